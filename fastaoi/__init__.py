@@ -1,0 +1,77 @@
+"""Exact distributions of Age of Information (AoI) and peak AoI over parallel servers.
+
+The names in `__all__` and the functions of `fastaoi.plots` are the public interface. Each loads on first use, so
+importing the package costs no numba, pandas or matplotlib.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from fastaoi.chain.absorbing import AbsorbingChain
+    from fastaoi.chain.builder import build_chain
+    from fastaoi.engines.choice import solve
+    from fastaoi.errors import LimitError
+    from fastaoi.files.loading import load
+    from fastaoi.model.service import Erlang, PhaseType, fit_service
+    from fastaoi.model.system import Server, System
+    from fastaoi.simulator.run import simulate
+    from fastaoi.solution.result import Solution
+    from fastaoi.studies.convergence import convergence, required_order
+    from fastaoi.studies.optimize import optimize_freeze
+    from fastaoi.sweeps.run import SweepError, sweep
+
+_HOMES = {
+    "AbsorbingChain": "chain.absorbing",
+    "Erlang": "model.service",
+    "LimitError": "errors",
+    "PhaseType": "model.service",
+    "Server": "model.system",
+    "Solution": "solution.result",
+    "SweepError": "sweeps.run",
+    "System": "model.system",
+    "build_chain": "chain.builder",
+    "convergence": "studies.convergence",
+    "fit_service": "model.service",
+    "load": "files.loading",
+    "optimize_freeze": "studies.optimize",
+    "required_order": "studies.convergence",
+    "simulate": "simulator.run",
+    "solve": "engines.choice",
+    "sweep": "sweeps.run",
+}
+
+__all__ = [
+    "AbsorbingChain",
+    "Erlang",
+    "LimitError",
+    "PhaseType",
+    "Server",
+    "Solution",
+    "SweepError",
+    "System",
+    "build_chain",
+    "convergence",
+    "fit_service",
+    "load",
+    "optimize_freeze",
+    "required_order",
+    "simulate",
+    "solve",
+    "sweep",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plots":
+        return import_module("fastaoi.plots")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'fastaoi' has no attribute {name!r}")
+    globals()[name] = getattr(import_module(f"fastaoi.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "plots", "__version__"]

@@ -1,0 +1,1 @@
+"""The two solvers, what they share, and the choice between them."""

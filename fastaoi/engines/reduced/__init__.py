@@ -1,0 +1,1 @@
+"""The engine that works on the skeleton, and crosses a freeze in one step."""

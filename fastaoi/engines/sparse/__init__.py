@@ -1,0 +1,1 @@
+"""The engine that works on the whole chain, phase by phase."""

@@ -1,0 +1,30 @@
+"""How every kernel is compiled: serial, without the GIL, and cached where a cache can be written.
+
+`parallel=True` would abort the process under Python threads or after a fork, so callers run kernels side by side
+instead. numba's cache does not see changes in other files, so a kernel calls only kernels of its own file.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def _compile(function: F, **options: Any) -> F:
+    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    try:
+        return cast(F, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # no cache folder is writable
+        return cast(F, numba.njit(**options)(function))
+
+
+def kernel(function: F) -> F:
+    """Compile with strict IEEE arithmetic."""
+    return _compile(function)
+
+
+def vector_kernel(function: F) -> F:
+    """Compile with fused multiply-adds and reordered sums, so that reductions vectorise. inf and nan still work."""
+    return _compile(function, fastmath={"contract", "reassoc", "nsz"})

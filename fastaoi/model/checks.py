@@ -1,0 +1,97 @@
+"""Checks of single values. Each returns the value as a plain Python type, or says what is wrong and the cure."""
+
+import math
+from collections.abc import Sequence
+from decimal import Decimal
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from fastaoi.arrays import Floats
+
+
+def _unwrap(value: Any) -> Any:
+    """The Python scalar inside a NumPy scalar, or inside an array of no dimensions."""
+    return value.item() if getattr(value, "ndim", None) == 0 else value
+
+
+def number(name: str, value: Any) -> float:
+    value = _unwrap(value)
+    if isinstance(value, bool) or not isinstance(value, Real | Decimal):
+        raise TypeError(f"{name} must be a number, got {value!r}. Pass an int or a float.")
+    try:
+        return float(value)
+    except OverflowError:
+        raise ValueError(f"{name} is too large for a float, got {Decimal(int(value)):.3e}. Lower it.") from None
+
+
+def count(name: str, value: Any, least: int = 1, cure: str = "") -> int:
+    """A whole number, which may be written as a float such as 1e3."""
+    value = _unwrap(value)
+    message = f"{name} must be a whole number >= {least}, got {value!r}. {cure}".rstrip()
+    if isinstance(value, bool) or not isinstance(value, Real | Decimal):
+        raise TypeError(message)
+    real = number(name, value)
+    if not (real.is_integer() and real >= least):
+        raise ValueError(message)
+    return int(value) if isinstance(value, Integral) else int(real)
+
+
+def rate(name: str, value: Any) -> float:
+    real = number(name, value)
+    if not 0 < real < math.inf:
+        raise ValueError(f"{name} must be a finite number > 0, got {real!r}. It is 1 over the mean service time.")
+    return real
+
+
+def loss(name: str, value: Any) -> float:
+    real = number(name, value)
+    if not 0 <= real <= 1:
+        raise ValueError(f"{name} must be a probability in [0, 1], got {real!r}. Write 10 % as 0.1.")
+    return real + 0.0
+
+
+def freeze(name: str, value: Any) -> float:
+    real = number(name, value)
+    if not 0 <= real < math.inf:
+        raise ValueError(f"{name} must be a finite number >= 0, got {real!r}. Use freeze=0 to turn freezing off.")
+    return real + 0.0
+
+
+def freeze_rate(name: str, value: Any) -> float:
+    real = number(name, value)
+    if not (real > 0 and 1 / real < math.inf):
+        raise ValueError(f"{name} must be a number > 0, got {real!r}. It is 1/freeze: use inf to turn freezing off.")
+    return real
+
+
+def erlang_order(name: str, value: Any) -> float:
+    """The order of a freeze: an int, or inf."""
+    if isinstance(_unwrap(value), float) and value == math.inf:
+        return math.inf
+    return count(name, value, cure=f"Use {name}=inf (math.inf in Python) for a deterministic freeze.")
+
+
+def flag(name: str, value: Any) -> bool:
+    value = _unwrap(value)
+    if not isinstance(value, bool):
+        raise TypeError(f"{name} must be True or False, got {value!r}.")
+    return value
+
+
+def choice(name: str, value: Any, options: Sequence[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}.")
+    return value
+
+
+def floats(name: str, value: Any) -> Floats:
+    """A new float array of any shape."""
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind in "biufO" and not (array.dtype.kind == "O" and None in array):
+            return array.astype(np.float64)
+    except (TypeError, ValueError):
+        pass
+    raise TypeError(f"{name} must be a real number or a rectangular array of them, got {value!r:.200}.")

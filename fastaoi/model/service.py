@@ -1,0 +1,146 @@
+"""Shapes of the service time. A server rescales its shape to mean 1/rate."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastaoi.arrays import Flags, Floats
+from fastaoi.model import checks
+
+DONE = -1
+"""The phase that stands for the end of service."""
+
+_ROUNDING = 1e-12
+_MAX_FITTED_PHASES = 1000
+
+
+@dataclass(frozen=True)
+class Erlang:
+    """A sum of `order` equal exponential phases. Order 1 is exponential, and a high order nearly deterministic."""
+
+    order: int
+
+    def __post_init__(self) -> None:
+        cure = "Use 1 for exponential service, or some hundreds for a nearly deterministic one."
+        object.__setattr__(self, "order", checks.count("service order", self.order, cure=cure))
+
+    @property
+    def scv(self) -> float:
+        """The squared coefficient of variation."""
+        return 1 / self.order
+
+    def _starts(self) -> Iterator[tuple[int, float]]:
+        yield 0, 1.0
+
+    def _moves(self, phase: int) -> Iterator[tuple[int, float]]:
+        yield phase + 1 if phase + 1 < self.order else DONE, float(self.order)
+
+
+@dataclass(frozen=True, init=False)
+class PhaseType:
+    """The time to absorption of a Markov chain that starts by `initial` and moves by the sub-generator `generator`."""
+
+    initial: tuple[float, ...]
+    generator: tuple[tuple[float, ...], ...]
+
+    def __init__(self, initial: ArrayLike, generator: ArrayLike) -> None:
+        start, rates = checks.floats("initial", initial), checks.floats("generator", generator)
+        _check_phase_type(start, rates)
+        object.__setattr__(self, "initial", tuple(start.tolist()))
+        object.__setattr__(self, "generator", tuple(map(tuple, rates.tolist())))
+
+    @property
+    def order(self) -> int:
+        """The number of phases."""
+        return len(self.initial)
+
+    @property
+    def scv(self) -> float:
+        """The squared coefficient of variation."""
+        start, rates = self._unit_mean
+        return float(2 * start @ np.linalg.solve(-rates, np.linalg.solve(-rates, np.ones(self.order))) - 1)
+
+    @cached_property
+    def _unit_mean(self) -> tuple[Floats, Floats]:
+        start, rates = np.array(self.initial) / math.fsum(self.initial), np.array(self.generator)
+        return start, rates * (start @ np.linalg.solve(-rates, np.ones(self.order)))
+
+    def _starts(self) -> Iterator[tuple[int, float]]:
+        start = self._unit_mean[0]
+        return ((int(phase), float(start[phase])) for phase in np.flatnonzero(start))
+
+    def _moves(self, phase: int) -> Iterator[tuple[int, float]]:
+        row = self._unit_mean[1][phase]
+        yield from ((int(target), float(row[target])) for target in np.flatnonzero(row > 0))
+        if -row.sum() > -_ROUNDING * row[phase]:
+            yield DONE, -math.fsum(row)
+
+
+Service = Erlang | PhaseType
+EXPONENTIAL = Erlang(1)
+
+
+def starts(service: Service) -> list[tuple[int, float]]:
+    """The phases in which service can begin, with their probabilities."""
+    return list(service._starts())
+
+
+def moves(service: Service, phase: int) -> list[tuple[int, float]]:
+    """The phases that can follow `phase`, DONE among them, with their rates when the mean service time is 1."""
+    return list(service._moves(phase))
+
+
+def fit_service(scv: float) -> Service:
+    """Return a service shape whose squared coefficient of variation (variance over squared mean) is `scv`.
+
+    Below 1 it is an Erlang, or a mixture of two neighbouring orders. Above 1 it is a mixture of two exponentials
+    that contribute equally to the mean.
+    """
+    scv = checks.number("scv", scv)
+    if not 0 < scv < math.inf:
+        raise ValueError(f"scv must be a finite number > 0, got {scv!r}. Use 0.002 for nearly deterministic service.")
+    order = round(min(1 / scv, 1e300))
+    if math.isclose(order * scv, 1, rel_tol=_ROUNDING):
+        return Erlang(order)
+    if scv > 1:
+        rare = 1 / (scv + 1) / (1 + math.sqrt((scv - 1) / (scv + 1)))
+        return PhaseType([1 - rare, rare], [[-2 * (1 - rare), 0], [0, -2 * rare]])
+    if order > _MAX_FITTED_PHASES:
+        raise ValueError(f"scv={scv!r} needs more than {_MAX_FITTED_PHASES} phases. Use Erlang({order:.6g}).")
+    order = math.ceil(1 / scv)
+    skip = (order * scv - math.sqrt(order * (1 + scv - order * scv))) / (1 + scv)
+    return PhaseType([1 - skip, skip] + [0] * (order - 2), np.eye(order, k=1) - np.eye(order))
+
+
+def _check_phase_type(start: Floats, rates: Floats) -> None:
+    if start.ndim != 1 or not start.size or rates.shape != (start.size, start.size):
+        raise ValueError(
+            f"initial has shape {start.shape} and generator {rates.shape}. Give n probabilities and an n × n matrix."
+        )
+    if not (start >= 0).all() or abs(start.sum() - 1) > 1e-9:
+        raise ValueError(f"initial must hold probabilities that sum to 1, got {start.tolist()}. Rescale it.")
+    off_diagonal = ~np.eye(start.size, dtype=bool)
+    for row, column in np.argwhere(~np.isfinite(rates) | ((rates < 0) & off_diagonal)):
+        raise ValueError(
+            f"generator[{row}][{column}] is {rates[row, column]}. Rates must be finite, and >= 0 off the diagonal."
+        )
+    slack = _ROUNDING * np.abs(rates.diagonal())
+    for row in np.flatnonzero(rates.sum(axis=1) > slack):
+        raise ValueError(
+            f"row {row} of generator sums to {rates[row].sum():g}, above 0. Set its diagonal to minus the total rate "
+            "out of that phase."
+        )
+    for phase in np.flatnonzero(~_can_reach(rates > 0, -rates.sum(axis=1) > slack)):
+        raise ValueError(f"service never ends from phase {phase}. Give it a path to a row that sums to less than 0.")
+
+
+def _can_reach(linked: Flags, goal: Flags) -> Flags:
+    reached, frontier = goal.copy(), goal
+    while frontier.any():
+        frontier = linked[:, frontier].any(axis=1) & ~reached
+        reached |= frontier
+    return reached

@@ -1,0 +1,34 @@
+"""Progress on stderr. The library is silent unless a caller turns reporting on, as the command line does."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_reporting = ContextVar("reporting", default=False)
+
+
+@contextmanager
+def reporting(enabled: bool = True) -> Iterator[None]:
+    """Turn progress bars on or off for the work done inside the block, in this thread."""
+    token = _reporting.set(enabled)
+    try:
+        yield
+    finally:
+        _reporting.reset(token)
+
+
+@contextmanager
+def bar(description: str, total: float | None, unit: str) -> Iterator[Callable[[float], object]]:
+    """Yield a function that advances a bar, shown on a terminal once the work has taken a second.
+
+    Bars do not nest: work inside the block reports nothing of its own.
+    """
+    if not (_reporting.get() and sys.stderr is not None and sys.stderr.isatty()):
+        yield lambda done: None
+        return
+    from tqdm import tqdm
+
+    with tqdm(desc=description, total=total, unit=unit, unit_scale=True, delay=1, leave=False) as shown:
+        with reporting(False):
+            yield shown.update

@@ -1,0 +1,1 @@
+"""What a solve returns, whichever engine made it."""

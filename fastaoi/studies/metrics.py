@@ -1,0 +1,68 @@
+"""Metrics by name, such as aoi_mean, peak_p99.9, aoi_sf@5 and delivery_rate."""
+
+import math
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+DEFAULT_METRICS = ("aoi_mean", "peak_mean")
+_NUMBER = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
+_MOMENT_ORDERS = {"generation_rate": 0, "delivery_rate": 0, "mean": 1, "std": 2, "var": 2}
+
+
+@dataclass(frozen=True)
+class Metric:
+    """One number to read from a solution.
+
+    `law` is "aoi" or "peak", or None for a rate. `kind` is mean, std, var, p, sf, or the name of the rate.
+    `argument` is the percentile of p, or the threshold of sf.
+    """
+
+    name: str
+    law: str | None
+    kind: str
+    argument: float = math.nan
+
+    @property
+    def order(self) -> int | None:
+        """The highest moment that the metric needs, or None if it needs the whole distribution."""
+        return _MOMENT_ORDERS.get(self.kind)
+
+    def of(self, solution: Any) -> float:
+        """The metric's value for a `Solution`, or for a simulated run."""
+        if self.law is None:
+            return float(getattr(solution, self.kind))
+        law = getattr(solution, self.law)
+        if self.kind == "p":
+            return float(law.ppf(self.argument / 100))
+        return float(law.sf(self.argument) if self.kind == "sf" else getattr(law, self.kind)())
+
+
+def parse_metric(name: str) -> Metric:
+    if name in ("generation_rate", "delivery_rate"):
+        return Metric(name, None, name)
+    match = re.fullmatch(rf"(aoi|peak)_(?:(mean|std|var)|(p|sf@)({_NUMBER}))", name) if isinstance(name, str) else None
+    if not match:
+        raise ValueError(
+            f"unknown metric {name!r}. A metric is aoi_ or peak_ followed by mean, std, var, a percentile (p99, "
+            "p99.9) or a violation probability (sf@5); or generation_rate or delivery_rate."
+        )
+    if match[2]:
+        return Metric(name, match[1], match[2])
+    argument = float(match[4])
+    if match[3] == "p" and not 0 < argument < 100:
+        raise ValueError(f"the percentile in {name!r} must lie strictly between 0 and 100, as in {match[1]}_p99.9.")
+    if not 0 <= argument < math.inf:
+        raise ValueError(f"the threshold in {name!r} must be a finite age >= 0, as in {match[1]}_sf@5.")
+    return Metric(name, match[1], match[3].rstrip("@"), argument)
+
+
+def parse_metrics(names: str | Iterable[str] | None) -> list[Metric]:
+    """Parse one name or several, without repeats. None stands for the default metrics."""
+    if names is None:
+        names = DEFAULT_METRICS
+    listed = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
+    if not listed:
+        raise ValueError("metrics is empty. Name at least one, such as 'aoi_mean'.")
+    return list({metric.name: metric for metric in map(parse_metric, listed)}.values())

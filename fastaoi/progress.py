@@ -29,6 +29,6 @@ def bar(description: str, total: float | None, unit: str) -> Iterator[Callable[[
         return
     from tqdm import tqdm
 
-    with tqdm(desc=description, total=total, unit=unit, unit_scale=True, delay=1, leave=False) as shown:
-        with reporting(False):
-            yield shown.update
+    shown = tqdm(desc=description, total=total, unit=unit, unit_scale=True, delay=1, leave=False)
+    with shown, reporting(False):
+        yield shown.update

@@ -1,0 +1,151 @@
+"""An absorbing chain in the paper's form, and the checks on one that a user brings."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.sparse import csr_array, issparse
+from scipy.sparse.csgraph import dijkstra
+
+from fastaoi.arrays import Flags, Floats
+from fastaoi.chain.builder import Chains
+from fastaoi.linalg.resolvent import Rates
+from fastaoi.model import checks
+
+_TOLERANCE = 1e-12
+_ROUNDING = 4 * np.finfo(float).eps
+
+
+class AbsorbingChain:
+    """The life of a tagged packet, from its generation until it fails or the next packet after it is accepted.
+
+    `generator` is the paper's S, sparse or dense, and `initial` its β. `success` is V1, the rate from each state into
+    the successful absorbing state. `aoi_states` is h, with 1 for the states in which the packet has been delivered.
+    `failure` is V2. It defaults to whatever else each row of S leaks, but in a stiff chain it carries digits that the
+    diagonal cannot. `labels` names the states.
+    """
+
+    generator: csr_array
+    initial: Floats
+    success: Floats
+    aoi_states: Floats
+    failure: Floats
+    labels: Sequence[str] | None
+
+    def __init__(
+        self,
+        generator: Any,
+        initial: ArrayLike,
+        success: ArrayLike,
+        aoi_states: ArrayLike,
+        labels: Sequence[str] | None = None,
+        failure: ArrayLike | None = None,
+    ) -> None:
+        self.generator = _check_generator(generator)
+        size = self.generator.shape[0]
+        self.initial = _check_vector("initial", initial, size)
+        self.success = _check_vector("success", success, size)
+        self.aoi_states = _check_vector("aoi_states", aoi_states, size)
+        self.failure = self._check_failure(None if failure is None else _check_vector("failure", failure, size))
+        self.labels = None if labels is None else [str(label) for label in labels]
+        if self.labels is not None and len(self.labels) != size:
+            raise ValueError(f"there are {len(self.labels)} labels for {size} states. Give one for each state.")
+        if abs(self.initial.sum() - 1) > 1e-9:
+            raise ValueError(f"initial sums to {self.initial.sum():.12g}, not 1. Divide it by its sum.")
+        for state in np.flatnonzero((self.aoi_states != 0) & (self.aoi_states != 1)):
+            raise ValueError(f"aoi_states[{state}] is {self.aoi_states[state]}. Mark each state with 0 or 1.")
+        self._check_paths()
+
+    def __repr__(self) -> str:
+        return f"<AbsorbingChain with {self.generator.shape[0]:,} states and {self.generator.nnz:,} non-zeros>"
+
+    @classmethod
+    def _trusted(cls, chains: Chains, labels: Sequence[str]) -> "AbsorbingChain":
+        chain = cls.__new__(cls)
+        indptr, indices, values = chains.generator
+        chain.generator = csr_array((values[0], indices, indptr), shape=(len(labels),) * 2)
+        chain.initial, chain.success, chain.failure, chain.aoi_states = (vector[0] for vector in chains[1:])
+        chain.labels = labels
+        return chain
+
+    def _snapshot(self) -> Chains:
+        """A checked copy for an engine, since the arrays may have been edited and may be edited again."""
+        own = AbsorbingChain(self.generator, self.initial, self.success, self.aoi_states)
+        agrees = np.shape(self.failure) == own.failure.shape and not own._disagreements(self.failure).size
+        indptr, indices = own.generator.indptr.astype(np.int32), own.generator.indices.astype(np.int32)
+        vectors = (own.initial, own.success, np.array(self.failure, float) if agrees else own.failure, own.aoi_states)
+        return Chains(Rates(indptr, indices, own.generator.data[None]), *(vector[None] for vector in vectors))
+
+    def _check_failure(self, failure: Floats | None) -> Floats:
+        leak, scale = -self.generator.sum(axis=1), np.abs(self.generator.diagonal())
+        for state in np.flatnonzero(leak < -_TOLERANCE * scale):
+            raise ValueError(
+                f"row {state} of generator sums to {-leak[state]:g}, above 0, so it is no sub-generator. Set its "
+                "diagonal to minus the total rate out of the state, absorption included."
+            )
+        rest = leak - self.success
+        for state in np.flatnonzero(rest < -_TOLERANCE * scale):
+            raise ValueError(
+                f"success[{state}] is {self.success[state]:g}, but row {state} of generator leaks only "
+                f"{leak[state] + 0:g}. Include the rate of success in the diagonal."
+            )
+        if failure is None:
+            return np.where(rest > _ROUNDING * scale, rest, 0)
+        for state in self._disagreements(failure):
+            raise ValueError(
+                f"failure[{state}] is {failure[state]:g}, but generator and success leave {rest[state]:g}. Correct it, "
+                "or leave failure out."
+            )
+        return failure
+
+    def _disagreements(self, failure: Floats) -> np.ndarray:
+        mismatch = np.abs(self.generator.sum(axis=1) + self.success + failure)
+        return np.flatnonzero(~(mismatch <= 4 * _ROUNDING * np.abs(self.generator.diagonal())))
+
+    def _check_paths(self) -> None:
+        moves = self.generator > 0
+        for state in np.flatnonzero(~_reached(moves.T, self.success + self.failure > 0)):
+            raise ValueError(
+                f"the chain never absorbs from state {state}. Leave absorbing states out of generator, and give every "
+                "state a path to a row that sums to less than 0."
+            )
+        visited = _reached(moves, self.initial > 0)
+        for name, marks in (("success", self.success), ("aoi_states", self.aoi_states)):
+            if not marks[visited].any():
+                raise ValueError(f"{name} is 0 in every state that the chain can reach. Check {name} and initial.")
+
+
+def _reached(moves: csr_array, sources: Flags) -> Flags:
+    if not sources.any():
+        return sources
+    return np.isfinite(dijkstra(moves, indices=np.flatnonzero(sources), unweighted=True, min_only=True))
+
+
+def _check_generator(generator: Any) -> csr_array:
+    if not issparse(generator):
+        generator = checks.floats("generator", generator)
+    elif generator.dtype.kind not in "biuf":
+        raise TypeError(f"generator must hold real numbers, got {generator.dtype}. Convert it to float.")
+    if generator.ndim != 2 or generator.shape[0] != generator.shape[1] or not generator.shape[0]:
+        raise ValueError(f"generator has shape {generator.shape}. Give a square matrix, a row for each transient state.")
+    matrix = csr_array(generator.astype(np.float64))
+    matrix.check_format()
+    matrix.sum_duplicates()
+    entries = matrix.tocoo()
+    for e in np.flatnonzero(~np.isfinite(entries.data) | ((entries.data < 0) & (entries.row != entries.col))):
+        raise ValueError(
+            f"generator[{entries.row[e]}, {entries.col[e]}] is {entries.data[e]}, so it is no sub-generator. Rates "
+            "must be finite, and >= 0 off the diagonal."
+        )
+    return matrix
+
+
+def _check_vector(name: str, values: Any, size: int) -> Floats:
+    vector = checks.floats(name, values.toarray() if issparse(values) else values)
+    if vector.shape not in ((size,), (1, size), (size, 1)):
+        raise ValueError(f"{name} has shape {vector.shape}, but generator has {size} states. Give one value for each.")
+    vector = vector.ravel()
+    for state in np.flatnonzero(~(np.isfinite(vector) & (vector >= 0))):
+        raise ValueError(f"{name}[{state}] is {vector[state]}. Its entries must be finite and >= 0.")
+    return vector

@@ -1,0 +1,107 @@
+"""The paper's first two steps: the absorbing chain's generator, and its initial vector from the recurrent chain."""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple, overload
+
+import numpy as np
+
+from fastaoi.arrays import Floats
+from fastaoi.chain.lift import Phases, count_entries, lift
+from fastaoi.errors import LimitError
+from fastaoi.linalg.resolvent import Rates, stationary
+from fastaoi.model.batch import Batch, by_speed
+from fastaoi.model.rules import describe
+from fastaoi.model.system import System, check_system
+from fastaoi.model.traffic import Traffic
+
+if TYPE_CHECKING:
+    from fastaoi.chain.absorbing import AbsorbingChain
+
+MAX_ENTRIES = 150_000_000
+"""Non-zeros of a generator. A solve takes about 40 bytes for each."""
+
+
+class Chains(NamedTuple):
+    """Absorbing chains of one shape, with a row for each system: the paper's S, β, V1, V2 and h."""
+
+    generator: Rates
+    initial: Floats
+    success: Floats
+    failure: Floats
+    aoi_states: Floats
+
+
+def build_chain(system: System) -> "AbsorbingChain":
+    """Return the absorbing chain of a system with finite `k`, or with no freeze, in the system's own unit of time."""
+    from fastaoi.chain.absorbing import AbsorbingChain
+
+    batch = Batch.single(check_system(system))
+    chains, _ = build(batch)
+    for rates in (chains.generator.values, chains.success, chains.failure):
+        rates *= batch.fastest
+    graph = batch.skeleton.absorbing
+    names = [describe(state, batch.skeleton.rules, by_speed(system)) for state in graph.states]
+    return AbsorbingChain._trusted(chains, _Labels(names, graph.frozen, Phases.of(graph, int(batch.k[0]))))
+
+
+def build(batch: Batch) -> tuple[Chains, Traffic]:
+    """Build the chains of systems that share their `k`."""
+    k, skeleton = check_size(batch), batch.skeleton
+    clock = k / batch.freeze if skeleton.rules.freezes else np.zeros(len(batch.freeze))
+    traffic = _solve_recurrent(batch, k, clock)
+    graph = skeleton.absorbing
+    phases = Phases.of(graph, k)
+    success, failure = graph.success(batch.causes), graph.failure(batch.causes)
+    generator = lift(graph, phases, graph.rates(batch.causes), success + failure, clock)
+    initial = np.zeros((len(clock), phases.first[-1]))
+    initial[:, phases.first[:-1]] = traffic.initial
+    return Chains(generator, initial, *map(phases.spread, (success, failure, skeleton.aoi_states))), traffic
+
+
+def check_size(batch: Batch) -> int:
+    """Return the number of phases, if a chain with so many can be built."""
+    k = float(batch.k[0])
+    if k == math.inf:
+        raise LimitError(
+            "a deterministic freeze (k=inf) has no finite chain. Give a finite k, or solve with engine='reduced'."
+        )
+    if (entries := count_entries(batch.skeleton.absorbing, k)) > MAX_ENTRIES:
+        raise LimitError(
+            f"k={k:.12g} gives a chain with {entries:.3g} non-zeros, past the limit of {MAX_ENTRIES:.3g}. "
+            "Lower k, or solve with engine='reduced'."
+        )
+    return int(k)
+
+
+def _solve_recurrent(batch: Batch, k: int, clock: Floats) -> Traffic:
+    graph = batch.skeleton.recurrent
+    phases = Phases.of(graph, k)
+    generator = lift(graph, phases, graph.rates(batch.causes), np.zeros((len(clock), len(graph.frozen))), clock)
+    time = stationary(generator, phases.first[graph.entries[0]])
+    activity = time[:, phases.first[1:] - 1] * np.where(graph.frozen, clock[:, None], 1)
+    return Traffic.of(batch, np.add.reduceat(time, phases.first[:-1], axis=1), np.ascontiguousarray(activity))
+
+
+class _Labels(Sequence[str]):
+    """Names of a lifted chain's states, made on demand since there may be millions."""
+
+    def __init__(self, names: list[str], frozen: np.ndarray, phases: Phases) -> None:
+        self._names, self._frozen, self._first = names, frozen, phases.first
+
+    def __len__(self) -> int:
+        return int(self._first[-1])
+
+    @overload
+    def __getitem__(self, index: int) -> str: ...
+    @overload
+    def __getitem__(self, index: slice) -> list[str]: ...
+    def __getitem__(self, index: int | slice) -> str | list[str]:
+        places = range(len(self))[index]
+        if isinstance(places, range):
+            return [self[place] for place in places]
+        state = int(self._first.searchsorted(places, "right")) - 1
+        return self._names[state] + (f" freeze@{places - self._first[state] + 1}" if self._frozen[state] else "")
+
+    def __repr__(self) -> str:
+        return f"<{len(self)} labels, from {self[0]!r}>"

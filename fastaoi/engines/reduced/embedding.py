@@ -1,0 +1,106 @@
+"""The pattern of a chain embedded at the starts of freezes and at unfrozen states. It is found once for a graph."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from fastaoi.arrays import Flags, Ints
+from fastaoi.errors import LimitError
+from fastaoi.jit import kernel
+from fastaoi.linalg.products import Product, row_numbers
+from fastaoi.model.skeleton import Graph
+
+MAX_PAIRS = 10_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Embedding:
+    """A node is a state in which a freeze can start, or an unfrozen state. A sojourn is one freeze, or one stay.
+
+    The sojourn matrices have an entry (i, j) for each state j that a sojourn begun in i can reach. A jump is an edge
+    that ends a sojourn. The embedded chain has an entry (i, j) for each node j that can follow node i.
+    """
+
+    nodes: Flags
+    reach_indptr: Ints
+    reach: Ints
+    jumps: Flags
+    indptr: Ints
+    indices: Ints
+    through_sojourn: Product
+    """A vector on the nodes, times a sojourn matrix."""
+    over_sojourn: Product
+    """A sojourn matrix, times a vector on the states."""
+    through_jump: Product
+    """A vector on the states, times the graph's rates on jumps."""
+    embed: Product
+    """A sojourn matrix, times the graph's rates on jumps: the entries of the embedded chain."""
+    step_cost: float
+    """Multiply-adds in one term of a series, for the rows of the nodes."""
+    product_cost: float
+    """Multiply-adds in one product of sojourn matrices."""
+
+
+@lru_cache(maxsize=16)
+def embedding(graph: Graph) -> Embedding:
+    size, sources = len(graph.frozen), row_numbers(graph.indptr)
+    jumps = graph.thaws | ~graph.frozen[sources]
+    nodes = ~graph.frozen
+    nodes[graph.entries] = nodes[graph.targets[jumps]] = True
+
+    reach = _closure(csr_array((np.ones((~jumps).sum(), bool), (sources[~jumps], graph.targets[~jumps])), (size, size)))
+    widths, begins = np.diff(reach.indptr), row_numbers(reach.indptr)
+    pairs = np.flatnonzero(nodes[begins])
+    starts, ends = begins[pairs], reach.indices[pairs]
+
+    edges = np.flatnonzero(jumps)
+    leaving = csr_array((np.ones(len(edges), bool), (sources[edges], edges)), (size, len(jumps) or 1))[ends].tocoo()
+    keys, place = np.unique(starts[leaving.row] * size + graph.targets[leaving.col], return_inverse=True)
+    return Embedding(
+        nodes,
+        reach.indptr.astype(np.int32),
+        reach.indices.astype(np.int32),
+        jumps,
+        indptr=np.searchsorted(keys, np.arange(size + 1) * size).astype(np.int32),
+        indices=(keys % size).astype(np.int32),
+        through_sojourn=Product.of(starts, pairs, ends, size),
+        over_sojourn=Product.of(pairs, ends, starts, size),
+        through_jump=Product.of(sources[edges], edges, graph.targets[edges], size),
+        embed=Product.of(pairs[leaving.row], leaving.col, place, len(keys)),
+        step_cost=float(np.diff(graph.indptr)[ends].sum() + 4 * len(pairs)),
+        product_cost=float(widths[reach.indices].sum()),
+    )
+
+
+def _closure(moves: csr_array) -> csr_array:
+    """Which states each state can reach, itself included."""
+    size = moves.shape[0]
+    indptr, indices = np.zeros(size + 1, np.int32), np.empty(min(size * size, MAX_PAIRS + size), np.int32)
+    if not _search(moves.indptr.astype(np.int32), moves.indices.astype(np.int32), indptr, indices, MAX_PAIRS):
+        raise LimitError(
+            f"one freeze links more than {MAX_PAIRS:,} pairs of states, past the reduced engine's limit. Use fewer "
+            "service phases, engine='sparse' with a finite k, or simulate."
+        )
+    return csr_array((np.ones(indptr[-1], bool), indices[: indptr[-1]].copy(), indptr), (size, size))
+
+
+@kernel
+def _search(moves: Ints, targets: Ints, indptr: Ints, indices: Ints, limit: int) -> bool:
+    """Search breadth first from each state. Returns whether the result fits within `limit` entries."""
+    seen_from = np.full(len(indptr) - 1, -1)
+    for state in range(len(seen_from)):
+        at = filled = np.int64(indptr[state])
+        indices[filled] = seen_from[state] = state
+        filled += 1
+        while at < filled:
+            for e in range(moves[indices[at]], moves[indices[at] + 1]):
+                if seen_from[targets[e]] != state:
+                    seen_from[targets[e]], indices[filled] = state, targets[e]
+                    filled += 1
+            at += 1
+        indptr[state + 1] = filled
+        if filled > limit:
+            return False
+    return True

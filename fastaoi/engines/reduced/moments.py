@@ -1,0 +1,73 @@
+"""Moments from the chain embedded at sojourns, whose size does not depend on k.
+
+Let x[j] be the sum of tʲ/j! over the times t at which a sojourn begins in each node, and M[j] = end[j]·jumps. Then
+x[j] = [j = 0]·β + Σ x[j - m]·M[m], and E[Xʲ]/j! is in proportion to Σ x[j - m]·time[m]·c, with c = h or V1.
+"""
+
+import math
+
+import numpy as np
+
+from fastaoi.arrays import Floats
+from fastaoi.engines.locking import Lock
+from fastaoi.engines.reduced.embedding import embedding
+from fastaoi.engines.reduced.sojourn import sojourns
+from fastaoi.linalg.products import dot
+from fastaoi.linalg.resolvent import Rates, Resolvent, stationary
+from fastaoi.model.batch import Batch
+from fastaoi.model.traffic import Traffic
+
+
+class ReducedMoments:
+    def __init__(self, batch: Batch, order: int = 1) -> None:
+        self.batch, self.traffic, self._lock = batch, _solve_recurrent(batch), Lock()
+        graph = batch.skeleton.absorbing
+        self.rates, self.success_rates = graph.rates(batch.causes), graph.success(batch.causes)
+        self.exits = self.success_rates + graph.failure(batch.causes)
+        self.embedded, self._sums = self._solve(order)
+        self.totals = self._sums[0]
+        """For each system, the mean time on the AoI curve and the probability of success."""
+        self.success = self.totals[:, 1]
+
+    def raw(self, order: int) -> Floats:
+        with self._lock:
+            if order >= len(self._sums):
+                # Asking for one order after another should not cross the freeze anew each time.
+                self._sums = self._sums + self._solve(max(order, 2 * len(self._sums) - 1))[1][len(self._sums) :]
+        with np.errstate(over="ignore"):
+            return self._sums[order] / self.totals * float(math.factorial(order))
+
+    def _solve(self, order: int) -> tuple[Floats, list[Floats]]:
+        """The entries of the embedded chain, and both laws' sums of orders up to `order`."""
+        batch, graph = self.batch, self.batch.skeleton.absorbing
+        pattern = embedding(graph)
+        end, time = sojourns(graph, pattern, self.rates, self.exits, batch.freeze, batch.k, order)
+        embedded = pattern.embed(end[0], self.rates)
+        # States that are no nodes take no part. Any leak keeps their rows regular.
+        leaks = pattern.over_sojourn(time[0], self.exits) + ~pattern.nodes
+        resolvent = Resolvent(Rates(pattern.indptr, pattern.indices, embedded), leaks)
+        begins: list[Floats] = []
+
+        def convolve(matrices: Floats, j: int) -> Floats:
+            terms = [pattern.through_sojourn(x, matrices[j - m]) for m, x in enumerate(begins)]
+            return sum(terms[1:], terms[0])
+
+        sums = []
+        for j in range(order + 1):
+            inflow = pattern.through_jump(convolve(end, j), self.rates) if j else self.traffic.initial
+            begins.append(resolvent.forward(inflow))
+            spent = convolve(time, j)
+            sums.append(np.column_stack((dot(spent, batch.skeleton.aoi_states), dot(spent, self.success_rates))))
+        return embedded, sums
+
+
+def _solve_recurrent(batch: Batch) -> Traffic:
+    graph = batch.skeleton.recurrent
+    pattern, rates = embedding(graph), graph.rates(batch.causes)
+    no_exits = np.zeros((len(rates), len(graph.frozen)))
+    if len(graph.frozen) == 1:  # every server is always busy, and there is no move to embed
+        return Traffic.of(batch, no_exits + 1, no_exits + 1)
+    (end,), (time,) = sojourns(graph, pattern, rates, no_exits, batch.freeze, batch.k, 0)
+    embedded = Rates(pattern.indptr, pattern.indices, pattern.embed(end, rates))
+    begins = stationary(embedded, graph.entries[0])
+    return Traffic.of(batch, pattern.through_sojourn(begins, time), pattern.through_sojourn(begins, end))

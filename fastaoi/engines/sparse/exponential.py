@@ -1,0 +1,70 @@
+"""Distributions by SciPy's `expm_multiply`, as a second method beside uniformization."""
+
+import numpy as np
+from scipy.sparse.linalg import expm_multiply
+
+from fastaoi import progress
+from fastaoi.arrays import Floats
+from fastaoi.engines.locking import Lock
+from fastaoi.engines.sparse.transient import Transient
+from fastaoi.engines.sparse.uniformization import Uniformization
+from fastaoi.linalg.products import dot
+from fastaoi.solution.protocols import NEGLIGIBLE
+
+_STRIDE = 30  # jumps in one call. The norm then stays under 63, where SciPy would start to draw global random numbers
+_COST = 30  # of one jump, in steps of uniformization
+_SMALL_CDF = 1e-5
+_CHECKPOINTS = 24
+
+
+class Exponential:
+    """Steps from age to age in sorted order: SciPy's own grids can be wrong unless they start at 0 and ascend.
+
+    1 - sf has few digits where the cdf is tiny, so those early ages, and random draws, come from uniformization.
+    """
+
+    def __init__(self, chain: Transient) -> None:
+        self._chain, self._lock = chain, Lock()
+        self._uniformization = Uniformization(chain)
+        self._checkpoints = {0.0: chain.initial}
+        self._known: dict[float, Floats] = {}
+
+    def evaluate(self, law: int, x: Floats) -> Floats:
+        live = self._chain.within_horizon(x)
+        values = np.tile([[0.0], [1.0], [0.0]], len(x))
+        ages = x[live].tolist()
+        with self._lock:
+            self._visit(sorted(set(ages) - self._known.keys()))
+            pdf, sf = np.array([self._known[age][:, law] for age in ages]).reshape(-1, 2).T
+        values[:, live] = np.maximum(pdf, 0), np.clip(1 - sf, 0, 1), np.clip(sf, 0, 1)
+        if (early := values[1] < _SMALL_CDF).any():
+            values[:, early] = self._uniformization.evaluate(law, x[early])
+        return values
+
+    def sample(self, law: int, size: int, random: np.random.Generator | np.random.RandomState) -> Floats:
+        return self._uniformization.sample(law, size, random)
+
+    def _visit(self, ages: list[float]) -> None:
+        if not ages:
+            return
+        chain = self._chain
+        chain.check_work(chain.rate * ages[-1], _COST)
+        now, mass, backward = 0.0, chain.initial, chain.generator.T.tocsr()
+        with progress.bar("expm_multiply", len(ages), " ages") as advance:
+            for age in ages:
+                if (saved := max(time for time in self._checkpoints if time <= age)) > now:
+                    now, mass = saved, self._checkpoints[saved]
+                while now < age and dot(chain.tails, mass[None]).max() > NEGLIGIBLE:
+                    until = min(age, now + _STRIDE / chain.rate)
+                    # With ages as columns of Sᵀ, the 1-norm is at most twice the number of jumps.
+                    now, mass = until, expm_multiply(backward * (until - now), mass)
+                    self._save(now, mass)
+                self._known[age] = np.array([dot(rows, mass[None]) for rows in (chain.rewards, chain.tails)]) * (now == age)
+                advance(1)
+
+    def _save(self, now: float, mass: Floats) -> None:
+        """Keep a few states, spread evenly in time, from which later calls can start."""
+        self._checkpoints[now] = mass
+        if len(self._checkpoints) > _CHECKPOINTS:
+            times = np.array(sorted(self._checkpoints))
+            del self._checkpoints[times[1 + np.argmin(times[2:] - times[:-2])]]

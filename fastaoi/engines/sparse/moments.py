@@ -1,0 +1,37 @@
+"""Moments from one LU factorisation: E[Xⁿ] = n!·β(-S)^-(n+1)·c / β(-S)⁻¹·c, with c = h for AoI and V1 for its peak."""
+
+import numpy as np
+
+from fastaoi.arrays import Floats
+from fastaoi.chain.builder import Chains
+from fastaoi.engines.locking import Lock
+from fastaoi.linalg.products import dot
+from fastaoi.linalg.resolvent import Resolvent
+
+
+class SparseMoments:
+    def __init__(self, chains: Chains) -> None:
+        self.chains = chains
+        self.resolvent = Resolvent(chains.generator, chains.success + chains.failure)
+        time = self.resolvent.forward(chains.initial)
+        self.totals = self._rewards(time)
+        """For each system, the mean time on the AoI curve and the probability of success."""
+        self.success = self.totals[:, 1]
+        self._lock = Lock()
+        self._state = time, self.totals, (np.ones_like(self.totals),)
+
+    def raw(self, order: int) -> Floats:
+        with self._lock:
+            while order >= len(self._state[2]):
+                # Each solve starts from a total of 1, so nothing overflows unless the moment itself does.
+                time, rewards, moments = self._state
+                scale = 1 / rewards.sum(axis=1, keepdims=True)
+                time = self.resolvent.forward(time * scale)
+                grown = self._rewards(time)
+                with np.errstate(over="ignore"):
+                    moment = moments[-1] * (len(moments) * grown / (rewards * scale))
+                self._state = time, grown, (*moments, moment)
+            return self._state[2][order]
+
+    def _rewards(self, time: Floats) -> Floats:
+        return np.column_stack((dot(time, self.chains.aoi_states), dot(time, self.chains.success)))

@@ -1,0 +1,63 @@
+"""Sparse products with a fixed pattern."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fastaoi.arrays import Floats, Ints
+from fastaoi.jit import kernel, vector_kernel
+
+
+class Product(NamedTuple):
+    """The map out[into[e]] += a[left[e]] · b[right[e]], over all terms e.
+
+    It can refill a matrix's entries from parameters, or multiply a vector or a matrix by a matrix.
+    """
+
+    left: Ints
+    right: Ints
+    into: Ints
+    size: int
+
+    @classmethod
+    def of(cls, left: Sequence[int] | Ints, right: Sequence[int] | Ints, into: Sequence[int] | Ints, size: int) -> "Product":
+        return cls(np.array(left, np.uint32), np.array(right, np.uint32), np.array(into, np.uint32), size)
+
+    def __call__(self, a: Floats, b: Floats) -> Floats:
+        """Apply the map to each row of `a` and the same row of `b`, or its only row."""
+        out = np.zeros((len(a), self.size))
+        _accumulate(self.left, self.right, self.into, a, b, out)
+        return out
+
+
+def dot(a: Floats, b: Floats) -> Floats:
+    """The inner product of each row of `a` with the same row of `b`, or its only row."""
+    out = np.zeros(len(a))
+    _dot(a, b, out)
+    return out
+
+
+def row_numbers(indptr: Ints) -> Ints:
+    """The row of each entry of a CSR pattern."""
+    return np.repeat(np.arange(len(indptr) - 1), np.diff(indptr))
+
+
+@kernel
+def _accumulate(left: Ints, right: Ints, into: Ints, a: Floats, b: Floats, out: Floats) -> None:
+    for point in range(len(a)):
+        other = min(point, len(b) - 1)
+        for e in range(len(into)):
+            out[point, into[e]] += a[point, left[e]] * b[other, right[e]]
+
+
+@vector_kernel
+def _dot(a: Floats, b: Floats, out: Floats) -> None:
+    # BLAS would start threads of its own. Summing by blocks keeps the rounding small over millions of terms.
+    for point in range(len(a)):
+        for start in range(0, a.shape[1], 2048):
+            x, y = a[point, start : start + 2048], b[min(point, len(b) - 1), start : start + 2048]
+            total = 0.0
+            for i in range(len(x)):
+                total += x[i] * y[i]
+            out[point] += total

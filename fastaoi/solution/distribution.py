@@ -1,0 +1,128 @@
+"""The law of AoI or of peak AoI, with the methods of a frozen `scipy.stats` distribution."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastaoi.arrays import Floats
+from fastaoi.errors import LimitError
+from fastaoi.model import checks
+from fastaoi.solution.protocols import Curves, Moments
+from fastaoi.solution.quantiles import SMALLEST_TAIL, quantiles
+
+MAX_MOMENT = 170
+"""Past this order, n! alone overflows a float."""
+
+LEAST_VARIANCE = 1e-9
+"""The least share of the second moment that leaves a variance some six digits."""
+
+_BLOCK = 1 << 15
+
+
+class Distribution:
+    """An exact law. Functions of x take a scalar or an array of any shape, and return the same."""
+
+    def __init__(self, moments: Moments, curves: Curves, law: int, fastest: float) -> None:
+        self._moments, self._curves, self._law, self._fastest = moments, curves, law, fastest
+
+    def __repr__(self) -> str:
+        return f"<Distribution of {('AoI', 'peak AoI')[self._law]} with mean {self.mean():.12g}>"
+
+    def moment(self, order: int) -> float:
+        """The raw moment E[X^order]."""
+        order = checks.count("order", order, least=0)
+        if order > MAX_MOMENT:
+            raise LimitError(f"order={order} is past the limit of {MAX_MOMENT} for moments. Ask for a lower one.")
+        value = self._raw(order)
+        for _ in range(order):
+            value /= self._fastest
+        return _representable(f"moment {order}", value)
+
+    def mean(self) -> float:
+        return self.moment(1)
+
+    def var(self) -> float:
+        return _representable("the variance", self.std() * self.std())
+
+    def std(self) -> float:
+        second = self._raw(2)
+        variance = second - self._raw(1) ** 2
+        if not variance > LEAST_VARIANCE * second:
+            raise LimitError(
+                f"the variance is under {LEAST_VARIANCE:g} of the second moment, so rounding would swamp it. "
+                "Use a shorter freeze or a lower k, or measure the spread with percentiles."
+            )
+        return math.sqrt(variance) / self._fastest
+
+    def median(self) -> float:
+        return self.ppf(0.5)
+
+    def pdf(self, x: ArrayLike) -> Any:
+        """The density. Where it jumps, this is the value on the right."""
+        return self._curve(x, 0, 0.0, 0.0) * self._fastest
+
+    def cdf(self, x: ArrayLike) -> Any:
+        """P(X <= x)."""
+        return self._curve(x, 1, 0.0, 1.0)
+
+    def sf(self, x: ArrayLike) -> Any:
+        """P(X > x), the violation probability, with relative accuracy in the tail."""
+        return self._curve(x, 2, 1.0, 0.0)
+
+    def ppf(self, q: ArrayLike) -> Any:
+        """The x with cdf(x) = q."""
+        return self._invert(q, False)
+
+    def isf(self, q: ArrayLike) -> Any:
+        """The x with sf(x) = q."""
+        return self._invert(q, True)
+
+    def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Any = None) -> Any:
+        """Independent draws. `random_state` is a seed or a NumPy generator. The global state is never used."""
+        lengths = () if size is None else size if isinstance(size, tuple | list) else (size,)
+        shape = tuple(checks.count("size", length, least=0) for length in lengths)
+        legacy = isinstance(random_state, np.random.RandomState)
+        random = random_state if legacy else np.random.default_rng(random_state)
+        draws = np.empty(math.prod(shape))
+        for block in _blocks(len(draws)):
+            draws[block] = self._curves.sample(self._law, len(draws[block]), random)
+        return draws.reshape(shape)[()] / self._fastest
+
+    def _raw(self, order: int) -> float:
+        return float(self._moments.raw(order)[0, self._law]) if order else 1.0
+
+    def _curve(self, x: ArrayLike, row: int, below: float, above: float) -> Any:
+        with np.errstate(over="ignore"):
+            ages = checks.floats("x", x) * self._fastest
+        values = np.where(ages < 0, below, np.where(ages > 0, above, np.nan)).ravel()
+        inside = np.flatnonzero((ages >= 0) & (ages < np.inf))
+        for block in _blocks(len(inside)):
+            values[inside[block]] = self._curves.evaluate(self._law, np.take(ages, inside[block]))[row]
+        return values.reshape(ages.shape)[()]
+
+    def _invert(self, q: ArrayLike, from_top: bool) -> Any:
+        given = checks.floats("q", q)
+        flat = given.ravel()
+        tail, upper = np.minimum(flat, 1 - flat), (flat > 0.5) != from_top
+        for value in flat[tail < 0]:
+            raise ValueError(f"q must be a probability in [0, 1], got {value}. Write the 99th percentile as 0.99.")
+        for value in flat[(tail > 0) & (tail < SMALLEST_TAIL)]:
+            raise LimitError(f"q={value} is past the limit of {SMALLEST_TAIL:g} for quantiles. Ask for a larger tail.")
+        ages = np.where(tail == 0, np.where(upper, np.inf, 0.0), np.nan)
+        inside = np.flatnonzero(tail > 0)
+        for block in _blocks(len(inside)):
+            part = inside[block]
+            ages[part] = quantiles(self._curves, self._law, self._raw(1), tail[part], upper[part])
+        return ages.reshape(given.shape)[()] / self._fastest
+
+
+def _blocks(size: int) -> list[slice]:
+    return [slice(start, start + _BLOCK) for start in range(0, size, _BLOCK)]
+
+
+def _representable(name: str, value: float) -> float:
+    if not 1e-300 < value < math.inf:
+        raise LimitError(f"{name} does not fit in a float. Ask for a lower order, or change the unit of time.")
+    return value

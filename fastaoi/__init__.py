@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from fastaoi.solution.result import Solution
     from fastaoi.studies.convergence import convergence, required_order
     from fastaoi.studies.optimize import optimize_freeze
-    from fastaoi.sweeps.run import SweepError, sweep
+    from fastaoi.sweeps.run import sweep
 
 _HOMES = {
     "AbsorbingChain": "chain.absorbing",
@@ -30,7 +30,6 @@ _HOMES = {
     "PhaseType": "model.service",
     "Server": "model.system",
     "Solution": "solution.result",
-    "SweepError": "sweeps.run",
     "System": "model.system",
     "build_chain": "chain.builder",
     "convergence": "studies.convergence",
@@ -50,7 +49,6 @@ __all__ = [
     "PhaseType",
     "Server",
     "Solution",
-    "SweepError",
     "System",
     "build_chain",
     "convergence",

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 ENGINES = ("auto", "sparse", "reduced")
 TRANSIENTS = ("uniformization", "expm_multiply")
-_SMALL_SKELETON = 3000  # states. Up to here the reduced engine takes at most tens of milliseconds for moments
+SMALL_SKELETON = 3000  # states. Up to here the reduced engine takes at most tens of milliseconds for moments
 
 
 def solve(system: "System | AbsorbingChain", engine: str = "auto", transient: str = "uniformization") -> Solution:
@@ -63,7 +63,7 @@ def choose_engine(batch: Batch) -> str:
     if not batch.skeleton.rules.freezes:
         return "sparse"
     entries = count_entries(graph, k) if k < math.inf else math.inf
-    if len(graph.frozen) <= _SMALL_SKELETON or entries > builder.MAX_ENTRIES:
+    if len(graph.frozen) <= SMALL_SKELETON or entries > builder.MAX_ENTRIES:
         return "reduced"
     try:
         series = 20 * embedding(graph).step_cost

@@ -52,6 +52,9 @@ class Batch(NamedTuple):
         rates, losses = np.array([[one.rate for one in servers]]), np.array([[one.loss for one in servers]])
         return cls.of(rules_of(system), rates, losses, np.array([system.freeze]), np.array([system.k], float))
 
+    def take(self, rows: slice) -> "Batch":
+        return Batch(self.skeleton, *(column[rows] for column in self[1:]))
+
 
 def by_speed(system: System) -> list[int]:
     """The servers' places in the user's list, fastest first, and the first listed on a tie."""

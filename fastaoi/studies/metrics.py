@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
+from decimal import Decimal
 from typing import Any
 
 DEFAULT_METRICS = ("aoi_mean", "peak_mean")
@@ -29,14 +30,30 @@ class Metric:
         """The highest moment that the metric needs, or None if it needs the whole distribution."""
         return _MOMENT_ORDERS.get(self.kind)
 
+    @property
+    def sign(self) -> int:
+        """1 where less is better, and -1 for a rate, where more is."""
+        return 1 if self.law else -1
+
     def of(self, solution: Any) -> float:
         """The metric's value for a `Solution`, or for a simulated run."""
         if self.law is None:
             return float(getattr(solution, self.kind))
         law = getattr(solution, self.law)
         if self.kind == "p":
-            return float(law.ppf(self.argument / 100))
+            # Subtracting in decimal keeps the digits of a far tail, such as p99.9999999999.
+            tail = float((100 - Decimal(repr(self.argument))) / 100)
+            return float(law.isf(tail) if tail < 0.5 else law.ppf(self.argument / 100))
         return float(law.sf(self.argument) if self.kind == "sf" else getattr(law, self.kind)())
+
+    def interval(self, run: Any, confidence: float) -> tuple[float, float]:
+        """The metric's confidence interval in a simulated run."""
+        if self.kind == "p":
+            low, high = getattr(run, str(self.law)).ppf_interval(self.argument / 100, confidence)
+        else:
+            method = getattr(getattr(run, self.law) if self.law else run, f"{self.kind}_interval")
+            low, high = method(self.argument, confidence) if self.kind == "sf" else method(confidence)
+        return float(low), float(high)
 
 
 def parse_metric(name: str) -> Metric:

@@ -7,8 +7,12 @@ import numpy as np
 from numpy.polynomial.legendre import leggauss
 
 from fastaoi.arrays import Floats, Ints
-from fastaoi.engines.reduced.panels import NODES, POINTS, TO_SERIES, Piecewise
+from fastaoi.engines.reduced.panels import NODES, TO_SERIES, Piecewise
 from fastaoi.jit import vector_kernel
+
+POINTS = 16
+"""As in `panels`. The kernels need it as a constant, and numba's cache would miss a change made in another file."""
+assert len(NODES) == POINTS
 
 
 def _gauss(points: int) -> Floats:
@@ -17,7 +21,8 @@ def _gauss(points: int) -> Floats:
     return np.array([(nodes + 1) / 2, weights / 2])
 
 
-_GAUSS, _FINE_GAUSS = _gauss(POINTS), _gauss(40)
+_GAUSS, _FINE_GAUSS = _gauss(POINTS * 3 // 4), _gauss(40)
+_NOTHING = 1e-60
 _DECAYED = 42.0  # exp(-42) is below rounding
 
 
@@ -52,16 +57,6 @@ def decay_responses(rates: Floats, width: float) -> Floats:
 
 
 @vector_kernel
-def _chebyshev(first: float, step: float, nodes: Floats, basis: Floats) -> None:
-    """basis[n, g] = Tₙ(first + step·nodes[g])."""
-    for g in range(len(nodes)):
-        basis[0, g], basis[1, g] = 1.0, first + step * nodes[g]
-    for n in range(2, len(basis)):
-        for g in range(len(nodes)):
-            basis[n, g] = 2 * basis[1, g] * basis[n - 1, g] - basis[n - 2, g]
-
-
-@vector_kernel
 def _convolve(
     kernel_edges: Floats,
     kernel_series: Floats,
@@ -76,58 +71,75 @@ def _convolve(
     gauss: Floats,
     out: Floats,
 ) -> None:
-    points = len(nodes)
-    kernel_basis, source_basis = np.empty((points, points)), np.empty((points, points))
-    values, moments = np.empty(points), np.zeros((source_series.shape[1], points))
-    for i in range(points):
-        panel = len(source_series) - 1
-        for own in range(len(kernel_series)):
-            left, right = kernel_edges[own], kernel_edges[own + 1]
-            touched = False
-            # moments[source, n] = ∫ Tₙ(s)·source(t - s) ds over this panel of the kernel.
-            while panel >= 0:
-                near = (start - source_edges[panel + 1]) + width * nodes[i]
-                far = (start - source_edges[panel]) + width * nodes[i]
-                low, high = max(left, near), min(right, far)
-                if low < high:
-                    touched, length = True, high - low
-                    scale = 2 / (right - left)
-                    _chebyshev((low - left) * scale - 1, length * scale, gauss[0], kernel_basis)
-                    scale = 2 / (source_edges[panel + 1] - source_edges[panel])
-                    _chebyshev(1 - (low - near) * scale, -length * scale, gauss[0], source_basis)
-                    for source in range(len(moments)):
-                        values[:] = 0.0
-                        for n in range(points):
-                            coefficient = source_series[panel, source, n] * length
-                            for g in range(points):
-                                values[g] += coefficient * source_basis[n, g]
-                        for g in range(points):
-                            values[g] *= gauss[1, g]
-                        for n in range(points):
-                            total = 0.0
-                            for g in range(points):
-                                total += values[g] * kernel_basis[n, g]
-                            moments[source, n] += total
-                if far > right:
-                    break
-                panel -= 1
-            if touched:
-                for t in range(len(targets)):
-                    total = 0.0
-                    for n in range(points):
-                        total += kernel_series[own, kernels[t], n] * moments[sources[t], n]
-                    out[targets[t], i] += total
-                moments[:] = 0.0
+    """Each node of the panel is one vector lane. Loops over a series have a constant length, and so unroll."""
+    lanes, count = len(nodes), source_series.shape[1]
+    stretches, moments = np.empty((3, POINTS)), np.zeros((count, POINTS, POINTS))
+    used, newest = np.zeros(count, np.bool_), len(source_series) - 1
+    for own in range(len(kernel_series)):
+        left, right = kernel_edges[own], kernel_edges[own + 1]
+        while newest >= 0 and (start - source_edges[newest]) + width <= left:
+            newest -= 1
+        for panel in range(newest, -1, -1):
+            near, far = start - source_edges[panel + 1], start - source_edges[panel]
+            if near >= right:
+                break
+            per_lag, per_age = 2 / (right - left), 2 / (source_edges[panel + 1] - source_edges[panel])
+            for i in range(lanes):
+                opening = near + width * nodes[i]
+                low = max(left, opening)
+                length = max(min(right, far + width * nodes[i]) - low, 0.0)
+                stretches[0, i] = length
+                stretches[1, i] = (low - left) * per_lag - 1 if length else 0.0
+                stretches[2, i] = 1 - (low - opening) * per_age if length else 0.0
+            for source in range(count):
+                if abs(source_series[panel, source, 0]) > _NOTHING:
+                    used[source] = True
+                    _add_moments(source_series[panel, source], stretches, per_lag, per_age, gauss, moments[source])
+        for t in range(len(targets)):
+            series, weighted, target = kernel_series[own, kernels[t]], moments[sources[t]], out[targets[t]]
+            for i in range(lanes * used[sources[t]]):
+                total = 0.0
+                for n in range(POINTS):
+                    total += series[n] * weighted[n, i]
+                target[i] += total
+        for source in range(count):
+            if used[source]:
+                moments[source], used[source] = 0.0, False
+
+
+@vector_kernel
+def _add_moments(
+    series: Floats, stretches: Floats, per_lag: float, per_age: float, gauss: Floats, moments: Floats
+) -> None:
+    """moments[n, i] += ∫ Tₙ(s)·source(tᵢ - s) ds over node i's stretch: its length, and its start on both panels."""
+    lanes = moments.shape[1]
+    local = np.zeros((POINTS, POINTS))
+    for g in range(gauss.shape[1]):
+        for i in range(lanes):
+            along = stretches[0, i] * gauss[0, g]
+            lag, age = stretches[1, i] + along * per_lag, stretches[2, i] - along * per_age
+            later = value = 0.0
+            for n in range(POINTS - 1, 0, -1):
+                later, value = value, 2 * age * value + (series[n] - later)
+            current = (age * value + (series[0] - later)) * stretches[0, i] * gauss[1, g]
+            previous = lag * current
+            for n in range(POINTS):
+                local[n, i] += current
+                previous, current = current, 2 * lag * current - previous
+    for n in range(POINTS):
+        for i in range(lanes):
+            moments[n, i] += local[n, i]
 
 
 @vector_kernel
 def _decay_responses(rates: Floats, width: float, nodes: Floats, gauss: Floats, out: Floats) -> None:
-    basis = np.empty((len(nodes), gauss.shape[1]))
     for r in range(len(rates)):
         for i in range(len(nodes)):
             length = min(width * nodes[i], _DECAYED / rates[r])
-            _chebyshev(2 * nodes[i] - 1, -2 * length / width, gauss[0], basis)
             for g in range(gauss.shape[1]):
-                weight = length * gauss[1, g] * math.exp(-rates[r] * length * gauss[0, g])
-                for n in range(len(nodes)):
-                    out[r, n, i] += weight * basis[n, g]
+                x = 2 * (nodes[i] - length * gauss[0, g] / width) - 1
+                current = length * gauss[1, g] * math.exp(-rates[r] * length * gauss[0, g])
+                previous = x * current
+                for n in range(POINTS):
+                    out[r, n, i] += current
+                    previous, current = current, 2 * x * current - previous

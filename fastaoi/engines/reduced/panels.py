@@ -11,7 +11,7 @@ from numpy.polynomial import chebyshev
 
 from fastaoi.arrays import Floats
 from fastaoi.errors import LimitError
-from fastaoi.jit import vector_kernel
+from fastaoi.jit import kernel, vector_kernel
 
 POINTS = 16
 NODES = (1 - np.cos(np.pi * np.arange(POINTS) / (POINTS - 1))) / 2
@@ -20,7 +20,9 @@ TO_SERIES = np.linalg.inv(chebyshev.chebvander(2 * NODES - 1, POINTS - 1))
 MEAN = np.array([0 if n % 2 else 1 / (1 - n * n) for n in range(POINTS)])
 """The mean of each Chebyshev polynomial over its panel."""
 
-_BULK, _TAIL, _FLOOR = 1e-11, 1e-7, 1e-23
+_BULK, _TAIL, _FLOOR = 4e-9, 1e-6, 1e-21
+_SMALL = 1e-3  # smaller masses are held to the absolute error that it allows
+_LEFT_TAIL = 1e-10  # cdfs below it are held to the absolute error that it allows
 _NARROWEST = 2.0**-42  # of the time so far. Past it the nodes of a panel would blur
 
 
@@ -47,10 +49,10 @@ class Piecewise:
         self._series[self.panels] = series
         self.panels += 1
 
-    def on_panel(self, start: float, width: float) -> Floats:
-        """Values by function and node of another panel: limits from inside it, and 0 outside the functions' own."""
+    def on_panel(self, start: float, width: float, delay: float) -> Floats:
+        """f(t - delay) by function and node t of another panel: limits from inside it, and 0 where f has no panel."""
         out = np.zeros((self._series.shape[1], POINTS))
-        _sample(self.edges, self.series, start, width, NODES, out)
+        _sample(self.edges, self.series, start, width, delay, out)
         return out
 
 
@@ -71,7 +73,7 @@ class Mesh:
         width, error = self.width, math.inf
         if values is not None:
             series, masses = np.empty(values.shape), np.empty(self._masses.shape)
-            error = _judge(values, TO_SERIES, MEAN, width, self._rate, self._masses, series, masses)
+            error = _judge(values, width, self._rate, self._masses, series, masses)
         if not error <= 1:
             self.width /= 2
             if self.width <= _NARROWEST * self.start:
@@ -89,8 +91,6 @@ class Mesh:
 @vector_kernel
 def _judge(
     values: Floats,
-    to_series: Floats,
-    mean: Floats,
     width: float,
     rate: float,
     masses: Floats,
@@ -98,42 +98,44 @@ def _judge(
     updated: Floats,
 ) -> float:
     """Fill `series` and the `updated` masses (all so far, and recent). Return the worst error over its tolerance."""
-    worst, points, decay = 0.0, values.shape[1], math.exp(-rate * width)
+    worst, decay = 0.0, math.exp(-rate * width)
     for f in range(len(values)):
         mass = 0.0
-        for n in range(points):
+        for n in range(POINTS):
             total = 0.0
-            for i in range(points):
-                total += to_series[n, i] * values[f, i]
+            for i in range(POINTS):
+                total += TO_SERIES[n, i] * values[f, i]
             series[f, n] = total
-            mass += total * mean[n] * width
+            mass += total * MEAN[n] * width
         if not mass < math.inf:
             return math.inf
         mass, last = abs(mass), abs(values[f, -1])
         updated[0, f] = masses[0, f] + mass
         updated[1, f] = max((masses[1, f] + mass) * decay, last * min(width, 1 / rate))
-        sides = min(max(masses[0, f], abs(values[f, 0]) * width), max(updated[1, f], last * width))
-        tolerance = max(_FLOOR, min(_BULK * (masses[1, f] + mass), _TAIL * sides))
+        sides = min(max(masses[0, f], abs(values[f, 0]) * width, _LEFT_TAIL), max(updated[1, f], last * width))
+        tolerance = max(_FLOOR, min(_BULK * max(masses[1, f] + mass, _SMALL), _TAIL * sides))
         worst = max(worst, (abs(series[f, -1]) + abs(series[f, -2])) * width / tolerance)
     return worst
 
 
-@vector_kernel
-def _sample(edges: Floats, series: Floats, start: float, width: float, nodes: Floats, out: Floats) -> None:
-    basis, panel = np.ones(len(nodes)), 0
-    while panel < len(series) - 1 and edges[panel + 1] <= start:
-        panel += 1
-    for i in range(len(nodes) if len(series) else 0):
-        time, closing = start + width * nodes[i], i == len(nodes) - 1
-        if time < 0 or (time == 0 and closing) or time > edges[-1] or (time == edges[-1] and not closing):
+@kernel
+def _sample(edges: Floats, series: Floats, start: float, width: float, delay: float, out: Floats) -> None:
+    basis, panel = np.ones(POINTS), len(series) - 1
+    for i in range(POINTS - 1, -1, -1):
+        # Distances to edges are exact where the times themselves would be rounded.
+        ahead, closing = width * NODES[i] - delay, i == POINTS - 1
+        while panel >= 0 and ((start - edges[panel]) + ahead < 0 or (closing and (start - edges[panel]) + ahead == 0)):
+            panel -= 1
+        if panel < 0:
+            return
+        past = (start - edges[panel + 1]) + ahead
+        if past > 0 or (past == 0 and not closing):
             continue
-        while time > edges[panel + 1] or (time == edges[panel + 1] and not closing):
-            panel += 1
-        basis[1] = 2 * ((start - edges[panel]) + width * nodes[i]) / (edges[panel + 1] - edges[panel]) - 1
-        for n in range(2, len(basis)):
+        basis[1] = 1 + 2 * past / (edges[panel + 1] - edges[panel])
+        for n in range(2, POINTS):
             basis[n] = 2 * basis[1] * basis[n - 1] - basis[n - 2]
         for f in range(len(out)):
             total = 0.0
-            for n in range(len(basis)):
+            for n in range(POINTS):
                 total += series[panel, f, n] * basis[n]
             out[f, i] = total

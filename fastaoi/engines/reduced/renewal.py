@@ -101,11 +101,11 @@ class _March:
         """What the time before a panel contributes to it."""
         values = self.from_stays @ (self.staying[:, None] * decay)
         if start - self.atom_time < self.table.edges[-1]:
-            kernels = self.table.on_panel(start - self.atom_time, width)
+            kernels = self.table.on_panel(start, width, self.atom_time)
             values += self.into_targets @ (kernels * self.atom[self.terms.sources, None])
         convolve(self.table, self.history, self.terms, start, width, values)
         if self.network.k == math.inf and len(self.starts):
-            values += self.after_freeze @ self.history.on_panel(start - 1, width)
+            values += self.after_freeze @ self.history.on_panel(start, width, 1.0)
         return values
 
     def _next_freeze(self) -> None:
@@ -124,7 +124,7 @@ class _March:
                 self.responses.clear()
             delay = np.zeros((1, POINTS, POINTS))
             if self.network.k == math.inf and width > 1:
-                earlier = NODES - 1 / width
+                earlier = (width * NODES - 1) / width
                 delay[0] = (chebvander(2 * np.maximum(earlier, 0) - 1, POINTS - 1) @ TO_SERIES).T * (earlier >= 0)
             within = np.concatenate((decay_responses(self.decays, width), delay, responses(self.table, width)))
             self.responses[width] = within, np.exp(-width * np.outer(self.network.leaving[self.stays], NODES))

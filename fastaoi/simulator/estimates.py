@@ -1,0 +1,142 @@
+"""Laws estimated from simulated cycles, with confidence intervals by batch means."""
+
+import math
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import stdtrit
+
+from fastaoi.arrays import Floats
+from fastaoi.model import checks
+
+
+def ratio_interval(sums: Floats, weights: Floats, confidence: float) -> tuple[Any, Any]:
+    """An interval for Σ sums / Σ weights, from nearly independent batches along the last axis."""
+    if not 0 < checks.number("confidence", confidence) < 1:
+        raise ValueError(f"confidence must lie strictly between 0 and 1, got {confidence!r}. Write 95 % as 0.95.")
+    ratio = sums.sum(axis=-1) / weights.sum()
+    error = (sums - np.multiply.outer(ratio, weights)).std(axis=-1, ddof=1) * math.sqrt(len(weights)) / weights.sum()
+    margin = stdtrit(len(weights) - 1, (1 + confidence) / 2) * error
+    return ratio - margin, ratio + margin
+
+
+class Estimate(ABC):
+    """A simulated law. Each `*_interval` method returns the two ends of a confidence interval."""
+
+    def __init__(self, batches: list[Floats]) -> None:
+        self._batches = batches
+
+    def moment(self, order: int) -> float:
+        return float(self._sums(checks.count("order", order, least=0)).sum() / self._weights.sum())
+
+    def mean(self) -> float:
+        return self.moment(1)
+
+    def var(self) -> float:
+        return float(self._sums(2, self.mean()).sum() / self._weights.sum())
+
+    def std(self) -> float:
+        return math.sqrt(self.var())
+
+    def median(self) -> float:
+        return self.ppf(0.5)
+
+    def sf(self, x: ArrayLike) -> Any:
+        return np.clip(self._above(x).sum(axis=-1) / self._weights.sum(), 0, 1)
+
+    def cdf(self, x: ArrayLike) -> Any:
+        return 1 - self.sf(x)
+
+    def ppf(self, q: ArrayLike) -> Any:
+        levels = checks.floats("q", q)
+        for level in levels[(levels < 0) | (levels > 1)]:
+            raise ValueError(f"q must be a probability in [0, 1], got {level}. Write the 99th percentile as 0.99.")
+        low, high = 0 * levels, 0 * levels + max(batch[:, 1].max() for batch in self._batches)
+        for _ in range(56):
+            middle = (low + high) / 2
+            below = self.cdf(middle) < levels
+            low, high = np.where(below, middle, low), np.where(below, high, middle)
+        return high[()]
+
+    def isf(self, q: ArrayLike) -> Any:
+        return self.ppf(1 - checks.floats("q", q))
+
+    def mean_interval(self, confidence: float = 0.95) -> tuple[float, float]:
+        return ratio_interval(self._sums(1), self._weights, confidence)
+
+    def var_interval(self, confidence: float = 0.95) -> tuple[float, float]:
+        low, high = ratio_interval(self._sums(2, self.mean()), self._weights, confidence)
+        return max(low, 0.0), high
+
+    def std_interval(self, confidence: float = 0.95) -> tuple[float, float]:
+        low, high = self.var_interval(confidence)
+        return math.sqrt(low), math.sqrt(high)
+
+    def sf_interval(self, x: ArrayLike, confidence: float = 0.95) -> tuple[Any, Any]:
+        low, high = ratio_interval(self._above(x), self._weights, confidence)
+        # Batches that never saw an event agree perfectly, yet it may still have this probability.
+        unseen = -math.log((1 - confidence) / 2) / sum(map(len, self._batches))
+        return np.clip(low - unseen, 0, 1), np.clip(high + unseen, 0, 1)
+
+    def cdf_interval(self, x: ArrayLike, confidence: float = 0.95) -> tuple[Any, Any]:
+        low, high = self.sf_interval(x, confidence)
+        return 1 - high, 1 - low
+
+    def ppf_interval(self, q: ArrayLike, confidence: float = 0.95) -> tuple[Any, Any]:
+        """The cdf's interval, turned into one for the quantile. It ends at inf if the run is too short to bound it."""
+        low, high = self.cdf_interval(self.ppf(q), confidence)
+        return self.ppf(low), np.where(high < 1, self.ppf(high), np.inf)[()]
+
+    @cached_property
+    def _weights(self) -> Floats:
+        return self._sums(0)
+
+    def _above(self, x: ArrayLike) -> Floats:
+        ages = checks.floats("x", x)
+        above = np.stack([self._exceeding(batch, ages) for batch in range(len(self._batches))], axis=-1)
+        return np.where(ages[..., None] <= 0, self._weights, np.where(np.isnan(ages[..., None]), np.nan, above))
+
+    @abstractmethod
+    def _sums(self, order: int, centre: float = 0.0) -> Floats:
+        """Each batch's total of (X - centre)^order."""
+
+    @abstractmethod
+    def _exceeding(self, batch: int, ages: Floats) -> Floats:
+        """A batch's weight above each age."""
+
+
+class PeakEstimate(Estimate):
+    """Each cycle counts once, at its peak."""
+
+    def _sums(self, order: int, centre: float = 0.0) -> Floats:
+        return np.array([((batch[:, 1] - centre) ** order).sum() for batch in self._batches])
+
+    @cached_property
+    def _sorted(self) -> list[Floats]:
+        return [np.sort(batch[:, 1]) for batch in self._batches]
+
+    def _exceeding(self, batch: int, ages: Floats) -> Floats:
+        return len(self._sorted[batch]) - self._sorted[batch].searchsorted(ages, "right").astype(float)
+
+
+class AgeEstimate(Estimate):
+    """Each cycle counts for as long as it lasts, at every age from its start to its peak."""
+
+    def _sums(self, order: int, centre: float = 0.0) -> Floats:
+        return np.array([np.diff((batch - centre) ** (order + 1)).sum() / (order + 1) for batch in self._batches])
+
+    @cached_property
+    def _corners(self) -> list[tuple[Floats, Floats]]:
+        """For each batch, the time spent above an age is piecewise linear. These are its corners."""
+        corners = []
+        for batch in self._batches:
+            order = batch.argsort(axis=None)
+            ages, open_cycles = batch.ravel()[order], np.cumsum(1 - 2 * (order % 2))
+            corners.append((ages, np.append((np.diff(ages) * open_cycles[:-1])[::-1].cumsum()[::-1], 0)))
+        return corners
+
+    def _exceeding(self, batch: int, ages: Floats) -> Floats:
+        return np.interp(ages, *self._corners[batch])

@@ -1,0 +1,151 @@
+"""How Erlang-k freezes approach a deterministic one."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import cache
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fastaoi import progress
+from fastaoi.arrays import Floats
+from fastaoi.engines.choice import solve
+from fastaoi.errors import LimitError
+from fastaoi.model import checks
+from fastaoi.model.parameters import parameters_of
+from fastaoi.model.system import System, check_system
+from fastaoi.solution.result import Solution
+from fastaoi.studies.metrics import parse_metric, parse_metrics
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+DISTANCES = ("aoi_cdf_distance", "peak_cdf_distance")
+_MOMENT_LIMITS, _CURVE_LIMITS = (10**12, 1e-12), (10**8, 1e-9)
+"""The highest order that `required_order` tries, and the least error that stands out from rounding."""
+_PEAKS, _ZOOMS = 4, 5
+
+
+def convergence(
+    system: System,
+    orders: Iterable[int] = (1, 10, 100, 1000),
+    metrics: str | Iterable[str] | None = None,
+    engine: str = "auto",
+    distances: bool = True,
+) -> "xr.Dataset":
+    """Compare each Erlang order with `k = inf`, along the dimension "k". The system's own `k` is ignored.
+
+    For each metric m the result has `m`, its exact limit `m_limit`, `m_error` (absolute) and `m_relative_error`.
+    With `distances`, `aoi_cdf_distance` and `peak_cdf_distance` are the largest gaps between the CDFs. `*_rate` is
+    the p of error ~ k^-p since the order before: nan at the first order, and where the error is lost in rounding.
+    """
+    import xarray as xr
+
+    chosen, ks = parse_metrics(metrics), _check_orders(orders)
+    limit = solve(replace(check_system(system), k=math.inf))
+    rows = []
+    with progress.bar("converging", len(ks), " orders") as advance:
+        for k in ks:
+            solution = solve(replace(system, k=k), engine)
+            rows.append([metric.of(solution) for metric in chosen])
+            rows[-1] += [cdf_distance(solution, limit, name) for name in DISTANCES if distances]
+            advance(1)
+    result, columns = xr.Dataset(coords={"k": ks}), iter(np.array(rows).T)
+    for metric, values in zip(chosen, columns, strict=False):
+        exact = metric.of(limit)
+        error = np.abs(values - exact)
+        with np.errstate(all="ignore"):
+            relative = np.where(error == 0, 0, error / exact)
+        result[metric.name], result[f"{metric.name}_limit"] = ("k", values), exact
+        result[f"{metric.name}_error"], result[f"{metric.name}_relative_error"] = ("k", error), ("k", relative)
+        result[f"{metric.name}_rate"] = "k", _rates(ks, relative, _limits(metric.name)[1] / 10)
+    for name, values in zip(DISTANCES, columns, strict=False):
+        result[name], result[f"{name}_rate"] = ("k", values), ("k", _rates(ks, values, _CURVE_LIMITS[1] / 10))
+    result.attrs = {name: float(value) for name, value in parameters_of(system).items() if name != "k"}
+    return result
+
+
+def required_order(system: System, tolerance: float = 1e-4, metric: str = "aoi_mean") -> int:
+    """The smallest Erlang order whose metric is within the relative `tolerance` of its value at `k = inf`.
+
+    `metric` may also be "aoi_cdf_distance" or "peak_cdf_distance", for which the tolerance is absolute.
+    """
+    tolerance, (highest, least) = checks.number("tolerance", tolerance), _limits(metric)
+    if not least <= tolerance < math.inf:
+        raise LimitError(
+            f"no order can be shown to reach tolerance={tolerance!r}. For {metric} it must be finite and at least "
+            f"{least:g}. Raise it, or use k=inf, which is exact."
+        )
+    error, low = _error_function(check_system(system), metric), 1
+    with progress.bar("searching", None, " orders") as advance:
+        while abs(error(low)) > tolerance:
+            if low == highest:
+                raise LimitError(
+                    f"no order up to {highest:.0e} reaches tolerance={tolerance:g}: {metric} is still off by "
+                    f"{abs(error(low)):.2g} there. Raise the tolerance, or use k=inf, which is exact."
+                )
+            low = _first_change(error, tolerance, low, min(low + 1 if low < 8 else 2 * low, highest))
+            advance(1)
+    return low
+
+
+def cdf_distance(solution: Solution, limit: Solution, name: str) -> float:
+    """The largest gap between two CDFs: a grid that resolves each multiple of the freeze, and zooms on its peaks."""
+    assert solution.system is not None
+    law, exact = (getattr(one, name.partition("_")[0]) for one in (solution, limit))
+    freeze, multiples = solution.system.freeze, np.arange(1, 13)[:, None]
+    near = freeze * (multiples + np.sqrt(multiples / solution.system.k) * np.linspace(-5, 5, 81))
+    levels = np.linspace(0, 1, 202)[1:-1]
+    x = np.unique(np.concatenate((near.ravel(), exact.ppf(levels), exact.isf([1e-3, 1e-4, 1e-6]), [0])))
+    x = x[(x >= 0) & (x <= max(exact.isf(1e-12), law.isf(1e-6)))]
+    gap = np.abs(law.cdf(x) - exact.cdf(x))
+    peaks = np.flatnonzero((gap >= np.roll(gap, 1)) & (gap >= np.roll(gap, -1)))
+    peaks = peaks[np.argsort(gap[peaks])[-_PEAKS:]]
+    low, high, largest = x[np.maximum(peaks - 1, 0)], x[np.minimum(peaks + 1, len(x) - 1)], gap.max()
+    for _ in range(_ZOOMS):
+        x = np.linspace(low, high, 33)
+        gap = np.abs(law.cdf(x) - exact.cdf(x))
+        centre, step = x[gap.argmax(axis=0), np.arange(len(low))], x[1] - x[0]
+        low, high, largest = centre - step, centre + step, max(largest, gap.max())
+    return float(largest)
+
+
+def _limits(metric: str) -> tuple[int, float]:
+    return _CURVE_LIMITS if metric in DISTANCES or parse_metric(metric).order is None else _MOMENT_LIMITS
+
+
+def _check_orders(orders: Iterable[int]) -> list[int]:
+    if isinstance(orders, str) or not isinstance(orders, Iterable):
+        raise TypeError(f"orders must be a list of Erlang orders, got {orders!r}. Write [1, 10, 100].")
+    ks = sorted({checks.count("an order", k, cure="Each is compared with k=inf, so leave that out.") for k in orders})
+    if not ks or ks[-1] > 1e18:
+        raise ValueError(f"orders must hold at least one order, and none above 1e18, got {ks}. Write [1, 10, 100].")
+    return ks
+
+
+def _rates(ks: list[int], errors: Floats, least: float) -> Floats:
+    with np.errstate(all="ignore"):
+        return np.append(np.nan, -np.diff(np.log(np.where(errors > least, errors, np.nan))) / np.diff(np.log(ks)))
+
+
+def _error_function(system: System, metric: str) -> Callable[[int], float]:
+    """The signed error at an order."""
+    limit = solve(replace(system, k=math.inf))
+    if metric in DISTANCES:
+        return cache(lambda k: cdf_distance(solve(replace(system, k=k)), limit, metric))
+    read = parse_metric(metric).of
+    if not (exact := read(limit)) > 1e-15 * metric.count("sf@"):
+        raise LimitError(f"{metric} is {exact:g} at k=inf, too small for a relative error. Lower its threshold.")
+    return cache(lambda k: read(solve(replace(system, k=k))) / exact - 1)
+
+
+def _first_change(error: Callable[[int], float], tolerance: float, low: int, high: int) -> int:
+    """The first order after `low` whose error is within tolerance or has changed sign, or else `high`."""
+    sign = math.copysign(1, error(low))
+    if sign * error(high) > tolerance:
+        return high
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if sign * error(middle) > tolerance else (low, middle)
+    return high

@@ -1,0 +1,140 @@
+"""The best freeze: a scan over every freeze that could win, and then a refinement of each dip that it shows."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fastaoi import progress
+from fastaoi.arrays import Flags, Floats, Ints
+from fastaoi.engines.choice import ENGINES, solve
+from fastaoi.errors import LimitError
+from fastaoi.model import checks
+from fastaoi.model.system import System, check_system
+from fastaoi.studies import brent
+from fastaoi.studies.evaluation import Results, evaluate
+from fastaoi.studies.metrics import Metric, parse_metric
+from fastaoi.studies.points import Points
+
+METHODS = ("brent", "golden")
+_SCAN = {0: 14, 1: 14, 2: 28, None: 48}
+"""Freezes to scan, by the order of the metric. Tails have kinks and can have several dips."""
+_NOISE = {0: 1e-12, 1: 1e-12, 2: 1e-10, None: 1e-8}
+"""Relative differences that count as ties."""
+_SMALLEST_SF = 1e-15
+_AOI_MEAN = parse_metric("aoi_mean")
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """The best `freeze`, and the metric's `value` there. `system` has that freeze."""
+
+    metric: str
+    freeze: float
+    value: float
+    system: System
+    zero_wait: float
+    """The metric with no freeze and no preemption."""
+    no_freeze: float
+    """The metric with no freeze, and preemption as in `system`."""
+
+    @property
+    def gain_vs_zero_wait(self) -> float:
+        """The improvement as a fraction: 0.136 is 13.6 %."""
+        return self._gain(self.zero_wait)
+
+    @property
+    def gain_vs_no_freeze(self) -> float:
+        return self._gain(self.no_freeze)
+
+    def _gain(self, baseline: float) -> float:
+        return parse_metric(self.metric).sign * (baseline - self.value) / baseline + 0.0
+
+
+def optimize_freeze(system: System, metric: str = "aoi_mean", method: str = "brent", engine: str = "auto") -> Optimum:
+    """Find the freeze that minimises an age metric, or maximises a rate. The system's own freeze is ignored.
+
+    The freeze is exactly 0 where no freeze is best. `method` is "brent", or "golden" for the paper's search.
+    """
+    goal, points = parse_metric(metric), Points(check_system(system), {}, 1)
+    checks.choice("method", method, METHODS)
+    checks.choice("engine", engine, ENGINES)
+    zero_wait, no_freeze = (
+        goal.of(solve(replace(system, freeze=0.0, preempt=preempt), engine)) for preempt in (False, system.preempt)
+    )
+    with progress.bar("optimising", None, " solves") as advance:
+        values, failures = best_freezes(points, goal, engine, method, advance)
+    if failures:
+        raise LimitError(failures[0])
+    best = replace(system, freeze=values[0, 0])
+    return Optimum(metric, best.freeze, goal.of(solve(best, engine)), best, zero_wait, no_freeze)
+
+
+def best_freezes(
+    points: Points, metric: Metric, engine: str, method: str = "brent", advance: Callable[[float], object] = float
+) -> Results:
+    """One row, with the best freeze at each point."""
+    failures: dict[int, str] = {}
+
+    def cost(rows: Ints, freezes: Floats, measured: Metric = metric) -> Floats:
+        values, failed = evaluate(points.take(rows).with_freeze(freezes), [measured], engine)
+        for place, reason in failed.items():
+            failures.setdefault(int(rows[place]), f"at freeze={freezes[place]:.6g}, {reason}")
+        advance(len(rows))
+        return measured.sign * values[0]
+
+    rows, zeros = np.arange(points.size), np.zeros(points.size)
+    unfrozen = cost(rows, zeros)
+    mean = unfrozen if metric == _AOI_MEAN else cost(rows, zeros, _AOI_MEAN)
+    shortest = 1 / 32 / points.per_server("mu").sum(axis=1)
+    longest = np.fmax(_longest_useful(metric, mean, unfrozen), 2 * shortest)
+    steps = np.linspace(0, 1, _SCAN[metric.order])[:, None]
+    x = np.vstack((zeros, shortest * np.exp(steps * np.log(longest / shortest))))
+    f = np.vstack((unfrozen, *(cost(rows, freezes) for freezes in x[1:])))
+
+    noise = _NOISE[metric.order] * np.abs(unfrozen)
+    places, owners = np.nonzero(_dips(f, noise))
+    around = np.clip(places + np.array([[-1], [0], [1]]), 0, len(x) - 1)
+    found, value, converged = brent.minimize(
+        lambda dips, trials: cost(owners[dips], trials),
+        x[around, owners],
+        f[around, owners],
+        shortest[owners] / 100,
+        method == "brent",
+    )
+    best, lowest = np.zeros(points.size), unfrozen - noise
+    np.fmin.at(lowest, owners, value)
+    wins = value == lowest[owners]
+    best[owners[wins]] = found[wins]
+
+    for row in owners[~converged].tolist():
+        failures.setdefault(row, f"the search did not converge in {brent.MAX_ROUNDS} rounds. Try another method.")
+    for row in np.flatnonzero((best > 0) & (f[-1] <= lowest + noise)).tolist():
+        failures.setdefault(
+            row, f"{metric.name} is still at its best at freeze={x[-1, row]:.6g}, so no freeze is the best. Try a mean."
+        )
+    for row in np.flatnonzero((lowest < _SMALLEST_SF) & (metric.kind == "sf")).tolist():
+        failures.setdefault(row, f"{metric.name} is below {_SMALLEST_SF:g}, too small to rank. Lower its threshold.")
+    best[list(failures)] = np.nan
+    return Results(best[None], failures)
+
+
+def _longest_useful(metric: Metric, mean: Floats, unfrozen: Floats) -> Floats:
+    """A freeze past which a metric is worse than with none, given its `unfrozen` value and the mean AoI.
+
+    Sends are at least a freeze apart on average, so P(age <= x) <= x/freeze for both laws. That bounds means and tails.
+    It bounds no spread of the peak, so spreads are scanned until every service has ended well inside the freeze.
+    """
+    if metric.kind == "p":
+        return np.clip(200 * unfrozen / metric.argument, 4 * mean, 1e4 * mean)
+    if metric.kind == "sf":
+        return np.clip(2 * metric.argument / np.maximum(1 - unfrozen, 1e-300), 4 * mean, 1e4 * mean)
+    return mean * (32 if metric.order == 2 else 3)
+
+
+def _dips(f: Floats, noise: Floats) -> Flags:
+    """The local minima of each column, less those that are only noise."""
+    dips = np.zeros(f.shape, bool)
+    dips[1:-1] = (f[1:-1] < f[:-2] - noise) & (f[1:-1] <= f[2:])
+    dips[f.argmin(axis=0), np.arange(f.shape[1])] = True
+    return dips & ~np.isnan(f).any(axis=0)

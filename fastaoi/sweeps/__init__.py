@@ -1,0 +1,1 @@
+"""Sweeps: which points, how the work is spread, and how a long run survives."""

@@ -1,5 +1,13 @@
-"""The error that marks a refusal, as against a mistake in the input."""
+"""Errors beyond the built-in ones. Each is a ValueError."""
 
 
 class LimitError(ValueError):
     """The request is valid, but cannot be answered within the accuracy contract, or in reasonable time and memory."""
+
+
+class PathError(OSError, ValueError):
+    """A file that cannot be read or written."""
+
+
+class PathExistsError(FileExistsError, PathError):
+    """A file that would be overwritten."""

@@ -18,6 +18,11 @@ def reporting(enabled: bool = True) -> Iterator[None]:
         _reporting.reset(token)
 
 
+def notice(message: str) -> None:
+    if _reporting.get():
+        print(message, file=sys.stderr)
+
+
 @contextmanager
 def bar(description: str, total: float | None, unit: str) -> Iterator[Callable[[float], object]]:
     """Yield a function that advances a bar, shown on a terminal once the work has taken a second.

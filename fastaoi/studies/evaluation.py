@@ -3,7 +3,7 @@
 A point's result depends on that point alone, never on the others beside it.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +22,8 @@ from fastaoi.studies.metrics import Metric
 from fastaoi.studies.points import Points
 
 _BATCH_ENTRIES = 300_000  # matrix entries in one batch: enough to hide Python's overhead, and few enough for the cache
+_PLAIN = {"preempt": True, "loss1": 0, "loss2": 0, "order1": 1, "order2": 1}
+"""What the closed form assumes."""
 
 
 class Results(NamedTuple):
@@ -33,9 +35,10 @@ class Results(NamedTuple):
 
 def evaluate(points: Points, metrics: Sequence[Metric], engine: str) -> Results:
     results = Results(np.empty((len(metrics), points.size)), {})
-    rest = np.arange(points.size)
     if has_closed_form(points, metrics, engine):
         rest = np.flatnonzero(~_closed_form(points, metrics, results.values))
+    else:
+        rest = np.arange(points.size)
     if rest.size and all(metric.order is not None for metric in metrics):
         rest = _in_batches(points, rest, metrics, engine, results.values)
     # A single solve gives distributions, and says why a point that a batch left out has failed.
@@ -50,18 +53,10 @@ def evaluate(points: Points, metrics: Sequence[Metric], engine: str) -> Results:
     return results
 
 
-def has_closed_form(points: Points, metrics: Sequence[Metric], engine: str) -> bool:
-    """Whether any of the points can take the closed form."""
+def has_closed_form(points: Points, metrics: Sequence[Metric], engine: str, some: Callable = np.any) -> bool:
+    """Whether `some` of the points can take the closed form."""
     wanted = engine != "sparse" and all(metric.name in two_servers.METRICS for metric in metrics)
-    return wanted and len(points.base.servers) == 2 and bool(np.any(is_plain(points)))
-
-
-def is_plain(points: Points) -> Flags | bool:
-    """Where two servers are exponential, lossless and preempted."""
-    plain = points.where("preempt", True)
-    for name, value in (("loss1", 0), ("loss2", 0), ("order1", 1), ("order2", 1)):
-        plain = plain & points.where(name, value)
-    return plain
+    return wanted and len(points.base.servers) == 2 and all(some(points.where(*pair)) for pair in _PLAIN.items())
 
 
 def _closed_form(points: Points, metrics: Sequence[Metric], values: Floats) -> Flags:
@@ -71,7 +66,10 @@ def _closed_form(points: Points, metrics: Sequence[Metric], values: Floats) -> F
         means = two_servers.means(first, second, freeze, k)
     for row, metric in zip(values, metrics, strict=True):
         row[:] = means[two_servers.METRICS.index(metric.name)]
-    return two_servers.in_range(first, second, freeze, MAX_SPREAD) & is_plain(points)
+    valid = two_servers.in_range(first, second, freeze, MAX_SPREAD)
+    for name in _PLAIN.keys() & points.columns.keys():
+        valid &= points.where(name, _PLAIN[name])
+    return valid
 
 
 def _in_batches(points: Points, rows: Ints, metrics: Sequence[Metric], engine: str, values: Floats) -> Ints:

@@ -1,0 +1,78 @@
+"""Sweep results as an `xarray.Dataset`, and the names of their variables."""
+
+import json
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+import fastaoi
+from fastaoi.arrays import Floats
+from fastaoi.files.systems import to_data
+from fastaoi.studies.layout import Layout
+from fastaoi.studies.metrics import parse_metric
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+POINT, ERROR, BEST_FREEZE, VERSION = "point", "error", "best_freeze", "fastaoi_format"
+
+
+def is_result(name: str) -> bool:
+    try:
+        return name == BEST_FREEZE or bool(parse_metric(name))
+    except ValueError:
+        return False
+
+
+def is_reserved(name: str) -> bool:
+    return name in (POINT, ERROR, VERSION) or is_result(name)
+
+
+def to_dataset(
+    layout: Layout, variables: Sequence[str], values: Floats, failures: Mapping[int, str], engine: str
+) -> "xr.Dataset":
+    data: dict[str, np.ndarray] = dict(zip(variables, values, strict=True))
+    if failures:
+        data[ERROR] = reasons(0, layout.size, failures)
+    attrs = attributes(layout.fixed, provenance(layout, engine))
+    return assemble(layout.labels | layout.columns, layout.is_grid, data, attrs)
+
+
+def reasons(start: int, stop: int, failures: Mapping[int, str]) -> np.ndarray:
+    """The error of each of some points, or "" for one that was solved."""
+    texts = np.full(stop - start, "", object)
+    texts[[point - start for point in failures]] = list(failures.values())
+    return texts
+
+
+def shown(fixed: Mapping[str, Any], variables: Iterable[str]) -> dict[str, Any]:
+    """The fixed parameters, less the base system's freeze where each point has its best one."""
+    return {name: value for name, value in fixed.items() if name != "freeze" or BEST_FREEZE not in variables}
+
+
+def provenance(layout: Layout, engine: str) -> dict[str, Any]:
+    return {"fastaoi_version": fastaoi.__version__, "engine": engine, "system": to_data(layout.base)}
+
+
+def attributes(fixed: Mapping[str, Any], record: Mapping[str, Any]) -> dict[str, Any]:
+    """Numbers and text only, so that the Dataset can also be saved as netCDF."""
+    attrs: dict[str, Any] = {name: float(value) for name, value in fixed.items()}
+    if record:
+        attrs |= {key: record[key] for key in ("fastaoi_version", "engine")} | {"system": json.dumps(record["system"])}
+    return attrs
+
+
+def assemble(inputs: dict[str, np.ndarray], is_grid: bool, data: dict[str, np.ndarray], attrs: dict) -> "xr.Dataset":
+    import xarray as xr
+
+    if is_grid:
+        dims, coords = tuple(inputs), dict[str, Any](inputs)
+    else:
+        dims, coords = (POINT,), {name: (POINT, values) for name, values in inputs.items()}
+        coords[POINT] = np.arange(len(next(iter(data.values()))))
+    shape = [len(coords[dim]) for dim in dims]
+    variables = {name: (dims, values.reshape(shape)) for name, values in data.items()}
+    return xr.Dataset(variables, coords, shown(attrs, data))
+
+

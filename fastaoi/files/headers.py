@@ -1,0 +1,40 @@
+"""Which column of a table of points is which parameter."""
+
+import difflib
+import re
+import unicodedata
+
+from fastaoi.model.parameters import parameter_names, split_name
+
+_SPELLINGS = {"lambda": "freeze_rate", "λ": "freeze_rate", "freezerate": "freeze_rate"}
+_POLICY = parameter_names(0)
+_LOOKALIKES = re.compile(
+    r"(?:mean|erlang|service|packet)?(?:mu|μ|u|m|rate|loss|order|\?)[a-z]?[0-9]+[a-z]?|mu|μ|loss|rate|\?|erlang(?:k|order)?"
+    r"|(?:mean|no)?(?:freez|preempt).{0,8}|k(?:[0-9]+|k|val|value|order|phases)|serviceorder"
+)
+
+
+def parameter_of(header: object) -> str | None:
+    """The parameter that a header names, whatever its letter case, spaces and spelling; or None."""
+    squeezed = _squeeze(str(header))
+    name = _SPELLINGS.get(squeezed) or re.sub("^serviceorder", "order", re.sub("^μ", "mu", squeezed))
+    return name if name in _POLICY or split_name(name)[1] is not None else None
+
+
+def check_label(header: str) -> None:
+    """Refuse a column that would pass through as text, if it looks meant as a parameter."""
+    bare = re.sub(r"\s*[(\[].*", "", header)
+    squeezed, known = _squeeze(bare), [*parameter_names(9), "lambda"]
+    close = difflib.get_close_matches(squeezed, known, n=1, cutoff=0.78) if squeezed != "order" else []
+    if close or parameter_of(bare) or _LOOKALIKES.fullmatch(squeezed):
+        guess = re.sub("^(μ|rate)", "mu", squeezed)
+        nearest = parameter_of(bare) or (close or difflib.get_close_matches(guess, known[::-1], n=1, cutoff=0))[0]
+        raise ValueError(
+            f"column {header!r} is no parameter, but looks like one. Did you mean {nearest!r}? Correct it, or to keep "
+            "it as text, give it a name such as 'label'."
+        )
+
+
+def _squeeze(header: str) -> str:
+    # NFKC turns the micro sign into μ, and subscripts into digits.
+    return re.sub(r"[\s_\-.{}$\\\"'\u200b\ufeff]", "", unicodedata.normalize("NFKC", header).casefold())

@@ -1,0 +1,98 @@
+"""Reads sweep results back."""
+
+import csv
+import json
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fastaoi.files import versions
+from fastaoi.files.datasets import ERROR, POINT, VERSION, assemble, attributes, is_result
+from fastaoi.files.text import unguard
+from fastaoi.memory import check_memory
+from fastaoi.model.parameters import split_name
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def read_parquet(path: Path) -> "xr.Dataset":
+    import pyarrow.parquet as pq
+
+    with pq.ParquetFile(path) as file:
+        record = json.loads((file.schema_arrow.metadata or {}).get(b"fastaoi", "{}"))
+        if not record:
+            raise ValueError("it has no fastaoi metadata")
+        versions.check_version(record["format_version"], versions.RESULTS, "it")
+        names = file.schema_arrow.names
+        inputs, results, fixed = _split(names)
+        check_memory(file.metadata.num_rows, len(results) + 2, "Read it in parts with pyarrow or Dask.")
+
+        def column(name: str) -> np.ndarray:
+            return np.require(file.read([name])[name].to_numpy(), requirements="W")
+
+        shape, top = record["shape"], next(file.iter_batches(1))
+        coords = {
+            name: column(name) if POINT in names else _axis(column(name), shape, place)
+            for place, name in enumerate(inputs)
+        }
+        attrs = attributes({name: top[name][0].as_py() for name in fixed}, record)
+        return assemble(coords, POINT not in names, {name: column(name) for name in results}, attrs)
+
+
+def read_csv(path: Path) -> "xr.Dataset":
+    import pyarrow as pa
+    from pyarrow import csv as arrow_csv
+
+    with path.open(encoding="utf-8-sig", newline="") as file:
+        written = next(csv.reader(file), [])
+    if VERSION not in written:
+        raise ValueError(f"it has no column {VERSION}. To solve a table of points, pass it to sweep")
+    names = [unguard(name) for name in written]
+    types = {name: pa.float64() if _is_numeric(name) else pa.bool_() if name == "preempt" else pa.string() for name in names}
+    table = arrow_csv.read_csv(
+        path,
+        arrow_csv.ReadOptions(column_names=names, skip_rows_after_names=1),
+        arrow_csv.ParseOptions(newlines_in_values=True),
+        arrow_csv.ConvertOptions(column_types=types, null_values=[]),
+    )
+    columns = {name: np.require(table[name].to_numpy(), requirements="W") for name in names}
+    versions.check_version(int(columns.pop(VERSION)[0]), versions.RESULTS, "it")
+    for name, texts in columns.items():
+        if texts.dtype == object:
+            texts[:] = [unguard(text) for text in texts]
+    inputs, results, fixed = _split(list(columns))
+    coords = {name: columns[name] for name in inputs}
+    axes = None if POINT in columns else _find_axes(coords)
+    attrs = attributes({name: columns[name][0] for name in fixed}, {})
+    return assemble(axes or coords, bool(axes), {name: columns[name] for name in results}, attrs)
+
+
+def _is_numeric(name: str) -> bool:
+    return is_result(name) or name in ("freeze", "freeze_rate", "k") or split_name(name)[1] is not None
+
+
+def _split(names: list[str]) -> tuple[list[str], list[str], list[str]]:
+    """The columns before the results, the results, and those after."""
+    places = [place for place, name in enumerate(names) if is_result(name) or name == ERROR]
+    return [name for name in names[: places[0]] if name != POINT], names[places[0] : places[-1] + 1], names[places[-1] + 1 :]
+
+
+def _axis(column: np.ndarray, shape: Sequence[int], place: int) -> np.ndarray:
+    return column[:: math.prod(shape[place + 1 :])][: shape[place]].copy()
+
+
+def _find_axes(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray] | None:
+    """The axes of the grid that the rows run through, or None if they have been filtered or sorted."""
+    size, shape = len(next(iter(columns.values()))), [len(np.unique(column)) for column in columns.values()]
+    if len(shape) == 1:
+        return columns
+    if math.prod(shape) != size:
+        return None
+    axes = {name: _axis(column, shape, place) for place, (name, column) in enumerate(columns.items())}
+    grids = np.meshgrid(*axes.values(), indexing="ij", sparse=True)
+    matches = all((column.reshape(shape) == grid).all() for column, grid in zip(columns.values(), grids, strict=True))
+    return axes if matches else None

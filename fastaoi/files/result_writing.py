@@ -1,0 +1,91 @@
+"""Writes sweep results as CSV or Parquet, with one row a point.
+
+Both files have the same columns, in this order: `point` and the labels (for a table), the swept parameters, the
+results, `error` (if any point failed), and the fixed parameters. CSV ends with its format version.
+"""
+
+import csv
+import io
+import json
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import chain
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fastaoi.arrays import Floats
+from fastaoi.files import versions
+from fastaoi.files.datasets import ERROR, POINT, VERSION, provenance, reasons, shown
+from fastaoi.files.text import guard
+from fastaoi.studies.layout import Layout
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+SUFFIXES = (".csv", ".parquet")
+
+Block = tuple[int, Floats, Mapping[int, str]]
+"""The first point's number, the values by variable and point, and the reasons for failures by point number."""
+
+
+def write_results(
+    path: Path, layout: Layout, variables: Sequence[str], blocks: Iterable[Block], any_failed: bool, engine: str
+) -> None:
+    tables = (_arrow_table(layout, variables, block, any_failed) for block in blocks)
+    if path.suffix.lower() == ".csv":
+        with path.open("wb") as file:
+            # Excel reads a file as UTF-8 only if it starts with a byte-order mark.
+            texts = chain(layout.labels, *layout.labels.values())
+            file.write(b"" if not any_failed and all(text.isascii() for text in texts) else b"\xef\xbb\xbf")
+            for piece in _csv_pieces(tables):
+                file.write(piece)
+        return
+    import pyarrow.parquet as pq
+
+    first = next(tables)
+    record = provenance(layout, engine) | {"format_version": versions.RESULTS, "shape": layout.shape}
+    schema = first.schema.with_metadata({"fastaoi": json.dumps(record)})
+    repeating = [name for name in schema.names if name not in (*variables, POINT)]
+    with pq.ParquetWriter(path, schema, use_dictionary=repeating) as writer:
+        for table in chain([first], tables):
+            writer.write_table(table)
+
+
+def to_csv(layout: Layout, variables: Sequence[str], block: Block) -> str:
+    return b"".join(_csv_pieces([_arrow_table(layout, variables, block, bool(block[2]))])).decode()
+
+
+def _csv_pieces(tables: Iterable["pa.Table"]) -> Iterator[bytes]:
+    import pyarrow as pa
+    from pyarrow.csv import WriteOptions, write_csv
+
+    for number, table in enumerate(tables):
+        table = table.append_column(VERSION, pa.repeat(versions.RESULTS, len(table)))
+        for place, column in enumerate(table.schema):
+            if column.type == pa.string():
+                table = table.set_column(place, column, pa.array(map(guard, table[place].to_pylist()), pa.string()))
+        if not number:
+            header = io.StringIO()
+            csv.writer(header).writerow(map(guard, table.column_names))
+            yield header.getvalue().removesuffix("\r\n").encode() + b"\n"
+        body = io.BytesIO()
+        write_csv(table, body, WriteOptions(include_header=False))
+        yield body.getvalue()
+
+
+def _arrow_table(layout: Layout, variables: Sequence[str], block: Block, any_failed: bool) -> "pa.Table":
+    import pyarrow as pa
+
+    start, values, failures = block
+    stop = start + values.shape[1]
+    columns: dict[str, Any] = {} if layout.is_grid else {POINT: np.arange(start, stop)}
+    columns |= {name: pa.array(texts[start:stop], pa.string()) for name, texts in layout.labels.items()}
+    columns |= dict(layout.points(start, stop).columns) | dict(zip(variables, values, strict=True))
+    if any_failed:
+        columns[ERROR] = pa.array(reasons(start, stop, failures), pa.string())
+    for name, value in shown(layout.fixed, variables).items():
+        columns[name] = np.full(stop - start, value, bool if name == "preempt" else float)
+    return pa.table(columns)
+
+

@@ -1,0 +1,99 @@
+"""A system as plain data: the form of a TOML file, and of the record inside results and checkpoints."""
+
+import difflib
+import math
+import re
+import tomllib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from fastaoi.files import versions
+from fastaoi.files.atomic import read_bytes
+from fastaoi.files.text import decode
+from fastaoi.model.parameters import with_parameters
+from fastaoi.model.service import Erlang, PhaseType, Service, fit_service
+from fastaoi.model.system import Server, System
+
+_POLICY_KEYS = ("freeze", "freeze_rate", "k", "preempt")
+_SYSTEM_KEYS = ("servers", *_POLICY_KEYS, "format_version")
+_SHAPE_KEYS = ("order", "scv", "initial", "generator")
+_SERVER_KEYS = ("rate", "loss", *_SHAPE_KEYS)
+_SYNONYMS = {"mu": "rate", "lambda": "freeze_rate", "service": "order"}
+
+
+def read_system(path: Path) -> System:
+    text = re.sub(r"\r\n?", "\n", decode(read_bytes(path), str(path)))
+    with _at(str(path)):
+        try:
+            data = tomllib.loads(text)
+        except tomllib.TOMLDecodeError as error:
+            raise ValueError(f"this is not valid TOML: {error}. Correct that line.") from None
+        return from_data(data, text)
+
+
+def from_data(data: Mapping[str, Any], text: str = "") -> System:
+    """`text` is the file that the data came from, in which an unknown key is looked up."""
+    _check_keys(data, _SYSTEM_KEYS, text)
+    versions.check_version(data.get("format_version", 1), versions.SYSTEM, "the system")
+    if not isinstance(data.get("servers"), list):
+        raise ValueError("there is no list of servers. Start each with a line [[servers]], followed by its rate.")
+    servers = []
+    for place, entry in enumerate(data["servers"], 1):
+        with _at(f"server {place}"):
+            servers.append(_server(entry if isinstance(entry, dict) else {"rate": entry}, text))
+    policy = {key: math.inf if data[key] == "inf" else data[key] for key in _POLICY_KEYS if key in data}
+    return with_parameters(System(servers), policy)
+
+
+def to_data(system: System) -> dict[str, Any]:
+    """Data that strict JSON can hold."""
+    servers = []
+    for server in system.servers:
+        shape: Any = server.service
+        service = {"order": shape.order} if isinstance(shape, Erlang) else _phase_type_data(shape)
+        servers.append({"rate": server.rate, "loss": server.loss, **service})
+    k = "inf" if system.k == math.inf else system.k
+    return {"servers": servers, "freeze": system.freeze, "k": k, "preempt": system.preempt}
+
+
+def _phase_type_data(shape: PhaseType) -> dict[str, Any]:
+    return {"initial": list(shape.initial), "generator": [list(row) for row in shape.generator]}
+
+
+def _server(entry: Mapping[str, Any], text: str) -> Server:
+    _check_keys(entry, _SERVER_KEYS, text)
+    if "rate" not in entry:
+        raise ValueError("rate is missing. Add a line such as rate = 1.0.")
+    return Server(entry["rate"], entry.get("loss", 0.0), _service(entry))
+
+
+def _service(entry: Mapping[str, Any]) -> Service:
+    given = [key for key in _SHAPE_KEYS if key in entry]
+    if given in ([], ["order"]):
+        return Erlang(entry.get("order", 1))
+    if given == ["scv"]:
+        return fit_service(entry["scv"])
+    if given == ["initial", "generator"]:
+        return PhaseType(entry["initial"], entry["generator"])
+    raise ValueError(f"the service has {' and '.join(given)}. Give order, or scv, or both initial and generator.")
+
+
+def _check_keys(data: Mapping[str, Any], known: tuple[str, ...], text: str) -> None:
+    for key in (key for key in data if key not in known):
+        nearest = difflib.get_close_matches(_SYNONYMS.get(key, key.lower()), known, n=1)
+        hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+        if key in _SYSTEM_KEYS:
+            hint = " Move it above the first [[servers]]."
+        written = re.search(rf"^[^#\n]*?\b{re.escape(key)}\b[\"']?\s*[=\]]", text, re.MULTILINE)
+        line = f" on line {len(text[: written.end()].splitlines())}" if written else ""
+        raise ValueError(f"unknown key {key!r}{line}.{hint} The keys here are {', '.join(known)}.")
+
+
+@contextmanager
+def _at(place: str) -> Iterator[None]:
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"{place}: {error}") from None

@@ -1,0 +1,110 @@
+"""The points of a sweep, as a grid or a table, all checked before any is solved."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from fastaoi.model.parameters import check_names, check_value, parameters_of
+from fastaoi.model.system import System
+from fastaoi.studies.points import Points
+
+
+@dataclass(frozen=True)
+class Layout:
+    """`columns` are the axes of a grid, whose last varies fastest, or else the columns of a table."""
+
+    base: System
+    columns: dict[str, np.ndarray]
+    is_grid: bool
+    labels: dict[str, np.ndarray] = field(default_factory=dict)
+    """A table's other columns, as text."""
+
+    @classmethod
+    def grid(cls, base: System, axes: Mapping[str, Any]) -> "Layout":
+        if not axes:
+            raise ValueError("there is nothing to sweep. Give at least one axis, such as {'freeze': [0, 0.5, 1]}.")
+        check_names(base, axes)
+        columns = {name: _check_column(name, values, None) for name, values in axes.items()}
+        layout = cls(base, columns, True)
+        if all(np.any(dead) for dead in layout._dead_servers()):
+            raise ValueError("the loss axes reach a point where every server has loss=1. Stop one of them below 1.")
+        return layout
+
+    @classmethod
+    def table(
+        cls, base: System, values: Mapping[str, Any], labels: dict[str, np.ndarray], rows: Sequence[object]
+    ) -> "Layout":
+        """`rows` holds the name of each row, for errors."""
+        check_names(base, values)
+        columns = {name: _check_column(name, column, rows) for name, column in values.items()}
+        layout = cls(base, columns, False, labels)
+        for row in np.flatnonzero(math.prod(layout._dead_servers())):
+            raise ValueError(f"row {rows[row]}: every server has loss=1, so no update ever arrives. Lower one loss.")
+        return layout
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        lengths = tuple(map(len, self.columns.values()))
+        return lengths if self.is_grid else lengths[:1]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def fixed(self) -> dict[str, Any]:
+        """The parameters that are the same at every point."""
+        varied = {name.replace("freeze_rate", "freeze") for name in self.columns}
+        return {name: value for name, value in parameters_of(self.base).items() if name not in varied}
+
+    @property
+    def ranges(self) -> Points:
+        """Every value of each parameter, though not as points: for questions about the sweep as a whole."""
+        return Points(self.base, self.columns, 1)
+
+    def points(self, start: int, stop: int) -> Points:
+        if not self.is_grid:
+            return Points(self.base, self.columns, self.size).take(slice(start, stop))
+        columns = {
+            name: _tile(axis, math.prod(self.shape[place + 1 :]), start, stop)
+            for place, (name, axis) in enumerate(self.columns.items())
+        }
+        return Points(self.base, columns, stop - start)
+
+    def _dead_servers(self) -> list[Any]:
+        return [self.ranges.where(f"loss{place + 1}", 1) for place in range(len(self.base.servers))]
+
+
+def _tile(axis: np.ndarray, stride: int, start: int, stop: int) -> np.ndarray:
+    """axis[i // stride % len(axis)] for i in start..stop, by copies in place of divisions."""
+    first, count = start // stride % len(axis), (stop - 1) // stride - start // stride + 1
+    head = axis[first : first + count]
+    cycles, rest = divmod(count - len(head), len(axis))
+    values = np.concatenate((head, np.tile(axis, cycles), axis[:rest]))
+    if stride == 1:
+        return values
+    repeats = np.full(count, min(stride, stop - start))
+    repeats[0] = min(stride - start % stride, stop - start)
+    repeats[-1] += stop - start - repeats.sum()
+    return values.repeat(repeats)
+
+
+def _check_column(name: str, values: Any, rows: Sequence[object] | None) -> np.ndarray:
+    given = values if isinstance(values, Iterable) and not isinstance(values, str) else [values]
+    array = np.atleast_1d(np.asarray(given) if hasattr(given, "dtype") else np.array(list(given), object))
+    if array.ndim != 1 or not array.size:
+        raise ValueError(f"the values of {name} have shape {array.shape}. Give a flat list of at least one.")
+    suspects: Iterable[int] = range(len(array))
+    if array.dtype.kind in "biuf":
+        # Valid values form an interval, or its whole numbers, so a few values speak for all. argmax finds a nan.
+        suspects = sorted({array.argmin(), array.argmax(), (array != np.floor(array + 0.0)).argmax()})
+    for row in suspects:
+        try:
+            check_value(name, array[row])
+        except (TypeError, ValueError) as error:
+            place = f"axis {name}" if rows is None else f"row {rows[row]}, column {name}"
+            raise type(error)(f"{place}: {error}") from None
+    return array.astype(bool if name == "preempt" else np.float64)

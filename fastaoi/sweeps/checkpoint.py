@@ -1,0 +1,178 @@
+"""The folder OUT.partial, which holds a streamed sweep's results until all are there.
+
+    sweep.json   the format version, and what is being swept
+    values.bin   little-endian doubles, one row a point, in order
+    log.jsonl    a line for each chunk: where it stops, the checksum of its values, and its failures
+
+A chunk counts once its line is whole and its checksum holds. Whatever follows the last such chunk is cut off.
+"""
+
+import hashlib
+import json
+import shutil
+import sys
+import zlib
+from collections.abc import Generator, Iterator
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from fastaoi import progress
+from fastaoi.arrays import Floats
+from fastaoi.errors import LimitError, PathError
+from fastaoi.files import versions
+from fastaoi.files.atomic import writing
+from fastaoi.files.result_writing import Block
+from fastaoi.files.systems import to_data
+from fastaoi.studies.evaluation import Results
+from fastaoi.studies.layout import Layout
+from fastaoi.sweeps.job import Job
+
+_ROWS = 1 << 18  # in one block of the final file
+
+
+class Checkpoint:
+    """Opens the checkpoint of `out`, or starts one. `done` points are in it, and `failed` of them failed."""
+
+    def __init__(self, out: Path, layout: Layout, job: Job) -> None:
+        self.folder, self._width = out.with_name(out.name + ".partial"), len(job.variables)
+        self.done = self.failed = 0
+        self.folder.mkdir(exist_ok=True)
+        self._log, self._values = ((self.folder / name).open("a+b", buffering=0) for name in ("log.jsonl", "values.bin"))
+        try:
+            self._lock()
+            self._claim(_describe(layout, job))
+            self._recover()
+            self._check_room(layout.size)
+        except BaseException:
+            self.close()
+            raise
+
+    def append(self, results: Results) -> None:
+        data, stop = results.values.T.astype("<f8").tobytes(), self.done + results.values.shape[1]
+        failures = {self.done + row: reason for row, reason in sorted(results.failures.items())}
+        _write_all(self._values, data)
+        _write_all(self._log, json.dumps({"stop": stop, "crc": zlib.crc32(data), "failures": failures}).encode() + b"\n")
+        self.done, self.failed = stop, self.failed + len(failures)
+
+    def failures(self) -> Iterator[tuple[int, str]]:
+        for _, entry in self._entries():
+            yield from ((int(point), reason) for point, reason in entry["failures"].items())
+
+    def blocks(self) -> Generator[Block, None, None]:
+        failures = self.failures()
+        waiting = next(failures, None)
+        with progress.bar("writing", self.done, " points") as advance:
+            for start in range(0, self.done, _ROWS):
+                stop, own = min(start + _ROWS, self.done), {}
+                while waiting and waiting[0] < stop:
+                    own[waiting[0]], waiting = waiting[1], next(failures, None)
+                yield start, self._as_values(self._read(start, stop)), own
+                advance(stop - start)
+
+    def values(self, mapped: bool) -> Floats:
+        """All values, by variable and point. A mapping stays valid after `remove`, and takes no memory until read."""
+        if mapped:
+            return np.asarray(np.memmap(self._values.name, "<f8", "c", shape=(self.done, self._width)).T)
+        return self._as_values(self._read(0, self.done))
+
+    def close(self) -> None:
+        self._log.close()
+        self._values.close()
+
+    def remove(self) -> None:
+        self.close()
+        shutil.rmtree(self.folder, ignore_errors=True)
+
+    def _lock(self) -> None:
+        if sys.platform != "win32":
+            import fcntl
+
+            try:
+                fcntl.flock(self._log, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise PathError(f"another sweep is writing {self.folder}. Wait for it, or choose another name.") from None
+            except OSError:
+                pass  # some network file systems have no locks
+
+    def _claim(self, wanted: dict[str, Any]) -> None:
+        manifest = self.folder / "sweep.json"
+        if not self._log.seek(0, 2):
+            with writing(manifest, force=True) as path:
+                path.write_text(json.dumps(wanted, indent=1))
+            return
+        cure = f"Choose another output, or delete {self.folder} to start anew."
+        try:
+            found = json.loads(manifest.read_text())
+        except (OSError, ValueError):
+            raise ValueError(f"{manifest} is missing or damaged, so the run cannot be resumed. {cure}") from None
+        versions.check_version(found.get("format_version"), versions.CHECKPOINT, self.folder)
+        for key in (key for key in wanted if found.get(key) != wanted[key]):
+            raise ValueError(
+                f"{self.folder} holds an unfinished sweep with other parameters: its {key} is {found.get(key)}, not "
+                f"{wanted[key]}. Run its own command again to resume it. {cure}"
+            )
+
+    def _recover(self) -> None:
+        kept = 0
+        for end, entry in self._entries():
+            if zlib.crc32(self._read(self.done, entry["stop"])) != entry["crc"]:
+                break
+            kept, self.done, self.failed = end, entry["stop"], self.failed + len(entry["failures"])
+        self._log.truncate(kept)
+        self._values.truncate(8 * self._width * self.done)
+        for leftover in self.folder.glob(".unfinished-*"):
+            leftover.unlink()
+
+    def _check_room(self, size: int) -> None:
+        needed, free = 8 * self._width * (size - self.done), shutil.disk_usage(self.folder).free
+        if needed > free:
+            if not self.done:
+                self.remove()
+            raise LimitError(
+                f"{size - self.done:,} points need at least {needed / 1e9:,.3f} GB of disk, and {free / 1e9:,.3f} GB "
+                f"are free in {self.folder.parent}. Make room, or sweep fewer points."
+            )
+
+    def _entries(self) -> Iterator[tuple[int, dict[str, Any]]]:
+        """Each whole line of the log, with the offset of its end."""
+        end = 0
+        with Path(self._log.name).open("rb") as log:
+            for line in log:
+                try:
+                    entry = json.loads(line if line.endswith(b"\n") else b"")
+                except ValueError:
+                    return
+                yield (end := end + len(line)), entry
+
+    def _read(self, start: int, stop: int) -> bytes:
+        self._values.seek(8 * self._width * start)
+        return self._values.read(8 * self._width * (stop - start))
+
+    def _as_values(self, data: bytes) -> Floats:
+        return np.frombuffer(data, "<f8").reshape(-1, self._width).T.astype(np.float64, order="C")
+
+
+def _write_all(file: IO[bytes], data: bytes) -> None:
+    """An unbuffered write may stop short, as on a full disk. The next one then raises."""
+    rest = memoryview(data)
+    while rest:
+        rest = rest[file.write(rest) :]
+
+
+def _describe(layout: Layout, job: Job) -> dict[str, Any]:
+    """All that the values depend on."""
+    points = [
+        [name, len(values), hashlib.sha256(np.ascontiguousarray(values, "<f8")).hexdigest()[:24]]
+        for name, values in layout.columns.items()
+    ]
+    return {
+        "format_version": versions.CHECKPOINT,
+        "system": to_data(layout.base),
+        "layout": "grid" if layout.is_grid else "table",
+        "list of points": points,
+        "list of results": job.variables,
+        "engine": job.engine,
+        "optimize": job.optimize and job.optimize.name,
+    }

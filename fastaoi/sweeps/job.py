@@ -1,0 +1,55 @@
+"""What to compute at each point, and how many points make a chunk."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+import fastaoi
+from fastaoi.files.datasets import BEST_FREEZE
+from fastaoi.model.batch import rules_of
+from fastaoi.studies.evaluation import Results, evaluate, has_closed_form
+from fastaoi.studies.metrics import Metric
+from fastaoi.studies.optimize import best_freezes
+from fastaoi.studies.points import Points
+
+_LARGEST_CHUNK = 1 << 16
+_SOLVES_TO_OPTIMIZE = 40
+
+
+@dataclass(frozen=True)
+class Job:
+    metrics: tuple[Metric, ...]
+    engine: str
+    optimize: Metric | None
+    version: str = field(default=fastaoi.__version__)
+
+    @property
+    def variables(self) -> list[str]:
+        return [metric.name for metric in self.metrics] + [BEST_FREEZE] * bool(self.optimize)
+
+    def solve(self, points: Points) -> Results:
+        if self.version != fastaoi.__version__:
+            raise ValueError(f"a worker has fastaoi {fastaoi.__version__}, not {self.version}. Install the same on all.")
+        if self.optimize is None:
+            return evaluate(points, self.metrics, self.engine)
+        (best,), failures = best_freezes(points, self.optimize, self.engine)
+        values, more = evaluate(points.with_freeze(np.nan_to_num(best)), self.metrics, self.engine)
+        values[:, list(failures)] = np.nan
+        return Results(np.vstack((values, best)), more | failures)
+
+    def chunk_size(self, ranges: Points, seconds: float) -> int:
+        """How many of a sweep's costliest points take roughly so many seconds."""
+        cost = self._seconds(ranges, self.metrics)
+        if self.optimize:
+            cost += _SOLVES_TO_OPTIMIZE * self._seconds(ranges, (self.optimize,))
+        return max(1, min(int(seconds / cost), _LARGEST_CHUNK))
+
+    def _seconds(self, ranges: Points, metrics: tuple[Metric, ...]) -> float:
+        if has_closed_form(ranges, metrics, self.engine, np.all):
+            return 5e-8
+        system = ranges.largest()
+        states = rules_of(system).most_states()
+        phases = system.k if self.engine == "sparse" and system.k < math.inf else 0
+        moments = states * (2e-8 * phases + 1e-7 * math.sqrt(states))
+        return moments if all(metric.order is not None for metric in metrics) else 0.01 + 1000 * moments

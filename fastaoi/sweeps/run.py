@@ -1,0 +1,174 @@
+"""`sweep`."""
+
+import os
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import closing
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fastaoi import progress as progress_bars
+from fastaoi.arrays import Floats
+from fastaoi.engines.choice import ENGINES
+from fastaoi.errors import PathError
+from fastaoi.files import points as points_files
+from fastaoi.files.atomic import check_output, writing
+from fastaoi.files.datasets import to_dataset
+from fastaoi.files.result_writing import SUFFIXES, write_results
+from fastaoi.memory import check_memory
+from fastaoi.model import checks
+from fastaoi.model.batch import rules_of
+from fastaoi.model.parameters import with_parameters
+from fastaoi.model.skeleton import check_size
+from fastaoi.model.system import System, check_system
+from fastaoi.studies.evaluation import Results
+from fastaoi.studies.layout import Layout
+from fastaoi.studies.metrics import parse_metric, parse_metrics
+from fastaoi.sweeps import workers as pools
+from fastaoi.sweeps.checkpoint import Checkpoint
+from fastaoi.sweeps.job import Job
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_MAPPED_POINTS = 4_000_000
+_REPORTED = 5
+
+
+def sweep(
+    system: System,
+    points: Any,
+    metrics: str | Iterable[str] | None = None,
+    *,
+    optimize: str | None = None,
+    engine: str = "auto",
+    workers: int | None = None,
+    client: Any = None,
+    progress: bool = True,
+    out: str | os.PathLike[str] | None = None,
+    force: bool = False,
+) -> "xr.Dataset":
+    """Compute `metrics` for many variations of `system`.
+
+    `points` is a grid, as a mapping from parameter names to axes; or a table, as a DataFrame or the path of a CSV or
+    xlsx file. With `optimize`, a metric, each point gets its best freeze, returned as "best_freeze". The work runs
+    on `workers` threads (default: all cores), or on the cluster of a Dask `client`.
+
+    With `out`, a .csv or .parquet path, results stream to disk and an interrupted call resumes when it is repeated.
+    A point that cannot be solved has nan, its reason in the variable "error", and a warning.
+    """
+    with progress_bars.reporting(checks.flag("progress", progress)):
+        outcome = run(lay_out(system, points), metrics, optimize, engine, workers, client, out, force)
+    if outcome.failed:
+        warnings.warn(outcome.report(), RuntimeWarning, stacklevel=2)
+    return outcome.dataset()
+
+
+@dataclass(frozen=True)
+class Outcome:
+    layout: Layout
+    job: Job
+    values: Floats
+    failed: int
+    failures: dict[int, str]
+    mapped: bool = False
+    """Whether the run is too large to hold. Its values then stay on disk, and `failures` has only the first few."""
+
+    def dataset(self) -> "xr.Dataset":
+        failures = {} if self.mapped else self.failures
+        return to_dataset(self.layout, self.job.variables, self.values, failures, self.job.engine)
+
+    def report(self) -> str:
+        lines = [f"{self.failed:,} of {self.layout.size:,} points failed. They hold nan, with the reason in 'error'."]
+        for point, reason in islice(self.failures.items(), _REPORTED):
+            columns = self.layout.points(point, point + 1).columns
+            values = ", ".join(f"{name}={column[0]:.12g}" for name, column in columns.items())
+            lines.append(f"  point {point} ({values}): {reason}")
+        return "\n".join(lines)
+
+
+def lay_out(system: System, points: Any) -> Layout:
+    check_system(system)
+    if isinstance(points, Mapping):
+        return Layout.grid(system, points)
+    if isinstance(points, str | os.PathLike):
+        return Layout.table(system, *points_files.read_points(Path(points).expanduser()))
+    if hasattr(points, "iloc") and hasattr(points, "columns"):
+        return Layout.table(system, *points_files.from_frame(points))
+    raise TypeError(f"points must be a mapping of axes, a DataFrame or a path, got {points!r:.200}. Try {{'k': [1, 10]}}.")
+
+
+def run(
+    layout: Layout,
+    metrics: str | Iterable[str] | None,
+    optimize: str | None,
+    engine: str,
+    workers: int | None,
+    client: Any,
+    out: str | os.PathLike[str] | None,
+    force: bool,
+) -> Outcome:
+    job = _plan(layout, metrics, optimize, engine)
+    threads = pools.cores() if workers is None else checks.count("workers", workers, cure="Omit it to use all cores.")
+    if client is not None and workers is not None:
+        raise ValueError("both workers and a cluster are given. Leave workers out: the cluster has its own.")
+
+    def compute(start: int, store: Callable[[int, Results], object]) -> None:
+        chunks = pools.on_threads(job, layout, start, threads) if client is None else pools.on_cluster(job, layout, start, client)
+        with closing(chunks), progress_bars.bar("sweeping", layout.size - start, " points") as advance:
+            for first, results in chunks:
+                store(first, results)
+                advance(results.values.shape[1])
+
+    if out is None:
+        return _in_memory(layout, job, compute)
+    return _streamed(layout, job, compute, check_output(out, force, SUFFIXES), force)
+
+
+def _plan(layout: Layout, metrics: str | Iterable[str] | None, optimize: str | None, engine: str) -> Job:
+    chosen, goal = parse_metrics(metrics), None if optimize is None else parse_metric(optimize)
+    for name in layout.columns.keys() & {"freeze", "freeze_rate"} if goal else ():
+        raise ValueError(f"{name} is swept, but optimize chooses the freeze. Leave out one of the two.")
+    if goal and goal.name not in [metric.name for metric in chosen]:
+        chosen.append(goal)
+    # If even the smallest system is too large, every point would fail.
+    least = {name: values.min() for name, values in layout.columns.items() if not name.startswith(("mu", "loss"))}
+    least |= {"freeze_rate": layout.columns["freeze_rate"].max()} if "freeze_rate" in least else {}
+    check_size(rules_of(with_parameters(layout.base, least)))
+    return Job(tuple(chosen), checks.choice("engine", engine, ENGINES), goal)
+
+
+def _in_memory(layout: Layout, job: Job, compute: Callable[..., None]) -> Outcome:
+    check_memory(layout.size, len(job.variables), "Stream the results to a file with -o FILE (out=).")
+    values, failures = np.empty((len(job.variables), layout.size)), {}
+
+    def store(first: int, results: Results) -> None:
+        values[:, first : first + results.values.shape[1]] = results.values
+        failures.update({first + row: reason for row, reason in sorted(results.failures.items())})
+
+    compute(0, store)
+    return Outcome(layout, job, values, len(failures), failures)
+
+
+def _streamed(layout: Layout, job: Job, compute: Callable[..., None], out: Path, force: bool) -> Outcome:
+    with closing(Checkpoint(out, layout, job)) as checkpoint:
+        if checkpoint.done:
+            progress_bars.notice(f"Resuming {out} after {checkpoint.done:,} of {layout.size:,} points.")
+        try:
+            compute(checkpoint.done, lambda _, results: checkpoint.append(results))
+            with writing(out, force, checkpoint.folder) as path, closing(checkpoint.blocks()) as blocks:
+                write_results(path, layout, job.variables, blocks, checkpoint.failed > 0, job.engine)
+        except OSError as error:
+            raise PathError(
+                f"could not finish {out}: {error.strerror or error}. {checkpoint.done:,} points are kept in "
+                f"{checkpoint.folder}. Mend the cause and repeat the command to resume."
+            ) from None
+        mapped = layout.size > _MAPPED_POINTS
+        failures = dict(islice(checkpoint.failures(), _REPORTED if mapped else None))
+        outcome = Outcome(layout, job, checkpoint.values(mapped), checkpoint.failed, failures, mapped)
+        checkpoint.remove()
+    return outcome

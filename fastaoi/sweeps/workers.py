@@ -1,0 +1,84 @@
+"""Runs chunks on threads or on a Dask cluster. Results come back in order, with a bounded number in flight."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from types import ModuleType
+from typing import Any
+
+from fastaoi.studies.evaluation import Results
+from fastaoi.studies.layout import Layout
+from fastaoi.sweeps.job import Job
+
+Chunks = Generator[tuple[int, Results], None, None]
+
+_THREAD_SECONDS, _TASK_SECONDS = 0.05, 0.5
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def import_distributed() -> ModuleType:
+    try:
+        import distributed
+    except ImportError:
+        raise ImportError("a cluster needs Dask. In fastaoi's folder, install it with: pip install '.[dask]'") from None
+    return distributed
+
+
+def on_threads(job: Job, layout: Layout, start: int, workers: int) -> Chunks:
+    def solve(first: int, stop: int) -> Results:
+        return job.solve(layout.points(first, stop))
+
+    spans = _spans(start, layout.size, job.chunk_size(layout.ranges, _THREAD_SECONDS), workers)
+    if workers == 1:
+        yield from ((first, solve(first, stop)) for first, stop in spans)
+        return
+    pool = ThreadPoolExecutor(workers, "fastaoi")
+    try:
+        yield from _in_order(partial(pool.submit, solve), spans, lambda: workers)
+    finally:
+        pool.shutdown(wait=False)
+
+
+def on_cluster(job: Job, layout: Layout, start: int, client: Any) -> Chunks:
+    """Points and results travel inside the tasks, so no file is shared. Dask runs a lost worker's tasks again."""
+
+    def submit(first: int, stop: int) -> Any:
+        return client.submit(job.solve, layout.points(first, stop), pure=False)
+
+    def threads() -> int:
+        return max(sum(client.nthreads().values()), 1)
+
+    if not isinstance(client, import_distributed().Client):
+        raise TypeError(f"client must be a dask.distributed.Client, got {client!r}. Pass Client(address).")
+    spans = _spans(start, layout.size, job.chunk_size(layout.ranges, _TASK_SECONDS), threads())
+    yield from _in_order(submit, spans, threads)
+
+
+def _spans(start: int, stop: int, most: int, workers: int) -> Iterable[tuple[int, int]]:
+    """Equal chunks of at most `most` points, as many for each worker."""
+    count = -(-(stop - start) // (most * workers)) * workers
+    size = max(-(-(stop - start) // max(count, 1)), 1)
+    return ((first, min(first + size, stop)) for first in range(start, stop, size))
+
+
+def _in_order(submit: Callable[[int, int], Any], spans: Iterable[tuple[int, int]], workers: Callable[[], int]) -> Chunks:
+    flying: deque[tuple[int, Any]] = deque()
+    try:
+        for number, (first, stop) in enumerate(spans):
+            if number % 64 == 0:  # a cluster can grow
+                window = 2 * workers() + 2
+            flying.append((first, submit(first, stop)))
+            while len(flying) >= window:
+                yield flying[0][0], flying[0][1].result()
+                flying.popleft()
+        while flying:
+            yield flying[0][0], flying[0][1].result()
+            flying.popleft()
+    finally:
+        for _, future in flying:
+            future.cancel()

@@ -8,8 +8,22 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
+
+from fastaoi import progress
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+
+class _Announcer(event.Listener):
+    def on_start(self, started: event.Event) -> None:
+        progress.compiling()
+
+    def on_end(self, ended: event.Event) -> None:
+        """Only the start is news."""
+
+
+event.register("numba:compile", _Announcer())
 
 
 def _compile(function: F, **options: Any) -> F:
@@ -23,6 +37,11 @@ def _compile(function: F, **options: Any) -> F:
 def kernel(function: F) -> F:
     """Compile with strict IEEE arithmetic."""
     return _compile(function)
+
+
+def fused_kernel(function: F) -> F:
+    """Compile with fused multiply-adds, but keep the order of operations."""
+    return _compile(function, fastmath={"contract"})
 
 
 def vector_kernel(function: F) -> F:

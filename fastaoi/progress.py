@@ -6,6 +6,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 _reporting = ContextVar("reporting", default=False)
+_announce: list[str] = []
+"""The notice that the next compilation gives, in any thread."""
 
 
 @contextmanager
@@ -16,6 +18,20 @@ def reporting(enabled: bool = True) -> Iterator[None]:
         yield
     finally:
         _reporting.reset(token)
+
+
+@contextmanager
+def announcing_compilation() -> Iterator[None]:
+    _announce[:] = ["Compiling kernels for this machine. It takes some seconds, and is cached for later runs."]
+    try:
+        yield
+    finally:
+        _announce.clear()
+
+
+def compiling() -> None:
+    while _announce:
+        print(_announce.pop(), file=sys.stderr, flush=True)
 
 
 def notice(message: str) -> None:

@@ -128,7 +128,9 @@ def _check_generator(generator: Any) -> csr_array:
     elif generator.dtype.kind not in "biuf":
         raise TypeError(f"generator must hold real numbers, got {generator.dtype}. Convert it to float.")
     if generator.ndim != 2 or generator.shape[0] != generator.shape[1] or not generator.shape[0]:
-        raise ValueError(f"generator has shape {generator.shape}. Give a square matrix, a row for each transient state.")
+        raise ValueError(
+            f"generator has shape {generator.shape}. Give a square matrix, a row for each transient state."
+        )
     matrix = csr_array(generator.astype(np.float64))
     matrix.check_format()
     matrix.sum_duplicates()

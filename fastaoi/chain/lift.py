@@ -40,7 +40,9 @@ def count_entries(graph: Graph, k: float) -> float:
 def lift(graph: Graph, phases: Phases, rates: Floats, exits: Floats, clock: Floats) -> Rates:
     """The generators, with their diagonals, for the graph's `rates` and `exits` and the phase rates `clock`."""
     entries = int(count_entries(graph, phases.counts.max()))
-    lifted = Rates(np.zeros(phases.first[-1] + 1, np.int32), np.empty(entries, np.int32), np.empty((len(rates), entries)))
+    lifted = Rates(
+        np.zeros(phases.first[-1] + 1, np.int32), np.empty(entries, np.int32), np.empty((len(rates), entries))
+    )
     _lift(graph.indptr, graph.targets, graph.thaws, phases.first, rates, exits, clock, *lifted)
     return lifted
 
@@ -88,7 +90,7 @@ def _lift(
 
 @kernel
 def _repeat(columns: Ints, weights: Floats, repeats: int, indices: Ints, values: Floats) -> None:
-    """Write a row `repeats` times, one column further right each time. Doubling makes the copies long and vectorised."""
+    """Write a row `repeats` times, a column further right each time. Doubling makes the copies long."""
     width, done = len(columns), 1
     for j in range(width * min(repeats, 1)):
         indices[j], values[j] = columns[j], weights[j]

@@ -48,7 +48,8 @@ def solve(system: "System | AbsorbingChain", engine: str = "auto", transient: st
     fastest, sends = float(batch.fastest[0]), float(traffic.generation_rate[0])
     utilization = dict(zip(by_speed(system), traffic.utilization[0].tolist(), strict=True))
     return Solution(
-        *(Distribution(moments, curves, law, fastest) for law in (AOI, PEAK)),
+        aoi=Distribution(moments, curves, AOI, fastest),
+        peak=Distribution(moments, curves, PEAK, fastest),
         engine=chosen,
         system=system,
         generation_rate=sends * fastest,
@@ -84,7 +85,9 @@ def _solve_chain(chain: object, engine: str, transient: str) -> Solution:
     from fastaoi.chain.absorbing import AbsorbingChain
 
     if not isinstance(chain, AbsorbingChain):
-        raise TypeError(f"solve takes a System or an AbsorbingChain, got {chain!r:.200}. Try System(servers=(0.5, 0.1)).")
+        raise TypeError(
+            f"solve takes a System or an AbsorbingChain, got {chain!r:.200}. Try System(servers=(0.5, 0.1))."
+        )
     if engine == "reduced":
         raise ValueError("engine='reduced' needs a System, since a chain has no skeleton. Use engine='sparse'.")
     chains = chain._snapshot()
@@ -94,7 +97,7 @@ def _solve_chain(chain: object, engine: str, transient: str) -> Solution:
         rates /= fastest
     moments = SparseMoments(chains)
     curves = _LazyCurves(moments, transient, None)
-    return Solution(*(Distribution(moments, curves, law, fastest) for law in (AOI, PEAK)), engine="sparse")
+    return Solution(Distribution(moments, curves, AOI, fastest), Distribution(moments, curves, PEAK, fastest), "sparse")
 
 
 class _LazyCurves:

@@ -22,7 +22,9 @@ def check_output(path: str | os.PathLike[str], force: bool, suffixes: Sequence[s
         probe.touch()
         probe.unlink()
     except OSError as error:
-        raise PathError(f"cannot write {str(target)!r}: {error.strerror}. Choose a writable folder that exists.") from None
+        raise PathError(
+            f"cannot write {str(target)!r}: {error.strerror}. Choose a writable folder that exists."
+        ) from None
     return target
 
 
@@ -50,7 +52,9 @@ def read_bytes(path: Path, most: int = -1) -> bytes:
 
 def _check_free(target: Path, force: bool) -> None:
     if not force and os.path.lexists(target):
-        raise PathExistsError(f"{str(target)!r} exists. Choose another name, or overwrite it with --force (force=True).")
+        raise PathExistsError(
+            f"{str(target)!r} exists. Choose another name, or overwrite it with --force (force=True)."
+        )
 
 
 def _temporary(target: Path, folder: Path) -> Path:

@@ -50,5 +50,7 @@ def parse_cell(name: str, cell: object, marks: set[str]) -> float | bool:
 
 def _clean(text: str) -> str:
     # NFKC would read 10² as 102, so only spaces and full-width digits are normalised.
-    plain = text if text.isascii() else re.sub(r"[\s\uff01-\uff5e]", lambda m: unicodedata.normalize("NFKC", m[0]), text)
+    plain = (
+        text if text.isascii() else re.sub(r"[\s\uff01-\uff5e]", lambda m: unicodedata.normalize("NFKC", m[0]), text)
+    )
     return plain.replace("−", "-").strip(" \t\r\n\"'\u200b\ufeff").casefold()

@@ -74,5 +74,3 @@ def assemble(inputs: dict[str, np.ndarray], is_grid: bool, data: dict[str, np.nd
     shape = [len(coords[dim]) for dim in dims]
     variables = {name: (dims, values.reshape(shape)) for name, values in data.items()}
     return xr.Dataset(variables, coords, shown(attrs, data))
-
-

@@ -12,8 +12,8 @@ import numpy as np
 
 from fastaoi.files.atomic import read_bytes
 from fastaoi.files.cells import decimal_marks, parse_cell
-from fastaoi.files.headers import check_label, parameter_of
 from fastaoi.files.datasets import is_reserved
+from fastaoi.files.headers import check_label, parameter_of
 from fastaoi.files.text import decode
 
 if TYPE_CHECKING:
@@ -67,7 +67,9 @@ def _read_text(text: str) -> tuple[_Rows, str]:
     delimiter = max("\t;,|", key=lambda delimiter: _find_header(split(delimiter, top))[0])
     rows = split(delimiter, text)
     if rows and text.count('"') % 2 and any("\n" in cell for cell in rows[-1][1]):
-        raise ValueError(f"a quote is never closed after row {rows[-2][0] if len(rows) > 1 else 0}. Close or remove it.")
+        raise ValueError(
+            f"a quote is never closed after row {rows[-2][0] if len(rows) > 1 else 0}. Close or remove it."
+        )
     return rows, "" if delimiter == ";" else "."
 
 

@@ -52,7 +52,9 @@ def read_csv(path: Path) -> "xr.Dataset":
     if VERSION not in written:
         raise ValueError(f"it has no column {VERSION}. To solve a table of points, pass it to sweep")
     names = [unguard(name) for name in written]
-    types = {name: pa.float64() if _is_numeric(name) else pa.bool_() if name == "preempt" else pa.string() for name in names}
+    types = {
+        name: pa.float64() if _is_numeric(name) else pa.bool_() if name == "preempt" else pa.string() for name in names
+    }
     table = arrow_csv.read_csv(
         path,
         arrow_csv.ReadOptions(column_names=names, skip_rows_after_names=1),
@@ -61,7 +63,7 @@ def read_csv(path: Path) -> "xr.Dataset":
     )
     columns = {name: np.require(table[name].to_numpy(), requirements="W") for name in names}
     versions.check_version(int(columns.pop(VERSION)[0]), versions.RESULTS, "it")
-    for name, texts in columns.items():
+    for texts in columns.values():
         if texts.dtype == object:
             texts[:] = [unguard(text) for text in texts]
     inputs, results, fixed = _split(list(columns))
@@ -78,7 +80,11 @@ def _is_numeric(name: str) -> bool:
 def _split(names: list[str]) -> tuple[list[str], list[str], list[str]]:
     """The columns before the results, the results, and those after."""
     places = [place for place, name in enumerate(names) if is_result(name) or name == ERROR]
-    return [name for name in names[: places[0]] if name != POINT], names[places[0] : places[-1] + 1], names[places[-1] + 1 :]
+    return (
+        [name for name in names[: places[0]] if name != POINT],
+        names[places[0] : places[-1] + 1],
+        names[places[-1] + 1 :],
+    )
 
 
 def _axis(column: np.ndarray, shape: Sequence[int], place: int) -> np.ndarray:

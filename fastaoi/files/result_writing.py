@@ -7,13 +7,14 @@ results, `error` (if any point failed), and the fixed parameters. CSV ends with 
 import csv
 import io
 import json
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from fastaoi import progress
 from fastaoi.arrays import Floats
 from fastaoi.files import versions
 from fastaoi.files.datasets import ERROR, POINT, VERSION, provenance, reasons, shown
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     import pyarrow as pa
 
 SUFFIXES = (".csv", ".parquet")
+_ROWS = 1 << 18
 
 Block = tuple[int, Floats, Mapping[int, str]]
 """The first point's number, the values by variable and point, and the reasons for failures by point number."""
@@ -52,8 +54,24 @@ def write_results(
             writer.write_table(table)
 
 
-def to_csv(layout: Layout, variables: Sequence[str], block: Block) -> str:
-    return b"".join(_csv_pieces([_arrow_table(layout, variables, block, bool(block[2]))])).decode()
+def csv_text(layout: Layout, variables: Sequence[str], values: Floats, failures: Mapping[int, str]) -> Iterator[str]:
+    """The CSV of results that are in memory, in pieces."""
+    blocks = in_blocks(layout.size, lambda start, stop: values[:, start:stop], iter(failures.items()))
+    return (piece.decode() for piece in _csv_pieces(_arrow_table(layout, variables, b, bool(failures)) for b in blocks))
+
+
+def in_blocks(
+    size: int, read: Callable[[int, int], Floats], failures: Iterator[tuple[int, str]]
+) -> Generator[Block, None, None]:
+    """Cut results into blocks of a fixed size, so that a file does not depend on how the work was cut."""
+    waiting = next(failures, None)
+    with progress.bar("writing", size, " points") as advance:
+        for start in range(0, size, _ROWS):
+            stop, own = min(start + _ROWS, size), {}
+            while waiting and waiting[0] < stop:
+                own[waiting[0]], waiting = waiting[1], next(failures, None)
+            yield start, read(start, stop), own
+            advance(stop - start)
 
 
 def _csv_pieces(tables: Iterable["pa.Table"]) -> Iterator[bytes]:
@@ -87,5 +105,3 @@ def _arrow_table(layout: Layout, variables: Sequence[str], block: Block, any_fai
     for name, value in shown(layout.fixed, variables).items():
         columns[name] = np.full(stop - start, value, bool if name == "preempt" else float)
     return pa.table(columns)
-
-

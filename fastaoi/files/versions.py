@@ -5,4 +5,6 @@ RESULTS = CHECKPOINT = CHAIN = SYSTEM = 1
 
 def check_version(found: object, newest: int, name: object) -> None:
     if isinstance(found, bool) or found not in range(1, newest + 1):
-        raise ValueError(f"{name} has format version {found!r}, and this fastaoi reads up to {newest}. Upgrade fastaoi.")
+        raise ValueError(
+            f"{name} has format version {found!r}, and this fastaoi reads up to {newest}. Upgrade fastaoi."
+        )

@@ -21,7 +21,9 @@ class Product(NamedTuple):
     size: int
 
     @classmethod
-    def of(cls, left: Sequence[int] | Ints, right: Sequence[int] | Ints, into: Sequence[int] | Ints, size: int) -> "Product":
+    def of(
+        cls, left: Sequence[int] | Ints, right: Sequence[int] | Ints, into: Sequence[int] | Ints, size: int
+    ) -> "Product":
         return cls(np.array(left, np.uint32), np.array(right, np.uint32), np.array(into, np.uint32), size)
 
     def __call__(self, a: Floats, b: Floats) -> Floats:

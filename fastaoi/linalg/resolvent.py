@@ -71,7 +71,7 @@ class Resolvent:
 
 def is_thin(rates: Rates, border: np.ndarray) -> bool:
     """Whether a border is small enough to eliminate densely."""
-    size = np.count_nonzero(border)
+    size = int(np.count_nonzero(border))
     return size <= _MAX_BORDER and size * len(rates.indices) <= _MAX_BORDER_WORK
 
 
@@ -116,7 +116,7 @@ def _forward_residual(indptr: Ints, indices: Ints, rates: Floats, exits: Floats,
             for e in range(indptr[i], indptr[i + 1]):
                 if indices[e] != i:
                     _add_exactly(total, lost, i, -y[point, i] * rates[point, e])
-                    _add_exactly(total, lost, np.int64(indices[e]), y[point, i] * rates[point, e])
+                    _add_exactly(total, lost, int(indices[e]), y[point, i] * rates[point, e])
         for i in range(len(total)):
             total[i] += lost[i]
 

@@ -31,7 +31,7 @@ class SuperLU:
 
 
 class _Factors:
-    """Factors of -Sᵀ as plain arrays, since SciPy's own object cannot be pickled, and leaks if another thread frees it."""
+    """Factors of -Sᵀ as plain arrays, since SciPy's object cannot be pickled, and leaks if another thread frees it."""
 
     def __init__(self, indptr: Ints, indices: Ints, rates: Floats, exits: Floats) -> None:
         moves = csr_array((rates, indices, indptr), shape=(len(exits),) * 2)

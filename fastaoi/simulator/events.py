@@ -56,7 +56,9 @@ def _tabulate(system: System, unit: float) -> _Servers:
         else:
             orders[place] = means[place] = shape.order
     rates, losses = np.array([(server.rate, server.loss) for server in system.servers]).T.copy()
-    return _Servers(np.argsort(-rates, kind="stable"), losses, 1 / (rates * unit * means), orders, phases.cumsum(axis=2))
+    return _Servers(
+        np.argsort(-rates, kind="stable"), losses, 1 / (rates * unit * means), orders, phases.cumsum(axis=2)
+    )
 
 
 @kernel
@@ -98,7 +100,9 @@ def _run(
         idle = False
         for server in preference:
             if ends[server] == math.inf and clock[_THAW] <= now:
-                service, steps = (random.standard_gamma(order[server]), 0) if order[server] else _walk(phases[server], random)
+                service, steps = (
+                    (random.standard_gamma(order[server]), 0) if order[server] else _walk(phases[server], random)
+                )
                 clock[SENT] += 1
                 born[server], number[server], ends[server] = now, clock[SENT], now + service * scale[server]
                 clock[_THAW] = now + (freeze * random.standard_gamma(k) / k if freeze and k < math.inf else freeze)

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastaoi.arrays import Floats
 from fastaoi.errors import LimitError
 from fastaoi.model import checks
 from fastaoi.solution.protocols import Curves, Moments

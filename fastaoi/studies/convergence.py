@@ -90,6 +90,11 @@ def required_order(system: System, tolerance: float = 1e-4, metric: str = "aoi_m
     return low
 
 
+def measures(study: "xr.Dataset") -> list[str]:
+    """The metrics and distances that a convergence study holds."""
+    return [str(name) for name in study.data_vars if f"{name}_rate" in study]
+
+
 def cdf_distance(solution: Solution, limit: Solution, name: str) -> float:
     """The largest gap between two CDFs: a grid that resolves each multiple of the freeze, and zooms on its peaks."""
     assert solution.system is not None

@@ -33,10 +33,10 @@ class Results(NamedTuple):
     """Why each of those points failed."""
 
 
-def evaluate(points: Points, metrics: Sequence[Metric], engine: str) -> Results:
-    results = Results(np.empty((len(metrics), points.size)), {})
+def evaluate(points: Points, metrics: Sequence[Metric], engine: str, out: Floats | None = None) -> Results:
+    results = Results(np.empty((len(metrics), points.size)) if out is None else out, {})
     if has_closed_form(points, metrics, engine):
-        rest = np.flatnonzero(~_closed_form(points, metrics, results.values))
+        rest: Ints = np.flatnonzero(~_closed_form(points, metrics, results.values))
     else:
         rest = np.arange(points.size)
     if rest.size and all(metric.order is not None for metric in metrics):
@@ -61,12 +61,9 @@ def has_closed_form(points: Points, metrics: Sequence[Metric], engine: str, some
 
 def _closed_form(points: Points, metrics: Sequence[Metric], values: Floats) -> Flags:
     """Fill `values`, and return where they are valid."""
-    first, second, freeze, k = (np.ascontiguousarray(points.column(name)) for name in ("mu1", "mu2", "freeze", "k"))
-    with np.errstate(all="ignore"):
-        means = two_servers.means(first, second, freeze, k)
-    for row, metric in zip(values, metrics, strict=True):
-        row[:] = means[two_servers.METRICS.index(metric.name)]
-    valid = two_servers.in_range(first, second, freeze, MAX_SPREAD)
+    first, second, freeze, k = (points.column(name) for name in ("mu1", "mu2", "freeze", "k"))
+    wanted = np.array([two_servers.METRICS.index(metric.name) for metric in metrics])
+    valid = two_servers.means(first, second, freeze, k, wanted, MAX_SPREAD, values)
     for name in _PLAIN.keys() & points.columns.keys():
         valid &= points.where(name, _PLAIN[name])
     return valid
@@ -97,7 +94,14 @@ def _by_skeleton(points: Points, rows: Ints, engine: str) -> Iterator[Ints]:
     """Split `rows` into sets that have one skeleton and one order of servers, and can go to one engine."""
     losses, freezes = points.per_server("loss"), points.column("freeze") > 0
     order = np.argsort(-points.per_server("mu"), axis=1, kind="stable")
-    keys = [freezes, points.column("preempt"), *order.T, *(losses > 0).T, *(losses < 1).T, *points.per_server("order").T]
+    keys = [
+        freezes,
+        points.column("preempt"),
+        *order.T,
+        *(losses > 0).T,
+        *(losses < 1).T,
+        *points.per_server("order").T,
+    ]
     if engine == "sparse" or (engine == "auto" and not _is_small(points)):
         keys.append(np.where(freezes, points.column("k"), 0))
     if not (keys := [key for key in keys if (key != key[0]).any()]):

@@ -41,7 +41,7 @@ class Layout:
         check_names(base, values)
         columns = {name: _check_column(name, column, rows) for name, column in values.items()}
         layout = cls(base, columns, False, labels)
-        for row in np.flatnonzero(math.prod(layout._dead_servers())):
+        for row in np.flatnonzero(math.prod(layout._dead_servers())).tolist():
             raise ValueError(f"row {rows[row]}: every server has loss=1, so no update ever arrives. Lower one loss.")
         return layout
 
@@ -100,7 +100,7 @@ def _check_column(name: str, values: Any, rows: Sequence[object] | None) -> np.n
     suspects: Iterable[int] = range(len(array))
     if array.dtype.kind in "biuf":
         # Valid values form an interval, or its whole numbers, so a few values speak for all. argmax finds a nan.
-        suspects = sorted({array.argmin(), array.argmax(), (array != np.floor(array + 0.0)).argmax()})
+        suspects = sorted(map(int, (array.argmin(), array.argmax(), (array != np.floor(array + 0.0)).argmax())))
     for row in suspects:
         try:
             check_value(name, array[row])

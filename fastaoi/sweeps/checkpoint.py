@@ -18,18 +18,15 @@ from typing import IO, Any
 
 import numpy as np
 
-from fastaoi import progress
 from fastaoi.arrays import Floats
 from fastaoi.errors import LimitError, PathError
 from fastaoi.files import versions
 from fastaoi.files.atomic import writing
-from fastaoi.files.result_writing import Block
+from fastaoi.files.result_writing import Block, in_blocks
 from fastaoi.files.systems import to_data
 from fastaoi.studies.evaluation import Results
 from fastaoi.studies.layout import Layout
 from fastaoi.sweeps.job import Job
-
-_ROWS = 1 << 18  # in one block of the final file
 
 
 class Checkpoint:
@@ -39,7 +36,9 @@ class Checkpoint:
         self.folder, self._width = out.with_name(out.name + ".partial"), len(job.variables)
         self.done = self.failed = 0
         self.folder.mkdir(exist_ok=True)
-        self._log, self._values = ((self.folder / name).open("a+b", buffering=0) for name in ("log.jsonl", "values.bin"))
+        self._log, self._values = (
+            (self.folder / name).open("a+b", buffering=0) for name in ("log.jsonl", "values.bin")
+        )
         try:
             self._lock()
             self._claim(_describe(layout, job))
@@ -53,7 +52,9 @@ class Checkpoint:
         data, stop = results.values.T.astype("<f8").tobytes(), self.done + results.values.shape[1]
         failures = {self.done + row: reason for row, reason in sorted(results.failures.items())}
         _write_all(self._values, data)
-        _write_all(self._log, json.dumps({"stop": stop, "crc": zlib.crc32(data), "failures": failures}).encode() + b"\n")
+        _write_all(
+            self._log, json.dumps({"stop": stop, "crc": zlib.crc32(data), "failures": failures}).encode() + b"\n"
+        )
         self.done, self.failed = stop, self.failed + len(failures)
 
     def failures(self) -> Iterator[tuple[int, str]]:
@@ -61,15 +62,7 @@ class Checkpoint:
             yield from ((int(point), reason) for point, reason in entry["failures"].items())
 
     def blocks(self) -> Generator[Block, None, None]:
-        failures = self.failures()
-        waiting = next(failures, None)
-        with progress.bar("writing", self.done, " points") as advance:
-            for start in range(0, self.done, _ROWS):
-                stop, own = min(start + _ROWS, self.done), {}
-                while waiting and waiting[0] < stop:
-                    own[waiting[0]], waiting = waiting[1], next(failures, None)
-                yield start, self._as_values(self._read(start, stop)), own
-                advance(stop - start)
+        return in_blocks(self.done, lambda start, stop: self._as_values(self._read(start, stop)), self.failures())
 
     def values(self, mapped: bool) -> Floats:
         """All values, by variable and point. A mapping stays valid after `remove`, and takes no memory until read."""
@@ -92,7 +85,9 @@ class Checkpoint:
             try:
                 fcntl.flock(self._log, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except BlockingIOError:
-                raise PathError(f"another sweep is writing {self.folder}. Wait for it, or choose another name.") from None
+                raise PathError(
+                    f"another sweep is writing {self.folder}. Wait for it, or choose another name."
+                ) from None
             except OSError:
                 pass  # some network file systems have no locks
 
@@ -164,7 +159,7 @@ def _write_all(file: IO[bytes], data: bytes) -> None:
 def _describe(layout: Layout, job: Job) -> dict[str, Any]:
     """All that the values depend on."""
     points = [
-        [name, len(values), hashlib.sha256(np.ascontiguousarray(values, "<f8")).hexdigest()[:24]]
+        [name, len(values), hashlib.sha256(np.ascontiguousarray(values, "<f8").data).hexdigest()[:24]]
         for name, values in layout.columns.items()
     ]
     return {

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 import fastaoi
+from fastaoi.arrays import Floats
 from fastaoi.files.datasets import BEST_FREEZE
 from fastaoi.model.batch import rules_of
 from fastaoi.studies.evaluation import Results, evaluate, has_closed_form
@@ -13,7 +14,7 @@ from fastaoi.studies.metrics import Metric
 from fastaoi.studies.optimize import best_freezes
 from fastaoi.studies.points import Points
 
-_LARGEST_CHUNK = 1 << 16
+_LARGEST_CHUNK = 1 << 17
 _SOLVES_TO_OPTIMIZE = 40
 
 
@@ -28,11 +29,14 @@ class Job:
     def variables(self) -> list[str]:
         return [metric.name for metric in self.metrics] + [BEST_FREEZE] * bool(self.optimize)
 
-    def solve(self, points: Points) -> Results:
+    def solve(self, points: Points, out: Floats | None = None) -> Results:
+        """The values by variable and point. They may be put in `out`, to spare a copy."""
         if self.version != fastaoi.__version__:
-            raise ValueError(f"a worker has fastaoi {fastaoi.__version__}, not {self.version}. Install the same on all.")
+            raise ValueError(
+                f"a worker has fastaoi {fastaoi.__version__}, not {self.version}. Install the same on all."
+            )
         if self.optimize is None:
-            return evaluate(points, self.metrics, self.engine)
+            return evaluate(points, self.metrics, self.engine, out)
         (best,), failures = best_freezes(points, self.optimize, self.engine)
         values, more = evaluate(points.with_freeze(np.nan_to_num(best)), self.metrics, self.engine)
         values[:, list(failures)] = np.nan

@@ -99,7 +99,9 @@ def lay_out(system: System, points: Any) -> Layout:
         return Layout.table(system, *points_files.read_points(Path(points).expanduser()))
     if hasattr(points, "iloc") and hasattr(points, "columns"):
         return Layout.table(system, *points_files.from_frame(points))
-    raise TypeError(f"points must be a mapping of axes, a DataFrame or a path, got {points!r:.200}. Try {{'k': [1, 10]}}.")
+    raise TypeError(
+        f"points must be a mapping of axes, a DataFrame or a path, got {points!r:.200}. Try {{'k': [1, 10]}}."
+    )
 
 
 def run(
@@ -117,8 +119,11 @@ def run(
     if client is not None and workers is not None:
         raise ValueError("both workers and a cluster are given. Leave workers out: the cluster has its own.")
 
-    def compute(start: int, store: Callable[[int, Results], object]) -> None:
-        chunks = pools.on_threads(job, layout, start, threads) if client is None else pools.on_cluster(job, layout, start, client)
+    def compute(start: int, store: Callable[[int, Results], object], values: Floats | None = None) -> None:
+        if client is None:
+            chunks = pools.on_threads(job, layout, start, threads, values)
+        else:
+            chunks = pools.on_cluster(job, layout, start, client)
         with closing(chunks), progress_bars.bar("sweeping", layout.size - start, " points") as advance:
             for first, results in chunks:
                 store(first, results)
@@ -147,10 +152,11 @@ def _in_memory(layout: Layout, job: Job, compute: Callable[..., None]) -> Outcom
     values, failures = np.empty((len(job.variables), layout.size)), {}
 
     def store(first: int, results: Results) -> None:
-        values[:, first : first + results.values.shape[1]] = results.values
+        if results.values.base is not values:
+            values[:, first : first + results.values.shape[1]] = results.values
         failures.update({first + row: reason for row, reason in sorted(results.failures.items())})
 
-    compute(0, store)
+    compute(0, store, values)
     return Outcome(layout, job, values, len(failures), failures)
 
 

@@ -4,10 +4,10 @@ import os
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from types import ModuleType
 from typing import Any
 
+from fastaoi.arrays import Floats
 from fastaoi.studies.evaluation import Results
 from fastaoi.studies.layout import Layout
 from fastaoi.sweeps.job import Job
@@ -29,9 +29,9 @@ def import_distributed() -> ModuleType:
     return distributed
 
 
-def on_threads(job: Job, layout: Layout, start: int, workers: int) -> Chunks:
+def on_threads(job: Job, layout: Layout, start: int, workers: int, out: Floats | None) -> Chunks:
     def solve(first: int, stop: int) -> Results:
-        return job.solve(layout.points(first, stop))
+        return job.solve(layout.points(first, stop), None if out is None else out[:, first:stop])
 
     spans = _spans(start, layout.size, job.chunk_size(layout.ranges, _THREAD_SECONDS), workers)
     if workers == 1:
@@ -39,7 +39,7 @@ def on_threads(job: Job, layout: Layout, start: int, workers: int) -> Chunks:
         return
     pool = ThreadPoolExecutor(workers, "fastaoi")
     try:
-        yield from _in_order(partial(pool.submit, solve), spans, lambda: workers)
+        yield from _in_order(lambda first, stop: pool.submit(solve, first, stop), spans, lambda: workers)
     finally:
         pool.shutdown(wait=False)
 
@@ -66,7 +66,9 @@ def _spans(start: int, stop: int, most: int, workers: int) -> Iterable[tuple[int
     return ((first, min(first + size, stop)) for first in range(start, stop, size))
 
 
-def _in_order(submit: Callable[[int, int], Any], spans: Iterable[tuple[int, int]], workers: Callable[[], int]) -> Chunks:
+def _in_order(
+    submit: Callable[[int, int], Any], spans: Iterable[tuple[int, int]], workers: Callable[[], int]
+) -> Chunks:
     flying: deque[tuple[int, Any]] = deque()
     try:
         for number, (first, stop) in enumerate(spans):

@@ -96,7 +96,7 @@ class Network:
         return table
 
     def _outlasts(self, s: float) -> bool:
-        return s < 1 or (self.k < math.inf and clock.survival(self.k, np.array(s)) > NEGLIGIBLE / 100)
+        return s < 1 or (self.k < math.inf and float(clock.survival(self.k, np.array(s))) > NEGLIGIBLE / 100)
 
     def _sampler(self) -> Callable[[Floats], Floats]:
         terms = poisson.last_term(self.rate) * OUTPUTS * len(self._starts)

@@ -57,7 +57,9 @@ class _March:
         flows = frozen[sources] & (targets < network.size)
         self.after_freeze = matrix(flows, among_starts, network.weights, len(self.starts))
         self.from_stays = matrix(~frozen[sources], network.places(~frozen), network.weights, len(self.stays))
-        self.into_targets = matrix(network.tabulated, np.cumsum(network.tabulated) - 1, np.ones(len(sources)), len(tabulated))
+        self.into_targets = matrix(
+            network.tabulated, np.cumsum(network.tabulated) - 1, np.ones(len(sources)), len(tabulated)
+        )
 
         # Within a panel, each edge acts by a weight and a response matrix. Edges of one kind share the matrix.
         self.decays, kind = np.unique(network.leaving, return_inverse=True)

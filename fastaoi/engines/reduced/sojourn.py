@@ -194,7 +194,7 @@ def _series(
 def _join(
     reach: tuple[Ints, Ints], frozen: Flags, exits: Floats, kill: float, a: Floats, b: Floats, work: Floats, out: Floats
 ) -> None:
-    """Piece a and then piece b: end[j] = Σ a.end[m]·b.end[j - m], and time[j] = a.time[j] + Σ a.end[m]·b.time[j - m]."""
+    """Piece a, then b: end[j] = Σ a.end[m]·b.end[j - m], and time[j] = a.time[j] + Σ a.end[m]·b.time[j - m]."""
     rows, columns = reach
     for i in range(len(frozen)):
         if not frozen[i]:

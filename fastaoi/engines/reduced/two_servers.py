@@ -12,73 +12,83 @@ plus the time W from that send until it or a later packet arrives. Peak AoI is a
 the time to the next acceptance. docs/reduced-engine.md has the steps.
 """
 
+import math
+
 import numpy as np
 
-from fastaoi.arrays import Flags, Floats
-from fastaoi.jit import vector_kernel
+from fastaoi.arrays import Flags, Floats, Ints
+from fastaoi.jit import fused_kernel
 
 METRICS = ("aoi_mean", "peak_mean", "generation_rate", "delivery_rate")
-_BLOCK = 8192  # points whose intermediate arrays stay in cache
+_BLOCK = 256  # points whose intermediate values stay in the first cache
 _HUGE_K = 1e100  # (1 + y/k)^-k is exp(-y) to the last bit here
+_LN2 = math.log(2)
+_ATANH = tuple(2 / n for n in range(21, 0, -2))
+_EXPM1 = tuple(1 / math.factorial(n) for n in range(13, 0, -1))
 
 
-def means(first: Floats, second: Floats, freeze: Floats, k: Floats) -> Floats:
-    """One row for each of METRICS, for the rates `first` and `second` in either order."""
-    out = np.empty((len(METRICS), len(k)))
+@fused_kernel
+def means(first: Floats, second: Floats, freeze: Floats, k: Floats, wanted: Ints, spread: float, out: Floats) -> Flags:
+    """Fill a row of `out` for each of the `wanted` METRICS, for the rates `first` and `second` in either order.
+
+    Returns where the results hold: all time scales are within `spread` of the fastest, and products stay in range.
+    """
+    valid, scaled, results = np.empty(len(k), np.bool_), np.empty((8, _BLOCK)), np.empty((len(METRICS), _BLOCK))
     for start in range(0, len(k), _BLOCK):
-        block = [column[start : start + _BLOCK] for column in (first, second, freeze, k)]
-        # φ(y) - 1 = expm1(-k·log1p(y·freeze/k)). NumPy's functions are vectorised, and numba's are not.
-        decay, phases = np.empty((3, len(block[0]))), np.empty(len(block[0]))
-        _per_phase(*block, decay, phases)
-        np.log1p(decay, out=decay)
-        decay *= phases
-        _combine(*block, np.expm1(decay, out=decay), *out[:, start : start + _BLOCK])
-    return out
-
-
-@vector_kernel
-def in_range(first: Floats, second: Floats, freeze: Floats, spread: float) -> Flags:
-    """Where all time scales are within `spread` of the fastest, and the unit of time keeps products in range."""
-    inside = np.empty(len(freeze), np.bool_)
-    for i in range(len(freeze)):
-        fastest = max(first[i], second[i])
-        t = freeze[i] * fastest
-        timed = (freeze[i] == 0) | ((1 / spread <= t) & (t <= spread))
-        inside[i] = timed & (min(first[i], second[i]) * spread >= fastest) & (fastest > 1e-100) & (fastest < 1e100)
-    return inside
-
-
-@vector_kernel
-def _per_phase(first: Floats, second: Floats, freeze: Floats, k: Floats, decay: Floats, phases: Floats) -> None:
-    for i in range(len(k)):
-        phases[i] = -min(k[i], _HUGE_K)
-        phase = freeze[i] / -phases[i]
-        fast, slow = max(first[i], second[i]) * phase, min(first[i], second[i]) * phase
-        decay[0, i], decay[1, i], decay[2, i] = fast, slow, fast + slow
-
-
-@vector_kernel
-def _combine(
-    first: Floats,
-    second: Floats,
-    freeze: Floats,
-    k: Floats,
-    decay: Floats,
-    aoi: Floats,
-    peak: Floats,
-    generation: Floats,
-    delivery: Floats,
-) -> None:
-    for i in range(len(k)):
+        size = min(_BLOCK, len(k) - start)
+        one, other, time, order, inside = first[start:], second[start:], freeze[start:], k[start:], valid[start:]
         # Time is in mean service times of the faster server, so a = 1.
-        fastest = max(first[i], second[i])
-        b, t = min(first[i], second[i]) / fastest, freeze[i] * fastest
-        phase, both = t / k[i], 1 / (1 + b)
-        done_a, done_b = -decay[0, i], -decay[1, i]
-        phi_a, phi_b, phi_c = 1 - done_a, 1 - done_b, 1 + decay[2, i]
+        for i in range(size):
+            fastest = max(one[i], other[i])
+            b, t, phases = min(one[i], other[i]) / fastest, time[i] * fastest, min(order[i], _HUGE_K)
+            timed = (time[i] == 0) | ((1 / spread <= t) & (t <= spread))
+            inside[i] = timed & (b * spread >= 1) & (fastest > 1e-100) & (fastest < 1e100)
+            scaled[0, i], scaled[1, i], scaled[2, i], scaled[3, i], scaled[4, i] = fastest, b, t, t / phases, phases
+        for i in range(size):
+            b, phase = scaled[1, i], scaled[3, i]
+            scaled[5, i], scaled[6, i], scaled[7, i] = phase, b * phase, (1 + b) * phase
+        for row in range(5, 8):
+            ends_within(scaled[row, :size], scaled[4])
+        _combine(scaled, size, results)
+        for row in range(len(wanted)):
+            target, source = out[row, start:], results[wanted[row]]
+            for i in range(size):
+                target[i] = source[i]
+    return valid
+
+
+@fused_kernel
+def ends_within(z: Floats, k: Floats) -> None:
+    """z ← 1 - (1 + z)^-k = -expm1(-k·log1p(z)), for z >= 0.
+
+    Both functions are spelt out, because calls to the C library would stop the loops from vectorising.
+    """
+    for i in range(len(z)):
+        # 1 + z = 2ⁿ·m with m in [0.71, 1.42), and log m = 2·atanh(s) with s = (m - 1)/(m + 1).
+        n = (np.float64((1 + z[i]) * math.sqrt(2)).view(np.int64) >> 52) - 1023
+        power = np.int64((n + 1023) << 52).view(np.float64)
+        s, series = (z[i] + (1 - power)) / (z[i] + (1 + power)), 0.0
+        for coefficient in _ATANH:
+            series = series * (s * s) + coefficient
+        z[i] = min(k[i] * (np.int32(n) * _LN2 + s * series), 50.0)
+    for i in range(len(z)):
+        # exp(-z) = exp(r)/2^halvings with |r| < 0.35.
+        halvings = np.int32(z[i] * (1 / _LN2) + 0.5)
+        r, series = halvings * _LN2 - z[i], 0.0
+        for coefficient in _EXPM1:
+            series = series * r + coefficient
+        power = np.int64((1023 - halvings) << 52).view(np.float64)
+        z[i] = (1 - power) - power * (r * series)
+
+
+@fused_kernel
+def _combine(scaled: Floats, size: int, results: Floats) -> None:
+    for i in range(size):
+        fastest, b, t, phase = scaled[0, i], scaled[1, i], scaled[2, i], scaled[3, i]
+        done_a, done_b, both = scaled[5, i], scaled[6, i], 1 / (1 + b)
+        phi_a, phi_b, phi_c = 1 - done_a, 1 - done_b, 1 - scaled[7, i]
         # ψ(y) = E[τ·exp(-yτ)]
         psi_a, psi_b, psi_c = t * phi_a / (1 + phase), t * phi_b / (1 + b * phase), t * phi_c / (1 + (1 + b) * phase)
-
         x_to_y, y_to_x = phi_b - phi_c * b * both, phi_a - phi_c * both
         e, x, y = 1 - x_to_y * y_to_x, phi_a, phi_a * x_to_y
 
@@ -91,7 +101,7 @@ def _combine(
         stay_x, stay_y = psi_b - psi_c + late, psi_a - psi_c + late * b
         w_e, w_x, w_y = done_a + phi_a * both, done_b / b + wait + x_to_y * both, done_a + wait + y_to_x * both
         gap_times_w = period * w_e + (e * psi_a + y * stay_y) * (w_x - w_e) + x * stay_x * (w_y - w_e)
-        aoi[i] = (half_square + gap_times_w) / (period * fastest)
+        results[0, i] = (half_square + gap_times_w) / (period * fastest)
 
         # A packet is in service throughout its W, so it is accepted with probability rate·E[W].
         accepted = e * w_e + x * b * w_x + y * w_y
@@ -100,6 +110,6 @@ def _combine(
             + x * (done_b / b - psi_b + (late + (stay_x + x_to_y * both) * both) * b)
             + y * (done_a - psi_a + late + (stay_y + y_to_x * both) * both)
         )
-        peak[i] = (service + period) / (accepted * fastest)
+        results[1, i] = (service + period) / (accepted * fastest)
         per_time = fastest / period
-        generation[i], delivery[i] = (e + x + y) * per_time, accepted * per_time
+        results[2, i], results[3, i] = (e + x + y) * per_time, accepted * per_time

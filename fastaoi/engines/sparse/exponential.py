@@ -59,7 +59,9 @@ class Exponential:
                     # With ages as columns of Sᵀ, the 1-norm is at most twice the number of jumps.
                     now, mass = until, expm_multiply(backward * (until - now), mass)
                     self._save(now, mass)
-                self._known[age] = np.array([dot(rows, mass[None]) for rows in (chain.rewards, chain.tails)]) * (now == age)
+                self._known[age] = np.array([dot(rows, mass[None]) for rows in (chain.rewards, chain.tails)]) * (
+                    now == age
+                )
                 advance(1)
 
     def _save(self, now: float, mass: Floats) -> None:

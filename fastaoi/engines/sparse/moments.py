@@ -18,7 +18,7 @@ class SparseMoments:
         """For each system, the mean time on the AoI curve and the probability of success."""
         self.success = self.totals[:, 1]
         self._lock = Lock()
-        self._state = time, self.totals, (np.ones_like(self.totals),)
+        self._state = time, self.totals, [np.ones_like(self.totals)]
 
     def raw(self, order: int) -> Floats:
         with self._lock:
@@ -30,7 +30,7 @@ class SparseMoments:
                 grown = self._rewards(time)
                 with np.errstate(over="ignore"):
                     moment = moments[-1] * (len(moments) * grown / (rewards * scale))
-                self._state = time, grown, (*moments, moment)
+                self._state = time, grown, [*moments, moment]
             return self._state[2][order]
 
     def _rewards(self, time: Floats) -> Floats:

@@ -1,0 +1,38 @@
+"""The command line. Commands import the solvers only when they run, so that help and usage errors are quick."""
+
+from typing import Any
+
+import click
+
+import fastaoi
+from fastaoi.cli import converge, export, optimize, reproduce, simulate, solve, sweep
+from fastaoi.cli.process import command_context
+
+
+class _Group(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        with command_context():
+            return super().invoke(ctx)
+
+
+@click.group(
+    cls=_Group,
+    commands=[
+        solve.solve,
+        simulate.simulate,
+        optimize.optimize,
+        converge.converge,
+        sweep.sweep,
+        export.export,
+        reproduce.reproduce,
+    ],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+@click.version_option(fastaoi.__version__, prog_name="fastaoi", message="%(prog)s %(version)s")
+def main() -> None:
+    """Exact Age of Information (AoI) and peak AoI for a source that sends updates over parallel servers.
+
+    \b
+    Example:
+      fastaoi solve --mu 0.5,0.1 --freeze 1 --k 5000
+    """

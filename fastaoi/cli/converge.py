@@ -1,0 +1,103 @@
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from fastaoi.cli import options, output
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from fastaoi.model.system import System
+
+
+@click.command()
+@options.system
+@click.option("--orders", type=options.NUMBERS, default="1,10,100,1000", show_default=True, help="The values of k.")
+@options.metrics("aoi_mean,peak_mean")
+@click.option("--distances/--no-distances", default=True, help="Find the largest gaps between the CDFs. Default: on.")
+@click.option(
+    "--tolerance",
+    type=options.NUMBER,
+    help="Also find the smallest k within this error: relative for metrics, absolute for CDF distances.",
+)
+@options.engine
+@options.as_json
+@options.plot("the errors against k")
+@options.force
+def converge(
+    given: options.SystemOptions,
+    orders: list[int],
+    metrics: list[str] | None,
+    distances: bool,
+    tolerance: float | None,
+    engine: str,
+    as_json: bool,
+    plot: Path | None,
+    force: bool,
+) -> None:
+    """Show how Erlang-k freezes approach a deterministic one.
+
+    \b
+    Example:
+      fastaoi converge --mu 0.5,0.1 --freeze 1 --orders 10,100,1000,10000 --tolerance 1e-3
+    """
+    system = given.build()
+    if not system.freeze:
+        raise click.UsageError("k has no effect without a freeze. Give one, as in --freeze 1.")
+    import fastaoi
+    from fastaoi.studies.convergence import DISTANCES, measures
+
+    options.check_plots(force, plot)
+    if "k" in given:
+        click.echo("The given k is ignored: use --orders.", err=True)
+    plain = [name for name in metrics or () if name not in DISTANCES] or None
+    study = fastaoi.convergence(system, orders, plain, engine, distances or len(plain or ()) < len(metrics or ()))
+    names = measures(study)
+    required = {} if tolerance is None else _required(system, tolerance, names, metrics or [])
+    if as_json:
+        fields = {str(name): variable.values.tolist() for name, variable in study.variables.items()}
+        output.print_json(system, fields | {f"{name}_required_order": order for name, order in required.items()})
+    else:
+        output.print_system(system, freeze=f"mean {system.freeze:.12g}, Erlang-k against deterministic")
+        for name in names:
+            _print(study, name)
+        if required:
+            rows = [[name, "out of reach" if order is None else str(order)] for name, order in required.items()]
+            output.print_table([f"within {tolerance:g}", "smallest k"], rows)
+    if plot:
+        from fastaoi import plots
+        from fastaoi.plots.figures import panels, save
+
+        figure, (ax,) = panels(1)
+        plots.convergence(study, ax)
+        save(figure, plot, force)
+
+
+def _required(system: "System", tolerance: float, names: list[str], asked: list[str]) -> dict[str, int | None]:
+    """A CDF distance that was not asked for by name may be out of reach, without that being an error."""
+    import fastaoi
+    from fastaoi.studies.convergence import DISTANCES
+
+    orders: dict[str, int | None] = {}
+    for name in names:
+        try:
+            orders[name] = fastaoi.required_order(system, tolerance, name)
+        except fastaoi.LimitError as error:
+            if name in asked or name not in DISTANCES:
+                raise
+            orders[name] = None
+            click.echo(f"{name}: {error}", err=True)
+    return orders
+
+
+def _print(study: "xr.Dataset", name: str) -> None:
+    is_metric = f"{name}_limit" in study
+    columns = {name: (name, 12), "error": (f"{name}_error", 3), "relative": (f"{name}_relative_error", 3)}
+    columns = (columns if is_metric else {name: (name, 3)}) | {"rate": (f"{name}_rate", 3)}
+    rows = [
+        [str(k), *(output.figure(study[variable].values[row], digits) for variable, digits in columns.values())]
+        for row, k in enumerate(study["k"].values)
+    ]
+    limit = [["inf", output.figure(float(study[f"{name}_limit"])), "", "", ""]] if is_metric else []
+    output.print_table(["k", *columns], rows + limit)

@@ -1,0 +1,45 @@
+from pathlib import Path
+
+import click
+
+from fastaoi.cli import options
+
+_FORMATS = {".npz": "npz", ".mtx": "mtx", ".tra": "storm", ".lab": "storm"}
+
+
+@click.command()
+@options.system
+@click.option("-o", "--out", type=options.FILE, metavar="FILE", required=True, help="A .npz, .mtx or .tra file.")
+@click.option(
+    "--format",
+    "form",
+    type=click.Choice(["npz", "mtx", "storm"]),
+    help="NumPy, Matrix Market or Storm's explicit format. Default: by the file's suffix.",
+)
+@options.force
+def export(given: options.SystemOptions, out: Path, form: str | None, force: bool) -> None:
+    """Write a system's absorbing chain, with state labels, for other solvers.
+
+    \b
+    Example:
+      fastaoi export --mu 0.5,0.1 --freeze 1 --k 1000 -o chain.npz
+    """
+    by_suffix = _FORMATS.get(out.suffix.lower())
+    if not (form := form or by_suffix):
+        raise click.UsageError(
+            f"cannot tell the format of {str(out)!r}. End it in .npz, .mtx or .tra, or give --format."
+        )
+    if by_suffix not in (None, form):
+        raise click.UsageError(
+            f"--format {form} does not match {str(out)!r}. Change the suffix, or leave --format out."
+        )
+    system = given.build()
+    import fastaoi
+    from fastaoi.files.chains import chain_files, write_chain
+
+    files = chain_files(out, form, force)
+    chain = fastaoi.build_chain(system)
+    write_chain(chain, files, force)
+    click.echo(
+        f"Wrote {len(chain.initial):,} states and {chain.generator.nnz:,} non-zeros to {', '.join(map(str, files))}"
+    )

@@ -1,0 +1,70 @@
+import math
+from pathlib import Path
+
+import click
+
+from fastaoi.cli import options, output
+
+
+@click.command()
+@options.system
+@click.option(
+    "--metric", default="aoi_mean", show_default=True, help="An age metric to minimise, or a rate to maximise."
+)
+@click.option(
+    "--method",
+    type=click.Choice(["brent", "golden"]),
+    default="brent",
+    show_default=True,
+    help="How a dip is refined. golden is the paper's golden-section search.",
+)
+@options.engine
+@options.as_json
+@options.plot("the metric against the freeze")
+@options.force
+def optimize(
+    given: options.SystemOptions, metric: str, method: str, engine: str, as_json: bool, plot: Path | None, force: bool
+) -> None:
+    """Find the best freeze. It is exactly 0 where no freeze is best.
+
+    \b
+    Example:
+      fastaoi optimize --mu 1,0.7943 --k 50 --metric aoi_p99
+    """
+    system = given.build()
+    import fastaoi
+
+    options.check_plots(force, plot)
+    if given.keys() & {"freeze", "freeze_rate"}:
+        click.echo("The given freeze is ignored: this command chooses it.", err=True)
+    best = fastaoi.optimize_freeze(system, metric, method, engine)
+    if as_json:
+        output.print_json(
+            best.system,
+            {
+                "metric": metric,
+                "best_freeze": best.freeze,
+                metric: best.value,
+                f"zero_wait_{metric}": best.zero_wait,
+                f"no_freeze_{metric}": best.no_freeze,
+                "gain_vs_zero_wait": best.gain_vs_zero_wait,
+                "gain_vs_no_freeze": best.gain_vs_no_freeze,
+            },
+        )
+    else:
+        shape = f"Erlang-{system.k}" if system.k < math.inf else "deterministic"
+        found = f"{best.freeze:.6g} is best (rate {1 / best.freeze:.6g}), {shape}" if best.freeze else "0 is best"
+        output.print_system(best.system, freeze=found)
+        rows = [
+            ["best freeze", output.figure(best.value), ""],
+            ["no freeze", output.figure(best.no_freeze), output.percent(best.gain_vs_no_freeze)],
+            ["zero wait", output.figure(best.zero_wait), output.percent(best.gain_vs_zero_wait)],
+        ]
+        output.print_table(["", metric, "gain against it"], rows)
+    if plot:
+        from fastaoi import plots
+        from fastaoi.plots.figures import panels, save
+
+        figure, (ax,) = panels(1)
+        plots.optimum(best, ax)
+        save(figure, plot, force)

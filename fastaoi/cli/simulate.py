@@ -1,0 +1,69 @@
+from pathlib import Path
+
+import click
+
+from fastaoi.cli import options, output
+
+_CONFIDENCE = 0.95
+
+
+@click.command()
+@options.system
+@click.option("--updates", type=options.NUMBER, default="1e6", show_default=True, help="Accepted updates to simulate.")
+@click.option("--seed", type=options.NUMBER, default="0", show_default=True, help="The same seed gives the same run.")
+@options.metrics("means, standard deviations, percentiles and rates")
+@click.option(
+    "--engine",
+    type=click.Choice(["auto", "sparse", "reduced"]),
+    help="Also solve exactly with this engine, to compare.",
+)
+@options.as_json
+@options.plot("the CDFs, the tails and a sample path")
+@options.force
+def simulate(
+    given: options.SystemOptions,
+    updates: int,
+    seed: int,
+    metrics: list[str] | None,
+    engine: str | None,
+    as_json: bool,
+    plot: Path | None,
+    force: bool,
+) -> None:
+    """Simulate a system of any size, with 95 % confidence intervals.
+
+    \b
+    Example:
+      fastaoi simulate --mu 0.5,0.1 --freeze 1 --updates 1e7 --engine auto
+    """
+    system = given.build()
+    import fastaoi
+    from fastaoi.studies.metrics import parse_metrics
+
+    chosen = parse_metrics(metrics or output.SUMMARY + output.RATES)
+    options.check_plots(force, plot)
+    solution = fastaoi.solve(system, engine) if engine else None
+    exact = {metric.name: metric.of(solution) for metric in chosen if solution}
+    run = fastaoi.simulate(system, updates, seed)
+    found = {metric.name: (metric.of(run), *metric.interval(run, _CONFIDENCE)) for metric in chosen}
+    if as_json:
+        fields = {
+            name + end: value
+            for name, three in found.items()
+            for end, value in zip(("", "_low", "_high"), three, strict=True)
+        }
+        about = {"updates": run.updates, "seed": run.seed, "confidence": _CONFIDENCE}
+        compared = {f"exact_{name}": value for name, value in exact.items()}
+        output.print_json(system, about | fields | output.utilizations(run.utilization) | compared)
+    else:
+        busy = ", ".join(map(output.percent, run.utilization))
+        output.print_system(system, ("Run", f"{run.updates:,} updates, seed {run.seed}"), ("Busy", busy))
+        rows = [
+            [name, *(output.figure(value, 6) for value in (*three, *[exact.get(name)] * bool(exact)))]
+            for name, three in found.items()
+        ]
+        output.print_table(["metric", "estimate", "95 % from", "to", *["exact"] * bool(exact)], rows)
+    if plot:
+        from fastaoi.plots.figures import laws_figure, save
+
+        save(laws_figure({"simulated": run} | ({"exact": solution} if solution else {}), path_of=run), plot, force)

@@ -1,0 +1,124 @@
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from fastaoi.cli import options, output
+
+if TYPE_CHECKING:
+    from fastaoi.solution.result import Solution
+    from fastaoi.studies.metrics import Metric
+
+
+@click.command()
+@options.system
+@click.option("--chain", type=options.FILE, metavar="FILE", help="Solve an exported .npz chain in place of a system.")
+@options.metrics("means, standard deviations, percentiles and rates")
+@options.engine
+@click.option(
+    "--transient",
+    type=click.Choice(["uniformization", "expm_multiply"]),
+    default="uniformization",
+    show_default=True,
+    help="How the sparse engine finds distributions.",
+)
+@options.as_json
+@options.plot("the CDFs and tails")
+@options.force
+def solve(
+    given: options.SystemOptions,
+    chain: Path | None,
+    metrics: list[str] | None,
+    engine: str,
+    transient: str,
+    as_json: bool,
+    plot: Path | None,
+    force: bool,
+) -> None:
+    """Solve one system exactly, next to zero wait.
+
+    \b
+    Examples:
+      fastaoi solve --mu 0.5,0.1 --freeze 1 --k 5000
+      fastaoi solve --mu 1,0.8,0.3 --loss 0.1,0,0.3 --freeze 0.25 --metric aoi_mean,aoi_sf@5
+    """
+    if chain and given:
+        raise click.UsageError("--chain is a whole model. Leave out the options that describe a system.")
+    system = None if chain else given.build()
+    import fastaoi
+    from fastaoi.studies.metrics import parse_metrics
+
+    chosen = parse_metrics(metrics or output.SUMMARY + output.RATES * bool(system))
+    if chain and any(metric.law is None for metric in chosen):
+        raise ValueError("a chain does not tell how often packets are sent. Ask for aoi_ and peak_ metrics only.")
+    options.check_plots(force, plot)
+    solution = fastaoi.solve(system or fastaoi.load(str(chain)), engine, transient)
+    values, refusal = _measure(solution, chosen)
+    # A refusal of what was asked for by name is an error. Otherwise the summary just has a gap.
+    is_error = refusal and (metrics or engine != "auto")
+    if is_error and as_json:
+        raise ValueError(refusal)
+    reference, baseline = _zero_wait(solution, chosen)
+    if as_json:
+        fields = values | output.utilizations(solution.utilization)
+        output.print_json(
+            system, {"engine": solution.engine} | fields | {f"zero_wait_{n}": v for n, v in baseline.items()}
+        )
+    else:
+        _print(solution, values, baseline)
+    if is_error:
+        raise ValueError(f"{refusal} To ask for moments alone, use --metric aoi_mean,peak_mean.")
+    if refusal:
+        click.echo(f"Some metrics are left out: {refusal}", err=True)
+    if plot:
+        from fastaoi.plots.figures import laws_figure, save
+
+        compared = {"zero wait": reference} if reference and system and system.policy != "zero wait" else {}
+        save(laws_figure({system.policy if system else "chain": solution} | compared), plot, force)
+
+
+def _measure(solution: "Solution", metrics: list["Metric"]) -> tuple[dict[str, float | None], str]:
+    """The metrics, with None for any that is refused; and the reason for that."""
+    from fastaoi.errors import LimitError
+
+    values: dict[str, float | None] = dict.fromkeys(metric.name for metric in metrics)
+    refusal, no_curves = "", False
+    for metric in metrics:
+        try:
+            if metric.order is not None or not no_curves:
+                values[metric.name] = metric.of(solution)
+        except LimitError as error:
+            refusal, no_curves = refusal or str(error), no_curves or metric.order is None
+    return values, refusal
+
+
+def _zero_wait(solution: "Solution", metrics: list["Metric"]) -> tuple["Solution | None", dict[str, float | None]]:
+    import fastaoi
+
+    if solution.system is None:
+        return None, {}
+    try:
+        reference = fastaoi.solve(replace(solution.system, freeze=0.0, preempt=False))
+    except fastaoi.LimitError as error:
+        click.echo(f"Zero wait is left out: {error}", err=True)
+        return None, {}
+    values, refusal = _measure(reference, metrics)
+    if refusal:
+        click.echo(f"Some of zero wait's metrics are left out: {refusal}", err=True)
+    return reference, values
+
+
+def _print(solution: "Solution", values: dict[str, float | None], baseline: dict[str, float | None]) -> None:
+    if solution.system:
+        busy = ", ".join(map(output.percent, solution.utilization or ()))
+        output.print_system(solution.system, ("Engine", solution.engine), ("Busy", busy))
+    rows = []
+    for name, value in values.items():
+        other = baseline.get(name)
+        change = output.percent(round(value / other - 1, 6)) if value is not None and other else "-"
+        # Percentiles and tails are good to about nine digits, and moments to twelve.
+        digits = 9 if "_p" in name or "@" in name else 12
+        rows.append([name, output.figure(value, digits), output.figure(other, digits), change])
+    columns = 4 if baseline else 2
+    output.print_table(["metric", "value", "zero wait", "change"][:columns], [row[:columns] for row in rows])

@@ -1,0 +1,192 @@
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from fastaoi.cli import options, output
+
+if TYPE_CHECKING:
+    from fastaoi.studies.layout import Layout
+
+_FORMS = "Write NAME=START:STOP:COUNT, NAME=START:STOP:COUNT:log or NAME=A,B,C."
+_LONGEST_AXIS = 10**8
+_CONNECT_SECONDS = 15
+
+
+@click.command()
+@options.system
+@click.option(
+    "--vary",
+    metavar="NAME=VALUES",
+    multiple=True,
+    help="An axis: START:STOP:COUNT, with :log for equal ratios, or a list A,B,C that may hold such ranges. NAME is "
+    "mu1, loss1, order1, ..., freeze, freeze_rate, k or preempt. Repeat it for a grid.",
+)
+@click.option("--points", type=options.FILE, metavar="FILE", help="A CSV or xlsx table with a row for each point.")
+@options.metrics("aoi_mean,peak_mean")
+@click.option("--optimize", metavar="METRIC", help="Give each point the freeze that is best for this metric.")
+@options.engine
+@click.option("--workers", type=options.NUMBER, help="Threads. Default: all cores.")
+@click.option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster at this address.")
+@click.option("-o", "--out", type=options.FILE, metavar="FILE", help="A .parquet or .csv file. Default: CSV on stdout.")
+@options.as_json
+@options.plot("curves, or a heat map of two long axes,")
+@options.force
+def sweep(
+    given: options.SystemOptions,
+    vary: tuple[str, ...],
+    points: Path | None,
+    metrics: list[str] | None,
+    optimize: str | None,
+    engine: str,
+    workers: int | None,
+    scheduler: str | None,
+    out: Path | None,
+    as_json: bool,
+    plot: Path | None,
+    force: bool,
+) -> None:
+    """Solve a grid or a table of systems.
+
+    With -o the results stream to disk, and the same command resumes an interrupted run. If some points fail, the rest
+    are kept and the exit code is 1.
+
+    \b
+    Examples:
+      fastaoi sweep --mu 1,0.5 --vary mu2=0.01:1:100:log --vary freeze=0:2:201 -o out.parquet
+      fastaoi sweep --mu 1,0.5 --vary mu2=0.1:1:10 --vary k=1,10,inf --optimize aoi_mean
+      fastaoi sweep --points points.csv -o out.csv
+    """
+    if bool(vary) == bool(points):
+        raise click.UsageError("give either --vary, as in --vary freeze=0:2:21, or --points FILE.")
+    if as_json and out:
+        raise click.UsageError("both --json and -o are given. Keep one.")
+    layout = _table(given, points) if points else _grid(given, vary)
+    from fastaoi.files.datasets import shown
+    from fastaoi.files.result_writing import csv_text
+    from fastaoi.sweeps.run import run
+
+    options.check_plots(force, plot)
+    if plot:
+        from fastaoi.plots.figures import check_sweep, save, sweep_figure
+
+        check_sweep(layout.shape)
+    with _client(scheduler) as client:
+        outcome = run(layout, metrics, optimize, engine, workers, client, out, force)
+    variables = outcome.job.variables
+    if out:
+        click.echo(f"Wrote {layout.size:,} point{'s' * (layout.size > 1)} to {out}", err=True)
+    elif as_json:
+        columns = (
+            layout.labels
+            | dict(layout.points(0, layout.size).columns)
+            | dict(zip(variables, outcome.values, strict=True))
+        )
+        errors = {"error": [outcome.failures.get(point) for point in range(layout.size)]} if outcome.failed else {}
+        output.print_json(
+            None, shown(layout.fixed, variables) | {name: values.tolist() for name, values in columns.items()} | errors
+        )
+    else:
+        for text in csv_text(layout, variables, outcome.values, outcome.failures):
+            click.echo(text, nl=False)
+    if outcome.failed:
+        click.echo(outcome.report(), err=True)
+    if plot:
+        save(sweep_figure(outcome.dataset()), plot, force)
+    if outcome.failed:
+        raise click.exceptions.Exit(1)
+
+
+def _grid(given: options.SystemOptions, vary: tuple[str, ...]) -> "Layout":
+    for axis in vary:
+        if not axis.partition("=")[2]:
+            raise click.UsageError(f"--vary {axis!r} has no values. {_FORMS}")
+    from fastaoi.files.headers import parameter_of
+    from fastaoi.studies.layout import Layout
+
+    axes: dict[str, Any] = {}
+    for written, _, values in (axis.partition("=") for axis in vary):
+        if (name := parameter_of(written) or written) in axes:
+            raise click.UsageError(f"{name} is varied twice. Join its values in one --vary, with commas.")
+        try:
+            axes[name] = _axis(name, values)
+        except (ValueError, click.BadParameter) as error:
+            raise click.UsageError(f"--vary {written}={values}: {error}") from None
+    return Layout.grid(given.build(_placeholder_rates(given, axes)), axes)
+
+
+def _table(given: options.SystemOptions, path: Path) -> "Layout":
+    from fastaoi.files.points import read_points
+    from fastaoi.studies.layout import Layout
+
+    table = read_points(path)
+    system = given.build(_placeholder_rates(given, table.values))
+    try:
+        return Layout.table(system, *table)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def _placeholder_rates(given: options.SystemOptions, columns: dict[str, Any]) -> list[float] | None:
+    """If the points give every rate, no --mu is needed."""
+    rates = {name for name in columns if name.startswith("mu")}
+    missing = [f"mu{place}" for place in range(1, len(rates) + 1) if f"mu{place}" not in rates]
+    if missing and not given.keys() & {"mu", "file"}:
+        raise click.UsageError(f"{missing[0]} is not among the points. Add it, or give all rates, as in --mu 1,0.5.")
+    return [1.0] * len(rates) or None
+
+
+def _axis(name: str, text: str) -> Any:
+    import numpy as np
+
+    from fastaoi.files.cells import parse_cell
+
+    if name == "preempt":
+        return [parse_cell(name, part, set()) for part in text.split(",")]
+    parts = [_range(name, part.split(":")) if ":" in part else [options.to_number(part)] for part in text.split(",")]
+    return np.concatenate(parts, dtype=float, casting="unsafe")
+
+
+def _range(name: str, fields: list[str]) -> Any:
+    import numpy as np
+
+    from fastaoi.model import checks
+
+    if len(fields) < 3 or fields[3:] not in ([], ["log"], ["lin"]):
+        raise ValueError(f"{':'.join(fields)!r} is no range. {_FORMS}")
+    start, stop, count = (float(options.to_number(field)) for field in fields[:3])
+    count, logarithmic = checks.count("COUNT", count, cure="It is the number of values, not the step."), "log" in fields
+    if count > _LONGEST_AXIS:
+        raise ValueError(
+            f"COUNT is past the limit of {_LONGEST_AXIS:,} for one axis. Split the range among several runs."
+        )
+    if not math.isfinite(stop - start) or (logarithmic and min(start, stop) <= 0):
+        raise ValueError(
+            "a range needs finite ends, above 0 for log. Add 0 or inf after a comma, as in 1:100:3:log,inf."
+        )
+    values = (np.geomspace if logarithmic else np.linspace)(start, stop, count)
+    if name != "k" and not name.startswith("order"):
+        return values
+    # Orders are whole, so a range of them is rounded, and its repeats dropped.
+    rounded = np.concatenate((values[:1], values[1:-1].round(), values[1:][-1:]))
+    return rounded[np.append(True, np.diff(rounded) != 0)]
+
+
+@contextmanager
+def _client(address: str | None) -> Iterator[Any]:
+    if address is None:
+        yield None
+        return
+    from fastaoi.sweeps.workers import import_distributed
+
+    try:
+        client = import_distributed().Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise ValueError(f"cannot reach a Dask scheduler at {address!r}: {error}. Check that it is running.") from None
+    with client:
+        if not client.nthreads():
+            click.echo("The cluster has no workers yet. Waiting for one.", err=True)
+        yield client

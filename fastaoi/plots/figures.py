@@ -1,0 +1,60 @@
+"""Whole figures for the command line. They bypass pyplot, so they need no display."""
+
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from fastaoi.files.atomic import writing
+from fastaoi.files.datasets import is_result
+from fastaoi.plots import laws, studies
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def panels(count: int) -> tuple[Figure, list[Axes]]:
+    columns = 2 if count == 4 else min(count, 3)
+    rows = math.ceil(count / columns)
+    figure = Figure(figsize=(5.2 * columns, 3.9 * rows), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+
+
+def save(figure: Figure, target: Path, force: bool) -> None:
+    with writing(target.expanduser(), force) as path:
+        figure.savefig(path, dpi=200)
+
+
+def laws_figure(results: Mapping[str, Any], path_of: Any = None) -> Figure:
+    """The CDFs and tails of some named results, and the sample path of a run."""
+    figure, axes = panels(3 if path_of else 2)
+    for place, (name, result) in enumerate(results.items()):
+        laws.cdf(result, axes[0], label=name, color=f"C{place}")
+        laws.tail(result, axes[1], label=name, color=f"C{place}")
+    if path_of:
+        laws.sample_path(path_of, axes[2])
+    return figure
+
+
+def check_sweep(shape: tuple[int, ...]) -> bool:
+    """Refuse a sweep that no plot can show. Returns whether it takes a heat map, as against curves."""
+    lengths, curves = [length for length in shape if length > 1], math.prod(shape) // max(shape)
+    if len(lengths) > 2 and curves > studies.MAX_CURVES:
+        raise ValueError(
+            f"a grid of shape {shape} would need {curves} curves, past the limit of {studies.MAX_CURVES}. Leave "
+            "--plot out, and draw slices of the result with fastaoi.plots."
+        )
+    return len(lengths) == 2 and curves > 6
+
+
+def sweep_figure(result: "xr.Dataset") -> Figure:
+    """A panel for each variable."""
+    names = [str(name) for name in result.data_vars if is_result(str(name))]
+    figure, axes = panels(len(names))
+    draw = studies.heatmap if check_sweep(result[names[0]].shape) else studies.curves
+    for name, ax in zip(names, axes, strict=True):
+        draw(result, ax, name)
+    return figure

@@ -1,0 +1,108 @@
+"""The result figures of Akar and Ulukus, each with the exact deterministic freeze added, and the numbers they quote."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+import fastaoi as fa
+from fastaoi.plots import style
+from fastaoi.plots.figures import panels
+
+_ORDERS = (1, 10, 50, math.inf)
+_MU2 = np.logspace(-2, 0, 101)  # holds the paper's 0.7943 = 10^-0.1
+_UPDATES = 1_000_000
+
+
+def _order_line(k: float) -> dict[str, Any]:
+    look = {"color": "black", "linestyle": "--", "linewidth": 1} if k == math.inf else {"color": f"C{_ORDERS.index(k)}"}
+    return look | {"label": style.setting("k", k)}
+
+
+def _cdfs() -> tuple[Figure, pd.DataFrame]:
+    figure, axes = panels(2)
+    x, tables = np.linspace(0, 15, 301), []
+    for place, k in enumerate(_ORDERS):
+        system = fa.System((0.5, 0.1), freeze=1, k=k)
+        solution, run = fa.solve(system), fa.simulate(system, _UPDATES)
+        table = {"k": k, "x": x}
+        for ax, law in zip(axes, ("peak", "aoi"), strict=True):
+            exact, simulated = (getattr(result, law).cdf(x) for result in (solution, run))
+            table |= {f"{law}_cdf": exact, f"{law}_cdf_simulated": simulated}
+            line, marked = _order_line(k), slice(5 * place, None, 20)
+            ax.plot(x, exact, **line)
+            ax.plot(x[marked], simulated[marked], "o", color=line["color"], fillstyle="none", markersize=5)
+        tables.append(pd.DataFrame(table))
+    for ax, law in zip(axes, ("peak", "aoi"), strict=True):
+        ax.plot([], [], "o", color="0.4", fillstyle="none", markersize=5, label="simulation")
+        style.axes(ax).set(xlabel="$x$", ylabel=f"P({style.LAWS[law]} ≤ $x$)", xlim=(0, 15), ylim=(0, 1.02))
+        ax.legend(title="$\\mu$ = (0.5, 0.1), $\\lambda$ = 1")
+    return figure, pd.concat(tables)
+
+
+def _against_freeze_rate(metric: str) -> tuple[Figure, pd.DataFrame]:
+    figure, axes = panels(2)
+    base, mu1 = fa.System((0.5, 0.1)), [0.1, 0.5]
+    grid = fa.sweep(base, {"mu1": mu1, "k": [50, math.inf], "freeze_rate": np.geomspace(0.1, 100, 121)}, metric)
+    plain = fa.sweep(base, {"mu1": mu1, "preempt": [False, True]}, metric)[metric]
+    grid["zero_wait"], grid["preempt_only"] = (plain.sel(preempt=flag, drop=True) for flag in (False, True))
+    for ax, rate in zip(axes, mu1, strict=True):
+        own = grid.sel(mu1=rate)
+        for k in own["k"].values:
+            ax.plot(own["freeze_rate"], own[metric].sel(k=k), **_order_line(k))
+        ax.axhline(float(own["zero_wait"]), color="tab:red", linestyle="-.", label="zero wait")
+        ax.axhline(float(own["preempt_only"]), color="0.4", linestyle=":", label="preempt-only")
+        low, high = float(own[metric].min()), float(own["zero_wait"])
+        style.axes(ax).set(xlabel=style.label("freeze_rate"), ylabel=style.label(metric), xscale="log", xlim=(0.1, 100))
+        ax.set_ylim(low - 0.2 * (high - low), high + 2 * (high - low))
+        ax.legend(title=f"$\\mu$ = ({rate}, 0.1)", loc="upper right")
+    return figure, grid.to_dataframe(["mu1", "k", "freeze_rate"]).reset_index()
+
+
+def _optima() -> Any:
+    """The best freeze for μ1 = 1, and the percent by which it and preemption alone cut zero wait's mean AoI."""
+    base = fa.System((1.0, 1.0))
+    best = fa.sweep(base, {"k": _ORDERS, "mu2": _MU2}, "aoi_mean", optimize="aoi_mean")
+    plain = fa.sweep(base, {"preempt": [False, True], "mu2": _MU2}, "aoi_mean")["aoi_mean"]
+    zero_wait, preempt_only = (plain.sel(preempt=flag, drop=True) for flag in (False, True))
+    best["reduction_percent"] = 100 * (1 - best["aoi_mean"] / zero_wait)
+    best["preempt_only_reduction_percent"] = 100 * (1 - preempt_only / zero_wait)
+    return best
+
+
+def _against_mu2(variable: str, ylabel: str) -> tuple[Figure, pd.DataFrame]:
+    figure, (ax,) = panels(1)
+    best = _optima()
+    for k in _ORDERS:
+        ax.plot(_MU2, best[variable].sel(k=k), **_order_line(k))
+    shown = [name for name in best if name.endswith(variable)]
+    for name in shown[1:]:
+        ax.plot(_MU2, best[name], color="0.4", linestyle=":", label="preempt-only")
+    style.axes(ax).set(xlabel=style.label("mu2"), ylabel=ylabel, xscale="log", xlim=(0.01, 1), ylim=(0, None))
+    ax.legend(title="$\\mu_1$ = 1")
+    return figure, best[["aoi_mean", *shown]].to_dataframe(["k", "mu2"]).reset_index()
+
+
+FIGURES: dict[str, Callable[[], tuple[Figure, pd.DataFrame]]] = {
+    "cdfs": _cdfs,
+    "peak_mean": partial(_against_freeze_rate, "peak_mean"),
+    "aoi_mean": partial(_against_freeze_rate, "aoi_mean"),
+    "reduction": partial(_against_mu2, "reduction_percent", "reduction of mean AoI against zero wait (%)"),
+    "best_freeze": partial(_against_mu2, "best_freeze", "best mean freeze $F^*$"),
+}
+
+
+def quoted_numbers() -> list[tuple[str, str, str]]:
+    """What the paper quotes, its figure, and ours."""
+    best = _optima().sel(k=50)
+    alone, most = float(best["preempt_only_reduction_percent"].max()), best.isel(best["reduction_percent"].argmax(...))
+    return [
+        ("largest reduction of mean AoI by preemption alone", "10 %", f"{alone:.2f} %"),
+        ("largest reduction with the best freeze, k = 50", "13.60 %", f"{float(most['reduction_percent']):.2f} %"),
+        ("  at mu2", "0.7943", f"{float(most['mu2']):.4f}"),
+        ("best freeze for mu1 = mu2 = 1, k = 50", "0.2894", f"{float(best['best_freeze'].sel(mu2=1)):.4f}"),
+    ]

@@ -1,0 +1,75 @@
+"""Axes and labels that all plots share."""
+
+import math
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from fastaoi.model.parameters import split_name
+from fastaoi.studies.metrics import parse_metric
+
+LAWS = {"aoi": "AoI", "peak": "peak AoI"}
+_SYMBOLS = {"freeze": "freeze", "freeze_rate": "$\\lambda$", "k": "$k$"}
+_NAMES = {
+    "freeze": "mean freeze",
+    "freeze_rate": "freeze rate $\\lambda$",
+    "k": "Erlang order $k$",
+    "best_freeze": "best freeze",
+    "aoi_cdf_distance": "CDF of AoI",
+    "peak_cdf_distance": "CDF of peak AoI",
+}
+
+
+def axes(ax: Axes | None) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(layout="constrained")[1]
+    ax.grid(True, color="0.9", linewidth=0.6)
+    ax.set_axisbelow(True)
+    return ax
+
+
+def label(name: str) -> str:
+    """A parameter or a metric in words."""
+    kind, index = split_name(name)
+    if index is not None:
+        return {"mu": f"service rate {symbol(name)}", "loss": f"loss of server {index + 1}"}.get(
+            kind, f"service order of server {index + 1}"
+        )
+    try:
+        metric = parse_metric(name)
+    except ValueError:
+        return _NAMES.get(name, name)
+    if metric.law is None:
+        return name.replace("_", " ")
+    law, argument = LAWS[metric.law], f"{metric.argument:.12g}"
+    forms = {"mean": f"mean {law}", "std": f"standard deviation of {law}", "var": f"variance of {law}"}
+    return forms.get(metric.kind) or (
+        f"{law}, percentile {argument}" if metric.kind == "p" else f"P({law} > {argument})"
+    )
+
+
+def symbol(name: str) -> str:
+    kind, index = split_name(name)
+    return f"$\\mu_{{{index + 1}}}$" if kind == "mu" and index is not None else _SYMBOLS.get(name, name)
+
+
+def setting(name: str, value: float) -> str:
+    """A parameter's value, for a legend."""
+    if name == "preempt":
+        return "preemption" if value else "no preemption"
+    return f"{symbol(name)} = {'∞' if value == math.inf else f'{value:.4g}'}"
+
+
+def scale(values: np.ndarray) -> str:
+    """ "log" for values that are nearer to equal ratios than to equal steps."""
+    ordered = np.unique(values[np.isfinite(values)]).astype(float)
+    if len(ordered) < 3 or ordered[0] <= 0:
+        return "linear"
+    ratios, steps = np.diff(np.log(ordered)), np.diff(ordered)
+    return (
+        "log"
+        if ratios.std() / ratios.mean() < steps.std() / steps.mean() and ordered[-1] >= 10 * ordered[0]
+        else "linear"
+    )

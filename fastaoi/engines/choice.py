@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 ENGINES = ("auto", "sparse", "reduced")
 TRANSIENTS = ("uniformization", "expm_multiply")
 SMALL_SKELETON = 3000  # states. Up to here the reduced engine takes at most tens of milliseconds for moments
+_SHORT_CHAIN, _QUICK_WORK = 100, 5e5
 
 
 def solve(system: "System | AbsorbingChain", engine: str = "auto", transient: str = "uniformization") -> Solution:
@@ -42,7 +43,7 @@ def solve(system: "System | AbsorbingChain", engine: str = "auto", transient: st
     if not isinstance(system, System):
         return _solve_chain(system, engine, transient)
     batch = Batch.single(system)
-    chosen = choose_engine(batch) if engine == "auto" else engine
+    chosen = engine if engine != "auto" else "sparse" if _is_quick_to_uniformize(batch) else choose_engine(batch)
     moments, traffic = solve_moments(batch, chosen)
     curves = _LazyCurves(moments, transient, batch if engine == "auto" else None)
     fastest, sends = float(batch.fastest[0]), float(traffic.generation_rate[0])
@@ -59,7 +60,7 @@ def solve(system: "System | AbsorbingChain", engine: str = "auto", transient: st
 
 
 def choose_engine(batch: Batch) -> str:
-    """The faster engine. Crossing a freeze in one step wins unless the service phases far outnumber the freeze's."""
+    """The faster engine for moments. Crossing a freeze in one step wins unless the service phases far outnumber the freeze's."""
     graph, k = batch.skeleton.absorbing, float(batch.k.max())
     if not batch.skeleton.rules.freezes:
         return "sparse"
@@ -71,6 +72,15 @@ def choose_engine(batch: Batch) -> str:
     except LimitError:
         return "sparse"
     return "sparse" if entries < series else "reduced"
+
+
+def _is_quick_to_uniformize(batch: Batch) -> bool:
+    """Whether a chain is so short that moments cost no more than on the skeleton, and distributions less."""
+    graph, k, freeze = batch.skeleton.absorbing, float(batch.k[0]), float(batch.freeze[0])
+    if not freeze or k > _SHORT_CHAIN or len(graph.frozen) > _SHORT_CHAIN:
+        return False
+    jump_rate = k / freeze + sum(link.service.order for link in batch.skeleton.rules.links)
+    return count_entries(graph, k) * jump_rate * (1 + freeze) < _QUICK_WORK
 
 
 def solve_moments(batch: Batch, engine: str, order: int = 1) -> tuple[SparseMoments | ReducedMoments, Traffic]:

@@ -24,7 +24,7 @@ def chain_files(path: Path, form: str, force: bool) -> dict[Path, _Writer]:
     stem = path.with_suffix("") if path.suffix.lower() in (".npz", ".mtx", ".tra", ".lab") else path
     writers = {
         "npz": {".npz": _write_npz},
-        "mtx": {".mtx": _write_matrix_market, ".states.csv": _write_states},
+        "mtx": {".mtx": _write_matrix_market, ".mtx.states.csv": _write_states},
         "storm": {".tra": _write_transitions, ".lab": _write_labels, ".tra.states.csv": _write_states},
     }[form]
     return {check_output(stem.with_name(stem.name + suffix), force): writer for suffix, writer in writers.items()}

@@ -23,7 +23,7 @@ def number(name: str, value: Any) -> float:
     try:
         return float(value)
     except OverflowError:
-        raise ValueError(f"{name} is too large for a float, got {Decimal(math.trunc(value)):.3e}. Lower it.") from None
+        raise ValueError(f"{name} is too large for a float, with {len(str(value))} digits. Lower it.") from None
 
 
 def count(name: str, value: Any, least: int = 1, cure: str = "") -> int:

@@ -32,8 +32,10 @@ def laws_figure(results: Mapping[str, Any], path_of: Any = None) -> Figure:
     """The CDFs and tails of some named results, and the sample path of a run."""
     figure, axes = panels(3 if path_of else 2)
     for place, (name, result) in enumerate(results.items()):
-        laws.cdf(result, axes[0], label=name, color=f"C{place}")
-        laws.tail(result, axes[1], label=name, color=f"C{place}")
+        # A run is drawn wide and pale, so that it shows beneath the exact curves.
+        line: dict[str, Any] = {"linewidth": 4, "alpha": 0.4} if result is path_of and len(results) > 1 else {}
+        laws.cdf(result, axes[0], label=name, color=f"C{place}", **line)
+        laws.tail(result, axes[1], label=name, color=f"C{place}", **line)
     if path_of:
         laws.sample_path(path_of, axes[2])
     return figure

@@ -14,7 +14,7 @@ from fastaoi.plots import style
 from fastaoi.plots.figures import panels
 
 _ORDERS = (1, 10, 50, math.inf)
-_MU2 = np.logspace(-2, 0, 101)  # holds the paper's 0.7943 = 10^-0.1
+_MU2 = np.logspace(-2, 0, 101)
 _UPDATES = 1_000_000
 
 
@@ -98,11 +98,14 @@ FIGURES: dict[str, Callable[[], tuple[Figure, pd.DataFrame]]] = {
 
 def quoted_numbers() -> list[tuple[str, str, str]]:
     """What the paper quotes, its figure, and ours."""
-    best = _optima().sel(k=50)
-    alone, most = float(best["preempt_only_reduction_percent"].max()), best.isel(best["reduction_percent"].argmax(...))
+    alone = float(_optima()["preempt_only_reduction_percent"].max())
+    uneven, even = (fa.optimize_freeze(fa.System((1.0, mu2), k=50)) for mu2 in (0.7943, 1.0))
     return [
         ("largest reduction of mean AoI by preemption alone", "10 %", f"{alone:.2f} %"),
-        ("largest reduction with the best freeze, k = 50", "13.60 %", f"{float(most['reduction_percent']):.2f} %"),
-        ("  at mu2", "0.7943", f"{float(most['mu2']):.4f}"),
-        ("best freeze for mu1 = mu2 = 1, k = 50", "0.2894", f"{float(best['best_freeze'].sel(mu2=1)):.4f}"),
+        (
+            "reduction with the best freeze, mu = (1, 0.7943), k = 50",
+            "13.60 %",
+            f"{100 * uneven.gain_vs_zero_wait:.2f} %",
+        ),
+        ("best freeze, mu = (1, 1), k = 50", "0.2894", f"{even.freeze:.4f}"),
     ]

@@ -137,7 +137,7 @@ def _positions(values: np.ndarray) -> tuple[np.ndarray, str]:
 
 
 def _name_ticks(axis: Axis, values: np.ndarray, positions: np.ndarray) -> None:
-    if positions is not values:
+    if values.dtype.kind not in "iuf" or not np.isfinite(values).all():
         chosen = np.unique(np.linspace(0, len(values) - 1, 9).round().astype(int))
         texts = [
             f"{value:.4g}".replace("inf", "∞") if isinstance(value, float) else str(value) for value in values[chosen]

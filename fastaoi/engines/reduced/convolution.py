@@ -1,4 +1,4 @@
-"""Convolutions of piecewise polynomials. Gauss's rule is exact on each stretch where neither changes panel."""
+"""Convolutions of piecewise polynomials, by Gauss's rule on each stretch where neither changes panel."""
 
 import math
 from typing import NamedTuple
@@ -21,8 +21,8 @@ def _gauss(points: int) -> Floats:
     return np.array([(nodes + 1) / 2, weights / 2])
 
 
-_GAUSS, _FINE_GAUSS = _gauss(POINTS * 3 // 4), _gauss(40)
-_NOTHING = 1e-60
+_GAUSS, _FINE_GAUSS = _gauss(10), _gauss(40)
+_NOTHING = 1e-25  # a contribution to a density that is far below the floor of its accuracy
 _DECAYED = 42.0  # exp(-42) is below rounding
 
 
@@ -74,9 +74,12 @@ def _convolve(
     """Each node of the panel is one vector lane. Loops over a series have a constant length, and so unroll."""
     lanes, count = len(nodes), source_series.shape[1]
     stretches, moments = np.empty((3, POINTS)), np.zeros((count, POINTS, POINTS))
-    used, newest = np.zeros(count, np.bool_), len(source_series) - 1
+    used, heights, newest = np.zeros(count, np.bool_), np.empty(count), len(source_series) - 1
     for own in range(len(kernel_series)):
         left, right = kernel_edges[own], kernel_edges[own + 1]
+        heights[:] = 0.0
+        for t in range(len(targets)):
+            heights[sources[t]] = max(heights[sources[t]], abs(kernel_series[own, kernels[t], 0]) * (right - left))
         while newest >= 0 and (start - source_edges[newest]) + width <= left:
             newest -= 1
         for panel in range(newest, -1, -1):
@@ -92,7 +95,7 @@ def _convolve(
                 stretches[1, i] = (low - left) * per_lag - 1 if length else 0.0
                 stretches[2, i] = 1 - (low - opening) * per_age if length else 0.0
             for source in range(count):
-                if abs(source_series[panel, source, 0]) > _NOTHING:
+                if abs(source_series[panel, source, 0]) * heights[source] * width > _NOTHING:
                     used[source] = True
                     _add_moments(source_series[panel, source], stretches, per_lag, per_age, gauss, moments[source])
         for t in range(len(targets)):
@@ -143,3 +146,7 @@ def _decay_responses(rates: Floats, width: float, nodes: Floats, gauss: Floats, 
                 for n in range(POINTS):
                     out[r, n, i] += current
                     previous, current = current, 2 * x * current - previous
+            # Make the response to a constant exact, since under heavy loss a leak repeats thousands of times.
+            scale = -math.expm1(-rates[r] * length) / rates[r] / out[r, 0, i] if length else 0.0
+            for n in range(POINTS):
+                out[r, n, i] *= scale

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
-from fastaoi.arrays import Floats, Ints
+from fastaoi.arrays import Floats
 from fastaoi.engines import poisson
 from fastaoi.engines.reduced import clock
 from fastaoi.engines.reduced.embedding import embedding
@@ -53,6 +53,7 @@ class Network:
         # The initial vector is scaled by the chance of success, so that both pdfs integrate to 1.
         on_curve, success = moments.totals[0]
         self.initial = moments.traffic.initial[0, nodes] / success
+        self.sends_per_age = float(moments.traffic.generation_rate[0] * moments.raw(1).max())
         self._rewards = np.vstack(
             (
                 batch.skeleton.aoi_states * (self.unit * success / on_curve),
@@ -121,7 +122,3 @@ class Network:
             return outputs
         flows = pattern.embed(exponential, rates).T[self._flows]
         return np.vstack((flows * clock.density(self.k, s), outputs * clock.survival(self.k, s)))
-
-    def places(self, marks: np.ndarray) -> Ints:
-        """The place of each edge's source among the nodes in `marks`."""
-        return (np.cumsum(marks) - 1)[self.sources]

@@ -53,10 +53,14 @@ def on_cluster(job: Job, layout: Layout, start: int, client: Any) -> Chunks:
     def threads() -> int:
         return max(sum(client.nthreads().values()), 1)
 
-    if not isinstance(client, import_distributed().Client):
+    distributed = import_distributed()
+    if not isinstance(client, distributed.Client):
         raise TypeError(f"client must be a dask.distributed.Client, got {client!r}. Pass Client(address).")
     spans = _spans(start, layout.size, job.chunk_size(layout.ranges, _TASK_SECONDS), threads())
-    yield from _in_order(submit, spans, threads)
+    try:
+        yield from _in_order(submit, spans, threads)
+    except (distributed.KilledWorker, distributed.CancelledError) as error:
+        raise ConnectionError(f"the cluster lost a task for good ({error})") from None
 
 
 def _spans(start: int, stop: int, most: int, workers: int) -> Iterable[tuple[int, int]]:

@@ -53,7 +53,7 @@ class Network:
         # The initial vector is scaled by the chance of success, so that both pdfs integrate to 1.
         on_curve, success = moments.totals[0]
         self.initial = moments.traffic.initial[0, nodes] / success
-        self.sends_per_age = float(moments.traffic.generation_rate[0] * moments.raw(1).max())
+        self.sends_per_update = float(1 / success)
         self._rewards = np.vstack(
             (
                 batch.skeleton.aoi_states * (self.unit * success / on_curve),

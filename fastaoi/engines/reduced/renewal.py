@@ -24,7 +24,7 @@ _MAX_SWEEPS = 3000
 _MAX_WORK = 1e11  # multiply-adds: about a minute
 _MAX_BYTES = 1e9
 _PANEL_WORK = 1e6  # what Python spends on a panel, in multiply-adds
-_LIFETIMES = -math.log(NEGLIGIBLE)  # mean ages until an exponential tail is negligible
+_LIFETIMES = -math.log(NEGLIGIBLE)  # mean cycles until an exponential tail is negligible
 _PROBE = 100
 
 
@@ -145,7 +145,7 @@ class _March:
 
     def _least_work(self) -> float:
         """Under heavy loss, each send until the mass ends takes some sweeps, and each freeze of a train some panels."""
-        sends = _LIFETIMES * self.network.sends_per_age
+        sends = _LIFETIMES * self.network.sends_per_update
         work, train = sends * self.network.size * POINTS**2 * 20, self.train
         if sends > _MAX_WORK / _PANEL_WORK / 20 and self.in_train:
             for _ in range(_PROBE):

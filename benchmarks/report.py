@@ -1,0 +1,113 @@
+"""Tables and plots of one run."""
+
+import math
+from pathlib import Path
+from typing import NamedTuple
+
+Key = tuple[str, str, float]
+"""The work, the method, and the size: k, or a number of servers or of points."""
+
+
+class Row(NamedTuple):
+    seconds: float
+    error: float | None
+    megabytes: float | None
+
+
+class Target(NamedTuple):
+    """The time of `slow` over the time of `fast`, times `scale`, should be at least `least`."""
+
+    name: str
+    slow: Key
+    fast: Key
+    least: float
+    scale: float = 1
+
+
+INF, TEXTBOOK, STORM = math.inf, ("means", "textbook", 5000), ("peak CDF at one age", "Storm", 2000)
+FP_GRID = ("grid", "F/P, k = 5000", 1e6)
+TARGETS = [
+    Target("means, k = 5000: textbook / sparse", TEXTBOOK, ("means", "sparse", 5000), 20),
+    Target("means, k = 5000: textbook / auto", TEXTBOOK, ("means", "auto", 5000), 100),
+    Target("means by auto: k = 10 / k = 1e12", ("means", "auto", 10), ("means", "auto", 1e12), 0.5),
+    Target(
+        "means by sparse, per phase: k = 1e5 / k = 1e6", ("means", "sparse", 1e5), ("means", "sparse", 1e6), 0.5, 10
+    ),
+    Target("CDFs, k = 1000: textbook / sparse", ("CDFs", "textbook", 1000), ("CDFs", "sparse", 1000), 40),
+    Target("CDFs, k = 2000: textbook / sparse", ("CDFs", "textbook", 2000), ("CDFs", "sparse", 2000), 40),
+    Target("CDFs, k = 2000: textbook / auto", ("CDFs", "textbook", 2000), ("CDFs", "auto", 2000), 1000),
+    Target("CDFs, k = 2000: Storm's one age / sparse", STORM, ("CDFs", "sparse", 2000), 8),
+    Target("CDFs, k = 2000: Storm's one age / auto", STORM, ("CDFs", "auto", 2000), 200),
+    Target("CDFs by auto: k = 2000 / k = inf", ("CDFs", "auto", 2000), ("CDFs", "auto", INF), 1),
+    Target("three lossy servers: splu / sparse", ("lossy, k = 5000", "splu", 3), ("lossy, k = 5000", "sparse", 3), 5),
+    Target("per point: textbook / F/P grid, k = 5000", TEXTBOOK, FP_GRID, 200_000, 1e6),
+    Target("per point: textbook / F/P grid, k = inf", TEXTBOOK, ("grid", "F/P, k = inf", 1e6), 200_000, 1e6),
+    Target(
+        "per point: textbook / freeze-only grid, k = 5000", TEXTBOOK, ("grid", "freeze-only, k = 5000", 1e6), 5000, 1e6
+    ),
+    Target(
+        "per point: textbook / freeze-only grid, k = inf", TEXTBOOK, ("grid", "freeze-only, k = inf", 1e6), 5000, 1e6
+    ),
+    Target("F/P grid / best freeze at 10,000 points", FP_GRID, ("best freeze", "F/P, k = 5000", 1e4), 1),
+    *(
+        Target(
+            f"{name}, {points:.0e} points: 1 worker / 2", ("1 worker", name, points), ("2 workers", name, points), 1.6
+        )
+        for name, points in [("F/P", 1e6), ("F/P", 1e7), ("freeze-only", 1e5), ("sparse", 1e3)]
+    ),
+    Target("streamed, per point: 1e7 / 1e8", ("streamed", "Parquet", 1e7), ("streamed", "Parquet", 1e8), 0.5, 10),
+    Target("process: imports / solve", ("process", "import numba, scipy", 1), ("process", "solve", 1), 0.4),
+]
+
+
+def tables(rows: dict[Key, Row]) -> str:
+    """Markdown tables of the measurements, and of the targets whose two sides were both measured."""
+    measured = [["work", "method", "size", "time", "error", "peak MB"]]
+    for (work, method, size), (seconds, error, megabytes) in sorted(rows.items()):
+        cells = ["" if error is None else f"{error:.0e}", "" if megabytes is None else f"{megabytes:.0f}"]
+        measured.append([work, method, f"{size:g}", _duration(seconds), *cells])
+    ratios = [["ratio of times", "measured", "target", ""]]
+    for target in TARGETS:
+        if target.slow in rows and target.fast in rows:
+            ratio = target.scale * rows[target.slow].seconds / rows[target.fast].seconds
+            shown = f"{ratio:,.0f}" if ratio >= 100 else f"{ratio:.3g}"
+            ratios.append([target.name, shown, f"≥ {target.least:,}", "met" if ratio >= target.least else "missed"])
+    return f"{_table(measured)}\n\n{_table(ratios)}"
+
+
+def _duration(seconds: float) -> str:
+    return f"{seconds:.3g} s" if seconds >= 0.9995 else f"{1000 * seconds:.3g} ms"
+
+
+def _table(rows: list[list[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = [rows[0], ["-" * width for width in widths], *rows[1:]]
+    return "\n".join(f"| {' | '.join(map(str.ljust, line, widths))} |" for line in lines)
+
+
+def draw(rows: dict[Key, Row], folder: Path) -> None:
+    from matplotlib.figure import Figure
+
+    columns = [
+        ("both means", "Erlang order $k$", ["means"]),
+        ("both CDFs at 201 ages", "Erlang order $k$", ["CDFs", "peak CDF at one age"]),
+        ("both means, with loss", "servers", ["lossy, k = 100", "lossy, k = inf"]),
+        ("sweeps of both means", "points", ["in memory", "streamed"]),
+    ]
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, shown in (("against-k", columns[:2]), ("against-size", columns[2:])):
+        figure = Figure(figsize=(10, 6.5), layout="constrained")
+        for (title, xlabel, works), (time, memory) in zip(shown, figure.subplots(2, 2, sharex="col").T, strict=True):
+            for place, (work, method) in enumerate(sorted({key[:2] for key in rows if key[0] in works})):
+                own = sorted((key[2], row) for key, row in rows.items() if key[:2] == (work, method) and key[2] < 1e9)
+                label = method if work in ("means", "CDFs") else f"{method}, {work.removeprefix('lossy, ')}"
+                line = {"marker": "o", "markersize": 4, "color": f"C{place}", "label": label}
+                time.plot([size for size, _ in own], [row.seconds for _, row in own], **line)
+                sized = [(size, row.megabytes) for size, row in own if row.megabytes]
+                memory.plot([size for size, _ in sized], [megabytes for _, megabytes in sized], **line)
+            time.set(title=title, ylabel="seconds", yscale="log", xscale="linear" if xlabel == "servers" else "log")
+            memory.set(xlabel=xlabel, ylabel="peak MB of the process", ylim=(0, None))
+            time.legend(fontsize="small")
+            for ax in (time, memory):
+                ax.grid(color="0.9")
+        figure.savefig(folder / f"{name}.png", dpi=110)

@@ -1,0 +1,40 @@
+"""Whole processes, as a user at a shell waits for them."""
+
+import os
+import subprocess
+import sys
+
+SOLVE = "-m fastaoi solve --mu 0.5,0.1 --freeze 1 --k 5000"
+
+
+def python(*arguments, **environment):
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)], capture_output=True, text=True, env=os.environ | environment
+    )
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+def test_imports(measure):
+    measure(("process", "import numba, scipy", 1), lambda: python("-c", "import numba, scipy.sparse.linalg"), seconds=4)
+
+
+def test_solve(measure):
+    def solve():
+        assert "3.40229662489" in python(*SOLVE.split()).stdout
+
+    measure(("process", "solve", 1), solve, seconds=4)
+
+
+def test_first_solve(measure, tmp_path):
+    def solve():
+        assert "Compiling" in python(*SOLVE.split(), NUMBA_CACHE_DIR=str(tmp_path)).stderr
+
+    measure(("process", "first solve, compiling", 1), solve, warm_up=lambda: python("-m", "fastaoi", "--version"))
+
+
+def test_reproduce(measure, tmp_path):
+    def reproduce():
+        assert "0.2894" in python("-m", "fastaoi", "reproduce", "--force", "-o", tmp_path).stdout
+
+    measure(("process", "reproduce", 1), reproduce, warm_up=reproduce)

@@ -1,0 +1,76 @@
+"""The work that is measured. Each function starts from a new `System`."""
+
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+import fastaoi as fa
+from benchmarks import textbook
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+RATES, FREEZE = (0.5, 0.1), 1.0
+AGES = np.linspace(0, 30, 201)
+LOSSY = [(1, 0.1), (0.8, 0.05), (0.3, 0.3), (0.6, 0.2), (0.45, 0.15), (0.2, 0.1)]
+
+
+def main_system(k: float, preempt: bool = True) -> fa.System:
+    return fa.System(RATES, FREEZE, k, preempt)
+
+
+def lossy_system(servers: int, k: float) -> fa.System:
+    return fa.System([fa.Server(*link) for link in LOSSY[:servers]], 0.25, k)
+
+
+def both_means(result: fa.Solution) -> np.ndarray:
+    return np.array([result.aoi.mean(), result.peak.mean()])
+
+
+def means(method: str, k: float) -> np.ndarray:
+    if method in ("textbook", "dense"):
+        return (textbook.means if method == "textbook" else textbook.dense_means)(
+            textbook.build(*RATES, FREEZE, int(k))
+        )
+    return both_means(fa.solve(main_system(k), method))
+
+
+def cdfs(method: str, k: float) -> np.ndarray:
+    if method in ("textbook", "dense"):
+        solve = textbook.cdfs if method == "textbook" else textbook.dense_cdfs
+        return solve(textbook.build(*RATES, FREEZE, int(k)), AGES)
+    solution = fa.solve(main_system(k), *(("sparse", method) if method == "expm_multiply" else (method,)))
+    return np.array([solution.aoi.cdf(AGES), solution.peak.cdf(AGES)])
+
+
+def lossy_means(engine: str, servers: int, k: float) -> np.ndarray:
+    return both_means(fa.solve(lossy_system(servers, k), engine))
+
+
+def grid(points: int, k: float, preempt: bool = True, **options: object) -> "xr.Dataset":
+    """A sweep of both means over mu2 and freeze, on a nearly square grid. `points` is a power of 10."""
+    rows = 10 ** (round(math.log10(points)) // 2)
+    axes = {"mu2": np.geomspace(0.01, 1, rows), "freeze": np.linspace(0.002, 2, points // rows)}
+    return fa.sweep(main_system(k, preempt), axes, progress=False, **options)
+
+
+def storm(k: int, folder: Path) -> Callable[[], float]:
+    """Load the exported chain into Storm. What is returned finds the peak CDF at the last age."""
+    import stormpy
+
+    from fastaoi.files.chains import chain_files, write_chain
+
+    chain = fa.build_chain(main_system(k))
+    write_chain(chain, chain_files(folder / "chain", "storm", True), True)
+    model = stormpy.build_model_from_explicit(str(folder / "chain.tra"), str(folder / "chain.lab"))
+    formulas = stormpy.parse_properties(f'P=? [F<={AGES[-1]} "ok"]; P=? [F "ok"]')
+
+    def probability(formula: object) -> float:
+        result = stormpy.model_checking(model, formula)
+        return sum(chain.initial[state] * result.at(int(state)) for state in np.flatnonzero(chain.initial))
+
+    ever = probability(formulas[1])
+    return lambda: probability(formulas[0]) / ever

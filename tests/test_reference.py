@@ -1,0 +1,34 @@
+"""Every reference case, on each engine that applies, within the accuracy contract."""
+
+import numpy as np
+import pytest
+
+import fastaoi as fa
+from tests.support import reference, system_of
+
+ERLANG, STIFF, GENERAL = (reference(name) for name in ("erlang", "deterministic_and_stiff", "general"))
+FINITE = [case for case in ERLANG + GENERAL if case.values[0]["k"] != "inf"]
+
+
+def check(solution, case):
+    for name in ("aoi", "peak"):
+        law, x, sf = getattr(solution, name), case["x"], np.array(case[f"{name}_sf"])
+        np.testing.assert_allclose([law.moment(n) for n in (1, 2, 3)], case[f"{name}_moments"], rtol=1e-10)
+        np.testing.assert_allclose(law.cdf(x), 1 - sf, rtol=0, atol=1e-9)
+        np.testing.assert_allclose(law.sf(x), sf, rtol=1e-6, atol=1e-18)
+
+
+@pytest.mark.parametrize("case", FINITE)
+def test_sparse(case):
+    check(fa.solve(system_of(case), engine="sparse"), case)
+
+
+@pytest.mark.parametrize("case", [case for case in FINITE if case.values[0]["k"] <= 200])
+def test_expm_multiply(case):
+    check(fa.solve(system_of(case), engine="sparse", transient="expm_multiply"), case)
+
+
+@pytest.mark.parametrize("engine", ["reduced", "auto"])
+@pytest.mark.parametrize("case", ERLANG + STIFF + GENERAL)
+def test_reduced_and_auto(case, engine):
+    check(fa.solve(system_of(case), engine=engine), case)

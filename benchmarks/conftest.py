@@ -37,7 +37,7 @@ def pytest_configure(config):
 
 
 @pytest.fixture
-def measure(benchmark):
+def measure(benchmark, pytestconfig):
     """Time a call, and record it with its error and, given the call as source code, a fresh process's peak memory."""
 
     def run(key, call, error=None, warm_up=None, source=None, seconds=1.0):
@@ -50,9 +50,10 @@ def measure(benchmark):
             rounds = int(np.clip(seconds / (time.perf_counter() - started), 3, 300))
         benchmark.group = key[0]
         result = benchmark.pedantic(call, rounds=rounds)
-        row = report.Row(
-            benchmark.stats.stats.min if benchmark.stats else np.nan, error and error(result), _memory(source)
-        )
+        best = benchmark.stats.stats.min if benchmark.stats else np.nan
+        # A new process takes a second, so the quick size spends it only where the work is large.
+        weigh = pytestconfig.option.size != "quick" or best > 0.1
+        row = report.Row(best, error and error(result), _memory(source) if weigh else None)
         ROWS[key] = row
         benchmark.extra_info.update(error=row.error, megabytes=row.megabytes)
         return row

@@ -15,12 +15,12 @@ class Row(NamedTuple):
 
 
 class Target(NamedTuple):
-    """The time of `slow` over the time of `fast`, times `scale`, should be at least `least`."""
+    """The time of `slow` over the time of `fast`, times `scale`, should be at least `least`, if there is one."""
 
     name: str
     slow: Key
     fast: Key
-    least: float
+    least: float | None
     scale: float = 1
 
 
@@ -56,6 +56,16 @@ TARGETS = [
         for name, points in [("F/P", 1e6), ("F/P", 1e7), ("freeze-only", 1e5), ("sparse", 1e3)]
     ),
     Target("streamed, per point: 1e7 / 1e8", ("streamed", "Parquet", 1e7), ("streamed", "Parquet", 1e8), 0.5, 10),
+    *(
+        Target(f"{path}: {limit} / ours", (path, limit, size), (path, "ours", size), None)
+        for path, limit, size in [
+            ("builder", "writing its bytes", 1e5),
+            ("triangular solve", "reading its bytes", 1e5),
+            ("triangular solve", "a chain of its multiply-adds", 1e5),
+            ("uniformization", "its multiply-adds", 2000),
+            ("closed form", "NumPy's log1p and expm1", 8192),
+        ]
+    ),
     Target("process: imports / solve", ("process", "import numba, scipy", 1), ("process", "solve", 1), 0.4),
 ]
 
@@ -71,7 +81,10 @@ def tables(rows: dict[Key, Row]) -> str:
         if target.slow in rows and target.fast in rows:
             ratio = target.scale * rows[target.slow].seconds / rows[target.fast].seconds
             shown = f"{ratio:,.0f}" if ratio >= 100 else f"{ratio:.3g}"
-            ratios.append([target.name, shown, f"≥ {target.least:,}", "met" if ratio >= target.least else "missed"])
+            verdict = (
+                [f"≥ {target.least:,}", "met" if ratio >= target.least else "missed"] if target.least else ["", ""]
+            )
+            ratios.append([target.name, shown, *verdict])
     return f"{_table(measured)}\n\n{_table(ratios)}"
 
 

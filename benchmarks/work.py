@@ -70,7 +70,7 @@ def storm(k: int, folder: Path) -> Callable[[], float]:
 
     def probability(formula: object) -> float:
         result = stormpy.model_checking(model, formula)
-        return sum(chain.initial[state] * result.at(int(state)) for state in np.flatnonzero(chain.initial))
+        return sum(chain.initial[state] * result.get_value(int(state)) for state in np.flatnonzero(chain.initial))
 
     ever = probability(formulas[1])
     return lambda: probability(formulas[0]) / ever

@@ -28,7 +28,7 @@ def test_a_worker_is_killed_and_few_tasks_are_in_flight(client, monkeypatch):
     victim = next(iter(client.run(os.getpid).values()))
 
     def watched(*arguments, **options):
-        flying.append(sum(not state.status == "finished" for state in client.futures.values()))
+        flying.append(sum(state.status != "finished" for state in client.futures.values()))
         if len(flying) == 25:
             os.kill(victim, getattr(signal, "SIGKILL", signal.SIGTERM))
         return submit(*arguments, **options)

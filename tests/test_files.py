@@ -118,3 +118,11 @@ def test_a_stored_checkpoint_still_resumes(folder, monkeypatch):
     resumed = fa.sweep(MAIN, {"mu2": [0.1, 1], "k": [1, np.inf]}, out="grid.csv")
     xr.testing.assert_allclose(resumed, fa.load(STORED / "grid.csv"), rtol=1e-10)
     assert sum(sizes) == 2
+
+
+def test_a_csv_whose_columns_were_moved_loses_nothing(folder):
+    grid = fa.sweep(MAIN, {"mu2": [0.1, 1], "k": [1, 2]}, out="out.csv")
+    pd.read_csv("out.csv").iloc[:, ::-1].assign(note="x").to_csv("moved.csv", index=False)
+    table = fa.load("moved.csv")
+    assert table["mu2"].values.tolist() == [0.1, 0.1, 1, 1] and table["k"].values.tolist() == [1, 2, 1, 2]
+    np.testing.assert_allclose(table["aoi_mean"], grid["aoi_mean"].values.ravel())

@@ -16,7 +16,7 @@ def test_storm_reads_an_export_and_agrees(folder):
         pd.read_csv("chain.tra.states.csv")["initial"],
     )
     within, ever = (
-        np.fromiter(map(stormpy.model_checking(model, formula).at, initial.index), float) @ initial
+        np.fromiter(map(stormpy.model_checking(model, formula).get_value, initial.index), float) @ initial
         for formula in stormpy.parse_properties('P=? [F<=3 "ok"]; P=? [F "ok"]')
     )
     assert within / ever == pytest.approx(fa.solve(fa.System([fa.Server(1, 0.2), 0.5], 1, 20)).peak.cdf(3), abs=1e-5)

@@ -10,6 +10,7 @@ from fastaoi.arrays import Floats
 from fastaoi.chain.lift import Phases, count_entries, lift
 from fastaoi.errors import LimitError
 from fastaoi.linalg.resolvent import Rates, stationary
+from fastaoi.memory import keep_freed_arrays
 from fastaoi.model.batch import Batch, by_speed
 from fastaoi.model.rules import describe
 from fastaoi.model.system import System, check_system
@@ -47,6 +48,7 @@ def build_chain(system: System) -> "AbsorbingChain":
 
 def build(batch: Batch) -> tuple[Chains, Traffic]:
     """Build the chains of systems that share their `k`."""
+    keep_freed_arrays()
     k, skeleton = check_size(batch), batch.skeleton
     clock = k / batch.freeze if skeleton.rules.freezes else np.zeros(len(batch.freeze))
     traffic = _solve_recurrent(batch, k, clock)

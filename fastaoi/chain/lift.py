@@ -28,7 +28,9 @@ class Phases(NamedTuple):
 
     def spread(self, values: Floats) -> Floats:
         """Copy each state's value to all of its phases."""
-        return values.repeat(self.counts, axis=1)
+        out = np.empty((len(values), self.first[-1]))
+        _spread(values, self.first, out)
+        return out
 
 
 def count_entries(graph: Graph, k: float) -> float:
@@ -45,6 +47,14 @@ def lift(graph: Graph, phases: Phases, rates: Floats, exits: Floats, clock: Floa
     )
     _lift(graph.indptr, graph.targets, graph.thaws, phases.first, rates, exits, clock, *lifted)
     return lifted
+
+
+@kernel
+def _spread(values: Floats, first: Ints, out: Floats) -> None:
+    """np.repeat would do, but it holds the GIL."""
+    for point in range(len(out)):
+        for state in range(len(first) - 1):
+            out[point, first[state] : first[state + 1]] = values[point, state]
 
 
 @kernel

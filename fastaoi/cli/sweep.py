@@ -66,7 +66,7 @@ def sweep(
         raise click.UsageError("both --json and -o are given. Keep one.")
     layout = _table(given, points) if points else _grid(given, vary)
     from fastaoi.files.datasets import shown
-    from fastaoi.files.result_writing import csv_text
+    from fastaoi.files.result_writing import csv_bytes
     from fastaoi.sweeps.run import run
 
     options.check_plots(force, plot)
@@ -90,8 +90,8 @@ def sweep(
             None, shown(layout.fixed, variables) | {name: values.tolist() for name, values in columns.items()} | errors
         )
     else:
-        for text in csv_text(layout, variables, outcome.values, outcome.failures):
-            click.echo(text, nl=False)
+        for piece in csv_bytes(layout, variables, outcome.values, outcome.failures):
+            click.echo(piece, nl=False)
     if outcome.failed:
         click.echo(outcome.report(), err=True)
     if plot:

@@ -43,7 +43,9 @@ def solve(system: "System | AbsorbingChain", engine: str = "auto", transient: st
     if not isinstance(system, System):
         return _solve_chain(system, engine, transient)
     batch = Batch.single(system)
-    chosen = engine if engine != "auto" else "sparse" if _is_quick_to_uniformize(batch) else choose_engine(batch)
+    chosen = engine
+    if engine == "auto":
+        chosen = "sparse" if _is_quick_to_uniformize(batch) else choose_engine(batch)
     moments, traffic = solve_moments(batch, chosen)
     curves = _LazyCurves(moments, transient, batch if engine == "auto" else None)
     fastest, sends = float(batch.fastest[0]), float(traffic.generation_rate[0])
@@ -60,7 +62,7 @@ def solve(system: "System | AbsorbingChain", engine: str = "auto", transient: st
 
 
 def choose_engine(batch: Batch) -> str:
-    """The faster engine for moments. Crossing a freeze in one step wins unless the service phases far outnumber the freeze's."""
+    """The faster engine for moments. It is the reduced one, unless service phases far outnumber the freeze's."""
     graph, k = batch.skeleton.absorbing, float(batch.k.max())
     if not batch.skeleton.rules.freezes:
         return "sparse"

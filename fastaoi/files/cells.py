@@ -38,7 +38,9 @@ def parse_cell(name: str, cell: object, marks: set[str]) -> float | bool:
     if percent := name.startswith("loss") and text.endswith("%"):
         text = text.rstrip("% ")
     if not isinstance(cell, str) or not _NUMBER.fullmatch(text):
-        raise ValueError(f"{str(cell)!r} is not a number. Write a plain one such as 0.5, 1E+03 or inf, with no unit.")
+        raise ValueError(
+            f"{str(cell)!r} is not a number. Write a plain one such as 0.5, 1E+03 or inf, with no unit or grouping."
+        )
     if _MAYBE_GROUPED.fullmatch(text) and marks != {text[-4]}:
         raise ValueError(
             f"{cell!r} is ambiguous: its {_MARK_NAMES[text[-4]]} could mark decimals or thousands. Write "

@@ -110,8 +110,13 @@ def _from_rows(rows: _Rows, mark: str) -> Table:
                 f"row {number} has {len(row)} cells, but the header has {len(header)}. Name every column, quote text "
                 "that holds the delimiter, and separate by semicolons if numbers have decimal commas."
             )
-    columns = [[row[place] if place < len(row) else None for _, row in body] for place in range(len(header))]
+    columns = [[_cell(row, place) for _, row in body] for place in range(len(header))]
     return _from_columns(header, columns, [number for number, _ in body], mark)
+
+
+def _cell(row: list[Any], place: int) -> Any:
+    cell = row[place] if place < len(row) else None
+    return cell.strip() if isinstance(cell, str) else cell
 
 
 def _is_comment(row: list[Any], header: list[str]) -> bool:

@@ -62,13 +62,16 @@ def read_csv(path: Path) -> "xr.Dataset":
         arrow_csv.ConvertOptions(column_types=types, null_values=[]),
     )
     columns = {name: np.require(table[name].to_numpy(), requirements="W") for name in names}
-    versions.check_version(int(columns.pop(VERSION)[0]), versions.RESULTS, "it")
+    versions.check_version(int(float(columns.pop(VERSION)[0])), versions.RESULTS, "it")
     for texts in columns.values():
         if texts.dtype == object:
             texts[:] = [unguard(text) for text in texts]
-    inputs, results, fixed = _split(list(columns))
-    coords = {name: columns[name] for name in inputs}
-    axes = None if POINT in columns else _find_axes(coords)
+    _, results, fixed = _split(list(columns))
+    # A spreadsheet may have moved or added columns. Only a parameter with one value is fixed.
+    fixed = [name for name in fixed if columns[name].dtype != object and len(np.unique(columns[name])) == 1]
+    coords = {name: column for name, column in columns.items() if name not in (POINT, *results, *fixed)}
+    is_table = POINT in columns or not coords or any(column.dtype == object for column in coords.values())
+    axes = None if is_table else _find_axes(coords)
     attrs = attributes({name: columns[name][0] for name in fixed}, {})
     return assemble(axes or coords, bool(axes), {name: columns[name] for name in results}, attrs)
 
@@ -79,12 +82,9 @@ def _is_numeric(name: str) -> bool:
 
 def _split(names: list[str]) -> tuple[list[str], list[str], list[str]]:
     """The columns before the results, the results, and those after."""
-    places = [place for place, name in enumerate(names) if is_result(name) or name == ERROR]
-    return (
-        [name for name in names[: places[0]] if name != POINT],
-        names[places[0] : places[-1] + 1],
-        names[places[-1] + 1 :],
-    )
+    results = [name for name in names if is_result(name) or name == ERROR]
+    first = names.index(results[0])
+    return [name for name in names[:first] if name != POINT], results, [n for n in names[first:] if n not in results]
 
 
 def _axis(column: np.ndarray, shape: Sequence[int], place: int) -> np.ndarray:

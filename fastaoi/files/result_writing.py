@@ -54,10 +54,10 @@ def write_results(
             writer.write_table(table)
 
 
-def csv_text(layout: Layout, variables: Sequence[str], values: Floats, failures: Mapping[int, str]) -> Iterator[str]:
+def csv_bytes(layout: Layout, variables: Sequence[str], values: Floats, failures: Mapping[int, str]) -> Iterator[bytes]:
     """The CSV of results that are in memory, in pieces."""
     blocks = in_blocks(layout.size, lambda start, stop: values[:, start:stop], iter(failures.items()))
-    return (piece.decode() for piece in _csv_pieces(_arrow_table(layout, variables, b, bool(failures)) for b in blocks))
+    return _csv_pieces(_arrow_table(layout, variables, b, bool(failures)) for b in blocks)
 
 
 def in_blocks(

@@ -3,6 +3,8 @@
 import codecs
 import re
 
+from fastaoi import progress
+
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -25,6 +27,10 @@ def decode(data: bytes, name: str) -> str:
         except UnicodeDecodeError:
             continue
         if "\0" not in text:
+            if encoding == "cp1252":
+                progress.notice(
+                    "The file is not UTF-8, so it is read as cp1252. If its text looks wrong, save it as UTF-8."
+                )
             return text.lstrip("\ufeff").rstrip("\x1a")
     raise ValueError(f"{name} is not text in UTF-8, UTF-16 or cp1252. Save it again as UTF-8.")
 

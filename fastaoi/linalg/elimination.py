@@ -8,15 +8,16 @@ Taksar and Heyman (GTH): each pivot is a sum of rates and never a difference, so
 import numpy as np
 
 from fastaoi.arrays import Flags, Floats, Ints
-from fastaoi.jit import kernel
+from fastaoi.jit import fused_kernel
 
 _NEGLIGIBLE = 1e-290  # smaller flows are dropped before they become denormal, and slow
 _SLICE = 1e8  # multiply-adds in one call of a kernel, so that Ctrl-C is prompt
 
 
 def find_border(indptr: Ints, indices: Ints) -> Flags:
+    """The indices of each row must be sorted."""
     border = np.zeros(len(indptr) - 1, bool)
-    _mark_border(indptr, indices, border)
+    _mark_border(indptr.view(np.uint32), indices.view(np.uint32), border)
     return border
 
 
@@ -47,15 +48,16 @@ class Elimination:
         return x
 
 
-@kernel
+@fused_kernel
 def _mark_border(indptr: Ints, indices: Ints, border: Flags) -> None:
     for i in range(len(border)):
-        for e in range(indptr[i], indptr[i + 1]):
-            if indices[e] < i:
-                border[indices[e]] = True
+        e = indptr[i]
+        while e < indptr[i + 1] and indices[e] < i:
+            border[indices[e]] = True
+            e += np.uint32(1)
 
 
-@kernel
+@fused_kernel
 def _holding_times(indptr: Ints, indices: Ints, rates: Floats, exits: Floats, holding: Floats) -> None:
     for point in range(len(rates)):
         for i in range(exits.shape[1]):
@@ -65,14 +67,14 @@ def _holding_times(indptr: Ints, indices: Ints, rates: Floats, exits: Floats, ho
             holding[point, i] = 1 / total
 
 
-@kernel
+@fused_kernel
 def _pass_on(indptr: Ints, indices: Ints, rates: Floats, i: int, time: float, flow: Floats) -> None:
     """Add the flow out of state i, where `time` is spent. The caller overwrites flow[i], which a diagonal spoils."""
     for e in range(indptr[i], indptr[i + 1]):
         flow[indices[e]] += time * rates[e]
 
 
-@kernel
+@fused_kernel
 def _factor_rows(
     indptr: Ints,
     indices: Ints,
@@ -114,7 +116,7 @@ def _factor_rows(
                 row[r] += row[c]
 
 
-@kernel
+@fused_kernel
 def _forward(
     indptr: Ints,
     indices: Ints,
@@ -155,7 +157,7 @@ def _forward(
             flow[border[r]] = known[r]
 
 
-@kernel
+@fused_kernel
 def _backward(
     indptr: Ints,
     indices: Ints,

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from fastaoi.jit import kernel
 from fastaoi.model.parameters import check_names, check_value, parameters_of
 from fastaoi.model.system import System
 from fastaoi.studies.points import Points
@@ -79,17 +80,19 @@ class Layout:
 
 
 def _tile(axis: np.ndarray, stride: int, start: int, stop: int) -> np.ndarray:
-    """axis[i // stride % len(axis)] for i in start..stop, by copies in place of divisions."""
-    first, count = start // stride % len(axis), (stop - 1) // stride - start // stride + 1
-    head = axis[first : first + count]
-    cycles, rest = divmod(count - len(head), len(axis))
-    values = np.concatenate((head, np.tile(axis, cycles), axis[:rest]))
-    if stride == 1:
-        return values
-    repeats = np.full(count, min(stride, stop - start))
-    repeats[0] = min(stride - start % stride, stop - start)
-    repeats[-1] += stop - start - repeats.sum()
-    return values.repeat(repeats)
+    """axis[i // stride % len(axis)] for i in start..stop."""
+    out = np.empty(stop - start, axis.dtype)
+    _fill(axis, start // stride % len(axis), min(stride - start % stride, len(out)), min(stride, len(out)), out)
+    return out
+
+
+@kernel
+def _fill(axis: np.ndarray, place: int, run: int, stride: int, out: np.ndarray) -> None:
+    """Write axis[place] `run` times, and each later value `stride` times. NumPy's repeat would hold the GIL."""
+    for i in range(len(out)):
+        if run == 0:
+            place, run = place + 1 if place + 1 < len(axis) else 0, stride
+        out[i], run = axis[place], run - 1
 
 
 def _check_column(name: str, values: Any, rows: Sequence[object] | None) -> np.ndarray:

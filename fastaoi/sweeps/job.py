@@ -8,6 +8,7 @@ import numpy as np
 import fastaoi
 from fastaoi.arrays import Floats
 from fastaoi.files.datasets import BEST_FREEZE
+from fastaoi.memory import keep_freed_arrays
 from fastaoi.model.batch import rules_of
 from fastaoi.studies.evaluation import Results, evaluate, has_closed_form
 from fastaoi.studies.metrics import Metric
@@ -35,6 +36,7 @@ class Job:
             raise ValueError(
                 f"a worker has fastaoi {fastaoi.__version__}, not {self.version}. Install the same on all."
             )
+        keep_freed_arrays()
         if self.optimize is None:
             return evaluate(points, self.metrics, self.engine, out)
         (best,), failures = best_freezes(points, self.optimize, self.engine)

@@ -120,7 +120,7 @@ def draw(rows: dict[Key, Row], folder: Path) -> None:
                 memory.plot([size for size, _ in sized], [megabytes for _, megabytes in sized], **line)
             time.set(title=title, ylabel="seconds", yscale="log", xscale="linear" if xlabel == "servers" else "log")
             memory.set(xlabel=xlabel, ylabel="peak MB of the process", ylim=(0, None))
-            time.legend(fontsize="small")
+            memory.legend(fontsize="small")
             for ax in (time, memory):
                 ax.grid(color="0.9")
         figure.savefig(folder / f"{name}.png", dpi=110)

@@ -120,7 +120,7 @@ class _March:
     def _follow(self, train: Floats) -> Floats:
         """Where the freezes of a train end, by node."""
         rows, targets, weights = self.after_freeze
-        return np.bincount(targets, weights * train[rows], self.network.size)
+        return np.bincount(targets, weights * train[rows], self.network.size).astype(float)
 
     def _next_freeze(self) -> None:
         after = self._follow(self.train)

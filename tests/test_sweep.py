@@ -31,6 +31,7 @@ CORNERS = {
         (MAIN, CORNERS | {"k": [1, 30]}, MEANS, "sparse"),
         (MAIN, {"freeze_rate": [math.inf, 2], "k": [3, math.inf]}, ["peak_p99", "aoi_sf@5", "aoi_mean"], "auto"),
         (MAIN, {"loss2": [0, 0.5, 1], "order1": [1, 3], "mu1": [0.05, 1]}, MEANS, "auto"),
+        (MAIN, {"order2": [280], "k": [1, 2], "preempt": [True, False]}, MEANS, "auto"),
         (fa.System([fa.Server(1, 0, CYCLIC), 1, 1], 0.3, 4), {"mu3": [0.5, 1, 2], "loss1": [0, 0.1]}, MEANS, "sparse"),
     ],
 )

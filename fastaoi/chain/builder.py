@@ -48,6 +48,7 @@ def build_chain(system: System) -> "AbsorbingChain":
 
 def build(batch: Batch) -> tuple[Chains, Traffic]:
     """Build the chains of systems that share their `k`."""
+    assert (batch.k == batch.k[0]).all()
     keep_freed_arrays()
     k, skeleton = check_size(batch), batch.skeleton
     clock = k / batch.freeze if skeleton.rules.freezes else np.zeros(len(batch.freeze))

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 ENGINES = ("auto", "sparse", "reduced")
 TRANSIENTS = ("uniformization", "expm_multiply")
-SMALL_SKELETON = 3000  # states. Up to here the reduced engine takes at most tens of milliseconds for moments
+_SMALL_SKELETON = 3000  # states. Up to here the reduced engine takes at most tens of milliseconds for moments
 _SHORT_CHAIN, _QUICK_WORK = 100, 5e5
 
 
@@ -63,17 +63,22 @@ def solve(system: "System | AbsorbingChain", engine: str = "auto", transient: st
 
 def choose_engine(batch: Batch) -> str:
     """The faster engine for moments. It is the reduced one, unless service phases far outnumber the freeze's."""
-    graph, k = batch.skeleton.absorbing, float(batch.k.max())
+    graph, k = batch.skeleton.absorbing, float(batch.k[0])
     if not batch.skeleton.rules.freezes:
         return "sparse"
     entries = count_entries(graph, k) if k < math.inf else math.inf
-    if len(graph.frozen) <= SMALL_SKELETON or entries > builder.MAX_ENTRIES:
+    if ignores_k(batch, "auto") or entries > builder.MAX_ENTRIES:
         return "reduced"
     try:
         series = 20 * embedding(graph).step_cost
     except LimitError:
         return "sparse"
     return "sparse" if entries < series else "reduced"
+
+
+def ignores_k(batch: Batch, engine: str) -> bool:
+    """Whether the reduced engine is used at any k. Only then may the systems of a batch differ in k."""
+    return engine == "reduced" or (engine == "auto" and len(batch.skeleton.absorbing.frozen) <= _SMALL_SKELETON)
 
 
 def _is_quick_to_uniformize(batch: Batch) -> bool:

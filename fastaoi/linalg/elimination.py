@@ -13,6 +13,9 @@ from fastaoi.jit import fused_kernel
 _NEGLIGIBLE = 1e-290  # smaller flows are dropped before they become denormal, and slow
 _SLICE = 1e8  # multiply-adds in one call of a kernel, so that Ctrl-C is prompt
 
+_Triangle = tuple[Ints, Ints, Floats, Floats, Flags, Ints]
+"""The CSR arrays, each state's mean holding time, whether it is on the border, and the border's states."""
+
 
 def find_border(indptr: Ints, indices: Ints) -> Flags:
     """The indices of each row must be sorted."""
@@ -33,18 +36,18 @@ class Elimination:
         self._dense = np.zeros((len(rates), len(border), len(border) + 1))
         step = int(_SLICE / (len(indices) + len(border) ** 2 + 1)) + 1
         for start in range(0, len(border), step):
-            _factor_rows(*self._triangle, exits, self._dense, start, min(start + step, len(border)))
+            _factor_rows(self._triangle, exits, self._dense, start, min(start + step, len(border)))
 
     def forward(self, b: Floats) -> Floats:
         """y with y·(-S) = b."""
         y = np.empty(b.shape)
-        _forward(*self._triangle, self._dense, b, y)
+        _forward(self._triangle, self._dense, b, y)
         return y
 
     def backward(self, b: Floats) -> Floats:
         """x with (-S)·x = b."""
         x = np.zeros(b.shape)
-        _backward(*self._triangle, self._dense, b, x)
+        _backward(self._triangle, self._dense, b, x)
         return x
 
 
@@ -75,19 +78,9 @@ def _pass_on(indptr: Ints, indices: Ints, rates: Floats, i: int, time: float, fl
 
 
 @fused_kernel
-def _factor_rows(
-    indptr: Ints,
-    indices: Ints,
-    rates: Floats,
-    holding: Floats,
-    on_border: Flags,
-    border: Ints,
-    exits: Floats,
-    dense: Floats,
-    start: int,
-    stop: int,
-) -> None:
+def _factor_rows(triangle: _Triangle, exits: Floats, dense: Floats, start: int, stop: int) -> None:
     """Fill rows of `dense` with -L below the diagonal, the pivots on it, -U above it, and exit rates at the end."""
+    indptr, indices, rates, holding, on_border, border = triangle
     size = len(border)
     flow = np.zeros(len(on_border))
     for point in range(len(rates)):
@@ -117,18 +110,9 @@ def _factor_rows(
 
 
 @fused_kernel
-def _forward(
-    indptr: Ints,
-    indices: Ints,
-    rates: Floats,
-    holding: Floats,
-    on_border: Flags,
-    border: Ints,
-    dense: Floats,
-    b: Floats,
-    y: Floats,
-) -> None:
+def _forward(triangle: _Triangle, dense: Floats, b: Floats, y: Floats) -> None:
     """A first sweep finds the flow into the border, and a second spreads the border's solution over the rest."""
+    indptr, indices, rates, holding, on_border, border = triangle
     size = len(border)
     known = np.empty(size)
     for point in range(len(b)):
@@ -158,18 +142,9 @@ def _forward(
 
 
 @fused_kernel
-def _backward(
-    indptr: Ints,
-    indices: Ints,
-    rates: Floats,
-    holding: Floats,
-    on_border: Flags,
-    border: Ints,
-    dense: Floats,
-    b: Floats,
-    x: Floats,
-) -> None:
+def _backward(triangle: _Triangle, dense: Floats, b: Floats, x: Floats) -> None:
     """A first sweep finds what each border state earns until it meets the border again. A second fills in the rest."""
+    indptr, indices, rates, holding, on_border, border = triangle
     size = len(border)
     known = np.empty(size)
     for point in range(len(b)):

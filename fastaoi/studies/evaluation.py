@@ -3,7 +3,7 @@
 A point's result depends on that point alone, never on the others beside it.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from fastaoi.arrays import Flags, Floats, Ints
 from fastaoi.chain.builder import check_size
 from fastaoi.chain.lift import count_entries
-from fastaoi.engines.choice import SMALL_SKELETON, choose_engine, solve, solve_moments
+from fastaoi.engines.choice import choose_engine, ignores_k, solve, solve_moments
 from fastaoi.engines.reduced import two_servers
 from fastaoi.engines.reduced.embedding import embedding
 from fastaoi.errors import LimitError
@@ -71,11 +71,14 @@ def _closed_form(points: Points, metrics: Sequence[Metric], values: Floats) -> F
 
 def _in_batches(points: Points, rows: Ints, metrics: Sequence[Metric], engine: str, values: Floats) -> Ints:
     """Fill `values` at `rows`. Return the rows that are left, because they are refused or doubtful."""
-    left, todo = [], list(_by_skeleton(points.take(rows), rows, engine))
+    left, todo = [], _by_skeleton(points.take(rows), rows)
     while todo:
         rows = todo.pop()
         try:
             batch = _batch(points.take(rows))
+            if not ignores_k(batch, engine) and len(by_k := _split(rows, [batch.k])) > 1:
+                todo += by_k
+                continue
             chosen = choose_engine(batch) if engine == "auto" else engine
             size = _batch_size(batch, chosen)
             for start in range(0, len(rows), size):
@@ -90,8 +93,8 @@ def _in_batches(points: Points, rows: Ints, metrics: Sequence[Metric], engine: s
     return np.array(left, int)
 
 
-def _by_skeleton(points: Points, rows: Ints, engine: str) -> Iterator[Ints]:
-    """Split `rows` into sets that have one skeleton and one order of servers, and can go to one engine."""
+def _by_skeleton(points: Points, rows: Ints) -> list[Ints]:
+    """Split `rows` into sets that have one skeleton and one order of servers."""
     losses, freezes = points.per_server("loss"), points.column("freeze") > 0
     order = np.argsort(-points.per_server("mu"), axis=1, kind="stable")
     keys = [
@@ -102,19 +105,16 @@ def _by_skeleton(points: Points, rows: Ints, engine: str) -> Iterator[Ints]:
         *(losses < 1).T,
         *points.per_server("order").T,
     ]
-    if engine == "sparse" or (engine == "auto" and not _is_small(points)):
-        keys.append(np.where(freezes, points.column("k"), 0))
+    return _split(rows, keys)
+
+
+def _split(rows: Ints, keys: list[np.ndarray]) -> list[Ints]:
+    """The sets of rows on which all keys are equal."""
     if not (keys := [key for key in keys if (key != key[0]).any()]):
-        yield rows
-        return
+        return [rows]
     ranked = np.lexsort(keys)
     changes = np.any([key[ranked][1:] != key[ranked][:-1] for key in keys], axis=0)
-    yield from np.split(rows[ranked], np.flatnonzero(changes) + 1)
-
-
-def _is_small(points: Points) -> bool:
-    """Whether every skeleton is small enough that the choice of engine does not depend on k."""
-    return rules_of(points.largest()).most_states() <= SMALL_SKELETON
+    return np.split(rows[ranked], np.flatnonzero(changes) + 1)
 
 
 def _batch(points: Points) -> Batch:

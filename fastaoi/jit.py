@@ -4,7 +4,9 @@
 instead. numba's cache does not see changes in other files, so a kernel calls only kernels of its own file.
 """
 
+import threading
 from collections.abc import Callable
+from concurrent.futures import Future
 from typing import Any, TypeVar, cast
 
 import numba
@@ -47,3 +49,17 @@ def fused_kernel(function: F) -> F:
 def vector_kernel(function: F) -> F:
     """Compile with fused multiply-adds and reordered sums, so that reductions vectorise. inf and nan still work."""
     return _compile(function, fastmath={"contract", "reassoc", "nsz"})
+
+
+def interruptibly(call: Callable[[], object]) -> None:
+    """Wait for a long kernel that cannot work in slices. After Ctrl-C, it runs out in the background."""
+    outcome: Future[object] = Future()
+
+    def run() -> None:
+        try:
+            outcome.set_result(call())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    outcome.result()

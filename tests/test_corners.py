@@ -96,6 +96,7 @@ def test_auto_says_what_it_chose_and_turns_to_the_other_engine():
         (fa.System((1, 0.5), 1), "sparse", "k=inf.*engine='reduced'"),
         (fa.System([1] * 12), "auto", "12 servers .* limit of 10.*simulate"),
         (fa.System([fa.Server(1, 0, fa.Erlang(1000))] * 3), "auto", "limit of 100,000.*simulate"),
+        (fa.System([fa.Server(1, 0.1, CYCLIC)] * 5), "auto", "transitions.*simulate"),
         (fa.System((1, 1e-40)), "auto", "1e-40"),
         (fa.System((1, 1), 1e300), "auto", "1e\\+300"),
     ],
@@ -124,3 +125,28 @@ def test_a_variance_lost_in_rounding_is_refused():
     assert fa.solve(fa.System((1, 0.5), 1e4)).peak.std() == pytest.approx(1, rel=1e-6)
     with pytest.raises(fa.LimitError, match="variance"):
         fa.solve(fa.System((1, 0.5), 1e8)).peak.var()
+
+
+@pytest.mark.parametrize(
+    "shape",
+    [
+        fa.PhaseType([1, 0], [[-1e11, 1e11], [2e11, -2e11 - 1]]),
+        fa.PhaseType([1, 0, 0], [[-2e12 - 1, 2e12, 0], [2e12, -2e12 - 4, 4], [0, 0, -1]]),
+        fa.PhaseType([1, 0, 0], [[-0.3, 0.1, 0.2], [0, -1, 0], [0, 0, -1]]),
+    ],
+)
+def test_a_stiff_cyclic_service_keeps_its_mean(shape):
+    assert fa.solve(fa.System([fa.Server(1, service=shape)])).peak.mean() == pytest.approx(2, rel=1e-13)
+
+
+@pytest.mark.parametrize("engine", ["sparse", "reduced"])
+def test_updates_that_all_but_never_arrive_are_refused(engine):
+    """The dead server is the faster one, and takes nearly every packet."""
+    with pytest.raises(fa.LimitError, match="1e100"):
+        fa.solve(fa.System([fa.Server(1, 1), 0.9], 800, 1000), engine)
+
+
+def test_too_many_cycles_are_refused(monkeypatch):
+    monkeypatch.setattr("fastaoi.model.batch.MAX_BORDER", 10)
+    with pytest.raises(fa.LimitError, match=r"cycles.*limit of 10.*simulate"):
+        fa.solve(fa.System([fa.Server(1, 0.1)] * 4, 1))

@@ -73,10 +73,14 @@ def test_the_border_and_the_fill_do_not_outgrow_k():
     assert 0 < borders[0] == borders[1] and fills[1] < 1.1 * fills[0]
 
 
-@pytest.mark.parametrize("size", [30, 4000])
+@pytest.mark.parametrize("size", [30, 6000])
 def test_stationary_vector_of_a_birth_and_death_chain(size):
     rates = sparse.diags_array([1.0, 1.01], offsets=[-1, 1], shape=(size, size)).tocsr()
-    found, expected = stationary(Rates(rates.indptr, rates.indices, rates.data[None]), 0)[0], 1.01 ** np.arange(size)
+    rates.resize(size + 1, size + 1)  # an isolated state, as in an embedded chain
+    found, expected = (
+        stationary(Rates(rates.indptr, rates.indices, rates.data[None]), 0)[0],
+        np.append(1.01 ** np.arange(size), 0),
+    )
     np.testing.assert_allclose(found / found.sum(), expected / expected.sum(), rtol=1e-9)
 
 

@@ -70,7 +70,7 @@ def test_a_cyclic_chain_of_integers(form):
     assert solution.engine == "sparse" and solution.generation_rate is None
 
 
-@pytest.mark.parametrize("k", [5, 1500])
+@pytest.mark.parametrize("k", [5, 2000])
 def test_a_shuffled_chain_gives_the_same_laws(k):
     """At the larger k, the shuffle leaves no thin border, so SuperLU takes over."""
     system = fa.System([fa.Server(2e3, 0.2), 500], 1e-3, k)
@@ -118,3 +118,9 @@ def test_a_bad_chain_is_refused(change, message):
     good = {"generator": [[-1, 1], [0, -1]], "initial": [1, 0], "success": [0, 1], "aoi_states": [0, 1]}
     with pytest.raises(ValueError, match=message):
         fa.AbsorbingChain(**good | change)
+
+
+def test_failure_keeps_a_rate_that_the_diagonal_has_lost():
+    generator = [[-1, 0.5, 0.5, 0], [0, -1e17, 1e17, 0], [0, 1e17, -1e17 - 1, 0], [0, 0, 0, -1]]
+    chain = fa.AbsorbingChain(generator, [0.5, 0, 0, 0.5], [0, 0, 0, 1], [0, 0, 0, 1], failure=[0, 0, 1, 0])
+    assert fa.solve(chain).peak.mean() == pytest.approx(1)

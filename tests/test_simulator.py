@@ -49,9 +49,16 @@ def test_it_runs_what_the_solvers_refuse():
         ((MAIN, 0), "got 0"),
         ((MAIN, 1e12), "limit"),
         ((MAIN, 1000, -1), "seed"),
-        ((fa.System([fa.Server(1, 1 - 1e-9)]),), "hours"),
+        ((fa.System([fa.Server(1, 1 - 1e-12)]), 100), "hours"),
     ],
 )
 def test_bad_input(arguments, message):
     with pytest.raises(ValueError, match=message):
         fa.simulate(*arguments)
+
+
+@pytest.mark.parametrize("unit", [1e-200, 1e200])
+def test_any_unit_of_time(unit):
+    run, scaled = (fa.simulate(fa.System((1 / one, 0.5 / one), one), 1000) for one in (1, unit))
+    assert np.array(scaled.aoi.std_interval()) / unit == pytest.approx(run.aoi.std_interval())
+    assert scaled.peak.ppf(0.9) / unit == pytest.approx(run.peak.ppf(0.9))

@@ -11,7 +11,7 @@ from tests.support import MAIN
 
 
 @pytest.mark.parametrize("method", ["brent", "golden"])
-@pytest.mark.parametrize("unit", [1, 1e-9, 1e9])
+@pytest.mark.parametrize("unit", [1, 1e-110, 1e9])
 def test_the_best_deterministic_freeze(unit, method):
     best = fa.optimize_freeze(fa.System((1 / unit, 1 / unit)), method=method)
     assert (round(best.freeze / unit, 6), round(best.value / unit, 10)) == (0.294923, 1.0810931052)
@@ -31,6 +31,7 @@ def test_no_freeze_is_exactly_zero(metric):
         (fa.System((1, 0.5)), "aoi_sf@3"),
         (fa.System((1, 0.5), k=5, preempt=False), "peak_std"),
         (fa.System([fa.Server(1, 0.1, fa.Erlang(4)), 0.7, 0.7]), "aoi_mean"),
+        (fa.System([fa.Server(1, 1, fa.Erlang(25)), 0.1]), "aoi_mean"),
         (fa.System([fa.Server(1, 0.1, fa.fit_service(20))]), "aoi_mean"),
     ],
 )

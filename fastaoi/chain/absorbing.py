@@ -71,10 +71,13 @@ class AbsorbingChain:
 
     def _snapshot(self) -> Chains:
         """A checked copy for an engine, since the arrays may have been edited and may be edited again."""
-        own = AbsorbingChain(self.generator, self.initial, self.success, self.aoi_states)
-        agrees = np.shape(self.failure) == own.failure.shape and not own._disagreements(self.failure).size
+        parts = self.generator, self.initial, self.success, self.aoi_states
+        try:
+            own = AbsorbingChain(*parts, failure=self.failure)
+        except ValueError:  # an edit has outdated `failure`
+            own = AbsorbingChain(*parts)
         indptr, indices = own.generator.indptr.astype(np.int32), own.generator.indices.astype(np.int32)
-        vectors = (own.initial, own.success, np.array(self.failure, float) if agrees else own.failure, own.aoi_states)
+        vectors = (own.initial, own.success, own.failure, own.aoi_states)
         return Chains(Rates(indptr, indices, own.generator.data[None]), *(vector[None] for vector in vectors))
 
     def _check_failure(self, failure: Floats | None) -> Floats:
@@ -92,16 +95,12 @@ class AbsorbingChain:
             )
         if failure is None:
             return np.where(rest > _ROUNDING * scale, rest, 0)
-        for state in self._disagreements(failure):
+        for state in np.flatnonzero(np.abs(rest - failure) > 4 * _ROUNDING * scale):
             raise ValueError(
                 f"failure[{state}] is {failure[state]:g}, but generator and success leave {rest[state]:g}. Correct it, "
                 "or leave failure out."
             )
         return failure
-
-    def _disagreements(self, failure: Floats) -> np.ndarray:
-        mismatch = np.abs(self.generator.sum(axis=1) + self.success + failure)
-        return np.flatnonzero(~(mismatch <= 4 * _ROUNDING * np.abs(self.generator.diagonal())))
 
     def _check_paths(self) -> None:
         moves = self.generator > 0

@@ -40,7 +40,7 @@ def command_context() -> Iterator[None]:
 
 
 def _say_interrupted() -> None:
-    print("\nInterrupted. A sweep with -o resumes when its command is repeated.", file=sys.stderr, flush=True)
+    print("\nInterrupted.", file=sys.stderr, flush=True)
 
 
 @contextmanager

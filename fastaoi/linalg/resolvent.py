@@ -10,7 +10,7 @@ from fastaoi.jit import kernel
 from fastaoi.linalg.elimination import Elimination, find_border
 from fastaoi.linalg.products import dot
 
-_MAX_BORDER = 3000
+MAX_BORDER = 5000
 _MAX_BORDER_WORK = 1e11
 _SAFE_STATES = 100_000  # elimination loses at most about one rounding per state on a path
 _REFINEMENTS = 12
@@ -72,7 +72,7 @@ class Resolvent:
 def is_thin(rates: Rates, border: np.ndarray) -> bool:
     """Whether a border is small enough to eliminate densely."""
     size = int(np.count_nonzero(border))
-    return size <= _MAX_BORDER and size * len(rates.indices) <= _MAX_BORDER_WORK
+    return size <= MAX_BORDER and size * len(rates.indices) <= _MAX_BORDER_WORK
 
 
 def stationary(rates: Rates, start: int) -> Floats:
@@ -94,7 +94,7 @@ def stationary(rates: Rates, start: int) -> Floats:
     del resolvent
     source[:] = 0
     source[np.arange(shape[0]), rough.argmax(axis=1)] = rates.values.max(axis=1)
-    return Resolvent(rates, source, border).forward(source)
+    return Resolvent(rates, source + _GTH_LEAK, border).forward(source)
 
 
 @kernel

@@ -6,8 +6,9 @@ import numpy as np
 
 from fastaoi.arrays import Floats
 from fastaoi.errors import LimitError
+from fastaoi.linalg.resolvent import MAX_BORDER
 from fastaoi.model.rules import Link, Rules
-from fastaoi.model.skeleton import Skeleton, explore
+from fastaoi.model.skeleton import SHRINK, Skeleton, explore
 from fastaoi.model.system import System
 
 MAX_SPREAD = 1e30
@@ -29,6 +30,10 @@ class Batch(NamedTuple):
     def of(cls, rules: Rules, rates: Floats, losses: Floats, freeze: Floats, k: Floats) -> "Batch":
         """Gather systems whose `rates` and `losses` list the servers fastest first."""
         skeleton, fastest = explore(rules), rates[:, 0]
+        if skeleton.border > MAX_BORDER:
+            raise LimitError(
+                f"cycles return to {skeleton.border:,} of the states, past the limit of {MAX_BORDER:,}. {SHRINK}"
+            )
         causes = np.ones((len(rates), 3 * len(rules.links) + 1))
         causes[:, 0:-1:3] = scaled = rates / rates[:, :1]
         causes[:, 1::3], causes[:, 2::3] = scaled * (1 - losses), scaled * losses

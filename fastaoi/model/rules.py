@@ -120,6 +120,12 @@ class Rules:
                 total += own * sum(ways * math.factorial(n * self.preempt) for n, ways in enumerate(by_older))
         return total
 
+    def most_transitions(self) -> float:
+        """A rough bound. Filling several servers at once branches over all of their first phases."""
+        branches = [len(starts) for starts in self._starts]
+        at_once = self.preempt and not self.freezes
+        return self.most_states() * len(self.links) * (math.prod(branches) if at_once else max(branches))
+
     def _send_on(self, state: State) -> list[int]:
         if state.frozen:
             return []

@@ -62,12 +62,14 @@ class PhaseType:
     def scv(self) -> float:
         """The squared coefficient of variation."""
         start, rates = self._unit_mean
-        return float(2 * start @ np.linalg.solve(-rates, np.linalg.solve(-rates, np.ones(self.order))) - 1)
+        return float(2 * start @ _rewards_to_come(rates, _rewards_to_come(rates, np.ones(self.order))) - 1)
 
     @cached_property
     def _unit_mean(self) -> tuple[Floats, Floats]:
-        start, rates = np.array(self.initial) / math.fsum(self.initial), np.array(self.generator)
-        return start, rates * (start @ np.linalg.solve(-rates, np.ones(self.order)))
+        """The start, and the rates to other phases and then to DONE, scaled to a mean of 1."""
+        start, generator = np.array(self.initial) / math.fsum(self.initial), np.array(self.generator)
+        rates = np.column_stack((np.maximum(generator, 0), _exits(generator)))
+        return start, rates * (start @ _rewards_to_come(rates, np.ones(self.order)))
 
     def _starts(self) -> Iterator[tuple[int, float]]:
         start = self._unit_mean[0]
@@ -75,9 +77,7 @@ class PhaseType:
 
     def _moves(self, phase: int) -> Iterator[tuple[int, float]]:
         row = self._unit_mean[1][phase]
-        yield from ((int(target), float(row[target])) for target in np.flatnonzero(row > 0))
-        if -row.sum() > -_ROUNDING * row[phase]:
-            yield DONE, -math.fsum(row)
+        return ((int(target) if target < self.order else DONE, float(row[target])) for target in np.flatnonzero(row))
 
 
 Service = Erlang | PhaseType
@@ -134,8 +134,28 @@ def _check_phase_type(start: Floats, rates: Floats) -> None:
             f"row {row} of generator sums to {rates[row].sum():g}, above 0. Set its diagonal to minus the total rate "
             "out of that phase."
         )
-    for phase in np.flatnonzero(~_can_reach(rates > 0, -rates.sum(axis=1) > slack)):
+    for phase in np.flatnonzero(~_can_reach(rates > 0, _exits(rates) > 0)):
         raise ValueError(f"service never ends from phase {phase}. Give it a path to a row that sums to less than 0.")
+
+
+def _exits(generator: Floats) -> Floats:
+    """The rate at which service ends in each phase. What is left of 0.3 - 0.1 - 0.2 in binary counts as none."""
+    exits = np.array([-math.fsum(row) for row in generator])
+    return np.where(exits > -2 * np.finfo(float).eps * generator.diagonal(), exits, 0)
+
+
+def _rewards_to_come(rates: Floats, rewards: Floats) -> Floats:
+    """x with -S·x = rewards. Each pivot is a sum of rates, so fast cycles do not swamp a slow exit."""
+    rows, x = rates.copy(), rewards.copy()
+    for phase in range(len(x)):
+        total = rows[phase, phase + 1 :].sum()
+        rows[phase], x[phase] = rows[phase] / total, x[phase] / total
+        later = phase + 1 + np.flatnonzero(rows[phase + 1 :, phase])
+        x[later] += rows[later, phase] * x[phase]
+        rows[later, phase + 1 :] += np.outer(rows[later, phase], rows[phase, phase + 1 :])
+    for phase in reversed(range(len(x))):
+        x[phase] += rows[phase, phase + 1 : -1] @ x[phase + 1 :]
+    return x
 
 
 def _can_reach(linked: Flags, goal: Flags) -> Flags:

@@ -14,11 +14,14 @@ import numpy as np
 from fastaoi import progress
 from fastaoi.arrays import Flags, Floats, Ints
 from fastaoi.errors import LimitError
+from fastaoi.linalg.elimination import find_border
 from fastaoi.linalg.products import Product
 from fastaoi.model.rules import Outcome, Rules, Stage, State
 
 MAX_SERVERS = 10
 MAX_STATES = 100_000
+MAX_TRANSITIONS = 3_000_000
+SHRINK = "Use fewer servers or service phases, or estimate this system with simulate."
 _THAW = -1  # the cause of a freeze's end: the last column of the causes, which holds 1
 
 
@@ -70,6 +73,8 @@ class Skeleton:
     """Sums the recurrent chain's probabilities over the states in which each server is busy."""
     send_rates: Refill
     sends: Product
+    border: int
+    """The most states that edges point back to, in either chain. Factorising costs its cube."""
 
     def __reduce__(self) -> tuple[object, ...]:
         return explore, (self.rules,)
@@ -83,13 +88,16 @@ class Skeleton:
 
 
 def check_size(rules: Rules) -> None:
-    cure = "Use fewer servers or service phases, or estimate this system with simulate."
     if len(rules.links) > MAX_SERVERS:
-        raise LimitError(f"{len(rules.links)} servers are past the solvers' limit of {MAX_SERVERS}. {cure}")
+        raise LimitError(f"{len(rules.links)} servers are past the solvers' limit of {MAX_SERVERS}. {SHRINK}")
     if (states := rules.most_states()) > MAX_STATES:
         raise LimitError(
-            f"this system has about {states:.3g} states before any freeze phases, past the limit of {MAX_STATES:,}. "
-            + cure
+            f"this system has up to {states:,.6g} states before any freeze phases, past the limit of {MAX_STATES:,}. "
+            + SHRINK
+        )
+    if (transitions := rules.most_transitions()) > MAX_TRANSITIONS:
+        raise LimitError(
+            f"this system has up to {transitions:.3g} transitions, past the limit of {MAX_TRANSITIONS:,}. {SHRINK}"
         )
 
 
@@ -107,6 +115,7 @@ def explore(rules: Rules) -> Skeleton:
         absorbing,
         aoi_states=np.array([[state.stage == Stage.DELIVERED for state in absorbing.states]], float),
         busy=Product.of(sources, 0 * sources, servers, len(rules.links)),
+        border=max(int(find_border(graph.indptr, graph.targets).sum()) for graph in (recurrent, absorbing)),
         send_rates=_refill(sends, range(len(sends)), len(sends), causes),
         sends=Product.of(
             [found[send.source] for send in sends],

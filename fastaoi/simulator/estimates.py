@@ -13,33 +13,35 @@ from fastaoi.arrays import Floats
 from fastaoi.model import checks
 
 
-def ratio_interval(sums: Floats, weights: Floats, confidence: float) -> tuple[Any, Any]:
-    """An interval for Σ sums / Σ weights, from nearly independent batches along the last axis."""
+def ratio_interval(sums: Floats, weights: Floats, confidence: float, scale: float = 1.0) -> tuple[Any, Any]:
+    """An interval for scale·Σ sums / Σ weights, from nearly independent batches along the last axis."""
     if not 0 < checks.number("confidence", confidence) < 1:
         raise ValueError(f"confidence must lie strictly between 0 and 1, got {confidence!r}. Write 95 % as 0.95.")
     ratio = sums.sum(axis=-1) / weights.sum()
     error = (sums - np.multiply.outer(ratio, weights)).std(axis=-1, ddof=1) * math.sqrt(len(weights)) / weights.sum()
     margin = stdtrit(len(weights) - 1, (1 + confidence) / 2) * error
-    return ratio - margin, ratio + margin
+    return (ratio - margin) * scale, (ratio + margin) * scale
 
 
 class Estimate(ABC):
     """A simulated law. Each `*_interval` method returns the two ends of a confidence interval."""
 
-    def __init__(self, batches: list[Floats]) -> None:
-        self._batches = batches
+    def __init__(self, batches: list[Floats], unit: float) -> None:
+        """The cycles are in the simulator's `unit` of time, in which their powers cannot overflow."""
+        self._batches, self._unit = batches, unit
 
     def moment(self, order: int) -> float:
-        return float(self._sums(checks.count("order", order, least=0)).sum() / self._weights.sum())
+        order = checks.count("order", order, least=0)
+        return float(self._sums(order).sum() / self._weights.sum() * np.power(self._unit, order))
 
     def mean(self) -> float:
         return self.moment(1)
 
     def var(self) -> float:
-        return float(self._sums(2, self.mean()).sum() / self._weights.sum())
+        return self.std() * self.std()
 
     def std(self) -> float:
-        return math.sqrt(self.var())
+        return math.sqrt(self._squares.sum() / self._weights.sum()) * self._unit
 
     def median(self) -> float:
         return self.ppf(0.5)
@@ -54,7 +56,7 @@ class Estimate(ABC):
         levels = checks.floats("q", q)
         for level in levels[(levels < 0) | (levels > 1)]:
             raise ValueError(f"q must be a probability in [0, 1], got {level}. Write the 99th percentile as 0.99.")
-        low, high = 0 * levels, 0 * levels + max(batch[:, 1].max() for batch in self._batches)
+        low, high = 0 * levels, 0 * levels + max(batch[:, 1].max() for batch in self._batches) * self._unit
         for _ in range(56):
             middle = (low + high) / 2
             below = self.cdf(middle) < levels
@@ -65,15 +67,15 @@ class Estimate(ABC):
         return self.ppf(1 - checks.floats("q", q))
 
     def mean_interval(self, confidence: float = 0.95) -> tuple[float, float]:
-        return ratio_interval(self._sums(1), self._weights, confidence)
+        return ratio_interval(self._sums(1), self._weights, confidence, self._unit)
 
     def var_interval(self, confidence: float = 0.95) -> tuple[float, float]:
-        low, high = ratio_interval(self._sums(2, self.mean()), self._weights, confidence)
-        return max(low, 0.0), high
+        low, high = self.std_interval(confidence)
+        return low * low, high * high
 
     def std_interval(self, confidence: float = 0.95) -> tuple[float, float]:
-        low, high = self.var_interval(confidence)
-        return math.sqrt(low), math.sqrt(high)
+        low, high = ratio_interval(self._squares, self._weights, confidence)
+        return math.sqrt(max(low, 0.0)) * self._unit, math.sqrt(high) * self._unit
 
     def sf_interval(self, x: ArrayLike, confidence: float = 0.95) -> tuple[Any, Any]:
         low, high = ratio_interval(self._above(x), self._weights, confidence)
@@ -94,8 +96,12 @@ class Estimate(ABC):
     def _weights(self) -> Floats:
         return self._sums(0)
 
+    @cached_property
+    def _squares(self) -> Floats:
+        return self._sums(2, self.mean() / self._unit)
+
     def _above(self, x: ArrayLike) -> Floats:
-        ages = checks.floats("x", x)
+        ages = checks.floats("x", x) / self._unit
         above = np.stack([self._exceeding(batch, ages) for batch in range(len(self._batches))], axis=-1)
         return np.where(ages[..., None] <= 0, self._weights, np.where(np.isnan(ages[..., None]), np.nan, above))
 

@@ -6,11 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from fastaoi.arrays import Floats, Ints
+from fastaoi.errors import LimitError
 from fastaoi.jit import kernel
 from fastaoi.model.service import PhaseType
 from fastaoi.model.system import System
 
 _NOW, _THAW, _SHOWN, _SHOWN_NUMBER, _AGE, SENT = range(6)
+_MAX_STEPS = 1e7
 
 
 class _Servers(NamedTuple):
@@ -31,15 +33,18 @@ class World:
         self.unit = 1 / max(server.rate for server in system.servers)
         self._servers, self._random = _tabulate(system, self.unit), random
         self._policy = system.freeze / self.unit, float(system.k), system.preempt
+        self.accepted = self.events = 0
         self.clock = np.zeros(6)
         self.busy = np.zeros(len(system.servers))
         # By server: when its packet was generated, its number, and when its service ends (inf if idle).
         self._packets = np.full((3, len(system.servers)), np.inf)
 
-    def run(self, cycles: Floats, most_work: int) -> tuple[int, int]:
-        """Fill rows of `cycles` with the age after one accepted update and before the next. Returns rows and work."""
+    def run(self, cycles: Floats, most_work: int) -> int:
+        """Fill rows of `cycles` with the age after one accepted update and before the next. Returns how many."""
         state = self.clock, self._packets, self.busy
-        return _run(*self._servers, *self._policy, self._random, *state, cycles, most_work)
+        filled, events = _run(*self._servers, *self._policy, self._random, *state, cycles, most_work)
+        self.accepted, self.events = self.accepted + filled, self.events + events
+        return filled
 
 
 def _tabulate(system: System, unit: float) -> _Servers:
@@ -52,7 +57,10 @@ def _tabulate(system: System, unit: float) -> _Servers:
             phases[place, :size, :size] = np.maximum(generator, 0)
             phases[place, :size, most] = np.maximum(-generator.sum(axis=1), 0)
             phases[place, most, :size] = shape.initial
-            means[place] = shape.initial @ np.linalg.solve(-generator, np.ones(size))
+            times = np.linalg.solve(-generator.T, shape.initial)
+            means[place] = times.sum()
+            if not 0 < (steps := -times @ generator.diagonal()) < _MAX_STEPS:
+                raise LimitError(f"one service on server {place + 1} takes {abs(steps):.2g} steps. Use solve instead.")
         else:
             orders[place] = means[place] = shape.order
     rates, losses = np.array([(server.rate, server.loss) for server in system.servers]).T.copy()

@@ -23,29 +23,29 @@ _MAX_WORK = 1e11
 class Run:
     """Estimates from a simulation, under the same names as in a `Solution`."""
 
-    def __init__(self, system: System, seed: int, batches: list[Floats], sent: Floats, busy: Floats) -> None:
-        self.system, self.seed, self._batches = system, seed, batches
-        self.aoi, self.peak = AgeEstimate(batches), PeakEstimate(batches)
+    def __init__(self, system: System, seed: int, batches: list[Floats], sent: Floats, world: World) -> None:
+        self.system, self.seed, self._batches, self._unit = system, seed, batches, world.unit
+        self.aoi, self.peak = AgeEstimate(batches, world.unit), PeakEstimate(batches, world.unit)
         self._sent, self._accepted = sent, np.array([len(batch) for batch in batches], float)
         self._durations = np.array([np.diff(batch).sum() for batch in batches])
         self.updates = int(self._accepted.sum())
-        self.generation_rate = float(sent.sum() / self._durations.sum())
-        self.delivery_rate = float(self.updates / self._durations.sum())
-        self.utilization = tuple(np.minimum(busy / self._durations.sum(), 1).tolist())
+        self.generation_rate = float(sent.sum() / self._durations.sum() / world.unit)
+        self.delivery_rate = float(self.updates / self._durations.sum() / world.unit)
+        self.utilization = tuple(np.minimum(world.busy / self._durations.sum(), 1).tolist())
 
     def __repr__(self) -> str:
         return f"<Run of {self.updates:,} updates with mean AoI {self.aoi.mean():.6g}>"
 
     def generation_rate_interval(self, confidence: float = 0.95) -> tuple[float, float]:
-        return ratio_interval(self._sent, self._durations, confidence)
+        return ratio_interval(self._sent, self._durations, confidence, 1 / self._unit)
 
     def delivery_rate_interval(self, confidence: float = 0.95) -> tuple[float, float]:
-        return ratio_interval(self._accepted, self._durations, confidence)
+        return ratio_interval(self._accepted, self._durations, confidence, 1 / self._unit)
 
     def sample_path(self, updates: int = 20) -> tuple[Floats, Floats]:
         """The times and ages of the corners of the AoI curve, over the first `updates` cycles."""
         wanted = checks.count("updates", updates)
-        cycles = np.concatenate([batch[:wanted] for batch in self._batches])[:wanted]
+        cycles = np.concatenate([batch[:wanted] for batch in self._batches])[:wanted] * self._unit
         return np.append(0, np.diff(cycles).cumsum()).repeat(2)[1:-1], cycles.ravel()
 
 
@@ -62,24 +62,25 @@ def simulate(system: System, updates: int = 1_000_000, seed: Any = 0) -> Run:
     cycles, sent = np.empty((updates, 2)), []
     batches = [cycles[start:stop] for start, stop in pairwise(np.arange(_BATCHES + 1) * updates // _BATCHES)]
     warm_up = np.empty((1000 + updates // 100, 2))
-    with progress.bar("simulating", updates + len(warm_up), " updates") as advance:
-        _fill(world, warm_up, updates, advance)
+    total = updates + len(warm_up)
+    with progress.bar("simulating", total, " updates") as advance:
+        _fill(world, warm_up, total, advance)
         world.busy[:] = 0
         for batch in batches:
             before = world.clock[SENT]
-            _fill(world, batch, updates, advance)
+            _fill(world, batch, total, advance)
             sent.append(world.clock[SENT] - before)
-    cycles *= world.unit
-    return Run(system, seed, batches, np.array(sent), world.busy * world.unit)
+    return Run(system, seed, batches, np.array(sent), world)
 
 
 def _fill(world: World, cycles: Floats, updates: int, advance: Callable[[float], object]) -> None:
     while len(cycles):
-        filled, events = world.run(cycles, _SLICE // (len(world.busy) + 4))
-        if (each := events / max(filled, 1)) * updates * len(world.busy) > _MAX_WORK and filled < len(cycles):
+        filled = world.run(cycles, _SLICE // (len(world.busy) + 4))
+        each = world.events / max(world.accepted, 1)
+        if each * updates * len(world.busy) > _MAX_WORK and filled < len(cycles):
             raise LimitError(
-                f"each accepted update takes some {each:.2g} events, so {updates:,} of them would take hours. "
-                "Lower updates, or the loss."
+                f"each accepted update takes {each:.2g} events or more, so {updates:,} of them would take hours. "
+                "Use fewer updates, less loss or a shorter freeze, or use solve."
             )
         cycles = cycles[filled:]
         advance(filled)

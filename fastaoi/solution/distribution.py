@@ -46,8 +46,8 @@ class Distribution:
         return _representable("the variance", self.std() * self.std())
 
     def std(self) -> float:
-        second = self._raw(2)
-        variance = second - self._raw(1) ** 2
+        second = _representable("moment 2", self._raw(2))
+        variance = second - self._raw(1) * self._raw(1)
         if not variance > LEAST_VARIANCE * second:
             raise LimitError(
                 f"the variance is under {LEAST_VARIANCE:g} of the second moment, so rounding would swamp it. "

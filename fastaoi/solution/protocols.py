@@ -5,11 +5,20 @@ from typing import Protocol
 import numpy as np
 
 from fastaoi.arrays import Floats
+from fastaoi.errors import LimitError
 
 AOI, PEAK = 0, 1
 
 NEGLIGIBLE = 1e-24
 """The probability below which an engine may cut a tail off."""
+
+
+def check_success(success: Floats) -> None:
+    """The engines drop flows below 1e-150, so the chance of success must stay far above that."""
+    if not success.min() >= 1e-100:
+        raise LimitError(
+            "fewer than one packet in 1e100 is accepted, past the solvers' limit. Use less loss or a shorter freeze."
+        )
 
 
 class Moments(Protocol):

@@ -47,8 +47,9 @@ def _propose(state: Floats, problems: Ints, parabolic: bool, trials: Floats) -> 
         if high < s[_LEAST] or abs(x - middle) <= 2 * tolerance - (high - low) / 2:
             continue
         # The step to the vertex of the parabola through the three best points. It must beat half the step before last.
-        r, q = (x - s[_SECOND]) * (s[_F_BEST] - s[_F_THIRD]), (x - s[_THIRD]) * (s[_F_BEST] - s[_F_SECOND])
-        step = ((x - s[_THIRD]) * q - (x - s[_SECOND]) * r) / (2 * (r - q))
+        second, third = (x - s[_SECOND]) / high, (x - s[_THIRD]) / high
+        r, q = second * (s[_F_BEST] - s[_F_THIRD]), third * (s[_F_BEST] - s[_F_SECOND])
+        step = (third * q - second * r) / (2 * (r - q)) * high
         if parabolic and tolerance < abs(s[_EARLIER]) > 2 * abs(step) and low < x + step < high:
             s[_EARLIER] = s[_STEP]
             if min(x + step - low, high - x - step) < 2 * tolerance:

@@ -90,7 +90,17 @@ def best_freezes(
     longest = np.fmax(_longest_useful(metric, mean, unfrozen), 2 * shortest)
     steps = np.linspace(0, 1, _SCAN[metric.order])[:, None]
     x = np.vstack((zeros, shortest * np.exp(steps * np.log(longest / shortest))))
-    f = np.vstack((unfrozen, *(cost(rows, freezes) for freezes in x[1:])))
+    f = np.full(x.shape, np.inf)
+    f[0], scanned = unfrozen, rows
+    for step in range(1, len(x)):
+        known = set(failures)
+        f[step, scanned] = cost(scanned, x[step, scanned])
+        # A refusal just ends the scan if the metric was already rising, and worse than with no freeze.
+        for row in failures.keys() - known:
+            if step > 1 and f[step - 1, row] > max(f[step - 2, row], unfrozen[row]):
+                f[step, row] = np.inf
+                del failures[row]
+            scanned = scanned[scanned != row]
 
     noise = _NOISE[metric.order] * np.abs(unfrozen)
     places, owners = np.nonzero(_dips(f, noise))

@@ -103,9 +103,10 @@ class Checkpoint:
         except (OSError, ValueError):
             raise ValueError(f"{manifest} is missing or damaged, so the run cannot be resumed. {cure}") from None
         versions.check_version(found.get("format_version"), versions.CHECKPOINT, self.folder)
+        found, wanted = found.pop("system", {}) | found, wanted.pop("system") | wanted
         for key in (key for key in wanted if found.get(key) != wanted[key]):
             raise ValueError(
-                f"{self.folder} holds an unfinished sweep with other parameters: its {key} is {found.get(key)}, not "
+                f"{self.folder} holds an unfinished sweep with other parameters: it has {key}={found.get(key)}, not "
                 f"{wanted[key]}. Run its own command again to resume it. {cure}"
             )
 
@@ -166,8 +167,8 @@ def _describe(layout: Layout, job: Job) -> dict[str, Any]:
         "format_version": versions.CHECKPOINT,
         "system": to_data(layout.base),
         "layout": "grid" if layout.is_grid else "table",
-        "list of points": points,
-        "list of results": job.variables,
+        "points": points,
+        "results": job.variables,
         "engine": job.engine,
         "optimize": job.optimize and job.optimize.name,
     }

@@ -168,6 +168,9 @@ def _streamed(layout: Layout, job: Job, compute: Callable[..., None], out: Path,
             compute(checkpoint.done, lambda _, results: checkpoint.append(results))
             with writing(out, force, checkpoint.folder) as path, closing(checkpoint.blocks()) as blocks:
                 write_results(path, layout, job.variables, blocks, checkpoint.failed > 0, job.engine)
+        except KeyboardInterrupt:
+            progress_bars.notice(f"{checkpoint.done:,} points are kept. Repeat the command to resume.")
+            raise
         except OSError as error:
             raise PathError(
                 f"could not finish {out}: {error.strerror or error}. {checkpoint.done:,} points are kept in "

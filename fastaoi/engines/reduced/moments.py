@@ -16,6 +16,7 @@ from fastaoi.linalg.products import dot
 from fastaoi.linalg.resolvent import Rates, Resolvent, stationary
 from fastaoi.model.batch import Batch
 from fastaoi.model.traffic import Traffic
+from fastaoi.solution.protocols import check_success
 
 
 class ReducedMoments:
@@ -28,6 +29,7 @@ class ReducedMoments:
         self.totals = self._sums[0]
         """For each system, the mean time on the AoI curve and the probability of success."""
         self.success = self.totals[:, 1]
+        check_success(self.success)
 
     def raw(self, order: int) -> Floats:
         with self._lock:

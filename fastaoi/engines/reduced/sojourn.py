@@ -22,14 +22,15 @@ import numpy as np
 from fastaoi.arrays import Flags, Floats, Ints
 from fastaoi.engines.reduced.embedding import Embedding
 from fastaoi.errors import LimitError
-from fastaoi.jit import kernel
+from fastaoi.jit import interruptibly, kernel
 from fastaoi.model.skeleton import Graph
 
 MAX_WORK = 2e11
 _MAX_BYTES = 2e9
+_LONG_CALL = 1e5
 _PIECE = 2.0  # mean jumps in a short piece
 _CUTOFF = 1e-18
-_FLUSH = 1e-200  # smaller probabilities are dropped before they become denormal, and slow
+_FLUSH = 1e-150  # smaller probabilities are dropped before they become denormal, and slow
 
 
 def sojourns(
@@ -37,16 +38,28 @@ def sojourns(
 ) -> tuple[Floats, Floats]:
     """`end` and `time`, indexed by order, system and entry. An unfrozen state has 1/(rate out)ʲ⁺¹ in both."""
     shape = (2, order + 1, len(rates), len(pattern.reach))
-    longest_series = 100 + 20 * pattern.product_cost / pattern.step_cost
-    if 8 * math.prod(shape) > _MAX_BYTES or pattern.product_cost * (order + 1) ** 2 > MAX_WORK:
+    # A series visits only the states that hold mass, so in a large skeleton it stays the cheaper way for long.
+    ratio = pattern.product_cost / pattern.step_cost
+    longest_series, is_large = 100 + 20 * ratio * min(1 + ratio, 20), pattern.step_cost > _LONG_CALL
+    work = 0.0
+    if is_large:
+        terms = _series_length(float(rates.max() * freeze.max()), float(k.min()), order)
+        work = (
+            terms * pattern.step_cost / 20 if terms < longest_series else 15 * (order + 1) ** 2 * pattern.product_cost
+        )
+    if 8 * math.prod(shape) > _MAX_BYTES or work > MAX_WORK:
         raise LimitError(
             f"moments of order {order} over {len(pattern.reach):,} linked pairs of states are past the reduced "
-            "engine's limit. Use fewer service phases, engine='sparse' with a finite k, or simulate."
+            "engine's limit. Use a shorter freeze, fewer service phases, engine='sparse' with a finite k, or simulate."
         )
     out = np.zeros(shape)
     moves = (graph.indptr.view(np.uint32), graph.targets.view(np.uint32), graph.thaws)
     reach = (pattern.reach_indptr.view(np.uint32), pattern.reach.view(np.uint32))
-    _sojourns(moves, reach, graph.frozen, pattern.nodes, rates, exits, freeze, k, longest_series, out)
+    arguments = (moves, reach, graph.frozen, pattern.nodes, rates, exits, freeze, k, longest_series, out)
+    if is_large:
+        interruptibly(lambda: _sojourns(*arguments))
+    else:
+        _sojourns(*arguments)
     return out[0], out[1]
 
 
@@ -163,31 +176,37 @@ def _series(
     work: Floats,
     out: Floats,
 ) -> None:
-    """Sum the series row by row, for A - kill·I. `work` is zero before and after."""
+    """Sum the series row by row, for A - kill·I. `work` is zero before and after.
+
+    Only the states that hold mass are visited: in a long Erlang service, they are a narrow front.
+    """
     (indptr, targets, thaws), (rows, columns), step = moves, reach, 1 / q
+    holding, entries = np.empty((2, len(frozen)), np.uint32), np.empty(len(frozen), np.uint32)
     for i in range(len(frozen)):
         if not frozen[i] or (nodes_only and not nodes[i]):
             continue
-        for j in range(out.shape[1]):
-            for entry in range(rows[i], rows[i + 1]):
-                out[0, j, entry] = out[1, j, entry] = 0.0
-        work[0, i] = 1.0
-        for n in range(len(weights)):
-            old, new = n & 1, 1 - (n & 1)
-            for entry in range(rows[i], rows[i + 1]):
-                state = columns[entry]
-                mass, work[old, state] = work[old, state], 0.0
-                if mass > _FLUSH:
-                    for j in range(out.shape[1]):
-                        out[0, j, entry] += mass * weights[n, 0, j]
-                        out[1, j, entry] += mass * weights[n, 1, j]
-                    mass *= step
-                    work[new, state] += mass * max(q - kill - leaving[state], 0.0)
-                    for e in range(indptr[state], indptr[state + 1]):
-                        if not thaws[e]:
-                            work[new, targets[e]] += mass * rates[e]
         for entry in range(rows[i], rows[i + 1]):
-            work[0, columns[entry]] = work[1, columns[entry]] = 0.0
+            entries[columns[entry]] = entry
+            for j in range(out.shape[1]):
+                out[0, j, entry] = out[1, j, entry] = 0.0
+        work[0, i], holding[0, 0], held = 1.0, i, 1
+        for n in range(len(weights)):
+            old, new, count, held = n & 1, 1 - (n & 1), held, 0
+            for place in range(count):
+                state = holding[old, place]
+                mass, work[old, state] = work[old, state], 0.0
+                for j in range(out.shape[1]):
+                    out[0, j, entries[state]] += mass * weights[n, 0, j]
+                    out[1, j, entries[state]] += mass * weights[n, 1, j]
+                for e in range(indptr[state], indptr[state + 1] + 1):
+                    stays = e == indptr[state + 1]
+                    target = state if stays else targets[e]
+                    flow = mass * step * (q - kill - leaving[state] if stays else 0.0 if thaws[e] else rates[e])
+                    if flow > _FLUSH and n + 1 < len(weights):
+                        if work[new, target] == 0:
+                            holding[new, held] = target
+                            held += 1
+                        work[new, target] += flow
 
 
 @kernel

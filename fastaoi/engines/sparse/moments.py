@@ -7,6 +7,7 @@ from fastaoi.chain.builder import Chains
 from fastaoi.engines.locking import Lock
 from fastaoi.linalg.products import dot
 from fastaoi.linalg.resolvent import Resolvent
+from fastaoi.solution.protocols import check_success
 
 
 class SparseMoments:
@@ -17,6 +18,7 @@ class SparseMoments:
         self.totals = self._rewards(time)
         """For each system, the mean time on the AoI curve and the probability of success."""
         self.success = self.totals[:, 1]
+        check_success(self.success)
         self._lock = Lock()
         self._state = time, self.totals, [np.ones_like(self.totals)]
 

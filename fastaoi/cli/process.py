@@ -1,5 +1,7 @@
 """What every command shares as a process: exit codes, Ctrl-C, and notices on stderr."""
 
+import atexit
+import gc
 import os
 import signal
 import socket
@@ -25,6 +27,9 @@ class Refusal(click.ClickException):
 def command_context() -> Iterator[None]:
     if reconfigure := getattr(sys.stdout, "reconfigure", None):
         reconfigure(errors="replace")
+    # Loading numba makes some 100,000 lasting objects. Searching them for cycles takes a fifth of a short command.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     try:
         with progress.reporting(), progress.announcing_compilation(), _prompt_interrupt():
             yield

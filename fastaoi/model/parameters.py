@@ -7,6 +7,7 @@ import difflib
 import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 from fastaoi.model import checks
@@ -24,6 +25,7 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
 }
 
 
+@lru_cache
 def split_name(name: str) -> tuple[str, int | None]:
     """The kind of a parameter and its server's index from 0: ("mu", 1) for mu2, and ("k", None) for k."""
     match = re.fullmatch(r"(mu|loss|order)([1-9][0-9]*)", name)

@@ -56,7 +56,8 @@ def evaluate(points: Points, metrics: Sequence[Metric], engine: str, out: Floats
 def has_closed_form(points: Points, metrics: Sequence[Metric], engine: str, some: Callable = np.any) -> bool:
     """Whether `some` of the points can take the closed form."""
     wanted = engine != "sparse" and all(metric.name in two_servers.METRICS for metric in metrics)
-    return wanted and len(points.base.servers) == 2 and all(some(points.where(*pair)) for pair in _PLAIN.items())
+    matches = (points.where(*pair) for pair in _PLAIN.items())
+    return wanted and len(points.base.servers) == 2 and all(match is True or some(match) for match in matches)
 
 
 def _closed_form(points: Points, metrics: Sequence[Metric], values: Floats) -> Flags:

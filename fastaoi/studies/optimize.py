@@ -94,7 +94,7 @@ def best_freezes(
     f[0], scanned = unfrozen, rows
     for step in range(1, len(x)):
         known = set(failures)
-        f[step, scanned] = cost(scanned, x[step, scanned])
+        f[step][scanned] = cost(scanned, x[step][scanned])
         # A refusal just ends the scan if the metric was already rising, and worse than with no freeze.
         for row in failures.keys() - known:
             if step > 1 and f[step - 1, row] > max(f[step - 2, row], unfrozen[row]):

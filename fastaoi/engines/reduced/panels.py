@@ -23,6 +23,7 @@ MEAN = np.array([0 if n % 2 else 1 / (1 - n * n) for n in range(POINTS)])
 _BULK, _TAIL, _FLOOR = 4e-9, 1e-6, 1e-21
 _SMALL = 1e-3  # smaller masses are held to the absolute error that it allows
 _LEFT_TAIL = 1e-10  # cdfs below it are held to the absolute error that it allows
+_GROWTH = 1e3  # of the error, when a panel doubles
 _NARROWEST = 2.0**-42  # of the time so far. Past it the nodes of a panel would blur
 
 
@@ -83,7 +84,7 @@ class Mesh:
                 )
             return None
         self.start, self._masses = self.start + width, masses
-        if error < 1e-3 and self.start % (2 * width) == 0 and 2 * width <= widest:
+        while (error := error * _GROWTH) < 1 and self.start % (2 * self.width) == 0 and 2 * self.width <= widest:
             self.width *= 2
         return width, series
 

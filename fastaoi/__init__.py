@@ -12,7 +12,7 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from fastaoi.chain.absorbing import AbsorbingChain
     from fastaoi.chain.builder import build_chain
-    from fastaoi.engines.choice import solve
+    from fastaoi.engines.solving import solve
     from fastaoi.errors import LimitError
     from fastaoi.files.loading import load
     from fastaoi.model.service import Erlang, PhaseType, fit_service
@@ -38,7 +38,7 @@ _HOMES = {
     "optimize_freeze": "studies.optimize",
     "required_order": "studies.convergence",
     "simulate": "simulator.run",
-    "solve": "engines.choice",
+    "solve": "engines.solving",
     "sweep": "sweeps.run",
 }
 

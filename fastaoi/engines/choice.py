@@ -1,64 +1,19 @@
-"""`solve`, and the choice of engine."""
+"""The choice of engine."""
 
 import math
-from typing import TYPE_CHECKING
 
-import numpy as np
-
-from fastaoi.arrays import Floats
 from fastaoi.chain import builder
 from fastaoi.chain.lift import count_entries
 from fastaoi.engines.reduced.embedding import embedding
 from fastaoi.engines.reduced.moments import ReducedMoments
 from fastaoi.engines.sparse.moments import SparseMoments
 from fastaoi.errors import LimitError
-from fastaoi.model import checks
-from fastaoi.model.batch import Batch, by_speed
-from fastaoi.model.system import System
+from fastaoi.model.batch import Batch
 from fastaoi.model.traffic import Traffic
-from fastaoi.solution.distribution import Distribution
-from fastaoi.solution.protocols import AOI, PEAK, Curves
-from fastaoi.solution.result import Solution
-
-if TYPE_CHECKING:
-    from fastaoi.chain.absorbing import AbsorbingChain
 
 ENGINES = ("auto", "sparse", "reduced")
-TRANSIENTS = ("uniformization", "expm_multiply")
 _SMALL_SKELETON = 3000  # states. Up to here the reduced engine takes at most tens of milliseconds for moments
 _SHORT_CHAIN, _QUICK_WORK = 100, 5e5
-
-
-def solve(system: "System | AbsorbingChain", engine: str = "auto", transient: str = "uniformization") -> Solution:
-    """Return the exact laws of AoI and peak AoI of a system, or of a user's own absorbing chain.
-
-    `engine` is "sparse", "reduced", or "auto" for the faster one that keeps the accuracy contract. `transient` is how
-    the sparse engine finds distributions: "uniformization" or "expm_multiply". Distributions are computed on first use.
-    """
-    checks.choice("engine", engine, ENGINES)
-    if checks.choice("transient", transient, TRANSIENTS) != TRANSIENTS[0]:
-        if engine == "reduced":
-            raise ValueError(f"transient={transient!r} is a method of the sparse engine. Use engine='sparse'.")
-        engine = "sparse"
-    if not isinstance(system, System):
-        return _solve_chain(system, engine, transient)
-    batch = Batch.single(system)
-    chosen = engine
-    if engine == "auto":
-        chosen = "sparse" if _is_quick_to_uniformize(batch) else choose_engine(batch)
-    moments, traffic = solve_moments(batch, chosen)
-    curves = _LazyCurves(moments, transient, batch if engine == "auto" else None)
-    fastest, sends = float(batch.fastest[0]), float(traffic.generation_rate[0])
-    utilization = dict(zip(by_speed(system), traffic.utilization[0].tolist(), strict=True))
-    return Solution(
-        aoi=Distribution(moments, curves, AOI, fastest),
-        peak=Distribution(moments, curves, PEAK, fastest),
-        engine=chosen,
-        system=system,
-        generation_rate=sends * fastest,
-        delivery_rate=sends * float(moments.success[0]) * fastest,
-        utilization=tuple(utilization[place] for place in range(len(utilization))),
-    )
 
 
 def choose_engine(batch: Batch) -> str:
@@ -76,18 +31,19 @@ def choose_engine(batch: Batch) -> str:
     return "sparse" if entries < series else "reduced"
 
 
+def choose_for_solution(batch: Batch) -> str:
+    """The same where distributions may follow. On a short chain, uniformization is the quicker way to them."""
+    graph, k, freeze = batch.skeleton.absorbing, float(batch.k[0]), float(batch.freeze[0])
+    if freeze and max(k, len(graph.frozen)) <= _SHORT_CHAIN:
+        jump_rate = k / freeze + sum(link.service.order for link in batch.skeleton.rules.links)
+        if count_entries(graph, k) * jump_rate * (1 + freeze) < _QUICK_WORK:
+            return "sparse"
+    return choose_engine(batch)
+
+
 def ignores_k(batch: Batch, engine: str) -> bool:
     """Whether the reduced engine is used at any k. Only then may the systems of a batch differ in k."""
     return engine == "reduced" or (engine == "auto" and len(batch.skeleton.absorbing.frozen) <= _SMALL_SKELETON)
-
-
-def _is_quick_to_uniformize(batch: Batch) -> bool:
-    """Whether a chain is so short that moments cost no more than on the skeleton, and distributions less."""
-    graph, k, freeze = batch.skeleton.absorbing, float(batch.k[0]), float(batch.freeze[0])
-    if not freeze or k > _SHORT_CHAIN or len(graph.frozen) > _SHORT_CHAIN:
-        return False
-    jump_rate = k / freeze + sum(link.service.order for link in batch.skeleton.rules.links)
-    return count_entries(graph, k) * jump_rate * (1 + freeze) < _QUICK_WORK
 
 
 def solve_moments(batch: Batch, engine: str, order: int = 1) -> tuple[SparseMoments | ReducedMoments, Traffic]:
@@ -96,64 +52,3 @@ def solve_moments(batch: Batch, engine: str, order: int = 1) -> tuple[SparseMome
         return reduced, reduced.traffic
     chains, traffic = builder.build(batch)
     return SparseMoments(chains), traffic
-
-
-def _solve_chain(chain: object, engine: str, transient: str) -> Solution:
-    from fastaoi.chain.absorbing import AbsorbingChain
-
-    if not isinstance(chain, AbsorbingChain):
-        raise TypeError(
-            f"solve takes a System or an AbsorbingChain, got {chain!r:.200}. Try System(servers=(0.5, 0.1))."
-        )
-    if engine == "reduced":
-        raise ValueError("engine='reduced' needs a System, since a chain has no skeleton. Use engine='sparse'.")
-    chains = chain._snapshot()
-    # A power of two changes the unit of time exactly.
-    fastest = 2.0 ** math.frexp(chains.success.max())[1]
-    for rates in (chains.generator.values, chains.success, chains.failure):
-        rates /= fastest
-    moments = SparseMoments(chains)
-    curves = _LazyCurves(moments, transient, None)
-    return Solution(Distribution(moments, curves, AOI, fastest), Distribution(moments, curves, PEAK, fastest), "sparse")
-
-
-class _LazyCurves:
-    """Sets up distributions on first use. Given a `spare` batch, it turns to the other engine if the first refuses."""
-
-    def __init__(self, moments: SparseMoments | ReducedMoments, transient: str, spare: Batch | None) -> None:
-        self._moments, self._transient, self._spare = moments, transient, spare
-        self._curves: Curves | None = None
-
-    def evaluate(self, law: int, x: Floats) -> Floats:
-        return self._call("evaluate", law, x)
-
-    def sample(self, law: int, size: int, random: np.random.Generator | np.random.RandomState) -> Floats:
-        return self._call("sample", law, size, random)
-
-    def _call(self, method: str, *arguments: object) -> Floats:
-        spare = self._spare
-        self._curves = self._curves or self._make(self._moments)
-        try:
-            return getattr(self._curves, method)(*arguments)
-        except LimitError as refusal:
-            if spare is None:
-                raise
-            try:
-                other = "sparse" if isinstance(self._moments, ReducedMoments) else "reduced"
-                curves = self._make(solve_moments(spare, other)[0])
-                values = getattr(curves, method)(*arguments)
-            except LimitError:
-                raise refusal from None
-        self._curves, self._spare = curves, None
-        return values
-
-    def _make(self, moments: SparseMoments | ReducedMoments) -> Curves:
-        if isinstance(moments, ReducedMoments):
-            from fastaoi.engines.reduced.curves import ReducedCurves
-
-            return ReducedCurves(moments)
-        from fastaoi.engines.sparse.exponential import Exponential
-        from fastaoi.engines.sparse.transient import Transient
-        from fastaoi.engines.sparse.uniformization import Uniformization
-
-        return (Uniformization if self._transient == TRANSIENTS[0] else Exponential)(Transient(moments))

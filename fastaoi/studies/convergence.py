@@ -10,7 +10,7 @@ import numpy as np
 
 from fastaoi import progress
 from fastaoi.arrays import Floats
-from fastaoi.engines.choice import solve
+from fastaoi.engines.solving import solve
 from fastaoi.errors import LimitError
 from fastaoi.model import checks
 from fastaoi.model.parameters import parameters_of

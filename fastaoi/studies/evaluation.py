@@ -11,9 +11,10 @@ import numpy as np
 from fastaoi.arrays import Flags, Floats, Ints
 from fastaoi.chain.builder import check_size
 from fastaoi.chain.lift import count_entries
-from fastaoi.engines.choice import choose_engine, ignores_k, solve, solve_moments
+from fastaoi.engines.choice import choose_engine, ignores_k, solve_moments
 from fastaoi.engines.reduced import two_servers
 from fastaoi.engines.reduced.embedding import embedding
+from fastaoi.engines.solving import solve
 from fastaoi.errors import LimitError
 from fastaoi.model.batch import MAX_SPREAD, Batch, by_speed, rules_of
 from fastaoi.solution.distribution import LEAST_VARIANCE

@@ -7,7 +7,8 @@ import numpy as np
 
 from fastaoi import progress
 from fastaoi.arrays import Flags, Floats, Ints
-from fastaoi.engines.choice import ENGINES, solve
+from fastaoi.engines.choice import ENGINES
+from fastaoi.engines.solving import solve
 from fastaoi.errors import LimitError
 from fastaoi.model import checks
 from fastaoi.model.system import System, check_system
@@ -103,12 +104,12 @@ def best_freezes(
             scanned = scanned[scanned != row]
 
     noise = _NOISE[metric.order] * np.abs(unfrozen)
-    places, owners = np.nonzero(_dips(f, noise))
-    around = np.clip(places + np.array([[-1], [0], [1]]), 0, len(x) - 1)
+    places, owners = np.divmod(np.flatnonzero(_dips(f, noise)), points.size)
+    around = np.clip(places + np.array([[-1], [0], [1]]), 0, len(x) - 1) * points.size + owners
     found, value, converged = brent.minimize(
         lambda dips, trials: cost(owners[dips], trials),
-        x[around, owners],
-        f[around, owners],
+        x.take(around),
+        f.take(around),
         shortest[owners] / 100,
         method == "brent",
     )
@@ -146,5 +147,7 @@ def _dips(f: Floats, noise: Floats) -> Flags:
     """The local minima of each column, less those that are only noise."""
     dips = np.zeros(f.shape, bool)
     dips[1:-1] = (f[1:-1] < f[:-2] - noise) & (f[1:-1] <= f[2:])
-    dips[f.argmin(axis=0), np.arange(f.shape[1])] = True
-    return dips & ~np.isnan(f).any(axis=0)
+    least = f.min(axis=0)
+    lowest = f == least
+    lowest[1:] &= ~lowest[:-1]
+    return (dips | lowest) & ~np.isnan(least)

@@ -63,7 +63,7 @@ def test_converge():
 
 def test_sweep_prints_csv_or_json():
     line = "sweep --vary mu1=0.5 --vary μ2=0.1 --freeze 1 --vary k=1:50:3:log,∞ --vary preempt=yes,no"
-    table = pd.read_csv(io.StringIO(cli(line).stdout), float_precision="round_trip")
+    table = pd.read_csv(io.StringIO(cli(line).stdout), converters={"aoi_mean": float})
     assert table["k"].tolist()[::2] == [1, 7, 50, float("inf")] and table["aoi_mean"][4] == pytest.approx(3.4046771897)
     assert cli_json(line)["aoi_mean"] == table["aoi_mean"].tolist()
 

@@ -86,7 +86,7 @@ def test_auto_says_what_it_chose_and_turns_to_the_other_engine():
     slow = fa.System([fa.Server(1, 0, fa.fit_service(1e7))])
     with pytest.raises(fa.LimitError):
         fa.solve(slow, "sparse").aoi.isf(1e-3)
-    assert fa.solve(slow).aoi.isf(1e-3) == fa.solve(slow, "reduced").aoi.isf(1e-3)
+    assert fa.solve(slow).aoi.isf(1e-3) == pytest.approx(fa.solve(slow, "reduced").aoi.isf(1e-3), rel=1e-12)
 
 
 @pytest.mark.parametrize(

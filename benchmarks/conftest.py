@@ -71,6 +71,7 @@ def _memory(source):
 def pytest_terminal_summary(terminalreporter, config):
     if ROWS:
         terminalreporter.section("fastaoi: best times, errors and ratios of this run")
-        terminalreporter.write_line(report.tables(ROWS))
+        table = report.tables(ROWS)
+        terminalreporter.write_line("Nothing was timed." if config.option.benchmark_disable else table)
         if config.option.plots:
             report.draw(ROWS, config.option.plots)

@@ -41,7 +41,7 @@ def count_entries(graph: Graph, k: float) -> float:
 
 def lift(graph: Graph, phases: Phases, rates: Floats, exits: Floats, clock: Floats) -> Rates:
     """The generators, with their diagonals, for the graph's `rates` and `exits` and the phase rates `clock`."""
-    entries = int(count_entries(graph, phases.counts.max()))
+    entries = int(count_entries(graph, int(phases.counts.max())))
     lifted = Rates(
         np.zeros(phases.first[-1] + 1, np.int32), np.empty(entries, np.int32), np.empty((len(rates), entries))
     )

@@ -108,7 +108,7 @@ def explore(rules: Rules) -> Skeleton:
     recurrent, sends = _explore_chain(rules, [state for _, state in rules.resume(rules.empty)], causes)
     absorbing, _ = _explore_chain(rules, [send.target for send in sends], causes)
     found, joined = _numbering(recurrent.states), _numbering(absorbing.states)
-    sources, servers = np.nonzero([[packet is not None for packet in state.packets] for state in recurrent.states])
+    sources, servers = np.argwhere([[packet is not None for packet in state.packets] for state in recurrent.states]).T
     return Skeleton(
         rules,
         recurrent,

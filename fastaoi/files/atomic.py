@@ -8,6 +8,9 @@ from pathlib import Path
 
 from fastaoi.errors import PathError, PathExistsError
 
+UNFINISHED = ".unfinished-"
+"""How the name of a file starts while it is being written."""
+
 
 def check_output(path: str | os.PathLike[str], force: bool, suffixes: Sequence[str] = ()) -> Path:
     """Report, before any work is done, a path that could not be written."""
@@ -58,4 +61,4 @@ def _check_free(target: Path, force: bool) -> None:
 
 
 def _temporary(target: Path, folder: Path) -> Path:
-    return folder / f".unfinished-{secrets.token_hex(4)}{target.suffix}"
+    return folder / f"{UNFINISHED}{secrets.token_hex(4)}{target.suffix}"

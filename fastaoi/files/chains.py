@@ -68,7 +68,7 @@ def _write_states(chain: AbsorbingChain, path: Path) -> None:
     labels = chain.labels or [""] * len(chain.initial)
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(["state", *_VECTORS, "label", "fastaoi_format"])
+        writer.writerow(["state", *_VECTORS, "label", versions.COLUMN])
         rows = zip(*(getattr(chain, name) for name in _VECTORS), map(guard, labels), strict=True)
         writer.writerows([state, *row, versions.CHAIN] for state, row in enumerate(rows))
 

@@ -8,6 +8,7 @@ import numpy as np
 
 import fastaoi
 from fastaoi.arrays import Floats
+from fastaoi.files import versions
 from fastaoi.files.systems import to_data
 from fastaoi.studies.layout import Layout
 from fastaoi.studies.metrics import parse_metric
@@ -15,7 +16,7 @@ from fastaoi.studies.metrics import parse_metric
 if TYPE_CHECKING:
     import xarray as xr
 
-POINT, ERROR, BEST_FREEZE, VERSION = "point", "error", "best_freeze", "fastaoi_format"
+POINT, ERROR, BEST_FREEZE = "point", "error", "best_freeze"
 
 
 def is_result(name: str) -> bool:
@@ -25,8 +26,12 @@ def is_result(name: str) -> bool:
         return False
 
 
+def result_names(result: "xr.Dataset") -> list[str]:
+    return [str(name) for name in result.data_vars if is_result(str(name))]
+
+
 def is_reserved(name: str) -> bool:
-    return name in (POINT, ERROR, VERSION) or is_result(name)
+    return name in (POINT, ERROR, versions.COLUMN) or is_result(name)
 
 
 def to_dataset(

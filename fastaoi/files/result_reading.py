@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fastaoi.files import versions
-from fastaoi.files.datasets import ERROR, POINT, VERSION, assemble, attributes, is_result
+from fastaoi.files.datasets import ERROR, POINT, assemble, attributes, is_result
 from fastaoi.files.text import unguard
 from fastaoi.memory import check_memory
 from fastaoi.model.parameters import split_name
@@ -49,8 +49,8 @@ def read_csv(path: Path) -> "xr.Dataset":
 
     with path.open(encoding="utf-8-sig", newline="") as file:
         written = next(csv.reader(file), [])
-    if VERSION not in written:
-        raise ValueError(f"it has no column {VERSION}. To solve a table of points, pass it to sweep")
+    if versions.COLUMN not in written:
+        raise ValueError(f"it has no column {versions.COLUMN}. To solve a table of points, pass it to sweep")
     names = [unguard(name) for name in written]
     types = {
         name: pa.float64() if _is_numeric(name) else pa.bool_() if name == "preempt" else pa.string() for name in names
@@ -62,7 +62,7 @@ def read_csv(path: Path) -> "xr.Dataset":
         arrow_csv.ConvertOptions(column_types=types, null_values=[]),
     )
     columns = {name: np.require(table[name].to_numpy(), requirements="W") for name in names}
-    versions.check_version(int(float(columns.pop(VERSION)[0])), versions.RESULTS, "it")
+    versions.check_version(int(float(columns.pop(versions.COLUMN)[0])), versions.RESULTS, "it")
     for texts in columns.values():
         if texts.dtype == object:
             texts[:] = [unguard(text) for text in texts]

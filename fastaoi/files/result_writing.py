@@ -17,7 +17,7 @@ import numpy as np
 from fastaoi import progress
 from fastaoi.arrays import Floats
 from fastaoi.files import versions
-from fastaoi.files.datasets import ERROR, POINT, VERSION, provenance, reasons, shown
+from fastaoi.files.datasets import ERROR, POINT, provenance, reasons, shown
 from fastaoi.files.text import guard
 from fastaoi.studies.layout import Layout
 
@@ -79,7 +79,7 @@ def _csv_pieces(tables: Iterable["pa.Table"]) -> Iterator[bytes]:
     from pyarrow.csv import WriteOptions, write_csv
 
     for number, table in enumerate(tables):
-        table = table.append_column(VERSION, pa.repeat(versions.RESULTS, len(table)))
+        table = table.append_column(versions.COLUMN, pa.repeat(versions.RESULTS, len(table)))
         for place, column in enumerate(table.schema):
             if column.type == pa.string():
                 table = table.set_column(place, column, pa.array(map(guard, table[place].to_pylist()), pa.string()))

@@ -1,6 +1,8 @@
 """The version of each stored format. A change of format raises its number, and keeps a reader for every older one."""
 
 RESULTS = CHECKPOINT = CHAIN = SYSTEM = 1
+COLUMN = "fastaoi_format"
+"""Where a CSV file holds its version."""
 
 
 def check_version(found: object, newest: int, name: object) -> None:

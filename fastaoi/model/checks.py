@@ -95,3 +95,11 @@ def floats(name: str, value: Any) -> Floats:
     except (TypeError, ValueError):
         pass
     raise TypeError(f"{name} must be a real number or a rectangular array of them, got {value!r:.200}.")
+
+
+def probabilities(name: str, value: Any) -> Floats:
+    """A new float array in [0, 1]. nan passes."""
+    array = floats(name, value)
+    for bad in array[(array < 0) | (array > 1)]:
+        raise ValueError(f"{name} must be a probability in [0, 1], got {bad}. Write the 99th percentile as 0.99.")
+    return array

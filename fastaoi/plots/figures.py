@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from fastaoi.files.atomic import writing
-from fastaoi.files.datasets import is_result
+from fastaoi.files.datasets import result_names
 from fastaoi.plots import laws, studies
 
 if TYPE_CHECKING:
@@ -54,7 +54,7 @@ def check_sweep(shape: tuple[int, ...]) -> bool:
 
 def sweep_figure(result: "xr.Dataset") -> Figure:
     """A panel for each variable."""
-    names = [str(name) for name in result.data_vars if is_result(str(name))]
+    names = result_names(result)
     figure, axes = panels(len(names))
     draw = studies.heatmap if check_sweep(result[names[0]].shape) else studies.curves
     for name, ax in zip(names, axes, strict=True):

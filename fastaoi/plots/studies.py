@@ -9,7 +9,7 @@ from matplotlib.axis import Axis
 from matplotlib.colors import LogNorm
 
 import fastaoi
-from fastaoi.files.datasets import BEST_FREEZE, POINT, is_result
+from fastaoi.files.datasets import BEST_FREEZE, POINT, result_names
 from fastaoi.model import checks
 from fastaoi.plots import style
 from fastaoi.studies.convergence import measures
@@ -120,7 +120,7 @@ def convergence(study: "xr.Dataset", ax: Axes | None = None) -> Axes:
 
 
 def _variable(result: "xr.Dataset", metric: str | None) -> "xr.DataArray":
-    names = [str(name) for name in result.data_vars if is_result(str(name))]
+    names = result_names(result)
     return result[names[0] if metric is None else checks.choice("metric", metric, names)]
 
 

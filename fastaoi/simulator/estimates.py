@@ -53,9 +53,7 @@ class Estimate(ABC):
         return 1 - self.sf(x)
 
     def ppf(self, q: ArrayLike) -> Any:
-        levels = checks.floats("q", q)
-        for level in levels[(levels < 0) | (levels > 1)]:
-            raise ValueError(f"q must be a probability in [0, 1], got {level}. Write the 99th percentile as 0.99.")
+        levels = checks.probabilities("q", q)
         low, high = 0 * levels, 0 * levels + max(batch[:, 1].max() for batch in self._batches) * self._unit
         for _ in range(56):
             middle = (low + high) / 2

@@ -102,11 +102,9 @@ class Distribution:
         return values.reshape(ages.shape)[()]
 
     def _invert(self, q: ArrayLike, from_top: bool) -> Any:
-        given = checks.floats("q", q)
+        given = checks.probabilities("q", q)
         flat = given.ravel()
         tail, upper = np.minimum(flat, 1 - flat), (flat > 0.5) != from_top
-        for value in flat[tail < 0]:
-            raise ValueError(f"q must be a probability in [0, 1], got {value}. Write the 99th percentile as 0.99.")
         for value in flat[(tail > 0) & (tail < SMALLEST_TAIL)]:
             raise LimitError(f"q={value} is past the limit of {SMALLEST_TAIL:g} for quantiles. Ask for a larger tail.")
         ages = np.where(tail == 0, np.where(upper, np.inf, 0.0), np.nan)

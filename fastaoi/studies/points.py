@@ -30,7 +30,7 @@ class Points:
         return with_parameters(self.base, {name: column[row] for name, column in self.columns.items()})
 
     def largest(self) -> System:
-        """A system with at least as many states as any of the points."""
+        """A system about as costly as the costliest of the points, for sizing chunks."""
         extremes = {name: column.max() for name, column in self.columns.items() if name.startswith("order")}
         if (k := self.columns.get("k")) is not None:
             extremes["k"] = k[k < np.inf].max(initial=1)

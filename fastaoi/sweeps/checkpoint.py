@@ -21,7 +21,7 @@ import numpy as np
 from fastaoi.arrays import Floats
 from fastaoi.errors import LimitError, PathError
 from fastaoi.files import versions
-from fastaoi.files.atomic import writing
+from fastaoi.files.atomic import UNFINISHED, writing
 from fastaoi.files.result_writing import Block, in_blocks
 from fastaoi.files.systems import to_data
 from fastaoi.studies.evaluation import Results
@@ -118,7 +118,7 @@ class Checkpoint:
             kept, self.done, self.failed = end, entry["stop"], self.failed + len(entry["failures"])
         self._log.truncate(kept)
         self._values.truncate(8 * self._width * self.done)
-        for leftover in self.folder.glob(".unfinished-*"):
+        for leftover in self.folder.glob(f"{UNFINISHED}*"):
             leftover.unlink()
 
     def _check_room(self, size: int) -> None:

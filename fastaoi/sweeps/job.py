@@ -1,7 +1,7 @@
 """What to compute at each point, and how many points make a chunk."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -24,7 +24,7 @@ class Job:
     metrics: tuple[Metric, ...]
     engine: str
     optimize: Metric | None
-    version: str = field(default=fastaoi.__version__)
+    version: str = fastaoi.__version__
 
     @property
     def variables(self) -> list[str]:

@@ -61,9 +61,8 @@ class Network:
                 np.ones(len(graph.frozen)),
             )
         )
-        moving = np.where(graph.thaws, 0, moments.rates[0])
-        self._moves = csr_array((moving, graph.targets, graph.indptr), shape=(len(graph.frozen),) * 2)
-        self._leaving = np.bincount(row_numbers(graph.indptr), moving, len(graph.frozen)) + moments.exits[0]
+        self._moving = np.where(graph.thaws, 0, moments.rates[0])
+        self._leaving = np.bincount(row_numbers(graph.indptr), self._moving, len(graph.frozen)) + moments.exits[0]
         self.leaving = self._leaving[nodes] * self.unit
         self.rate = float(self._leaving.max() * self.unit)
 
@@ -104,7 +103,8 @@ class Network:
         if self.k < math.inf or self._pattern.step_cost < _LARGE_STEP or terms > _MAX_TERMS:
             return self._sample
         # A large skeleton needs only three columns of exp(As), which uniformization gives for all s at once.
-        steps = (self._moves - diags_array(self._leaving - self.rate / self.unit)) * (self.unit / self.rate)
+        moves = csr_array((self._moving, self._graph.targets, self._graph.indptr), shape=(len(self._leaving),) * 2)
+        steps = (moves - diags_array(self._leaving - self.rate / self.unit)) * (self.unit / self.rate)
         columns, sequence = self._rewards.T, []
         for _ in range(int(poisson.last_term(self.rate))):
             sequence.append(columns[self._starts].T.ravel())

@@ -26,6 +26,7 @@ class Exponential:
     def __init__(self, chain: Transient) -> None:
         self._chain, self._lock = chain, Lock()
         self._uniformization = Uniformization(chain)
+        self._transposed = chain.generator.T.tocsr()
         self._checkpoints = {0.0: chain.initial}
         self._known: dict[float, Floats] = {}
 
@@ -49,15 +50,15 @@ class Exponential:
             return
         chain = self._chain
         chain.check_work(chain.rate * ages[-1], _COST)
-        now, mass, backward = 0.0, chain.initial, chain.generator.T.tocsr()
+        now, mass = 0.0, chain.initial
         with progress.bar("expm_multiply", len(ages), " ages") as advance:
             for age in ages:
                 if (saved := max(time for time in self._checkpoints if time <= age)) > now:
                     now, mass = saved, self._checkpoints[saved]
                 while now < age and dot(chain.tails, mass[None]).max() > NEGLIGIBLE:
                     until = min(age, now + _STRIDE / chain.rate)
-                    # With ages as columns of Sᵀ, the 1-norm is at most twice the number of jumps.
-                    now, mass = until, expm_multiply(backward * (until - now), mass)
+                    # The columns of Sᵀ are rows of S, so the 1-norm is at most twice the number of jumps.
+                    now, mass = until, expm_multiply(self._transposed * (until - now), mass)
                     self._save(now, mass)
                 self._known[age] = np.array([dot(rows, mass[None]) for rows in (chain.rewards, chain.tails)]) * (
                     now == age

@@ -10,7 +10,8 @@ import fastaoi as fa
 from benchmarks import work
 from fastaoi.chain import lift
 from fastaoi.chain.builder import build
-from fastaoi.engines.reduced import convolution, two_servers
+from fastaoi.engines import closed_form
+from fastaoi.engines.reduced import convolution
 from fastaoi.engines.sparse import stepping
 from fastaoi.engines.sparse.moments import SparseMoments
 from fastaoi.model.batch import Batch
@@ -83,7 +84,7 @@ def test_uniformization(measure, method, k):
 def test_closed_form(measure, method, points):
     columns, out = np.random.default_rng(0).uniform(1, 2, (4, points)), np.empty((3, points))
     calls = {
-        "ours": lambda: two_servers.means(*columns, np.arange(2), 1e30, out),
+        "ours": lambda: closed_form.means(*columns, np.arange(2), 1e30, out),
         "NumPy's log1p and expm1": lambda: np.expm1(np.log1p(columns[:3], out=out), out=out),
     }
     measure(("closed form", method, points), calls[method], seconds=0.3)
@@ -94,8 +95,8 @@ def test_closed_form(measure, method, points):
     [
         (lift._repeat, "i8[::1], f8[::1], i8, i4[::1], f8[::1]"),
         (stepping._step_run, "i8[::1], f8[::1], i8, i8, f8[::1], f8[::1]"),
-        (two_servers.ends_within, "f8[::1], f8[::1]"),
-        (two_servers._combine, "f8[:, ::1], i8, f8[:, ::1]"),
+        (closed_form.ends_within, "f8[::1], f8[::1]"),
+        (closed_form._combine, "f8[:, ::1], i8, f8[:, ::1]"),
         (convolution._add_moments, "f8[::1], f8[:, ::1], f8, f8, f8[:, ::1], f8[:, ::1]"),
     ],
     ids=lambda value: getattr(value, "__name__", ""),

@@ -10,8 +10,7 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from fastaoi.chain.absorbing import AbsorbingChain
-    from fastaoi.chain.builder import build_chain
+    from fastaoi.chain.absorbing import AbsorbingChain, build_chain
     from fastaoi.engines.solving import solve
     from fastaoi.errors import LimitError
     from fastaoi.files.loading import load
@@ -31,7 +30,7 @@ _HOMES = {
     "Server": "model.system",
     "Solution": "solution.result",
     "System": "model.system",
-    "build_chain": "chain.builder",
+    "build_chain": "chain.absorbing",
     "convergence": "studies.convergence",
     "fit_service": "model.service",
     "load": "files.loading",

@@ -11,6 +11,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
+from numba.extending import register_jitable
 
 from fastaoi import progress
 
@@ -49,6 +50,11 @@ def fused_kernel(function: F) -> F:
 def vector_kernel(function: F) -> F:
     """Compile with fused multiply-adds and reordered sums, so that reductions vectorise. inf and nan still work."""
     return _compile(function, fastmath={"contract", "reassoc", "nsz"})
+
+
+def helper(function: F) -> F:
+    """A step of some kernel, compiled into it. It cannot allocate, and so counts no references to its arrays."""
+    return cast(F, register_jitable(_nrt=False, error_model="numpy", fastmath={"contract"})(function))
 
 
 def interruptibly(call: Callable[[], object]) -> None:

@@ -10,10 +10,10 @@ from scipy.linalg import expm
 
 import fastaoi as fa
 from fastaoi.chain.lift import Phases, lift
-from fastaoi.engines import poisson
-from fastaoi.engines.reduced import clock, two_servers
+from fastaoi.engines import closed_form, poisson
+from fastaoi.engines.embedding import embedding
+from fastaoi.engines.reduced import clock
 from fastaoi.engines.reduced.convolution import Terms, convolve, decay_responses
-from fastaoi.engines.reduced.embedding import embedding
 from fastaoi.engines.reduced.panels import NODES, TO_SERIES, Piecewise
 from fastaoi.engines.reduced.sojourn import sojourns
 from fastaoi.engines.sparse.stepping import Stepper
@@ -154,7 +154,7 @@ def test_the_spelt_out_transform():
     )
     k[:5000] = np.maximum(10 ** random.uniform(-10, 3, 5000) / z[:5000], 1)
     expected = -np.expm1(-k * np.log1p(z))
-    two_servers.ends_within(z, k)
+    closed_form.ends_within(z, k)
     np.testing.assert_allclose(z, expected, rtol=2e-15)
 
 

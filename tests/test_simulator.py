@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import fastaoi as fa
-from fastaoi.studies.metrics import parse_metric
+from fastaoi.solution.metrics import parse_metric
 from tests.support import MAIN
 
 

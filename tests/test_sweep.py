@@ -10,7 +10,7 @@ import xarray as xr
 
 import fastaoi as fa
 from fastaoi.model.parameters import with_parameters
-from fastaoi.studies.metrics import parse_metric
+from fastaoi.solution.metrics import parse_metric
 from fastaoi.sweeps import job
 from tests.support import CYCLIC, MAIN
 

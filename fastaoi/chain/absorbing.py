@@ -1,4 +1,4 @@
-"""An absorbing chain in the paper's form, and the checks on one that a user brings."""
+"""An absorbing chain in the paper's form: a system's, or one that a user brings, with its checks."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,9 +9,14 @@ from scipy.sparse import csr_array, issparse
 from scipy.sparse.csgraph import dijkstra
 
 from fastaoi.arrays import Flags, Floats
-from fastaoi.chain.builder import Chains
+from fastaoi.chain.builder import Chains, build
+from fastaoi.chain.labels import Labels
+from fastaoi.chain.lift import Phases
 from fastaoi.linalg.resolvent import Rates
 from fastaoi.model import checks
+from fastaoi.model.batch import Batch, by_speed
+from fastaoi.model.rules import describe
+from fastaoi.model.system import System, check_system
 
 _TOLERANCE = 1e-12
 _ROUNDING = 4 * np.finfo(float).eps
@@ -53,7 +58,7 @@ class AbsorbingChain:
             raise ValueError(f"there are {len(self.labels)} labels for {size} states. Give one for each state.")
         if abs(self.initial.sum() - 1) > 1e-9:
             raise ValueError(f"initial sums to {self.initial.sum():.12g}, not 1. Divide it by its sum.")
-        for state in np.flatnonzero((self.aoi_states != 0) & (self.aoi_states != 1)):
+        if (state := checks.first((self.aoi_states != 0) & (self.aoi_states != 1))) is not None:
             raise ValueError(f"aoi_states[{state}] is {self.aoi_states[state]}. Mark each state with 0 or 1.")
         self._check_paths()
 
@@ -82,20 +87,20 @@ class AbsorbingChain:
 
     def _check_failure(self, failure: Floats | None) -> Floats:
         leak, scale = -self.generator.sum(axis=1), np.abs(self.generator.diagonal())
-        for state in np.flatnonzero(leak < -_TOLERANCE * scale):
+        if (state := checks.first(leak < -_TOLERANCE * scale)) is not None:
             raise ValueError(
                 f"row {state} of generator sums to {-leak[state]:g}, above 0, so it is no sub-generator. Set its "
                 "diagonal to minus the total rate out of the state, absorption included."
             )
         rest = leak - self.success
-        for state in np.flatnonzero(rest < -_TOLERANCE * scale):
+        if (state := checks.first(rest < -_TOLERANCE * scale)) is not None:
             raise ValueError(
                 f"success[{state}] is {self.success[state]:g}, but row {state} of generator leaks only "
                 f"{leak[state] + 0:g}. Include the rate of success in the diagonal."
             )
         if failure is None:
             return np.where(rest > _ROUNDING * scale, rest, 0)
-        for state in np.flatnonzero(np.abs(rest - failure) > 4 * _ROUNDING * scale):
+        if (state := checks.first(np.abs(rest - failure) > 4 * _ROUNDING * scale)) is not None:
             raise ValueError(
                 f"failure[{state}] is {failure[state]:g}, but generator and success leave {rest[state]:g}. Correct it, "
                 "or leave failure out."
@@ -104,7 +109,7 @@ class AbsorbingChain:
 
     def _check_paths(self) -> None:
         moves = self.generator > 0
-        for state in np.flatnonzero(~_reached(moves.T, self.success + self.failure > 0)):
+        if (state := checks.first(~_reached(moves.T, self.success + self.failure > 0))) is not None:
             raise ValueError(
                 f"the chain never absorbs from state {state}. Leave absorbing states out of generator, and give every "
                 "state a path to a row that sums to less than 0."
@@ -113,6 +118,17 @@ class AbsorbingChain:
         for name, marks in (("success", self.success), ("aoi_states", self.aoi_states)):
             if not marks[visited].any():
                 raise ValueError(f"{name} is 0 in every state that the chain can reach. Check {name} and initial.")
+
+
+def build_chain(system: System) -> AbsorbingChain:
+    """Return the absorbing chain of a system with finite `k`, or with no freeze, in the system's own unit of time."""
+    batch = Batch.single(check_system(system))
+    chains, _ = build(batch)
+    for rates in (chains.generator.values, chains.success, chains.failure):
+        rates *= batch.fastest
+    graph = batch.skeleton.absorbing
+    names = [describe(state, batch.skeleton.rules, by_speed(system)) for state in graph.states]
+    return AbsorbingChain._trusted(chains, Labels(names, graph.frozen, Phases.of(graph, int(batch.k[0]))))
 
 
 def _reached(moves: csr_array, sources: Flags) -> Flags:
@@ -134,7 +150,8 @@ def _check_generator(generator: Any) -> csr_array:
     matrix.check_format()
     matrix.sum_duplicates()
     entries = matrix.tocoo()
-    for e in np.flatnonzero(~np.isfinite(entries.data) | ((entries.data < 0) & (entries.row != entries.col))):
+    faulty = ~np.isfinite(entries.data) | ((entries.data < 0) & (entries.row != entries.col))
+    if (e := checks.first(faulty)) is not None:
         raise ValueError(
             f"generator[{entries.row[e]}, {entries.col[e]}] is {entries.data[e]}, so it is no sub-generator. Rates "
             "must be finite, and >= 0 off the diagonal."
@@ -147,6 +164,6 @@ def _check_vector(name: str, values: Any, size: int) -> Floats:
     if vector.shape not in ((size,), (1, size), (size, 1)):
         raise ValueError(f"{name} has shape {vector.shape}, but generator has {size} states. Give one value for each.")
     vector = vector.ravel()
-    for state in np.flatnonzero(~(np.isfinite(vector) & (vector >= 0))):
+    if (state := checks.first(~(np.isfinite(vector) & (vector >= 0)))) is not None:
         raise ValueError(f"{name}[{state}] is {vector[state]}. Its entries must be finite and >= 0.")
     return vector

@@ -1,8 +1,7 @@
 """The paper's first two steps: the absorbing chain's generator, and its initial vector from the recurrent chain."""
 
 import math
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple, overload
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,13 +10,8 @@ from fastaoi.chain.lift import Phases, count_entries, lift
 from fastaoi.errors import LimitError
 from fastaoi.linalg.resolvent import Rates, stationary
 from fastaoi.memory import keep_freed_arrays
-from fastaoi.model.batch import Batch, by_speed
-from fastaoi.model.rules import describe
-from fastaoi.model.system import System, check_system
+from fastaoi.model.batch import Batch
 from fastaoi.model.traffic import Traffic
-
-if TYPE_CHECKING:
-    from fastaoi.chain.absorbing import AbsorbingChain
 
 MAX_ENTRIES = 150_000_000
 """Non-zeros of a generator. A solve takes about 40 bytes for each."""
@@ -31,19 +25,6 @@ class Chains(NamedTuple):
     success: Floats
     failure: Floats
     aoi_states: Floats
-
-
-def build_chain(system: System) -> "AbsorbingChain":
-    """Return the absorbing chain of a system with finite `k`, or with no freeze, in the system's own unit of time."""
-    from fastaoi.chain.absorbing import AbsorbingChain
-
-    batch = Batch.single(check_system(system))
-    chains, _ = build(batch)
-    for rates in (chains.generator.values, chains.success, chains.failure):
-        rates *= batch.fastest
-    graph = batch.skeleton.absorbing
-    names = [describe(state, batch.skeleton.rules, by_speed(system)) for state in graph.states]
-    return AbsorbingChain._trusted(chains, _Labels(names, graph.frozen, Phases.of(graph, int(batch.k[0]))))
 
 
 def build(batch: Batch) -> tuple[Chains, Traffic]:
@@ -84,27 +65,3 @@ def _solve_recurrent(batch: Batch, k: int, clock: Floats) -> Traffic:
     time = stationary(generator, phases.first[graph.entries[0]])
     activity = time[:, phases.first[1:] - 1] * np.where(graph.frozen, clock[:, None], 1)
     return Traffic.of(batch, np.add.reduceat(time, phases.first[:-1], axis=1), np.ascontiguousarray(activity))
-
-
-class _Labels(Sequence[str]):
-    """Names of a lifted chain's states, made on demand since there may be millions."""
-
-    def __init__(self, names: list[str], frozen: np.ndarray, phases: Phases) -> None:
-        self._names, self._frozen, self._first = names, frozen, phases.first
-
-    def __len__(self) -> int:
-        return int(self._first[-1])
-
-    @overload
-    def __getitem__(self, index: int) -> str: ...
-    @overload
-    def __getitem__(self, index: slice) -> list[str]: ...
-    def __getitem__(self, index: int | slice) -> str | list[str]:
-        places = range(len(self))[index]
-        if isinstance(places, range):
-            return [self[place] for place in places]
-        state = int(self._first.searchsorted(places, "right")) - 1
-        return self._names[state] + (f" freeze@{places - self._first[state] + 1}" if self._frozen[state] else "")
-
-    def __repr__(self) -> str:
-        return f"<{len(self)} labels, from {self[0]!r}>"

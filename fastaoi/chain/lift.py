@@ -77,32 +77,47 @@ def _lift(
             k = first[state + 1] - first[state]
             # All phases but the last have one row, shifted along. The last has its own.
             for phase, repeats in ((0, k - 1), (k - 1, 1)):
-                last = phase == k - 1
-                width, total, diagonal = 0, exits[point, state], -1
-                for e in range(rows[state], rows[state + 1] + 1):
-                    if diagonal < 0 and (e == rows[state + 1] or targets[e] > state):
-                        diagonal = width
-                        columns[width], columns[width + 1] = first[state] + phase, first[state] + 1
-                        weights[width + 1] = clock[point]
-                        width += 1 if last else 2
-                    if e < rows[state + 1] and (last or not thaws[e]):
-                        columns[width] = first[targets[e]] + (0 if thaws[e] else phase)
-                        weights[width] = rates[point, e] * (clock[point] if thaws[e] else 1.0)
-                        total += weights[width]
-                        width += 1
-                weights[diagonal] = -(total if last else total + clock[point])
+                last, row = phase == k - 1, first[state] + phase
+                width, leaving = 0, exits[point, state]
+                for e in range(rows[state], rows[state + 1]):
+                    if not thaws[e]:
+                        columns[width], weights[width] = first[targets[e]] + phase, rates[point, e]
+                    elif last:
+                        columns[width], weights[width] = first[targets[e]], rates[point, e] * clock[point]
+                    else:
+                        continue
+                    leaving += weights[width]
+                    width += 1
+                if not last:
+                    width = _insert(row + 1, clock[point], columns, weights, width)
+                    leaving += clock[point]
+                width = _insert(row, -leaving, columns, weights, width)
+
                 _repeat(columns[:width], weights, repeats, indices[filled:], values[point, filled:])
-                ends = indptr[first[state] + phase + 1 :]
-                for row in range(repeats):
-                    ends[row] = filled + (row + 1) * width
+                ends = indptr[row + 1 :]
+                for repeat in range(repeats):
+                    ends[repeat] = filled + (repeat + 1) * width
                 filled += repeats * width
+
+
+@kernel
+def _insert(column: int, weight: float, columns: Ints, weights: Floats, width: int) -> int:
+    """Add an entry to a sorted row of `width` entries, and return its new width."""
+    place = width
+    while place > 0 and columns[place - 1] > column:
+        columns[place], weights[place] = columns[place - 1], weights[place - 1]
+        place -= 1
+    columns[place], weights[place] = column, weight
+    return width + 1
 
 
 @kernel
 def _repeat(columns: Ints, weights: Floats, repeats: int, indices: Ints, values: Floats) -> None:
     """Write a row `repeats` times, a column further right each time. Doubling makes the copies long."""
+    if repeats == 0:
+        return
     width, done = len(columns), 1
-    for j in range(width * min(repeats, 1)):
+    for j in range(width):
         indices[j], values[j] = columns[j], weights[j]
     while done < repeats:
         more = min(done, repeats - done)

@@ -38,7 +38,7 @@ def simulate(
     """
     system = given.build()
     import fastaoi
-    from fastaoi.studies.metrics import parse_metrics
+    from fastaoi.solution.metrics import parse_metrics
 
     chosen = parse_metrics(metrics or output.SUMMARY + output.RATES)
     options.check_plots(force, plot)

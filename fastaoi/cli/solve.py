@@ -7,8 +7,8 @@ import click
 from fastaoi.cli import options, output
 
 if TYPE_CHECKING:
+    from fastaoi.solution.metrics import Metric
     from fastaoi.solution.result import Solution
-    from fastaoi.studies.metrics import Metric
 
 
 @click.command()
@@ -47,7 +47,7 @@ def solve(
         raise click.UsageError("--chain is a whole model. Leave out the options that describe a system.")
     system = None if chain else given.build()
     import fastaoi
-    from fastaoi.studies.metrics import parse_metrics
+    from fastaoi.solution.metrics import parse_metrics
 
     chosen = parse_metrics(metrics or output.SUMMARY + output.RATES * bool(system))
     if chain and any(metric.law is None for metric in chosen):

@@ -3,24 +3,17 @@
 import math
 from typing import TYPE_CHECKING
 
-import numpy as np
-
-from fastaoi.arrays import Floats
-from fastaoi.engines.choice import ENGINES, choose_for_solution, solve_moments
-from fastaoi.engines.reduced.moments import ReducedMoments
+from fastaoi.engines import plan
 from fastaoi.engines.sparse.moments import SparseMoments
-from fastaoi.errors import LimitError
 from fastaoi.model import checks
 from fastaoi.model.batch import Batch, by_speed
 from fastaoi.model.system import System
 from fastaoi.solution.distribution import Distribution
-from fastaoi.solution.protocols import AOI, PEAK, Curves
+from fastaoi.solution.protocols import AOI, PEAK
 from fastaoi.solution.result import Solution
 
 if TYPE_CHECKING:
     from fastaoi.chain.absorbing import AbsorbingChain
-
-TRANSIENTS = ("uniformization", "expm_multiply")
 
 
 def solve(system: "System | AbsorbingChain", engine: str = "auto", transient: str = "uniformization") -> Solution:
@@ -29,17 +22,17 @@ def solve(system: "System | AbsorbingChain", engine: str = "auto", transient: st
     `engine` is "sparse", "reduced", or "auto" for the faster one that keeps the accuracy contract. `transient` is how
     the sparse engine finds distributions: "uniformization" or "expm_multiply". Distributions are computed on first use.
     """
-    checks.choice("engine", engine, ENGINES)
-    if checks.choice("transient", transient, TRANSIENTS) != TRANSIENTS[0]:
+    checks.choice("engine", engine, plan.ENGINES)
+    if checks.choice("transient", transient, plan.TRANSIENTS) != "uniformization":
         if engine == "reduced":
             raise ValueError(f"transient={transient!r} is a method of the sparse engine. Use engine='sparse'.")
         engine = "sparse"
     if not isinstance(system, System):
         return _solve_chain(system, engine, transient)
     batch = Batch.single(system)
-    chosen = choose_for_solution(batch) if engine == "auto" else engine
-    moments, traffic = solve_moments(batch, chosen)
-    curves = _LazyCurves(moments, transient, batch if engine == "auto" else None)
+    chosen = plan.engine_for_solution(batch) if engine == "auto" else engine
+    moments, traffic = plan.solve_moments(batch, chosen)
+    curves = plan.LazyCurves(moments, transient, batch if engine == "auto" else None)
     fastest, sends = float(batch.fastest[0]), float(traffic.generation_rate[0])
     utilization = dict(zip(by_speed(system), traffic.utilization[0].tolist(), strict=True))
     return Solution(
@@ -68,47 +61,5 @@ def _solve_chain(chain: object, engine: str, transient: str) -> Solution:
     for rates in (chains.generator.values, chains.success, chains.failure):
         rates /= fastest
     moments = SparseMoments(chains)
-    curves = _LazyCurves(moments, transient, None)
+    curves = plan.LazyCurves(moments, transient, None)
     return Solution(Distribution(moments, curves, AOI, fastest), Distribution(moments, curves, PEAK, fastest), "sparse")
-
-
-class _LazyCurves:
-    """Sets up distributions on first use. Given a `spare` batch, it turns to the other engine if the first refuses."""
-
-    def __init__(self, moments: SparseMoments | ReducedMoments, transient: str, spare: Batch | None) -> None:
-        self._moments, self._transient, self._spare = moments, transient, spare
-        self._curves: Curves | None = None
-
-    def evaluate(self, law: int, x: Floats) -> Floats:
-        return self._call("evaluate", law, x)
-
-    def sample(self, law: int, size: int, random: np.random.Generator | np.random.RandomState) -> Floats:
-        return self._call("sample", law, size, random)
-
-    def _call(self, method: str, *arguments: object) -> Floats:
-        spare = self._spare
-        self._curves = self._curves or self._make(self._moments)
-        try:
-            return getattr(self._curves, method)(*arguments)
-        except LimitError as refusal:
-            if spare is None:
-                raise
-            try:
-                other = "sparse" if isinstance(self._moments, ReducedMoments) else "reduced"
-                curves = self._make(solve_moments(spare, other)[0])
-                values = getattr(curves, method)(*arguments)
-            except LimitError:
-                raise refusal from None
-        self._curves, self._spare = curves, None
-        return values
-
-    def _make(self, moments: SparseMoments | ReducedMoments) -> Curves:
-        if isinstance(moments, ReducedMoments):
-            from fastaoi.engines.reduced.curves import ReducedCurves
-
-            return ReducedCurves(moments)
-        from fastaoi.engines.sparse.exponential import Exponential
-        from fastaoi.engines.sparse.transient import Transient
-        from fastaoi.engines.sparse.uniformization import Uniformization
-
-        return (Uniformization if self._transient == TRANSIENTS[0] else Exponential)(Transient(moments))

@@ -10,8 +10,8 @@ import fastaoi
 from fastaoi.arrays import Floats
 from fastaoi.files import versions
 from fastaoi.files.systems import to_data
+from fastaoi.solution.metrics import parse_metric
 from fastaoi.studies.layout import Layout
-from fastaoi.studies.metrics import parse_metric
 
 if TYPE_CHECKING:
     import xarray as xr

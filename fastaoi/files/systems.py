@@ -81,7 +81,9 @@ def _service(entry: Mapping[str, Any]) -> Service:
 
 
 def _check_keys(data: Mapping[str, Any], known: tuple[str, ...], text: str) -> None:
-    for key in (key for key in data if key not in known):
+    unknown = [key for key in data if key not in known]
+    if unknown:
+        key = unknown[0]
         nearest = difflib.get_close_matches(_SYNONYMS.get(key, key.lower()), known, n=1)
         hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
         if key in _SYSTEM_KEYS:

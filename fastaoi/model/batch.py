@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastaoi.arrays import Floats
+from fastaoi.arrays import Floats, Ints
 from fastaoi.errors import LimitError
 from fastaoi.linalg.resolvent import MAX_BORDER
 from fastaoi.model.rules import Link, Rules
@@ -57,7 +57,7 @@ class Batch(NamedTuple):
         rates, losses = np.array([[one.rate for one in servers]]), np.array([[one.loss for one in servers]])
         return cls.of(rules_of(system), rates, losses, np.array([system.freeze]), np.array([system.k], float))
 
-    def take(self, rows: slice) -> "Batch":
+    def take(self, rows: Ints | slice) -> "Batch":
         return Batch(self.skeleton, *(column[rows] for column in self[1:]))
 
 

@@ -8,12 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from fastaoi.arrays import Floats
+from fastaoi.arrays import Flags, Floats
 
 
 def _unwrap(value: Any) -> Any:
     """The Python scalar inside a NumPy scalar, or inside an array of no dimensions."""
     return value.item() if getattr(value, "ndim", None) == 0 else value
+
+
+def first(faulty: Flags) -> int | None:
+    """The flat index of the first fault, if there is one."""
+    return int(np.argmax(faulty)) if np.any(faulty) else None
 
 
 def number(name: str, value: Any) -> float:
@@ -100,6 +105,7 @@ def floats(name: str, value: Any) -> Floats:
 def probabilities(name: str, value: Any) -> Floats:
     """A new float array in [0, 1]. nan passes."""
     array = floats(name, value)
-    for bad in array[(array < 0) | (array > 1)]:
-        raise ValueError(f"{name} must be a probability in [0, 1], got {bad}. Write the 99th percentile as 0.99.")
+    bad = array[(array < 0) | (array > 1)]
+    if bad.size:
+        raise ValueError(f"{name} must be a probability in [0, 1], got {bad[0]}. Write the 99th percentile as 0.99.")
     return array

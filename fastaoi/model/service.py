@@ -124,17 +124,19 @@ def _check_phase_type(start: Floats, rates: Floats) -> None:
     if not (start >= 0).all() or abs(start.sum() - 1) > 1e-9:
         raise ValueError(f"initial must hold probabilities that sum to 1, got {start.tolist()}. Rescale it.")
     off_diagonal = ~np.eye(start.size, dtype=bool)
-    for row, column in np.argwhere(~np.isfinite(rates) | ((rates < 0) & off_diagonal)):
+    bad = np.argwhere(~np.isfinite(rates) | ((rates < 0) & off_diagonal))
+    if bad.size:
+        row, column = bad[0]
         raise ValueError(
             f"generator[{row}][{column}] is {rates[row, column]}. Rates must be finite, and >= 0 off the diagonal."
         )
     slack = _ROUNDING * np.abs(rates.diagonal())
-    for row in np.flatnonzero(rates.sum(axis=1) > slack):
+    if (row := checks.first(rates.sum(axis=1) > slack)) is not None:
         raise ValueError(
             f"row {row} of generator sums to {rates[row].sum():g}, above 0. Set its diagonal to minus the total rate "
             "out of that phase."
         )
-    for phase in np.flatnonzero(~_can_reach(rates > 0, _exits(rates) > 0)):
+    if (phase := checks.first(~_can_reach(rates > 0, _exits(rates) > 0))) is not None:
         raise ValueError(f"service never ends from phase {phase}. Give it a path to a row that sums to less than 0.")
 
 

@@ -12,8 +12,8 @@ import fastaoi
 from fastaoi.files.datasets import BEST_FREEZE, POINT, result_names
 from fastaoi.model import checks
 from fastaoi.plots import style
+from fastaoi.solution.metrics import parse_metric
 from fastaoi.studies.convergence import measures
-from fastaoi.studies.metrics import parse_metric
 from fastaoi.studies.optimize import Optimum
 
 if TYPE_CHECKING:

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from fastaoi.model.parameters import split_name
-from fastaoi.studies.metrics import parse_metric
+from fastaoi.solution.metrics import parse_metric
 
 LAWS = {"aoi": "AoI", "peak": "peak AoI"}
 _SYMBOLS = {"freeze": "freeze", "freeze_rate": "$\\lambda$", "k": "$k$"}

@@ -105,8 +105,11 @@ class Distribution:
         given = checks.probabilities("q", q)
         flat = given.ravel()
         tail, upper = np.minimum(flat, 1 - flat), (flat > 0.5) != from_top
-        for value in flat[(tail > 0) & (tail < SMALLEST_TAIL)]:
-            raise LimitError(f"q={value} is past the limit of {SMALLEST_TAIL:g} for quantiles. Ask for a larger tail.")
+        tiny = flat[(tail > 0) & (tail < SMALLEST_TAIL)]
+        if tiny.size:
+            raise LimitError(
+                f"q={tiny[0]} is past the limit of {SMALLEST_TAIL:g} for quantiles. Ask for a larger tail."
+            )
         ages = np.where(tail == 0, np.where(upper, np.inf, 0.0), np.nan)
         inside = np.flatnonzero(tail > 0)
         for block in _blocks(len(inside)):

@@ -7,6 +7,7 @@ import numpy as np
 from fastaoi.arrays import Floats
 from fastaoi.errors import LimitError
 
+LAWS = ("aoi", "peak")
 AOI, PEAK = 0, 1
 
 NEGLIGIBLE = 1e-24

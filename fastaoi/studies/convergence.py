@@ -15,8 +15,8 @@ from fastaoi.errors import LimitError
 from fastaoi.model import checks
 from fastaoi.model.parameters import parameters_of
 from fastaoi.model.system import System, check_system
+from fastaoi.solution.metrics import parse_metric, parse_metrics
 from fastaoi.solution.result import Solution
-from fastaoi.studies.metrics import parse_metric, parse_metrics
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from fastaoi.jit import kernel
+from fastaoi.model import checks
 from fastaoi.model.parameters import check_names, check_value, parameters_of
+from fastaoi.model.points import Points
 from fastaoi.model.system import System
-from fastaoi.studies.points import Points
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ class Layout:
         check_names(base, values)
         columns = {name: _check_column(name, column, rows) for name, column in values.items()}
         layout = cls(base, columns, False, labels)
-        for row in np.flatnonzero(math.prod(layout._dead_servers())).tolist():
+        if (row := checks.first(np.asarray(math.prod(layout._dead_servers())))) is not None:
             raise ValueError(f"row {rows[row]}: every server has loss=1, so no update ever arrives. Lower one loss.")
         return layout
 

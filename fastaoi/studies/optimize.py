@@ -7,15 +7,15 @@ import numpy as np
 
 from fastaoi import progress
 from fastaoi.arrays import Flags, Floats, Ints
-from fastaoi.engines.choice import ENGINES
+from fastaoi.engines.plan import ENGINES
 from fastaoi.engines.solving import solve
 from fastaoi.errors import LimitError
 from fastaoi.model import checks
+from fastaoi.model.points import Points
 from fastaoi.model.system import System, check_system
+from fastaoi.solution.metrics import Metric, parse_metric
 from fastaoi.studies import brent
 from fastaoi.studies.evaluation import Results, evaluate
-from fastaoi.studies.metrics import Metric, parse_metric
-from fastaoi.studies.points import Points
 
 METHODS = ("brent", "golden")
 _SCAN = {0: 14, 1: 14, 2: 28, None: 48}

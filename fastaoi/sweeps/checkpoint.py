@@ -104,7 +104,9 @@ class Checkpoint:
             raise ValueError(f"{manifest} is missing or damaged, so the run cannot be resumed. {cure}") from None
         versions.check_version(found.get("format_version"), versions.CHECKPOINT, self.folder)
         found, wanted = found.pop("system", {}) | found, wanted.pop("system") | wanted
-        for key in (key for key in wanted if found.get(key) != wanted[key]):
+        changed = [key for key in wanted if found.get(key) != wanted[key]]
+        if changed:
+            key = changed[0]
             raise ValueError(
                 f"{self.folder} holds an unfinished sweep with other parameters: it has {key}={found.get(key)}, not "
                 f"{wanted[key]}. Run its own command again to resume it. {cure}"

@@ -1,19 +1,18 @@
 """What to compute at each point, and how many points make a chunk."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
 import fastaoi
 from fastaoi.arrays import Floats
+from fastaoi.engines import plan
 from fastaoi.files.datasets import BEST_FREEZE
 from fastaoi.memory import keep_freed_arrays
-from fastaoi.model.batch import rules_of
-from fastaoi.studies.evaluation import Results, evaluate, has_closed_form
-from fastaoi.studies.metrics import Metric
+from fastaoi.model.points import Points
+from fastaoi.solution.metrics import Metric
+from fastaoi.studies.evaluation import Results, evaluate
 from fastaoi.studies.optimize import best_freezes
-from fastaoi.studies.points import Points
 
 _LARGEST_CHUNK = 1 << 17
 _SOLVES_TO_OPTIMIZE = 40
@@ -52,10 +51,4 @@ class Job:
         return max(1, min(int(seconds / cost), _LARGEST_CHUNK))
 
     def _seconds(self, ranges: Points, metrics: tuple[Metric, ...]) -> float:
-        if has_closed_form(ranges, metrics, self.engine, np.all):
-            return 5e-8
-        system = ranges.largest()
-        states = rules_of(system).most_states()
-        phases = system.k if self.engine == "sparse" and system.k < math.inf else 0
-        moments = states * (2e-8 * phases + 1e-7 * math.sqrt(states))
-        return moments if all(metric.order is not None for metric in metrics) else 0.01 + 1000 * moments
+        return max(plan.seconds(system, metrics, self.engine) for system in ranges.extremes())

@@ -13,7 +13,7 @@ import numpy as np
 
 from fastaoi import progress as progress_bars
 from fastaoi.arrays import Floats
-from fastaoi.engines.choice import ENGINES
+from fastaoi.engines.plan import ENGINES
 from fastaoi.errors import PathError
 from fastaoi.files import points as points_files
 from fastaoi.files.atomic import check_output, writing
@@ -25,9 +25,9 @@ from fastaoi.model.batch import rules_of
 from fastaoi.model.parameters import with_parameters
 from fastaoi.model.skeleton import check_size
 from fastaoi.model.system import System, check_system
+from fastaoi.solution.metrics import parse_metric, parse_metrics
 from fastaoi.studies.evaluation import Results
 from fastaoi.studies.layout import Layout
-from fastaoi.studies.metrics import parse_metric, parse_metrics
 from fastaoi.sweeps import workers as pools
 from fastaoi.sweeps.checkpoint import Checkpoint
 from fastaoi.sweeps.job import Job
@@ -136,8 +136,9 @@ def run(
 
 def _plan(layout: Layout, metrics: str | Iterable[str] | None, optimize: str | None, engine: str) -> Job:
     chosen, goal = parse_metrics(metrics), None if optimize is None else parse_metric(optimize)
-    for name in layout.columns.keys() & {"freeze", "freeze_rate"} if goal else ():
-        raise ValueError(f"{name} is swept, but optimize chooses the freeze. Leave out one of the two.")
+    swept = [name for name in ("freeze", "freeze_rate") if name in layout.columns]
+    if goal and swept:
+        raise ValueError(f"{swept[0]} is swept, but optimize chooses the freeze. Leave out one of the two.")
     if goal and goal.name not in [metric.name for metric in chosen]:
         chosen.append(goal)
     # If even the smallest system is too large, every point would fail.

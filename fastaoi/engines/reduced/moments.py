@@ -9,8 +9,8 @@ import math
 import numpy as np
 
 from fastaoi.arrays import Floats
+from fastaoi.engines.embedding import embedding
 from fastaoi.engines.locking import Lock
-from fastaoi.engines.reduced.embedding import embedding
 from fastaoi.engines.reduced.sojourn import sojourns
 from fastaoi.linalg.products import dot
 from fastaoi.linalg.resolvent import Rates, Resolvent, stationary

@@ -12,8 +12,8 @@ from scipy.sparse import csr_array, diags_array
 
 from fastaoi.arrays import Floats
 from fastaoi.engines import poisson
+from fastaoi.engines.embedding import embedding
 from fastaoi.engines.reduced import clock
-from fastaoi.engines.reduced.embedding import embedding
 from fastaoi.engines.reduced.moments import ReducedMoments
 from fastaoi.engines.reduced.panels import NODES, Mesh, Piecewise
 from fastaoi.engines.reduced.sojourn import sojourns

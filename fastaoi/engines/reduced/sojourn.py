@@ -16,15 +16,17 @@ equal rates, a singular A and stiffness do no harm, and the cost does not grow w
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from fastaoi.arrays import Flags, Floats, Ints
-from fastaoi.engines.reduced.embedding import Embedding
+from fastaoi.engines.embedding import Embedding
 from fastaoi.errors import LimitError
-from fastaoi.jit import interruptibly, kernel
+from fastaoi.jit import helper, interruptibly, kernel
 from fastaoi.model.skeleton import Graph
 
+END, TIME = 0, 1
 MAX_WORK = 2e11
 _MAX_BYTES = 2e9
 _LONG_CALL = 1e5
@@ -33,95 +35,161 @@ _CUTOFF = 1e-18
 _FLUSH = 1e-150  # smaller probabilities are dropped before they become denormal, and slow
 
 
+class Pattern(NamedTuple):
+    """A graph's edges, and the entries of its sojourn matrices, as kernels take them."""
+
+    indptr: Ints
+    targets: Ints
+    thaws: Flags
+    frozen: Flags
+    nodes: Flags
+    reach_indptr: Ints
+    reach: Ints
+
+    @classmethod
+    def of(cls, graph: Graph, embedded: Embedding) -> "Pattern":
+        # Unsigned indices spare the kernels a test for negative ones.
+        indptr, targets = graph.indptr.view(np.uint32), graph.targets.view(np.uint32)
+        reach = embedded.reach_indptr.view(np.uint32), embedded.reach.view(np.uint32)
+        return cls(indptr, targets, graph.thaws, graph.frozen, embedded.nodes, *reach)
+
+
 def sojourns(
-    graph: Graph, pattern: Embedding, rates: Floats, exits: Floats, freeze: Floats, k: Floats, order: int
+    graph: Graph, embedded: Embedding, rates: Floats, exits: Floats, freeze: Floats, k: Floats, order: int
 ) -> tuple[Floats, Floats]:
     """`end` and `time`, indexed by order, system and entry. An unfrozen state has 1/(rate out)ʲ⁺¹ in both."""
-    shape = (2, order + 1, len(rates), len(pattern.reach))
-    # A series visits only the states that hold mass, so in a large skeleton it stays the cheaper way for long.
-    ratio = pattern.product_cost / pattern.step_cost
-    longest_series, is_large = 100 + 20 * ratio * min(1 + ratio, 20), pattern.step_cost > _LONG_CALL
+    shape = (2, order + 1, len(rates), len(embedded.reach))
+    longest, is_large = longest_series(embedded), embedded.step_cost > _LONG_CALL
     work = 0.0
     if is_large:
         terms = _series_length(float(rates.max() * freeze.max()), float(k.min()), order)
-        work = (
-            terms * pattern.step_cost / 20 if terms < longest_series else 15 * (order + 1) ** 2 * pattern.product_cost
-        )
+        work = terms * embedded.step_cost / 20 if terms < longest else 15 * (order + 1) ** 2 * embedded.product_cost
     if 8 * math.prod(shape) > _MAX_BYTES or work > MAX_WORK:
         raise LimitError(
-            f"moments of order {order} over {len(pattern.reach):,} linked pairs of states are past the reduced "
+            f"moments of order {order} over {len(embedded.reach):,} linked pairs of states are past the reduced "
             "engine's limit. Use a shorter freeze, fewer service phases, engine='sparse' with a finite k, or simulate."
         )
     out = np.zeros(shape)
-    moves = (graph.indptr.view(np.uint32), graph.targets.view(np.uint32), graph.thaws)
-    reach = (pattern.reach_indptr.view(np.uint32), pattern.reach.view(np.uint32))
-    arguments = (moves, reach, graph.frozen, pattern.nodes, rates, exits, freeze, k, longest_series, out)
+    arguments = (Pattern.of(graph, embedded), rates, exits, freeze, k, longest, out)
     if is_large:
-        interruptibly(lambda: _sojourns(*arguments))
+        interruptibly(lambda: cross(*arguments))
     else:
-        _sojourns(*arguments)
-    return out[0], out[1]
+        cross(*arguments)
+    return out[END], out[TIME]
+
+
+def longest_series(embedded: Embedding) -> float:
+    """The most terms for which one series is cheaper than joining pieces.
+
+    A series visits only the states that hold mass, so in a large skeleton it stays the cheaper way for long.
+    """
+    ratio = embedded.product_cost / embedded.step_cost
+    return 100 + 20 * ratio * min(1 + ratio, 20)
+
+
+class _Room(NamedTuple):
+    """Work arrays."""
+
+    leaving: Floats
+    """Each state's total rate out, the freeze's clock aside."""
+    mass: Floats
+    """Two vectors on the states, which are zero between uses."""
+    holding: Ints
+    """The states that hold mass in each of those vectors."""
+    entries: Ints
+    """Where each state lies in the row that is being summed."""
+    whole: Floats
+    """The matrices so far, by END or TIME, order and entry."""
+    phase: Floats
+    joined: Floats
 
 
 @kernel
-def _sojourns(
-    moves: tuple[Ints, Ints, Flags],
-    reach: tuple[Ints, Ints],
-    frozen: Flags,
-    nodes: Flags,
-    rates: Floats,
-    exits: Floats,
-    freeze: Floats,
-    k: Floats,
-    longest_series: float,
-    out: Floats,
+def cross(
+    pattern: Pattern, rates: Floats, exits: Floats, freeze: Floats, k: Floats, longest: float, out: Floats
 ) -> None:
-    (indptr, _, thaws), size, orders = moves, len(frozen), out.shape[1]
-    leaving, work = np.empty(size), np.zeros((2, size))
+    """Fill `out`, by END or TIME, order, system and entry."""
+    size, orders = len(pattern.frozen), out.shape[1]
     shape = (2, orders, out.shape[3])
-    whole, piece, spare = np.empty(shape), np.empty(shape), np.empty(shape)
+    holding, entries = np.empty((2, size), np.uint32), np.empty(size, np.uint32)
+    room = _Room(
+        np.empty(size), np.zeros((2, size)), holding, entries, np.empty(shape), np.empty(shape), np.empty(shape)
+    )
     for point in range(len(rates)):
-        own, leak, q = rates[point], exits[point], 1e-100
-        for i in range(size):
-            leaving[i] = leak[i]
-            for e in range(indptr[i], indptr[i + 1]):
-                leaving[i] += 0.0 if thaws[e] else own[e]
-            q = max(q, leaving[i] if frozen[i] else 0.0)
-
-        # Choose the piece: all of the freeze, a 2ⁿ-th of it, or a short time within one phase of it.
-        jumps, phases, kill, doublings = q * freeze[point], k[point], 0.0, 0
-        direct = _series_length(jumps, phases, 0) <= longest_series
-        if not direct and jumps <= phases:
+        own, leak = rates[point], exits[point]
+        q = _fill_leaving(pattern, own, leak, room.leaving)
+        jumps = q * freeze[point]
+        if _series_length(jumps, k[point], 0) <= longest:
+            _sum_series(pattern, pattern.nodes, own, q, 0.0, _weights(jumps, k[point], q, orders), room)
+        elif jumps <= k[point]:
+            # A gamma time is the sum of 2ⁿ equal gamma times.
             doublings = math.frexp(jumps / _PIECE)[1]
-            jumps, phases = math.ldexp(jumps, -doublings), math.ldexp(phases, -doublings)
-        elif not direct:
-            kill = phases / freeze[point]
-            q, jumps, phases = q + kill, _PIECE, math.inf
-            doublings = math.frexp((50 + 4 * orders) * q / kill / _PIECE)[1]
-        weights = _weights(jumps, phases, q, orders)
-        _series(moves, reach, frozen, nodes, direct, own, leaving, kill, q, weights, work, whole)
-        for _doubling in range(doublings):
-            _join(reach, frozen, leak, kill, whole, whole, work[0], spare)
-            whole, spare = spare, whole
+            weights = _weights(math.ldexp(jumps, -doublings), math.ldexp(k[point], -doublings), q, orders)
+            _sum_series(pattern, pattern.frozen, own, q, 0.0, weights, room)
+            _double(pattern, leak, 0.0, doublings, room)
+        else:
+            # Kill the chain at the clock's rate, and follow it until nothing is left: that is one phase.
+            clock = k[point] / freeze[point]
+            weights = _weights(_PIECE, math.inf, q + clock, orders)
+            _sum_series(pattern, pattern.frozen, own, q + clock, clock, weights, room)
+            _double(pattern, leak, clock, math.frexp((50 + 4 * orders) * (q + clock) / clock / _PIECE)[1], room)
+            _raise_phase(pattern, leak, clock, k[point], room)
+        _store_nodes(pattern, room, point, out)
 
-        if kill:
-            # A phase ends at rate `kill`, so its end matrices are its time matrices times that. Raise it to the k.
-            for j in range(orders):
-                for e in range(shape[2]):
-                    whole[0, j, e] = piece[0, j, e] = kill * whole[1, j, e]
-                    piece[1, j, e] = whole[1, j, e]
-            for bit in range(math.frexp(k[point])[1] - 2, -1, -1):
-                for again in range(1 + int(np.floor(math.ldexp(k[point], -bit)) % 2)):
-                    _join(reach, frozen, leak, 0.0, whole, piece if again else whole, work[0], spare)
-                    whole, spare = spare, whole
 
-        for i in range(size):
-            stay = 1.0
-            for j in range(orders if nodes[i] else 0):
-                stay /= leaving[i]
-                for e in range(reach[0][i], reach[0][i + 1]):
-                    out[0, j, point, e] = whole[0, j, e] if frozen[i] else stay
-                    out[1, j, point, e] = whole[1, j, e] if frozen[i] else stay
+@helper
+def _fill_leaving(pattern: Pattern, rates: Floats, exits: Floats, leaving: Floats) -> float:
+    """Fill in each state's rate out, and return the largest among the frozen states."""
+    largest = 1e-100
+    for state in range(len(leaving)):
+        leaving[state] = exits[state]
+        for e in range(pattern.indptr[state], pattern.indptr[state + 1]):
+            if not pattern.thaws[e]:
+                leaving[state] += rates[e]
+        if pattern.frozen[state]:
+            largest = max(largest, leaving[state])
+    return largest
+
+
+@helper
+def _double(pattern: Pattern, exits: Floats, kill: float, doublings: int, room: _Room) -> None:
+    for _ in range(doublings):
+        _join(pattern, exits, kill, room.whole, room)
+
+
+@helper
+def _raise_phase(pattern: Pattern, exits: Floats, clock: float, k: float, room: _Room) -> None:
+    """Turn the time matrices of one phase, in `whole`, into both matrices of k phases."""
+    whole, phase = room.whole, room.phase
+    for j in range(whole.shape[1]):
+        for entry in range(whole.shape[2]):
+            phase[TIME, j, entry] = whole[TIME, j, entry]
+            phase[END, j, entry] = whole[END, j, entry] = clock * whole[TIME, j, entry]
+    # k = count·2ⁿ, where the count fits an integer. Square and multiply, from its highest bit down.
+    bits, doublings = 1, 0
+    while k > 2.0**53:
+        k, doublings = k / 2, doublings + 1
+    count = int(k)
+    while count >> bits:
+        bits += 1
+    for bit in range(bits - 2, -1, -1):
+        _join(pattern, exits, 0.0, whole, room)
+        if (count >> bit) & 1:
+            _join(pattern, exits, 0.0, phase, room)
+    _double(pattern, exits, 0.0, doublings, room)
+
+
+@helper
+def _store_nodes(pattern: Pattern, room: _Room, point: int, out: Floats) -> None:
+    for state in range(len(pattern.nodes)):
+        if not pattern.nodes[state]:
+            continue
+        stay, frozen = 1.0, pattern.frozen[state]
+        for j in range(out.shape[1]):
+            stay /= room.leaving[state]
+            for entry in range(pattern.reach_indptr[state], pattern.reach_indptr[state + 1]):
+                out[END, j, point, entry] = room.whole[END, j, entry] if frozen else stay
+                out[TIME, j, point, entry] = room.whole[TIME, j, entry] if frozen else stay
 
 
 @kernel
@@ -133,7 +201,7 @@ def _series_length(jumps: float, phases: float, orders: int) -> float:
 
 @kernel
 def _weights(jumps: float, phases: float, q: float, orders: int) -> Floats:
-    """The weight of Pⁿ in end[j] and time[j], at [n, 0, j] and [n, 1, j], when N has the mean `jumps`."""
+    """The weight of Pⁿ in end[j] and time[j], at [n, END, j] and [n, TIME, j], when N has the mean `jumps`."""
     chance = np.zeros(int(_series_length(jumps, phases, orders)) + 2)
     # P(N = n + 1)/P(N = n) = (first + n·slope)/(n + 1). Start near the mode, so that nothing underflows.
     first, slope = jumps / (1 + jumps / phases), jumps / (phases + jumps)
@@ -155,82 +223,84 @@ def _weights(jumps: float, phases: float, q: float, orders: int) -> Floats:
     for m in range(last, -1, -1):
         factor = 1 / total
         for j in range(min(orders, m + 1)):
-            weights[m - j, 0, j], weights[m - j, 1, j] = factor * chance[m], factor * beyond / q
+            weights[m - j, END, j], weights[m - j, TIME, j] = factor * chance[m], factor * beyond / q
             factor *= (m - j) / ((j + 1) * q)
         beyond += chance[m]
     return weights
 
 
-@kernel
-def _series(
-    moves: tuple[Ints, Ints, Flags],
-    reach: tuple[Ints, Ints],
-    frozen: Flags,
-    nodes: Flags,
-    nodes_only: bool,
-    rates: Floats,
-    leaving: Floats,
-    kill: float,
-    q: float,
-    weights: Floats,
-    work: Floats,
-    out: Floats,
+@helper
+def _sum_series(
+    pattern: Pattern, rows: Flags, rates: Floats, q: float, kill: float, weights: Floats, room: _Room
 ) -> None:
-    """Sum the series row by row, for A - kill·I. `work` is zero before and after.
+    """Sum the series for A - kill·I into `whole`, for the frozen states among `rows`.
 
     Only the states that hold mass are visited: in a long Erlang service, they are a narrow front.
     """
-    (indptr, targets, thaws), (rows, columns), step = moves, reach, 1 / q
-    holding, entries = np.empty((2, len(frozen)), np.uint32), np.empty(len(frozen), np.uint32)
-    for i in range(len(frozen)):
-        if not frozen[i] or (nodes_only and not nodes[i]):
+    whole, mass, holding, step = room.whole, room.mass, room.holding, 1 / q
+    for row in range(len(rows)):
+        if not (rows[row] and pattern.frozen[row]):
             continue
-        for entry in range(rows[i], rows[i + 1]):
-            entries[columns[entry]] = entry
-            for j in range(out.shape[1]):
-                out[0, j, entry] = out[1, j, entry] = 0.0
-        work[0, i], holding[0, 0], held = 1.0, i, 1
+        for entry in range(pattern.reach_indptr[row], pattern.reach_indptr[row + 1]):
+            room.entries[pattern.reach[entry]] = entry
+            for j in range(whole.shape[1]):
+                whole[END, j, entry] = whole[TIME, j, entry] = 0.0
+        mass[0, row], holding[0, 0], held = 1.0, row, 1
         for n in range(len(weights)):
             old, new, count, held = n & 1, 1 - (n & 1), held, 0
             for place in range(count):
                 state = holding[old, place]
-                mass, work[old, state] = work[old, state], 0.0
-                for j in range(out.shape[1]):
-                    out[0, j, entries[state]] += mass * weights[n, 0, j]
-                    out[1, j, entries[state]] += mass * weights[n, 1, j]
-                for e in range(indptr[state], indptr[state + 1] + 1):
-                    stays = e == indptr[state + 1]
-                    target = state if stays else targets[e]
-                    flow = mass * step * (q - kill - leaving[state] if stays else 0.0 if thaws[e] else rates[e])
-                    if flow > _FLUSH and n + 1 < len(weights):
-                        if work[new, target] == 0:
-                            holding[new, held] = target
-                            held += 1
-                        work[new, target] += flow
+                share, mass[old, state] = mass[old, state], 0.0
+                for j in range(whole.shape[1]):
+                    whole[END, j, room.entries[state]] += share * weights[n, END, j]
+                    whole[TIME, j, room.entries[state]] += share * weights[n, TIME, j]
+                if n + 1 == len(weights):
+                    continue
+                for e in range(pattern.indptr[state], pattern.indptr[state + 1]):
+                    if not pattern.thaws[e]:
+                        held = _give(share * step * rates[e], pattern.targets[e], mass[new], holding[new], held)
+                held = _give(share * step * (q - kill - room.leaving[state]), state, mass[new], holding[new], held)
 
 
-@kernel
-def _join(
-    reach: tuple[Ints, Ints], frozen: Flags, exits: Floats, kill: float, a: Floats, b: Floats, work: Floats, out: Floats
-) -> None:
-    """Piece a, then b: end[j] = Σ a.end[m]·b.end[j - m], and time[j] = a.time[j] + Σ a.end[m]·b.time[j - m]."""
-    rows, columns = reach
-    for i in range(len(frozen)):
-        if not frozen[i]:
+@helper
+def _give(flow: float, state: int, mass: Floats, holding: Ints, held: int) -> int:
+    """Add to a state's mass, and return how many states then hold some."""
+    if flow > _FLUSH:
+        if mass[state] == 0:
+            holding[held] = state
+            held += 1
+        mass[state] += flow
+    return held
+
+
+@helper
+def _join(pattern: Pattern, exits: Floats, kill: float, later: Floats, room: _Room) -> None:
+    """Extend `whole` by a `later` piece.
+
+    end[j] becomes Σ end[m]·later.end[j - m], and time[j] gains Σ end[m]·later.time[j - m].
+    """
+    rows, columns = pattern.reach_indptr, pattern.reach
+    whole, joined, sums = room.whole, room.joined, room.mass[0]
+    for i in range(len(pattern.frozen)):
+        if not pattern.frozen[i]:
             continue
-        for kind in range(2):
-            for j in range(out.shape[1]):
+        for kind in (END, TIME):
+            for j in range(whole.shape[1]):
                 for m in range(j + 1):
                     for entry in range(rows[i], rows[i + 1]):
-                        if a[0, m, entry] > _FLUSH:
+                        if whole[END, m, entry] > _FLUSH:
                             for e in range(rows[columns[entry]], rows[columns[entry] + 1]):
-                                work[columns[e]] += a[0, m, entry] * b[kind, j - m, e]
+                                sums[columns[e]] += whole[END, m, entry] * later[kind, j - m, e]
                 for entry in range(rows[i], rows[i + 1]):
-                    out[kind, j, entry] = work[columns[entry]] + (a[1, j, entry] if kind else 0.0)
-                    work[columns[entry]] = 0.0
+                    joined[kind, j, entry] = sums[columns[entry]] + (whole[TIME, j, entry] if kind == TIME else 0.0)
+                    sums[columns[entry]] = 0.0
         # Restore the row's total probability, whose rounding error would otherwise double with each doubling.
         total = 0.0
         for entry in range(rows[i], rows[i + 1]):
-            total += out[0, 0, entry] + out[1, 0, entry] * (exits[columns[entry]] + kill)
+            total += joined[END, 0, entry] + joined[TIME, 0, entry] * (exits[columns[entry]] + kill)
         for entry in range(rows[i], rows[i + 1]):
-            out[0, 0, entry] /= total
+            joined[END, 0, entry] /= total
+    for kind in (END, TIME):
+        for j in range(whole.shape[1]):
+            for entry in range(whole.shape[2]):
+                whole[kind, j, entry] = joined[kind, j, entry]

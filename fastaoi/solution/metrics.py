@@ -7,6 +7,13 @@ from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
 
+import numpy as np
+
+from fastaoi.arrays import Floats
+from fastaoi.model.traffic import Traffic
+from fastaoi.solution.distribution import LEAST_VARIANCE
+from fastaoi.solution.protocols import LAWS, Moments
+
 DEFAULT_METRICS = ("aoi_mean", "peak_mean")
 _NUMBER = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _MOMENT_ORDERS = {"generation_rate": 0, "delivery_rate": 0, "mean": 1, "std": 2, "var": 2}
@@ -45,6 +52,21 @@ class Metric:
             tail = float((100 - Decimal(repr(self.argument))) / 100)
             return float(law.isf(tail) if tail < 0.5 else law.ppf(self.argument / 100))
         return float(law.sf(self.argument) if self.kind == "sf" else getattr(law, self.kind)())
+
+    def of_moments(self, moments: Moments, traffic: Traffic, fastest: Floats) -> Floats:
+        """The same for each system of a batch, if the metric has an `order`. It is nan where `of` would refuse."""
+        with np.errstate(all="ignore"):
+            if self.law is None:
+                share = moments.success if self.kind == "delivery_rate" else 1
+                values = traffic.generation_rate * share * fastest
+            elif self.kind == "mean":
+                values = moments.raw(1)[:, LAWS.index(self.law)] / fastest
+            else:
+                mean, second = (moments.raw(order)[:, LAWS.index(self.law)] for order in (1, 2))
+                variance = second - mean**2
+                std = np.sqrt(np.where(variance > LEAST_VARIANCE * second, variance, np.nan)) / fastest
+                values = std**2 if self.kind == "var" else std
+        return np.where((values > 1e-300) & (values < np.inf), values, np.nan)
 
     def interval(self, run: Any, confidence: float) -> tuple[float, float]:
         """The metric's confidence interval in a simulated run."""

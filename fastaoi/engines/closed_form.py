@@ -13,18 +13,37 @@ the time to the next acceptance. docs/reduced-engine.md has the steps.
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from fastaoi.arrays import Flags, Floats, Ints
 from fastaoi.jit import fused_kernel
+from fastaoi.model.batch import MAX_SPREAD
+from fastaoi.model.points import Points
+from fastaoi.model.rules import Link, Rules
+from fastaoi.model.service import EXPONENTIAL
+from fastaoi.solution.metrics import Metric
 
 METRICS = ("aoi_mean", "peak_mean", "generation_rate", "delivery_rate")
+_LINKS = (Link(EXPONENTIAL, loses=False, delivers=True),) * 2
+_RULES = [Rules(_LINKS, freezes, preempt=True) for freezes in (False, True)]
 _BLOCK = 256  # points whose intermediate values stay in the first cache
 _HUGE_K = 1e100  # (1 + y/k)^-k is exp(-y) to the last bit here
 _LN2 = math.log(2)
 _ATANH = tuple(2 / n for n in range(21, 0, -2))
 _EXPM1 = tuple(1 / math.factorial(n) for n in range(13, 0, -1))
+
+
+def solves(rules: Rules, metrics: Sequence[Metric]) -> bool:
+    return rules in _RULES and all(metric.name in METRICS for metric in metrics)
+
+
+def measure(family: Points, metrics: Sequence[Metric], out: Floats) -> Flags:
+    """Fill a row of `out` for each metric, and return where the results hold."""
+    first, second, freeze, k = (family.column(name) for name in ("mu1", "mu2", "freeze", "k"))
+    wanted = np.array([METRICS.index(metric.name) for metric in metrics])
+    return means(first, second, freeze, k, wanted, MAX_SPREAD, out)
 
 
 @fused_kernel

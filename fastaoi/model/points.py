@@ -1,0 +1,115 @@
+"""Many variations of one system, held as columns, and how they fall into batches."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fastaoi.arrays import Flags, Floats, Ints
+from fastaoi.model.batch import Batch, by_speed, rules_of
+from fastaoi.model.parameters import split_name, with_parameters
+from fastaoi.model.service import Erlang
+from fastaoi.model.system import System
+
+_TIMINGS = ("mu", "freeze", "freeze_rate", "k")
+"""The kinds of parameter that can differ within a family."""
+
+
+@dataclass(frozen=True)
+class Points:
+    """`columns` holds checked values by parameter name. Any other parameter is as in `base`."""
+
+    base: System
+    columns: Mapping[str, np.ndarray]
+    size: int
+
+    def take(self, rows: Ints | slice) -> "Points":
+        size = len(range(self.size)[rows]) if isinstance(rows, slice) else len(rows)
+        return Points(self.base, {name: column[rows] for name, column in self.columns.items()}, size)
+
+    def with_freeze(self, freeze: Floats) -> "Points":
+        return replace(self, columns={**self.columns, "freeze": freeze})
+
+    def system(self, row: int) -> System:
+        return with_parameters(self.base, {name: column[row] for name, column in self.columns.items()})
+
+    def families(self) -> list[tuple[Ints | range, "Points"]]:
+        """Split the points into sets that differ only in their rates, their freeze and the size of their losses.
+
+        Each set comes with its rows. Its base has the set's own policy, service shapes and lossy servers.
+        """
+        shaping = {name: column for name, column in self.columns.items() if split_name(name)[0] not in _TIMINGS}
+        if not shaping:
+            return [(range(self.size), self)]
+        keys = [_kind_of_loss(column) if name.startswith("loss") else column for name, column in shaping.items()]
+        families: list[tuple[Ints | range, Points]] = []
+        for rows in equal_sets(keys):
+            base = with_parameters(self.base, {name: column[rows[0]] for name, column in shaping.items()})
+            families.append((rows, replace(self.take(rows), base=base)))
+        return families
+
+    def by_skeleton(self) -> list[Ints]:
+        """Split a family's rows into sets that have one skeleton and one order of servers."""
+        order = np.argsort(-self.per_server("mu"), axis=1, kind="stable")
+        return equal_sets([self.column("freeze") > 0, *order.T])
+
+    def batch(self) -> Batch:
+        """The points must be one of the sets of `by_skeleton`."""
+        system = self.system(0)
+        rates, losses = (self.per_server(kind)[:, by_speed(system)] for kind in ("mu", "loss"))
+        return Batch.of(rules_of(system), rates, losses, self.column("freeze"), self.column("k"))
+
+    def extremes(self) -> list[System]:
+        """Systems about as cheap as the cheapest of the points, and as costly as the costliest."""
+        systems = []
+        for pick in (np.min, np.max):
+            values: dict[str, object] = {"freeze": 1.0}
+            for name, column in self.columns.items():
+                if name == "k":
+                    values[name] = pick(column[column < np.inf], initial=column.min())
+                elif name.startswith("loss"):
+                    values[name] = min(pick(column), 0.5)
+                elif split_name(name)[0] not in _TIMINGS:
+                    values[name] = pick(column)
+            systems.append(with_parameters(self.base, values))
+        return systems
+
+    def column(self, name: str) -> np.ndarray:
+        """A parameter's value at every point. A phase-type service has the order 0."""
+        if name in self.columns:
+            return self.columns[name]
+        if name == "freeze" and "freeze_rate" in self.columns:
+            return 1 / self.columns["freeze_rate"]
+        return np.full(self.size, self._fixed(name))
+
+    def where(self, name: str, value: object) -> Flags | bool:
+        """Where a parameter has a value. It is one bool for all points if the parameter is fixed."""
+        return self.columns[name] == value if name in self.columns else self._fixed(name) == value
+
+    def per_server(self, kind: str) -> np.ndarray:
+        """mu, loss or order, by point and server."""
+        return np.column_stack([self.column(f"{kind}{place + 1}") for place in range(len(self.base.servers))])
+
+    def _fixed(self, name: str) -> object:
+        kind, index = split_name(name)
+        if index is None:
+            return float(self.base.k) if name == "k" else getattr(self.base, name)
+        server = self.base.servers[index]
+        if kind == "order":
+            return float(server.service.order) if isinstance(server.service, Erlang) else 0.0
+        return server.rate if kind == "mu" else server.loss
+
+
+def equal_sets(keys: list[np.ndarray]) -> list[Ints]:
+    """The sets of rows on which all keys are equal."""
+    varying = [key for key in keys if (key != key[0]).any()]
+    if not varying:
+        return [np.arange(len(keys[0]))]
+    ranked = np.lexsort(varying)
+    changes = np.any([key[ranked][1:] != key[ranked][:-1] for key in varying], axis=0)
+    return np.split(ranked, np.flatnonzero(changes) + 1)
+
+
+def _kind_of_loss(losses: Floats) -> Floats:
+    """0 for no loss, 1 for the loss of every packet, and a half for anything between."""
+    return np.where((losses > 0) & (losses < 1), 0.5, losses)

@@ -82,7 +82,7 @@ def test_the_global_random_state_is_left_alone(method):
     assert pickle.dumps(np.random.get_state()) == before  # noqa: NPY002
 
 
-@pytest.mark.parametrize("system", [MAIN, fa.System([fa.Server(1, 0.1, CYCLIC)], 1, 3)])
+@pytest.mark.parametrize("system", [MAIN, fa.System((0.5, 0.1), 1, 400), fa.System([fa.Server(1, 0.1, CYCLIC)], 1, 3)])
 def test_a_solution_survives_pickling_and_threads(system, method):
     ages = [9.0, 0.5, 3.0, 14.0] * 2
     expected, solution = fa.solve(system, *method).peak.sf(ages), fa.solve(system, *method)
@@ -96,10 +96,10 @@ def test_a_solution_survives_pickling_and_threads(system, method):
 def test_uniformization_reuses_its_steps_and_stops_with_the_mass(monkeypatch):
     steps, advance = [], Stepper.advance
     monkeypatch.setattr(Stepper, "advance", lambda self, mass, n: steps.append(n) or advance(self, mass, n))
-    solution = fa.solve(MAIN, "sparse")
+    solution = fa.solve(fa.build_chain(MAIN))
     solution.aoi.cdf(10)
     taken = sum(steps)
     solution.peak.pdf([3, 9]), solution.aoi.sf(1e9)
-    assert sum(steps) == taken < 2000
+    assert 0 < sum(steps) == taken < 2000
     solution.aoi.sf(np.linspace(0, 1e4, 1000))
     assert sum(steps) < 10_000

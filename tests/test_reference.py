@@ -32,3 +32,14 @@ def test_expm_multiply(case):
 @pytest.mark.parametrize("case", ERLANG + STIFF + GENERAL)
 def test_reduced_and_auto(case, engine):
     check(fa.solve(system_of(case), engine=engine), case)
+
+
+@pytest.mark.parametrize("case", [case for case in ERLANG + STIFF + GENERAL if case.values[0]["x"]])
+def test_through_a_sweep(case):
+    system, names = system_of(case), [f"{law}_sf@{x!r}" for law in ("aoi", "peak") for x in case["x"]]
+    expected = np.array(case["aoi_sf"] + case["peak_sf"])
+    for engine in ("auto", "reduced", "sparse") if case in [one.values[0] for one in FINITE] else ("auto", "reduced"):
+        swept = fa.sweep(system, {"mu1": [system.servers[0].rate]}, names, engine=engine)
+        found = np.array([swept[name].item() for name in names])
+        np.testing.assert_allclose(found, expected, rtol=0, atol=1e-9)
+        np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-18)

@@ -47,7 +47,13 @@ def test_every_point_equals_a_single_solve(base, axes, metrics, engine):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"metrics": "peak_std"}, {"engine": "sparse"}, {"optimize": "aoi_mean"}],
+    [
+        {},
+        {"metrics": "peak_std"},
+        {"engine": "sparse"},
+        {"optimize": "aoi_mean"},
+        {"metrics": ["aoi_p99", "peak_sf@9"]},
+    ],
     ids=str,
 )
 def test_results_do_not_depend_on_workers_or_chunks(options, monkeypatch):

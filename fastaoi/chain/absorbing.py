@@ -12,7 +12,7 @@ from fastaoi.arrays import Flags, Floats
 from fastaoi.chain.builder import Chains, build
 from fastaoi.chain.labels import Labels
 from fastaoi.chain.lift import Phases
-from fastaoi.linalg.resolvent import Rates
+from fastaoi.linalg.rates import Rates
 from fastaoi.model import checks
 from fastaoi.model.batch import Batch, by_speed
 from fastaoi.model.rules import describe
@@ -68,7 +68,7 @@ class AbsorbingChain:
     @classmethod
     def _trusted(cls, chains: Chains, labels: Sequence[str]) -> "AbsorbingChain":
         chain = cls.__new__(cls)
-        indptr, indices, values = chains.generator
+        indptr, indices, values, _ = chains.generator
         chain.generator = csr_array((values[0], indices, indptr), shape=(len(labels),) * 2)
         chain.initial, chain.success, chain.failure, chain.aoi_states = (vector[0] for vector in chains[1:])
         chain.labels = labels
@@ -83,7 +83,7 @@ class AbsorbingChain:
             own = AbsorbingChain(*parts)
         indptr, indices = own.generator.indptr.astype(np.int32), own.generator.indices.astype(np.int32)
         vectors = (own.initial, own.success, own.failure, own.aoi_states)
-        return Chains(Rates(indptr, indices, own.generator.data[None]), *(vector[None] for vector in vectors))
+        return Chains(Rates.of(indptr, indices, own.generator.data[None]), *(vector[None] for vector in vectors))
 
     def _check_failure(self, failure: Floats | None) -> Floats:
         leak, scale = -self.generator.sum(axis=1), np.abs(self.generator.diagonal())

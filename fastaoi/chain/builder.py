@@ -8,9 +8,11 @@ import numpy as np
 from fastaoi.arrays import Floats
 from fastaoi.chain.lift import Phases, count_entries, lift
 from fastaoi.errors import LimitError
-from fastaoi.linalg.resolvent import Rates, stationary
+from fastaoi.linalg.rates import Rates
+from fastaoi.linalg.resolvent import stationary
 from fastaoi.memory import keep_freed_arrays
 from fastaoi.model.batch import Batch
+from fastaoi.model.skeleton import Graph
 from fastaoi.model.traffic import Traffic
 
 MAX_ENTRIES = 150_000_000
@@ -32,7 +34,7 @@ def build(batch: Batch) -> tuple[Chains, Traffic]:
     assert (batch.k == batch.k[0]).all()
     keep_freed_arrays()
     k, skeleton = check_size(batch), batch.skeleton
-    clock = k / batch.freeze if skeleton.rules.freezes else np.zeros(len(batch.freeze))
+    clock = _clock(batch)
     traffic = _solve_recurrent(batch, k, clock)
     graph = skeleton.absorbing
     phases = Phases.of(graph, k)
@@ -63,5 +65,15 @@ def _solve_recurrent(batch: Batch, k: int, clock: Floats) -> Traffic:
     phases = Phases.of(graph, k)
     generator = lift(graph, phases, graph.rates(batch.causes), np.zeros((len(clock), len(graph.frozen))), clock)
     time = stationary(generator, phases.first[graph.entries[0]])
-    activity = time[:, phases.first[1:] - 1] * np.where(graph.frozen, clock[:, None], 1)
-    return Traffic.of(batch, np.add.reduceat(time, phases.first[:-1], axis=1), np.ascontiguousarray(activity))
+    return Traffic.of(batch, np.add.reduceat(time, phases.first[:-1], axis=1), activity(batch, graph, time))
+
+
+def activity(batch: Batch, graph: Graph, time: Floats) -> Floats:
+    """From the time in each state of a lifted chain: the time in each unfrozen state, and the thaws in each frozen."""
+    last_phases = Phases.of(graph, int(batch.k[0])).first[1:] - 1
+    return time.take(last_phases, axis=1) * np.where(graph.frozen, _clock(batch)[:, None], 1)
+
+
+def _clock(batch: Batch) -> Floats:
+    """The rate at which a freeze's phases end."""
+    return batch.k / batch.freeze if batch.skeleton.rules.freezes else np.zeros(len(batch.freeze))

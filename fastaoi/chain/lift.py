@@ -4,27 +4,33 @@ A frozen state becomes k neighbouring states. With r = k/freeze, and A the moves
 A ⊗ I + I ⊗ r·(shift - I), and the last phase takes the thaws at rate r.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from fastaoi.arrays import Flags, Floats, Ints
-from fastaoi.jit import kernel
-from fastaoi.linalg.resolvent import Rates
+from fastaoi.jit import bare_kernel, helper
+from fastaoi.linalg.rates import Rates
 from fastaoi.model.skeleton import Graph
+
+_CACHED_ROWS = 256  # rows that are copied from stay in the first cache
 
 
 class Phases(NamedTuple):
     """Where the states of a graph lie in the lifted chain."""
 
-    counts: Ints
     first: Ints
     """The first phase of each state, and then the number of states."""
+    runs: Ints
+    """As in `Rates`. All phases of a state but the last are one run."""
+    entries: int
 
-    @classmethod
-    def of(cls, graph: Graph, k: int) -> "Phases":
-        counts = np.where(graph.frozen, k, 1)
-        return cls(counts, np.concatenate(([0], counts.cumsum())))
+    @staticmethod
+    @lru_cache(maxsize=8)
+    def of(graph: Graph, k: int) -> "Phases":
+        first = np.concatenate(([0], np.where(graph.frozen, k, 1).cumsum()))
+        return Phases(first, np.union1d(first, first[1:] - 1), int(count_entries(graph, k)))
 
     def spread(self, values: Floats) -> Floats:
         """Copy each state's value to all of its phases."""
@@ -35,29 +41,34 @@ class Phases(NamedTuple):
 
 def count_entries(graph: Graph, k: float) -> float:
     """The number of non-zeros of the lifted generator."""
-    repeated = np.diff(graph.indptr)[graph.frozen].sum() - graph.thaws.sum() + 2 * graph.frozen.sum()
-    return len(graph.targets) + len(graph.frozen) + (k - 1) * float(repeated)
+    return len(graph.targets) + len(graph.frozen) + (k - 1) * _entries_per_phase(graph)
+
+
+@lru_cache(maxsize=8)
+def _entries_per_phase(graph: Graph) -> float:
+    return float(np.diff(graph.indptr)[graph.frozen].sum() - graph.thaws.sum() + 2 * graph.frozen.sum())
 
 
 def lift(graph: Graph, phases: Phases, rates: Floats, exits: Floats, clock: Floats) -> Rates:
     """The generators, with their diagonals, for the graph's `rates` and `exits` and the phase rates `clock`."""
-    entries = int(count_entries(graph, int(phases.counts.max())))
-    lifted = Rates(
-        np.zeros(phases.first[-1] + 1, np.int32), np.empty(entries, np.int32), np.empty((len(rates), entries))
-    )
-    _lift(graph.indptr, graph.targets, graph.thaws, phases.first, rates, exits, clock, *lifted)
-    return lifted
+    entries = phases.entries
+    indptr, indices = np.empty(phases.first[-1] + 1, np.int32), np.empty(entries, np.int32)
+    values, row = np.empty((len(rates), entries)), (np.empty(len(phases.first), np.int64), np.empty(len(phases.first)))
+    _lift(graph.indptr, graph.targets, graph.thaws, phases.first, rates, exits, clock, indptr, indices, values, *row)
+    return Rates(indptr, indices, values, phases.runs)
 
 
-@kernel
+@bare_kernel
 def _spread(values: Floats, first: Ints, out: Floats) -> None:
     """np.repeat would do, but it holds the GIL."""
     for point in range(len(out)):
         for state in range(len(first) - 1):
-            out[point, first[state] : first[state + 1]] = values[point, state]
+            phases = out[point, first[state] : first[state + 1]]
+            for phase in range(len(phases)):
+                phases[phase] = values[point, state]
 
 
-@kernel
+@bare_kernel
 def _lift(
     rows: Ints,
     targets: Ints,
@@ -69,10 +80,11 @@ def _lift(
     indptr: Ints,
     indices: Ints,
     values: Floats,
+    columns: Ints,
+    weights: Floats,
 ) -> None:
-    columns, weights = np.empty(len(first) + 1, np.int64), np.empty(len(first) + 1)
     for point in range(len(rates)):
-        filled = 0
+        filled = indptr[0] = 0
         for state in range(len(first) - 1):
             k = first[state + 1] - first[state]
             # All phases but the last have one row, shifted along. The last has its own.
@@ -100,7 +112,7 @@ def _lift(
                 filled += repeats * width
 
 
-@kernel
+@helper
 def _insert(column: int, weight: float, columns: Ints, weights: Floats, width: int) -> int:
     """Add an entry to a sorted row of `width` entries, and return its new width."""
     place = width
@@ -111,7 +123,7 @@ def _insert(column: int, weight: float, columns: Ints, weights: Floats, width: i
     return width + 1
 
 
-@kernel
+@helper
 def _repeat(columns: Ints, weights: Floats, repeats: int, indices: Ints, values: Floats) -> None:
     """Write a row `repeats` times, a column further right each time. Doubling makes the copies long."""
     if repeats == 0:
@@ -120,7 +132,7 @@ def _repeat(columns: Ints, weights: Floats, repeats: int, indices: Ints, values:
     for j in range(width):
         indices[j], values[j] = columns[j], weights[j]
     while done < repeats:
-        more = min(done, repeats - done)
+        more = min(min(done, _CACHED_ROWS), repeats - done)
         next_indices, next_values = indices[done * width :], values[done * width :]
         for j in range(more * width):
             next_indices[j], next_values[j] = indices[j] + done, values[j]

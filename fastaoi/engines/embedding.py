@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -15,6 +16,21 @@ from fastaoi.model.skeleton import Graph
 MAX_PAIRS = 10_000_000
 
 
+class Pattern(NamedTuple):
+    """A graph's edges, and the entries of its sojourn matrices, as kernels take them.
+
+    The indices are unsigned, which spares the kernels a test for negative ones.
+    """
+
+    indptr: Ints
+    targets: Ints
+    thaws: Flags
+    frozen: Flags
+    nodes: Flags
+    reach_indptr: Ints
+    reach: Ints
+
+
 @dataclass(frozen=True, eq=False)
 class Embedding:
     """A node is a state in which a freeze can start, or an unfrozen state. A sojourn is one freeze, or one stay.
@@ -23,10 +39,7 @@ class Embedding:
     that ends a sojourn. The embedded chain has an entry (i, j) for each node j that can follow node i.
     """
 
-    nodes: Flags
-    reach_indptr: Ints
-    reach: Ints
-    jumps: Flags
+    pattern: Pattern
     indptr: Ints
     indices: Ints
     through_sojourn: Product
@@ -58,11 +71,11 @@ def embedding(graph: Graph) -> Embedding:
     edges = np.flatnonzero(jumps)
     leaving = csr_array((np.ones(len(edges), bool), (sources[edges], edges)), (size, len(jumps) or 1))[ends].tocoo()
     keys, place = np.unique(starts[leaving.row] * size + graph.targets[leaving.col], return_inverse=True)
+    indptr, targets, reach_indptr, reached = (
+        indices.astype(np.uint32) for indices in (graph.indptr, graph.targets, reach.indptr, reach.indices)
+    )
     return Embedding(
-        nodes,
-        reach.indptr.astype(np.int32),
-        reach.indices.astype(np.int32),
-        jumps,
+        Pattern(indptr, targets, graph.thaws, graph.frozen, nodes, reach_indptr, reached),
         indptr=np.searchsorted(keys, np.arange(size + 1) * size).astype(np.int32),
         indices=(keys % size).astype(np.int32),
         through_sojourn=Product.of(starts, pairs, ends, size),

@@ -1,7 +1,15 @@
-"""The plan: which method answers which question. No other module chooses between methods."""
+"""The plan: which method answers which question. No other module chooses between methods.
+
+    moments         the closed form, the reduced engine or the sparse engine
+    distributions   the reduced engine's march, or uniformization by the delay line or by plain steps of the CSR chain
+
+Each choice rests on one system's own numbers, so a point's value never depends on the batch around it.
+"""
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,21 +18,51 @@ from fastaoi.chain import builder
 from fastaoi.chain.lift import count_entries
 from fastaoi.engines import closed_form
 from fastaoi.engines.embedding import embedding
+from fastaoi.engines.network import Equations
+from fastaoi.engines.reduced import curves as marches
 from fastaoi.engines.reduced.moments import ReducedMoments
+from fastaoi.engines.sparse import line_curves
 from fastaoi.engines.sparse.moments import SparseMoments
+from fastaoi.engines.sparse.transient import Transient
+from fastaoi.engines.sparse.uniformization import Uniformization
 from fastaoi.errors import LimitError
 from fastaoi.model.batch import Batch, rules_of
 from fastaoi.model.points import Points, equal_sets
 from fastaoi.model.system import System
 from fastaoi.model.traffic import Traffic
-from fastaoi.solution.metrics import Metric
-from fastaoi.solution.protocols import Curves
+from fastaoi.solution.metrics import Metric, questions_of
+from fastaoi.solution.protocols import LAWS, Curves, Questions
 
 ENGINES = ("auto", "sparse", "reduced")
 TRANSIENTS = ("uniformization", "expm_multiply")
 _SMALL_SKELETON = 3000  # states. Up to here the reduced engine takes at most tens of milliseconds for moments
 _SHORT_CHAIN, _QUICK_WORK = 100, 5e5
 _BATCH_ENTRIES = 300_000  # matrix entries in one part: enough to hide Python's overhead, and few enough for the cache
+_TYPICAL_AGE = 5  # means. Costs are compared at this age, so that the choice does not depend on the metrics
+_SINGLE_SOLVE = 2e-3  # seconds of Python around a solve of one system
+
+
+class Solved(NamedTuple):
+    """A batch whose moments are solved."""
+
+    batch: Batch
+    moments: SparseMoments | ReducedMoments
+    traffic: Traffic
+
+    def equations(self) -> Equations:
+        visits, flows = self.moments.sojourns(self.batch, self.traffic)
+        return Equations(self.batch, self.moments, self.traffic.initial, visits, flows)
+
+
+def solve_moments(batch: Batch, engine: str, order: int = 1) -> Solved:
+    if engine == "reduced":
+        reduced = ReducedMoments(batch, order)
+        return Solved(batch, reduced, reduced.traffic)
+    chains, traffic = builder.build(batch)
+    return Solved(batch, SparseMoments(chains), traffic)
+
+
+# Many points
 
 
 def measure_in_closed_form(family: Points, metrics: Sequence[Metric], engine: str, out: Floats) -> Flags:
@@ -35,15 +73,17 @@ def measure_in_closed_form(family: Points, metrics: Sequence[Metric], engine: st
 
 
 def measure(batch: Batch, metrics: Sequence[Metric], engine: str) -> Floats:
-    """The metrics, by metric and system. A value that is withheld is nan."""
+    """The metrics, by metric and system. A value that is withheld, or that is quicker to solve alone, is nan."""
     values = np.full((len(metrics), len(batch.k)), np.nan)
-    if any(metric.order is None for metric in metrics):
-        return values
-    order = max(metric.order or 0 for metric in metrics)
+    order = max(1 if metric.order is None else metric.order for metric in metrics)
     for rows, chosen in _parts(batch, engine):
-        part = batch.take(rows)
-        moments, traffic = solve_moments(part, chosen, order)
-        values[:, rows] = [metric.of_moments(moments, traffic, part.fastest) for metric in metrics]
+        solved = solve_moments(batch.take(rows), chosen, order)
+        for place, metric in enumerate(metrics):
+            if metric.order is not None:
+                values[place, rows] = metric.of_moments(solved.moments, solved.traffic, solved.batch.fastest)
+        if any(metric.order is None for metric in metrics):
+            with suppress(LimitError):  # a freeze links too many states for any renewal equation
+                _measure_curves(solved.equations(), metrics, engine, rows, values)
     return values
 
 
@@ -54,7 +94,71 @@ def seconds(system: System, metrics: Sequence[Metric], engine: str) -> float:
     states = rules_of(system).most_states()
     phases = system.k if engine == "sparse" and system.k < math.inf else 0
     moments = states * (2e-8 * phases + 1e-7 * math.sqrt(states))
-    return moments if all(metric.order is not None for metric in metrics) else 0.01 + 1000 * moments
+    if all(metric.order is not None for metric in metrics):
+        return moments
+    return moments * (10 if system.k == math.inf or system.k <= 100 else 50)
+
+
+def _has_closed_form(system: System, metrics: Sequence[Metric], engine: str) -> bool:
+    return engine != "sparse" and closed_form.solves(rules_of(system), metrics)
+
+
+def _parts(batch: Batch, engine: str) -> list[tuple[Ints, str]]:
+    """Cut a batch into sets of rows that one engine solves at once, each with that engine."""
+    graph, parts = batch.skeleton.absorbing, []
+    any_k = engine == "reduced" or (engine == "auto" and len(graph.frozen) <= _SMALL_SKELETON)
+    for rows in [np.arange(len(batch.k))] if any_k else equal_sets([batch.k]):
+        sample = batch.take(rows[:1])
+        chosen = engine_for_moments(sample) if engine == "auto" else engine
+        if chosen == "sparse":
+            entries = count_entries(graph, builder.check_size(sample))
+        else:
+            entries = 4 * len(embedding(graph).pattern.reach)
+        size = int(_BATCH_ENTRIES / entries) + 1
+        parts += [(rows[start : start + size], chosen) for start in range(0, len(rows), size)]
+    return parts
+
+
+def _measure_curves(equations: Equations, metrics: Sequence[Metric], engine: str, rows: Ints, values: Floats) -> None:
+    fastest = equations.batch.fastest
+    for law, name in enumerate(LAWS):
+        places = [place for place, metric in enumerate(metrics) if metric.order is None and metric.law == name]
+        if places:
+            questions = questions_of([metrics[place] for place in places], len(rows)).in_unit(1 / fastest)
+            answers = questions.out_of_unit(_answer(equations, law, questions, engine), 1 / fastest)
+            values[np.ix_(places, rows)] = answers.T
+
+
+def _answer(equations: Equations, law: int, questions: Questions, engine: str) -> Floats:
+    """Each system takes the cheapest method that its engine allows. The march also tries what the line withholds."""
+    age = _TYPICAL_AGE * equations.means[:, law]
+    steps = line_curves.steps_to(equations, age)
+    by_line = np.where(line_curves.solves(equations), steps * line_curves.seconds_per_step(equations), math.inf)
+    by_march = np.where(marches.solves(equations), marches.seconds(equations), math.inf)
+    alone = _SINGLE_SOLVE + steps * _seconds_per_plain_step(equations.batch)
+    if engine == "reduced":
+        by_line[:] = alone[:] = math.inf
+    elif engine == "sparse":
+        by_march[:] = math.inf
+
+    answers = np.full(questions.targets.shape, np.nan)
+    if (points := np.flatnonzero(by_line < np.minimum(by_march, alone))).size:
+        answers[points] = line_curves.answer(equations, law, questions, points)
+    withheld = np.isnan(answers)
+    if (points := np.flatnonzero(withheld.any(axis=1) & (by_march < alone))).size:
+        answers[points] = np.where(withheld[points], marches.answer(equations, law, questions, points), answers[points])
+    return answers
+
+
+def _seconds_per_plain_step(batch: Batch) -> Floats:
+    """A step vectorises over the phases of a state, if there are enough of them."""
+    graph = batch.skeleton.absorbing
+    skeleton = count_entries(graph, 1)
+    with np.errstate(invalid="ignore"):
+        return 1e-9 * skeleton + np.minimum(1e-9, 1.5e-10 + 1e-8 / batch.k) * (count_entries(graph, batch.k) - skeleton)
+
+
+# One system
 
 
 def engine_for_moments(batch: Batch) -> str:
@@ -63,7 +167,7 @@ def engine_for_moments(batch: Batch) -> str:
     if not batch.skeleton.rules.freezes:
         return "sparse"
     entries = count_entries(graph, k) if k < math.inf else math.inf
-    if _ignores_k(batch, "auto") or entries > builder.MAX_ENTRIES:
+    if len(graph.frozen) <= _SMALL_SKELETON or entries > builder.MAX_ENTRIES:
         return "reduced"
     try:
         series = 20 * embedding(graph).step_cost
@@ -82,75 +186,28 @@ def engine_for_solution(batch: Batch) -> str:
     return engine_for_moments(batch)
 
 
-def solve_moments(batch: Batch, engine: str, order: int = 1) -> tuple[SparseMoments | ReducedMoments, Traffic]:
-    if engine == "reduced":
-        reduced = ReducedMoments(batch, order)
-        return reduced, reduced.traffic
-    chains, traffic = builder.build(batch)
-    return SparseMoments(chains), traffic
+def curves_of_system(solved: Solved, transient: str) -> Curves:
+    """The distributions of a batch of one, by the engine of its moments."""
+    if isinstance(solved.moments, ReducedMoments):
+        return marches.ReducedCurves(solved.equations())
+    if transient == "uniformization" and solved.batch.skeleton.rules.freezes:
+        with suppress(LimitError):
+            equations = solved.equations()
+            # Plain steps serve both laws at once.
+            quicker = 2 * line_curves.seconds_per_step(equations) < _seconds_per_plain_step(solved.batch)
+            if line_curves.solves(equations)[0] and quicker[0]:
+                return Uniformization(line_curves.LineSteps(equations), solved.moments)
+    return curves_of_chain(solved.moments, transient)
 
 
-def _has_closed_form(system: System, metrics: Sequence[Metric], engine: str) -> bool:
-    return engine != "sparse" and closed_form.solves(rules_of(system), metrics)
+def curves_by_other_engine(solved: Solved) -> Curves:
+    other = "sparse" if isinstance(solved.moments, ReducedMoments) else "reduced"
+    return curves_of_system(solve_moments(solved.batch, other), "uniformization")
 
 
-def _ignores_k(batch: Batch, engine: str) -> bool:
-    """Whether the reduced engine is used at any k. Only then may the systems of a part differ in k."""
-    return engine == "reduced" or (engine == "auto" and len(batch.skeleton.absorbing.frozen) <= _SMALL_SKELETON)
+def curves_of_chain(moments: SparseMoments, transient: str) -> Curves:
+    if transient == "uniformization":
+        return Uniformization(Transient(moments), moments)
+    from fastaoi.engines.sparse.exponential import Exponential
 
-
-def _parts(batch: Batch, engine: str) -> list[tuple[Ints, str]]:
-    """Cut a batch into sets of rows that one engine solves at once, each with that engine."""
-    graph, parts = batch.skeleton.absorbing, []
-    for rows in [np.arange(len(batch.k))] if _ignores_k(batch, engine) else equal_sets([batch.k]):
-        sample = batch.take(rows[:1])
-        chosen = engine_for_moments(sample) if engine == "auto" else engine
-        if chosen == "sparse":
-            entries = count_entries(graph, builder.check_size(sample))
-        else:
-            entries = 4 * len(embedding(graph).reach)
-        size = int(_BATCH_ENTRIES / entries) + 1
-        parts += [(rows[start : start + size], chosen) for start in range(0, len(rows), size)]
-    return parts
-
-
-class LazyCurves:
-    """Sets up distributions on first use. Given a `spare` batch, it turns to the other engine if the first refuses."""
-
-    def __init__(self, moments: SparseMoments | ReducedMoments, transient: str, spare: Batch | None) -> None:
-        self._moments, self._transient, self._spare = moments, transient, spare
-        self._curves: Curves | None = None
-
-    def evaluate(self, law: int, x: Floats) -> Floats:
-        return self._call("evaluate", law, x)
-
-    def sample(self, law: int, size: int, random: np.random.Generator | np.random.RandomState) -> Floats:
-        return self._call("sample", law, size, random)
-
-    def _call(self, method: str, *arguments: object) -> Floats:
-        spare = self._spare
-        self._curves = self._curves or self._make(self._moments)
-        try:
-            return getattr(self._curves, method)(*arguments)
-        except LimitError as refusal:
-            if spare is None:
-                raise
-            try:
-                other = "sparse" if isinstance(self._moments, ReducedMoments) else "reduced"
-                curves = self._make(solve_moments(spare, other)[0])
-                values = getattr(curves, method)(*arguments)
-            except LimitError:
-                raise refusal from None
-        self._curves, self._spare = curves, None
-        return values
-
-    def _make(self, moments: SparseMoments | ReducedMoments) -> Curves:
-        if isinstance(moments, ReducedMoments):
-            from fastaoi.engines.reduced.curves import ReducedCurves
-
-            return ReducedCurves(moments)
-        from fastaoi.engines.sparse.exponential import Exponential
-        from fastaoi.engines.sparse.transient import Transient
-        from fastaoi.engines.sparse.uniformization import Uniformization
-
-        return (Uniformization if self._transient == TRANSIENTS[0] else Exponential)(Transient(moments))
+    return Exponential(Transient(moments))

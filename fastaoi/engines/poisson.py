@@ -5,50 +5,69 @@ import math
 import numpy as np
 
 from fastaoi.arrays import Floats
-from fastaoi.jit import vector_kernel
+from fastaoi.jit import bare_kernel, helper
+from fastaoi.jit.lanes import WIDTH, full, load, total
 
 _CUTOFF = 1e-28
 """Weights below this share of the largest are left out."""
 
 
+@helper
 def last_term(mean: float) -> float:
     """An index past which all weights are below the cutoff, by Bernstein's bound on the Poisson tail."""
-    return mean + 11.6 * math.sqrt(mean) + 45
+    return mean + 11.6 * np.sqrt(mean) + 45
 
 
-def mixture(terms: Floats, means: Floats) -> Floats:
-    """Σₙ Poisson(n; mean)·terms[row, n], for each row and mean. The last term stands for all later ones."""
-    out = np.empty((len(terms), len(means)))
-    _mix(terms, np.minimum(means, 2 * last_term(terms.shape[1]) + 100), out)
-    return out
+def room_for_weights(count: int) -> Floats:
+    """Work space for `mix` on `count` terms."""
+    return np.empty(2 * int(12 * math.sqrt(2 * last_term(count) + 100)) + 130)
 
 
-@vector_kernel
-def _mix(terms: Floats, means: Floats, out: Floats) -> None:
-    """Weights grow outward from 1 at the mode and are normalised by their sum, so none underflows at any mean."""
-    largest = 0.0
-    for mean in means:
-        largest = max(largest, mean)
-    middle = int(12 * math.sqrt(largest)) + 64
-    weights = np.empty(2 * middle + 1)
-    for i, mean in enumerate(means):
-        mode, left, right = int(mean), 0, 0
-        weights[middle] = 1.0
-        while left < mode and weights[middle - left] > _CUTOFF:
-            weights[middle - left - 1] = weights[middle - left] * ((mode - left) / mean)
-            left += 1
-        while weights[middle + right] > _CUTOFF:
-            weights[middle + right + 1] = weights[middle + right] * (mean / (mode + right + 1))
-            right += 1
-        window = weights[middle - left : middle + right + 1]
-        stored = max(min(terms.shape[1] - (mode - left), len(window)), 0)
-        total = beyond = 0.0
-        for n in range(len(window)):
-            total += window[n]
-        for n in range(stored, len(window)):
-            beyond += window[n]
-        for row in range(len(terms)):
-            part, value = terms[row, mode - left :], beyond * terms[row, -1]
-            for n in range(stored):
-                value += window[n] * part[n]
-            out[row, i] = value / total
+def mixture(terms: Floats, count: int, means: Floats) -> Floats:
+    """Σₙ Poisson(n; mean)·terms[row, n], for each row and mean. The last of `count` terms stands for all later ones."""
+    out = np.empty((len(means), len(terms)))
+    _mix_each(terms, count, means, room_for_weights(count), out)
+    return out.T
+
+
+@bare_kernel
+def _mix_each(terms: Floats, count: int, means: Floats, weights: Floats, out: Floats) -> None:
+    for i in range(len(means)):
+        mix(terms, count, means[i], weights, out[i])
+
+
+@helper
+def mix(terms: Floats, count: int, mean: float, weights: Floats, out: Floats) -> None:
+    """Fill `out` with the mixtures of the first `count` terms of as many rows.
+
+    Weights grow outward from 1 at the mode and are normalised by their sum, so none underflows at any mean.
+    """
+    mean = min(mean, 2 * last_term(count) + 100)
+    mode, middle = int(mean), len(weights) // 2
+    left = right = 0
+    weight = whole = weights[middle] = 1.0
+    while left < mode and weight > _CUTOFF:
+        weight *= (mode - left) / mean
+        left += 1
+        weights[middle - left] = weight
+        whole += weight
+    weight = 1.0
+    while weight > _CUTOFF:
+        right += 1
+        weight *= mean / (mode + right)
+        weights[middle + right] = weight
+        whole += weight
+
+    window, first = weights[middle - left : middle + right + 1], mode - left
+    stored, beyond = max(min(count - first, len(window)), 0), 0.0
+    for n in range(stored, len(window)):
+        beyond += window[n]
+    in_lanes = stored - stored % WIDTH
+    for row in range(len(out)):
+        sums = full(0.0)
+        for n in range(0, in_lanes, WIDTH):
+            sums += load(window, n) * load(terms, (row, first + n))
+        value = total(sums) + beyond * terms[row, count - 1]
+        for n in range(in_lanes, stored):
+            value += window[n] * terms[row, first + n]
+        out[row] = value / whole

@@ -1,15 +1,21 @@
 """`solve`."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING
 
+import numpy as np
+
+from fastaoi.arrays import Floats
 from fastaoi.engines import plan
 from fastaoi.engines.sparse.moments import SparseMoments
+from fastaoi.errors import LimitError
 from fastaoi.model import checks
 from fastaoi.model.batch import Batch, by_speed
 from fastaoi.model.system import System
 from fastaoi.solution.distribution import Distribution
-from fastaoi.solution.protocols import AOI, PEAK
+from fastaoi.solution.protocols import AOI, PEAK, Curves
 from fastaoi.solution.result import Solution
 
 if TYPE_CHECKING:
@@ -31,8 +37,10 @@ def solve(system: "System | AbsorbingChain", engine: str = "auto", transient: st
         return _solve_chain(system, engine, transient)
     batch = Batch.single(system)
     chosen = plan.engine_for_solution(batch) if engine == "auto" else engine
-    moments, traffic = plan.solve_moments(batch, chosen)
-    curves = plan.LazyCurves(moments, transient, batch if engine == "auto" else None)
+    solved = plan.solve_moments(batch, chosen)
+    spare = partial(plan.curves_by_other_engine, solved) if engine == "auto" else None
+    curves = _LazyCurves(partial(plan.curves_of_system, solved, transient), spare)
+    moments, traffic = solved.moments, solved.traffic
     fastest, sends = float(batch.fastest[0]), float(traffic.generation_rate[0])
     utilization = dict(zip(by_speed(system), traffic.utilization[0].tolist(), strict=True))
     return Solution(
@@ -61,5 +69,35 @@ def _solve_chain(chain: object, engine: str, transient: str) -> Solution:
     for rates in (chains.generator.values, chains.success, chains.failure):
         rates /= fastest
     moments = SparseMoments(chains)
-    curves = plan.LazyCurves(moments, transient, None)
+    curves = _LazyCurves(partial(plan.curves_of_chain, moments, transient), None)
     return Solution(Distribution(moments, curves, AOI, fastest), Distribution(moments, curves, PEAK, fastest), "sparse")
+
+
+class _LazyCurves:
+    """Sets up distributions on first use, and turns to the `spare` ones if the first refuse."""
+
+    def __init__(self, first: Callable[[], Curves], spare: Callable[[], Curves] | None) -> None:
+        self._first, self._spare = first, spare
+        self._curves: Curves | None = None
+
+    def evaluate(self, law: int, x: Floats) -> Floats:
+        return self._use(lambda curves: curves.evaluate(law, x))
+
+    def sample(self, law: int, size: int, random: np.random.Generator | np.random.RandomState) -> Floats:
+        return self._use(lambda curves: curves.sample(law, size, random))
+
+    def _use(self, ask: Callable[[Curves], Floats]) -> Floats:
+        spare = self._spare
+        self._curves = self._curves or self._first()
+        try:
+            return ask(self._curves)
+        except LimitError as refusal:
+            if spare is None:
+                raise
+            try:
+                curves = spare()
+                values = ask(curves)
+            except LimitError:
+                raise refusal from None
+        self._curves, self._spare = curves, None
+        return values

@@ -5,99 +5,157 @@ the matrix itself. Eliminating them leaves a small dense chain on the border, wh
 Taksar and Heyman (GTH): each pivot is a sum of rates and never a difference, so stiffness costs no accuracy.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from fastaoi.arrays import Flags, Floats, Ints
-from fastaoi.jit import fused_kernel
+from fastaoi.jit import bare_kernel, helper
+from fastaoi.jit.lanes import WIDTH, full, load, store, total
+from fastaoi.linalg.rates import Rates
 
 _NEGLIGIBLE = 1e-290  # smaller flows are dropped before they become denormal, and slow
 _SLICE = 1e8  # multiply-adds in one call of a kernel, so that Ctrl-C is prompt
 
-_Triangle = tuple[Ints, Ints, Floats, Floats, Flags, Ints]
-"""The CSR arrays, each state's mean holding time, whether it is on the border, and the border's states."""
+
+class _Triangle(NamedTuple):
+    indptr: Ints
+    indices: Ints
+    rates: Floats
+    exits: Floats
+    runs: Ints
+    """As in `Rates`, but each state of the border is a run of its own."""
+    holding: Floats
+    """The mean holding time, by system and run."""
+    on_border: Flags
+    border: Ints
 
 
-def find_border(indptr: Ints, indices: Ints) -> Flags:
+def find_border(rates: Rates) -> Flags:
     """The indices of each row must be sorted."""
-    border = np.zeros(len(indptr) - 1, bool)
-    _mark_border(indptr.view(np.uint32), indices.view(np.uint32), border)
+    border = np.zeros(len(rates.indptr) - 1, bool)
+    _mark_border(rates.indptr.view(np.uint32), rates.indices.view(np.uint32), rates.runs, border)
     return border
 
 
 class Elimination:
     """Solves with -S, where S has `rates` off its diagonal and each row leaks at its rate in `exits`."""
 
-    def __init__(self, indptr: Ints, indices: Ints, rates: Floats, exits: Floats, on_border: Flags) -> None:
-        border = np.flatnonzero(on_border)
-        holding = np.empty(exits.shape)
-        _holding_times(indptr, indices, rates, exits, holding)
+    def __init__(self, rates: Rates, exits: Floats, on_border: Flags) -> None:
+        border, runs, systems = np.flatnonzero(on_border), rates.runs, len(exits)
+        if len(border) and len(runs) < len(rates.indptr):
+            runs = np.sort(np.concatenate((runs, border, border + 1)))
+            runs = runs[np.append(True, runs[1:] > runs[:-1])]
         # Unsigned indices spare the kernels a test for negative ones.
-        self._triangle = (indptr.view(np.uint32), indices.view(np.uint32), rates, holding, on_border, border)
-        self._dense = np.zeros((len(rates), len(border), len(border) + 1))
-        step = int(_SLICE / (len(indices) + len(border) ** 2 + 1)) + 1
+        pattern = rates.indptr.view(np.uint32), rates.indices.view(np.uint32)
+        holding = np.empty((systems, len(runs) - 1))
+        self._triangle = _Triangle(*pattern, rates.values, exits, runs, holding, on_border, border)
+        _fill_holding_times(self._triangle)
+        self._dense = np.zeros((systems, len(border), len(border) + 1))
+        step = int(_SLICE / (len(rates.indices) + len(border) ** 2 + 1)) + 1
         for start in range(0, len(border), step):
-            _factor_rows(self._triangle, exits, self._dense, start, min(start + step, len(border)))
+            room = np.zeros(len(on_border)), np.zeros(2 * WIDTH)
+            _factor_rows(self._triangle, self._dense, start, min(start + step, len(border)), *room)
 
     def forward(self, b: Floats) -> Floats:
         """y with y·(-S) = b."""
         y = np.empty(b.shape)
-        _forward(self._triangle, self._dense, b, y)
+        _forward(self._triangle, self._dense, b, y, np.empty(self._dense.shape[1]), np.zeros(2 * WIDTH))
         return y
 
     def backward(self, b: Floats) -> Floats:
         """x with (-S)·x = b."""
         x = np.zeros(b.shape)
-        _backward(self._triangle, self._dense, b, x)
+        _backward(self._triangle, self._dense, b, x, np.empty(self._dense.shape[1]))
         return x
 
 
-@fused_kernel
-def _mark_border(indptr: Ints, indices: Ints, border: Flags) -> None:
-    for i in range(len(border)):
-        e = indptr[i]
-        while e < indptr[i + 1] and indices[e] < i:
-            border[indices[e]] = True
-            e += np.uint32(1)
+@bare_kernel
+def _mark_border(indptr: Ints, indices: Ints, runs: Ints, border: Flags) -> None:
+    for run in range(len(runs) - 1):
+        first = runs[run]
+        for e in range(indptr[first], indptr[first + 1]):
+            if indices[e] >= first:
+                break
+            for shift in range(runs[run + 1] - first):
+                border[indices[e] + shift] = True
 
 
-@fused_kernel
-def _holding_times(indptr: Ints, indices: Ints, rates: Floats, exits: Floats, holding: Floats) -> None:
+@bare_kernel
+def _fill_holding_times(triangle: _Triangle) -> None:
+    indptr, indices, rates, exits, runs, holding, _, _ = triangle
     for point in range(len(rates)):
-        for i in range(exits.shape[1]):
-            total = exits[point, i]
-            for e in range(np.uint32(indptr[i]), np.uint32(indptr[i + 1])):
-                total += rates[point, e] if indices[e] != i else 0.0
-            holding[point, i] = 1 / total
+        for run in range(len(runs) - 1):
+            state = np.uint32(runs[run])
+            leaving = exits[point, state]
+            for e in range(indptr[state], indptr[state + 1]):
+                leaving += rates[point, e] if indices[e] != state else 0.0
+            holding[point, run] = 1 / leaving
 
 
-@fused_kernel
-def _pass_on(indptr: Ints, indices: Ints, rates: Floats, i: int, time: float, flow: Floats) -> None:
-    """Add the flow out of state i, where `time` is spent. The caller overwrites flow[i], which a diagonal spoils."""
-    for e in range(indptr[i], indptr[i + 1]):
-        flow[indices[e]] += time * rates[e]
+@helper
+def _pass_on(triangle: _Triangle, point: int, state: int, time: float, flow: Floats) -> None:
+    """Add the flow out of a state, where `time` is spent. A diagonal entry spoils flow[state] itself."""
+    for e in range(triangle.indptr[state], triangle.indptr[state + 1]):
+        flow[triangle.indices[e]] += time * triangle.rates[point, e]
 
 
-@fused_kernel
-def _factor_rows(triangle: _Triangle, exits: Floats, dense: Floats, start: int, stop: int) -> None:
+@helper
+def _sweep(triangle: _Triangle, point: int, flow: Floats, powers: Floats) -> None:
+    """Turn the flow into each state of the triangle into the time spent there, and pass it on towards the border."""
+    runs = triangle.runs
+    for run in range(len(runs) - 1):
+        first, count, holding = np.uint32(runs[run]), runs[run + 1] - runs[run], triangle.holding[point, run]
+        in_lanes = count - count % WIDTH
+        if in_lanes:
+            _sweep_run(triangle, point, first, in_lanes, holding, flow, powers)
+        for state in range(np.uint32(first + in_lanes), np.uint32(first + count)):
+            if flow[state] != 0 and not triangle.on_border[state]:
+                time = flow[state] * holding if abs(flow[state]) > _NEGLIGIBLE else 0.0
+                _pass_on(triangle, point, state, time, flow)
+                flow[state] = time
+
+
+@helper
+def _sweep_run(
+    triangle: _Triangle, point: int, first: int, count: int, holding: float, flow: Floats, powers: Floats
+) -> None:
+    """The same for `count` states of a run, a vector at a time. Otherwise each would wait for the one before."""
+    indices, rates = triangle.indices, triangle.rates[point]
+    edges, onward = range(triangle.indptr[first], triangle.indptr[first + 1]), 0.0
+    for e in edges:
+        onward += rates[e] if indices[e] == first + 1 else 0.0
+    # powers[WIDTH + n] is the time that a unit of flow spends n states further on. Zeros stand before it.
+    powers[WIDTH] = holding
+    for n in range(WIDTH + 1, 2 * WIDTH):
+        powers[n] = powers[n - 1] * onward * holding if powers[n - 1] > 1e-150 else 0.0
+    carried = 0.0
+    for shift in range(0, count, WIDTH):
+        inflow, time = flow[first + shift :], full(0.0)
+        for n in range(WIDTH):
+            time += inflow[n] * load(powers, WIDTH - n)
+        time += carried * load(powers, WIDTH)
+        store(inflow, 0, time)
+        carried = inflow[WIDTH - 1] * onward if abs(inflow[WIDTH - 1]) > _NEGLIGIBLE else 0.0
+        for e in edges:
+            if indices[e] != first and indices[e] != first + 1:
+                store(flow, indices[e] + shift, load(flow, indices[e] + shift) + time * rates[e])
+    flow[first + count] += carried
+
+
+@bare_kernel
+def _factor_rows(triangle: _Triangle, dense: Floats, start: int, stop: int, flow: Floats, powers: Floats) -> None:
     """Fill rows of `dense` with -L below the diagonal, the pivots on it, -U above it, and exit rates at the end."""
-    indptr, indices, rates, holding, on_border, border = triangle
-    size = len(border)
-    flow = np.zeros(len(on_border))
-    for point in range(len(rates)):
-        own = rates[point]
+    border, size = triangle.border, len(triangle.border)
+    for point in range(len(dense)):
+        exits = triangle.exits[point]
         for r in range(start, stop):
             row = dense[point, r]
-            _pass_on(indptr, indices, own, border[r], 1.0, flow)
-            row[size] = exits[point, border[r]]
-            for i in range(border[r] + 1, len(flow)):
-                if flow[i] != 0 and not on_border[i]:
-                    if flow[i] > _NEGLIGIBLE:
-                        time = flow[i] * holding[point, i]
-                        row[size] += time * exits[point, i]
-                        _pass_on(indptr, indices, own, i, time, flow)
-                    flow[i] = 0.0
+            _pass_on(triangle, point, border[r], 1.0, flow)
+            _sweep(triangle, point, flow, powers)
             for c in range(size):
                 row[c], flow[border[c]] = flow[border[c]], 0.0
+            row[size] = exits[border[r]] + _drain(flow, exits)
             for c in range(r):
                 if row[c] != 0:
                     share = row[c] = row[c] / dense[point, c, c]
@@ -109,25 +167,31 @@ def _factor_rows(triangle: _Triangle, exits: Floats, dense: Floats, start: int, 
                 row[r] += row[c]
 
 
-@fused_kernel
-def _forward(triangle: _Triangle, dense: Floats, b: Floats, y: Floats) -> None:
+@helper
+def _drain(time: Floats, exits: Floats) -> float:
+    """Σ time·exits. It leaves `time` zero."""
+    sums, leaked, in_lanes = full(0.0), 0.0, len(time) - len(time) % WIDTH
+    for state in range(0, in_lanes, WIDTH):
+        sums += load(time, state) * load(exits, state)
+        store(time, state, full(0.0))
+    for state in range(in_lanes, len(time)):
+        leaked, time[state] = leaked + time[state] * exits[state], 0.0
+    return total(sums) + leaked
+
+
+@bare_kernel
+def _forward(triangle: _Triangle, dense: Floats, b: Floats, y: Floats, known: Floats, powers: Floats) -> None:
     """A first sweep finds the flow into the border, and a second spreads the border's solution over the rest."""
-    indptr, indices, rates, holding, on_border, border = triangle
-    size = len(border)
-    known = np.empty(size)
+    border, size = triangle.border, len(triangle.border)
     for point in range(len(b)):
-        flow, own = y[point], rates[point]
-        for sweep in range(2 if size else 1):
-            for i in range(len(flow)):
-                flow[i] = b[point, i]
-            for r in range(size * sweep):
-                _pass_on(indptr, indices, own, border[r], known[r], flow)
-            for i in range(len(flow)):
-                if not on_border[i]:
-                    time = flow[i] * holding[point, i] if abs(flow[i]) > _NEGLIGIBLE else 0.0
-                    _pass_on(indptr, indices, own, i, time, flow)
-                    flow[i] = time
-            if sweep == 0:
+        flow, given = y[point], b[point]
+        for second in range(2 if size else 1):
+            for state in range(len(flow)):
+                flow[state] = given[state]
+            for r in range(size if second else 0):
+                _pass_on(triangle, point, border[r], known[r], flow)
+            _sweep(triangle, point, flow, powers)
+            if not second:
                 for r in range(size):
                     known[r] = flow[border[r]]
                 for r in range(size):
@@ -141,25 +205,26 @@ def _forward(triangle: _Triangle, dense: Floats, b: Floats, y: Floats) -> None:
             flow[border[r]] = known[r]
 
 
-@fused_kernel
-def _backward(triangle: _Triangle, dense: Floats, b: Floats, x: Floats) -> None:
+@bare_kernel
+def _backward(triangle: _Triangle, dense: Floats, b: Floats, x: Floats, known: Floats) -> None:
     """A first sweep finds what each border state earns until it meets the border again. A second fills in the rest."""
-    indptr, indices, rates, holding, on_border, border = triangle
+    indptr, indices, rates, _, runs, holding, on_border, border = triangle
     size = len(border)
-    known = np.empty(size)
     for point in range(len(b)):
-        for sweep in range(2 if size else 1):
-            r = size
+        for second in range(2 if size else 1):
+            r, run = size, len(runs) - 2
             for i in range(b.shape[1] - 1, -1, -1):
-                total = b[point, i]
+                if i < runs[run]:
+                    run -= 1
+                earned = b[point, i]
                 for e in range(indptr[i], indptr[i + 1]):
-                    total += rates[point, e] * x[point, indices[e]] if indices[e] != i else 0.0
+                    earned += rates[point, e] * x[point, indices[e]] if indices[e] != i else 0.0
                 if on_border[i]:
                     r -= 1
-                    known[r] = total
+                    known[r] = earned
                 else:
-                    x[point, i] = total * holding[point, i] if abs(total) > _NEGLIGIBLE else 0.0
-            if sweep == 0:
+                    x[point, i] = earned * holding[point, run] if abs(earned) > _NEGLIGIBLE else 0.0
+            if not second:
                 for r in range(size):
                     for c in range(r):
                         known[r] += dense[point, r, c] * known[c]

@@ -1,7 +1,5 @@
 """Solves with a sub-generator to nearly full precision, and stationary vectors."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from fastaoi.arrays import Floats, Ints
@@ -9,6 +7,7 @@ from fastaoi.errors import LimitError
 from fastaoi.jit import kernel
 from fastaoi.linalg.elimination import Elimination, find_border
 from fastaoi.linalg.products import dot
+from fastaoi.linalg.rates import Rates
 
 MAX_BORDER = 5000
 _MAX_BORDER_WORK = 1e11
@@ -16,14 +15,6 @@ _SAFE_STATES = 100_000  # elimination loses at most about one rounding per state
 _REFINEMENTS = 12
 _REFINED = 1e-8  # each refinement squares the error, roughly
 _GTH_LEAK, _SUPERLU_LEAK = 1e-150, 1e-11
-
-
-class Rates(NamedTuple):
-    """Chains that share a CSR pattern, with one row of `values` each. Entries on the diagonal are ignored."""
-
-    indptr: Ints
-    indices: Ints
-    values: Floats
 
 
 class Resolvent:
@@ -34,13 +25,13 @@ class Resolvent:
 
     def __init__(self, rates: Rates, exits: Floats, border: np.ndarray | None = None) -> None:
         self._rates, self._exits = rates, exits
-        border = find_border(rates.indptr, rates.indices) if border is None else border
+        border = find_border(rates) if border is None else border
         if is_thin(rates, border):
-            self.factors = Elimination(*rates, exits, border)
+            self.factors = Elimination(rates, exits, border)
         else:
             from fastaoi.linalg.superlu import SuperLU
 
-            self.factors = SuperLU(*rates, exits)  # type: ignore[assignment]
+            self.factors = SuperLU(rates.indptr, rates.indices, rates.values, exits)  # type: ignore[assignment]
         self.needs_refining = exits.shape[1] > _SAFE_STATES or not isinstance(self.factors, Elimination)
 
     def forward(self, b: Floats) -> Floats:
@@ -56,10 +47,11 @@ class Resolvent:
         x = solve(b)
         if not self.needs_refining:
             return x
+        indptr, indices, values, _ = self._rates
         open_ = np.ones(len(b), bool)
         for _ in range(_REFINEMENTS):
             residual = b.copy()
-            (_forward_residual if forward else _backward_residual)(*self._rates, self._exits, x, residual)
+            (_forward_residual if forward else _backward_residual)(indptr, indices, values, self._exits, x, residual)
             correction = solve(residual)
             correction[~open_] = 0  # so that a system's result does not depend on its batch
             x += correction
@@ -83,7 +75,7 @@ def stationary(rates: Rates, start: int) -> Floats:
     there alone, with a start there, then changes nothing in the proportions.
     """
     shape = (len(rates.values), len(rates.indptr) - 1)
-    border = find_border(rates.indptr, rates.indices)
+    border = find_border(rates)
     leak = _GTH_LEAK if is_thin(rates, border) else _SUPERLU_LEAK * rates.values.max(axis=1, keepdims=True)
     source = np.zeros(shape)
     source[:, start : start + 1] = leak

@@ -14,8 +14,7 @@ import numpy as np
 from fastaoi import progress
 from fastaoi.arrays import Flags, Floats, Ints
 from fastaoi.errors import LimitError
-from fastaoi.linalg.elimination import find_border
-from fastaoi.linalg.products import Product
+from fastaoi.linalg.products import Product, row_numbers
 from fastaoi.model.rules import Outcome, Rules, Stage, State
 
 MAX_SERVERS = 10
@@ -115,7 +114,7 @@ def explore(rules: Rules) -> Skeleton:
         absorbing,
         aoi_states=np.array([[state.stage == Stage.DELIVERED for state in absorbing.states]], float),
         busy=Product.of(sources, 0 * sources, servers, len(rules.links)),
-        border=max(int(find_border(graph.indptr, graph.targets).sum()) for graph in (recurrent, absorbing)),
+        border=max(_count_border(graph) for graph in (recurrent, absorbing)),
         send_rates=_refill(sends, range(len(sends)), len(sends), causes),
         sends=Product.of(
             [found[send.source] for send in sends],
@@ -173,6 +172,10 @@ def _graph(states: list[State], edges: list[_Edge], entries: list[State], causes
         success=exits(Outcome.SUCCESS),
         failure=exits(Outcome.FAILURE),
     )
+
+
+def _count_border(graph: Graph) -> int:
+    return len(np.unique(graph.targets[graph.targets < row_numbers(graph.indptr)]))
 
 
 def _refill(edges: list[_Edge], into: Iterable[int], size: int, causes: int) -> Refill:

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
@@ -12,7 +12,7 @@ import numpy as np
 from fastaoi.arrays import Floats
 from fastaoi.model.traffic import Traffic
 from fastaoi.solution.distribution import LEAST_VARIANCE
-from fastaoi.solution.protocols import LAWS, Moments
+from fastaoi.solution.protocols import ISF, LAWS, PPF, SF, Moments, Questions
 
 DEFAULT_METRICS = ("aoi_mean", "peak_mean")
 _NUMBER = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
@@ -42,15 +42,23 @@ class Metric:
         """1 where less is better, and -1 for a rate, where more is."""
         return 1 if self.law else -1
 
+    @property
+    def question(self) -> tuple[int, float]:
+        """What a metric with no `order` asks of its law."""
+        if self.kind == "sf":
+            return SF, self.argument
+        # Subtracting in decimal keeps the digits of a far tail, such as p99.9999999999.
+        above = float((100 - Decimal(repr(self.argument))) / 100)
+        return (ISF, above) if above < 0.5 else (PPF, self.argument / 100)
+
     def of(self, solution: Any) -> float:
         """The metric's value for a `Solution`, or for a simulated run."""
         if self.law is None:
             return float(getattr(solution, self.kind))
         law = getattr(solution, self.law)
         if self.kind == "p":
-            # Subtracting in decimal keeps the digits of a far tail, such as p99.9999999999.
-            tail = float((100 - Decimal(repr(self.argument))) / 100)
-            return float(law.isf(tail) if tail < 0.5 else law.ppf(self.argument / 100))
+            kind, tail = self.question
+            return float(law.isf(tail) if kind == ISF else law.ppf(tail))
         return float(law.sf(self.argument) if self.kind == "sf" else getattr(law, self.kind)())
 
     def of_moments(self, moments: Moments, traffic: Traffic, fastest: Floats) -> Floats:
@@ -76,6 +84,11 @@ class Metric:
             method = getattr(getattr(run, self.law) if self.law else run, f"{self.kind}_interval")
             low, high = method(self.argument, confidence) if self.kind == "sf" else method(confidence)
         return float(low), float(high)
+
+
+def questions_of(metrics: Sequence[Metric], systems: int) -> Questions:
+    kinds, targets = zip(*(metric.question for metric in metrics), strict=True)
+    return Questions(np.array(kinds), np.tile(targets, (systems, 1)))
 
 
 def parse_metric(name: str) -> Metric:

@@ -1,10 +1,10 @@
 """What an engine provides for a `Solution`. Time is in the engine's own unit."""
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from fastaoi.arrays import Floats
+from fastaoi.arrays import Floats, Ints
 from fastaoi.errors import LimitError
 
 LAWS = ("aoi", "peak")
@@ -12,6 +12,33 @@ AOI, PEAK = 0, 1
 
 NEGLIGIBLE = 1e-24
 """The probability below which an engine may cut a tail off."""
+AGREEMENT = 1e-10
+"""How closely a distribution must match the exact moments, or else be withheld."""
+
+SF, ISF, PPF = range(3)
+
+
+class Questions(NamedTuple):
+    """What a sweep asks of one law: the SF at an age, or the age with a given tail above (ISF) or below (PPF) it."""
+
+    kinds: Ints
+    targets: Floats
+    """The age or the tail, by system and question."""
+
+    def in_unit(self, unit: Floats) -> "Questions":
+        """The same questions, with each system's ages measured in its `unit`."""
+        with np.errstate(over="ignore"):
+            return Questions(self.kinds, np.where(self.kinds == SF, self.targets / unit[:, None], self.targets))
+
+    def out_of_unit(self, answers: Floats, unit: Floats) -> Floats:
+        """Undo `in_unit` in the answers."""
+        return np.where(self.kinds == SF, answers, answers * unit[:, None])
+
+    def e_folds(self, mean: Floats) -> Floats:
+        """How far each system's farthest question lies, in means, if the law were exponential."""
+        with np.errstate(all="ignore"):
+            tails = np.where(self.kinds == ISF, self.targets, 1 - self.targets)
+            return np.where(self.kinds == SF, self.targets / mean[:, None], -np.log(tails)).max(axis=1)
 
 
 def check_success(success: Floats) -> None:
@@ -23,6 +50,8 @@ def check_success(success: Floats) -> None:
 
 
 class Moments(Protocol):
+    totals: Floats
+    """For each system, the mean time on the AoI curve and the probability of success."""
     success: Floats
     """For each system, the probability that a packet is accepted."""
 

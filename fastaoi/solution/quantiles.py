@@ -1,36 +1,62 @@
 """Quantiles of any law, by Newton's method on the logarithm of the nearer tail, kept inside a bracket."""
 
+import math
+
 import numpy as np
 
 from fastaoi.arrays import Flags, Floats
 from fastaoi.errors import LimitError
+from fastaoi.jit import bare_kernel, helper
 from fastaoi.solution.protocols import Curves
 
 SMALLEST_TAIL = 1e-16
+MAX_STEPS = 300
+_NEWTON_STEPS = 30
 _TOLERANCE = 1e-11
-_NEWTON_STEPS, _MAX_STEPS = 30, 300
 
 
 def quantiles(curves: Curves, law: int, mean: float, tail: Floats, upper: Flags) -> Floats:
     """The x at which the sf (where `upper`) or else the cdf equals `tail`, for tails in (0, 1/2]."""
-    result = np.empty(len(tail))
-    place, sign = np.arange(len(tail)), np.where(upper, -1.0, 1.0)
     x, low, high = np.full(len(tail), mean), np.zeros(len(tail)), np.full(len(tail), np.inf)
-    for step in range(_MAX_STEPS):
-        if not place.size:
-            return result
-        pdf, cdf, sf = curves.evaluate(law, x)
-        value = np.where(sign < 0, sf, cdf)
-        with np.errstate(all="ignore"):
-            excess = sign * np.log(value / tail)
-            newton = x * np.exp(-excess * value / (pdf * x))
-            newton = np.where(sign < 0, x - excess * value / pdf, newton)
-        low, high = np.where(excess < 0, x, low), np.where(excess < 0, high, x)
-        result[place] = x
-        # Work can grow with x, so the bracket opens by at most a half at a time.
-        ceiling = np.minimum(high, 1.5 * x)
-        trusted = (low < newton) & (newton < ceiling) & (step < _NEWTON_STEPS)
-        x = np.where(trusted, newton, np.where(np.isfinite(high), (low + high) / 2, ceiling))
-        open_ = ~(np.abs(excess) <= _TOLERANCE) & (low < x) & (x < high)
-        place, sign, tail, x, low, high = (array[open_] for array in (place, sign, tail, x, low, high))
-    raise LimitError(f"the search for the quantile with a tail of {tail[0]:g} did not converge. Ask for a larger tail.")
+    searching = np.ones(len(tail), bool)
+    for step in range(MAX_STEPS):
+        if not searching.any():
+            return x
+        values = np.ascontiguousarray(curves.evaluate(law, x[searching]))
+        _refine_each(x, low, high, values, tail, upper, step, searching)
+    raise LimitError(
+        f"the search for the quantile with a tail of {tail[searching][0]:g} did not converge. Ask for a larger tail."
+    )
+
+
+@bare_kernel
+def _refine_each(
+    x: Floats, low: Floats, high: Floats, values: Floats, tail: Floats, upper: Flags, step: int, searching: Flags
+) -> None:
+    """`values` holds the pdf, cdf and sf of the searches that are still open."""
+    place = 0
+    for i in range(len(x)):
+        if searching[i]:
+            pdf, value = values[0, place], values[2, place] if upper[i] else values[1, place]
+            following, low[i], high[i] = refine(x[i], low[i], high[i], pdf, value, tail[i], upper[i], step)
+            searching[i], x[i], place = following != x[i], following, place + 1
+
+
+@helper
+def refine(
+    x: float, low: float, high: float, pdf: float, value: float, tail: float, upper: bool, step: int
+) -> tuple[float, float, float]:
+    """One step of a search, given the pdf and the tail's `value` at x.
+
+    Returns the x to try next, which is x itself once the search is over, and the new bracket.
+    """
+    excess = np.log(value / tail) * (-1.0 if upper else 1.0)
+    low, high = (x, high) if excess < 0 else (low, x)
+    newton = x - excess * value / pdf if upper else x * np.exp(-excess * value / (pdf * x))
+    # Work can grow with x, so the bracket opens by at most a half at a time.
+    ceiling = min(high, 1.5 * x)
+    if low < newton < ceiling and step < _NEWTON_STEPS:
+        following = newton
+    else:
+        following = (low + high) / 2 if high < math.inf else ceiling
+    return following if not abs(excess) <= _TOLERANCE and low < following < high else x, low, high

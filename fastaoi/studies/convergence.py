@@ -1,7 +1,7 @@
 """How Erlang-k freezes approach a deterministic one."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import cache
 from typing import TYPE_CHECKING
@@ -10,13 +10,16 @@ import numpy as np
 
 from fastaoi import progress
 from fastaoi.arrays import Floats
+from fastaoi.engines.plan import ENGINES
 from fastaoi.engines.solving import solve
 from fastaoi.errors import LimitError
 from fastaoi.model import checks
 from fastaoi.model.parameters import parameters_of
+from fastaoi.model.points import Points
 from fastaoi.model.system import System, check_system
-from fastaoi.solution.metrics import parse_metric, parse_metrics
+from fastaoi.solution.metrics import Metric, parse_metric, parse_metrics
 from fastaoi.solution.result import Solution
+from fastaoi.studies.evaluation import evaluate
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -43,24 +46,17 @@ def convergence(
     import xarray as xr
 
     chosen, ks = parse_metrics(metrics), _check_orders(orders)
-    limit = solve(replace(check_system(system), k=math.inf))
-    rows = []
-    with progress.bar("converging", len(ks), " orders") as advance:
-        for k in ks:
-            solution = solve(replace(system, k=k), engine)
-            rows.append([metric.of(solution) for metric in chosen])
-            rows[-1] += [cdf_distance(solution, limit, name) for name in DISTANCES if distances]
-            advance(1)
-    result, columns = xr.Dataset(coords={"k": ks}), iter(np.array(rows).T)
-    for metric, values in zip(chosen, columns, strict=False):
-        exact = metric.of(limit)
+    checks.choice("engine", engine, ENGINES)
+    limits = _at_orders(check_system(system), [math.inf], chosen, "auto")[:, 0]
+    result = xr.Dataset(coords={"k": ks})
+    for metric, values, exact in zip(chosen, _at_orders(system, ks, chosen, engine), limits, strict=True):
         error = np.abs(values - exact)
         with np.errstate(all="ignore"):
             relative = np.where(error == 0, 0, error / exact)
         result[metric.name], result[f"{metric.name}_limit"] = ("k", values), exact
         result[f"{metric.name}_error"], result[f"{metric.name}_relative_error"] = ("k", error), ("k", relative)
         result[f"{metric.name}_rate"] = "k", _rates(ks, relative, _limits(metric.name)[1] / 10)
-    for name, values in zip(DISTANCES, columns, strict=False):
+    for name, values in _distances(system, ks, engine).items() if distances else ():
         result[name], result[f"{name}_rate"] = ("k", values), ("k", _rates(ks, values, _CURVE_LIMITS[1] / 10))
     result.attrs = {name: float(value) for name, value in parameters_of(system).items() if name != "k"}
     return result
@@ -116,6 +112,24 @@ def cdf_distance(solution: Solution, limit: Solution, name: str) -> float:
     return float(largest)
 
 
+def _at_orders(system: System, ks: Sequence[float], metrics: list[Metric], engine: str) -> Floats:
+    """The metrics, by metric and order."""
+    values, failures = evaluate(Points(system, {"k": np.array(ks, float)}, len(ks)), metrics, engine)
+    if failures:
+        raise LimitError(failures[min(failures)])
+    return values
+
+
+def _distances(system: System, ks: list[int], engine: str) -> dict[str, Floats]:
+    limit, rows = solve(replace(system, k=math.inf)), []
+    with progress.bar("converging", len(ks), " orders") as advance:
+        for k in ks:
+            solution = solve(replace(system, k=k), engine)
+            rows.append([cdf_distance(solution, limit, name) for name in DISTANCES])
+            advance(1)
+    return dict(zip(DISTANCES, np.array(rows).T, strict=True))
+
+
 def _limits(metric: str) -> tuple[int, float]:
     return _CURVE_LIMITS if metric in DISTANCES or parse_metric(metric).order is None else _MOMENT_LIMITS
 
@@ -136,13 +150,14 @@ def _rates(ks: list[int], errors: Floats, least: float) -> Floats:
 
 def _error_function(system: System, metric: str) -> Callable[[int], float]:
     """The signed error at an order."""
-    limit = solve(replace(system, k=math.inf))
     if metric in DISTANCES:
+        limit = solve(replace(system, k=math.inf))
         return cache(lambda k: cdf_distance(solve(replace(system, k=k)), limit, metric))
-    read = parse_metric(metric).of
-    if not (exact := read(limit)) > 1e-15 * metric.count("sf@"):
+    chosen = parse_metric(metric)
+    exact = _at_orders(system, [math.inf], [chosen], "auto").item()
+    if not exact > (1e-15 if chosen.kind == "sf" else 0):
         raise LimitError(f"{metric} is {exact:g} at k=inf, too small for a relative error. Lower its threshold.")
-    return cache(lambda k: read(solve(replace(system, k=k))) / exact - 1)
+    return cache(lambda k: _at_orders(system, [k], [chosen], "auto").item() / exact - 1)
 
 
 def _first_change(error: Callable[[int], float], tolerance: float, low: int, high: int) -> int:

@@ -22,6 +22,7 @@ _SCAN = {0: 14, 1: 14, 2: 28, None: 48}
 """Freezes to scan, by the order of the metric. Tails have kinks and can have several dips."""
 _NOISE = {0: 1e-12, 1: 1e-12, 2: 1e-10, None: 1e-8}
 """Relative differences that count as ties."""
+_TAILS_AT_ONCE = 8  # freezes of a scan in one batch. More would waste more work past a refusal
 _SMALLEST_SF = 1e-15
 _AOI_MEAN = parse_metric("aoi_mean")
 
@@ -77,12 +78,17 @@ def best_freezes(
     """One row, with the best freeze at each point."""
     failures: dict[int, str] = {}
 
-    def cost(rows: Ints, freezes: Floats, measured: Metric = metric) -> Floats:
+    def attempt(rows: Ints, freezes: Floats, measured: Metric = metric) -> tuple[Floats, dict[int, str]]:
+        """The costs, and the reasons for failures by place."""
         values, failed = evaluate(points.take(rows).with_freeze(freezes), [measured], engine)
-        for place, reason in failed.items():
-            failures.setdefault(int(rows[place]), f"at freeze={freezes[place]:.6g}, {reason}")
         advance(len(rows))
-        return measured.sign * values[0]
+        return measured.sign * values[0], {at: f"at freeze={freezes[at]:.6g}, {why}" for at, why in failed.items()}
+
+    def cost(rows: Ints, freezes: Floats, measured: Metric = metric) -> Floats:
+        costs, failed = attempt(rows, freezes, measured)
+        for place, reason in failed.items():
+            failures.setdefault(int(rows[place]), reason)
+        return costs
 
     rows, zeros = np.arange(points.size), np.zeros(points.size)
     unfrozen = cost(rows, zeros)
@@ -92,16 +98,26 @@ def best_freezes(
     steps = np.linspace(0, 1, _SCAN[metric.order])[:, None]
     x = np.vstack((zeros, shortest * np.exp(steps * np.log(longest / shortest))))
     f = np.full(x.shape, np.inf)
-    f[0], scanned = unfrozen, rows
-    for step in range(1, len(x)):
-        known = set(failures)
-        f[step][scanned] = cost(scanned, x[step][scanned])
-        # A refusal just ends the scan if the metric was already rising, and worse than with no freeze.
-        for row in failures.keys() - known:
-            if step > 1 and f[step - 1, row] > max(f[step - 2, row], unfrozen[row]):
-                f[step, row] = np.inf
-                del failures[row]
-            scanned = scanned[scanned != row]
+    f[0], scanned = unfrozen, rows[~np.isnan(unfrozen)]
+    stride = _TAILS_AT_ONCE if metric.order is None else 1
+    for first in range(1, len(x), stride):
+        if not scanned.size:
+            break
+        block = x[first : first + stride].take(scanned, axis=1)
+        costs, failed = attempt(np.tile(scanned, len(block)), block.ravel())
+        f[first : first + stride, scanned] = costs.reshape(block.shape)
+        refused = {}
+        for place in sorted(failed, reverse=True):  # a point's first refusal is the one that stays
+            refused[int(scanned[place % len(scanned)])] = first + place // len(scanned), failed[place]
+        for row, (step, reason) in refused.items():
+            # A refusal just ends the scan if the metric was already rising, and worse than with no freeze.
+            rising = step > 1 and f[step - 1, row] > max(f[step - 2, row], unfrozen[row])
+            f[step:, row] = np.inf
+            if not rising:
+                f[step, row] = np.nan
+                failures.setdefault(row, reason)
+        if refused:
+            scanned = np.setdiff1d(scanned, list(refused))
 
     noise = _NOISE[metric.order] * np.abs(unfrozen)
     places, owners = np.divmod(np.flatnonzero(_dips(f, noise)), points.size)

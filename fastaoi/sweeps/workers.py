@@ -8,6 +8,7 @@ from types import ModuleType
 from typing import Any
 
 from fastaoi.arrays import Floats
+from fastaoi.jit import stopping
 from fastaoi.studies.evaluation import Results
 from fastaoi.studies.layout import Layout
 from fastaoi.sweeps.job import Job
@@ -30,8 +31,14 @@ def import_distributed() -> ModuleType:
 
 
 def on_threads(job: Job, layout: Layout, start: int, workers: int, out: Floats | None) -> Chunks:
+    abandoned = stopping.new_flag()
+
     def solve(first: int, stop: int) -> Results:
         return job.solve(layout.points(first, stop), None if out is None else out[:, first:stop])
+
+    def solve_in_pool(first: int, stop: int) -> Results:
+        with stopping.obeying(abandoned):
+            return solve(first, stop)
 
     spans = _spans(start, layout.size, job.chunk_size(layout.ranges, _THREAD_SECONDS), workers)
     if workers == 1:
@@ -39,8 +46,9 @@ def on_threads(job: Job, layout: Layout, start: int, workers: int, out: Floats |
         return
     pool = ThreadPoolExecutor(workers, "fastaoi")
     try:
-        yield from _in_order(lambda first, stop: pool.submit(solve, first, stop), spans, lambda: workers)
+        yield from _in_order(lambda first, stop: pool.submit(solve_in_pool, first, stop), spans, lambda: workers)
     finally:
+        abandoned[0] = True
         pool.shutdown(wait=False)
 
 

@@ -1,152 +1,121 @@
-"""Convolutions of piecewise polynomials, by Gauss's rule on each stretch where neither changes panel."""
+"""∫ K(s)·p(t - s) ds for tabulated kernels, by Gauss's rule on each stretch where neither factor changes panel."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial.legendre import leggauss
 
-from fastaoi.arrays import Floats, Ints
-from fastaoi.engines.reduced.panels import NODES, TO_SERIES, Piecewise
-from fastaoi.jit import vector_kernel
+from fastaoi.arrays import Floats
+from fastaoi.engines.network import Network
+from fastaoi.engines.reduced.panels import PLACES, POINTS, Piecewise, combine, fill_basis, gauss, panel_at
+from fastaoi.jit import helper
+from fastaoi.jit.lanes import aligned, full, load, store, where_negative
 
-POINTS = 16
-"""As in `panels`. The kernels need it as a constant, and numba's cache would miss a change made in another file."""
-assert len(NODES) == POINTS
-
-
-def _gauss(points: int) -> Floats:
-    """Nodes and weights on [0, 1]."""
-    nodes, weights = leggauss(points)
-    return np.array([(nodes + 1) / 2, weights / 2])
+_GAUSS = gauss(10)
+_NOTHING = 1e-30  # a kernel's mass that is far below the floor of any accuracy
 
 
-_GAUSS, _FINE_GAUSS = _gauss(10), _gauss(40)
-_NOTHING = 1e-25  # a contribution to a density that is far below the floor of its accuracy
-_DECAYED = 42.0  # exp(-42) is below rounding
+class Room(NamedTuple):
+    """Work space, and the responses of the last few widths."""
+
+    polynomials: Floats
+    """The series of each Chebyshev polynomial itself."""
+    lag_basis: Floats
+    past_basis: Floats
+    moments: Floats
+    """∫ Tₙ(s)·p(t - s) ds over one panel of the kernels, by function p, degree n and point t."""
+    responses: Floats
+    """By slot and flow: ∫ K(s)·Tₙ(t - s) ds, from a panel's start to each of its points t."""
+    widths: Floats
+    """The width of the panel that each slot is for."""
+
+    @classmethod
+    def empty(cls, followers: int, kernels: int) -> "Room":
+        slots = int(np.clip(200_000 // (kernels + 1), 1, 8))
+        moments, responses = aligned(max(followers, POINTS), POINTS, POINTS), aligned(slots, kernels, POINTS, POINTS)
+        lag_basis, past_basis = aligned(2, POINTS, POINTS)
+        return cls(np.eye(POINTS), lag_basis, past_basis, moments, responses, np.zeros(slots))
 
 
-class Terms(NamedTuple):
-    """Term t adds the convolution of kernel `kernels[t]` and source `sources[t]` to the target `targets[t]`."""
-
-    kernels: Ints
-    sources: Ints
-    targets: Ints
-
-
-def convolve(kernel: Piecewise, source: Piecewise, terms: Terms, start: float, width: float, out: Floats) -> None:
-    """Add ∫ kernel(s)·source(t - s) ds to `out`, by target and node t of a panel."""
-    _convolve(kernel.edges, kernel.series, source.edges, source.series, *terms, start, width, NODES, _GAUSS, out)
-
-
-def responses(kernel: Piecewise, width: float) -> Floats:
-    """For each kernel, the matrix from a source's values on a panel to the convolution's values on the same one."""
-    kernels, source = kernel.series.shape[1], Piecewise(POINTS)
-    source.append(width, TO_SERIES.T)
-    targets = np.arange(kernels * POINTS)
-    out = np.zeros((kernels * POINTS, POINTS))
-    convolve(kernel, source, Terms(targets // POINTS, targets % POINTS, targets), 0.0, width, out)
-    return out.reshape(kernels, POINTS, POINTS)
-
-
-def decay_responses(rates: Floats, width: float) -> Floats:
-    """The same matrices for the kernels exp(-rate·s)."""
-    out = np.zeros((len(rates), POINTS, POINTS))
-    _decay_responses(rates, width, NODES, _FINE_GAUSS, out)
-    return TO_SERIES.T @ out
-
-
-@vector_kernel
-def _convolve(
-    kernel_edges: Floats,
-    kernel_series: Floats,
-    source_edges: Floats,
-    source_series: Floats,
-    kernels: Ints,
-    sources: Ints,
-    targets: Ints,
-    start: float,
-    width: float,
-    nodes: Floats,
-    gauss: Floats,
-    out: Floats,
-) -> None:
-    """Each node of the panel is one vector lane. Loops over a series have a constant length, and so unroll."""
-    lanes, count = len(nodes), source_series.shape[1]
-    stretches, moments = np.empty((3, POINTS)), np.zeros((count, POINTS, POINTS))
-    used, heights, newest = np.zeros(count, np.bool_), np.empty(count), len(source_series) - 1
-    for own in range(len(kernel_series)):
-        left, right = kernel_edges[own], kernel_edges[own + 1]
-        heights[:] = 0.0
-        for t in range(len(targets)):
-            heights[sources[t]] = max(heights[sources[t]], abs(kernel_series[own, kernels[t], 0]) * (right - left))
-        while newest >= 0 and (start - source_edges[newest]) + width <= left:
-            newest -= 1
-        for panel in range(newest, -1, -1):
-            near, far = start - source_edges[panel + 1], start - source_edges[panel]
-            if near >= right:
+@helper
+def add_past(
+    network: Network, table: Piecewise, history: Piecewise, start: float, width: float, room: Room, values: Floats
+) -> float:
+    """Add to each frozen node's `values` what the followers' `history` gives it on the next panel. Returns the work."""
+    first, followers, edges, work = len(network.starts), len(network.followers), history.edges, 0.0
+    for panel in range(table.filled[0]):
+        left, right = table.edges[panel], table.edges[panel + 1]
+        if left >= start + width or start == 0 or _is_empty(network, table, panel):
+            continue
+        _clear(room.moments, followers)
+        for past in range(panel_at(edges, history.filled[0], start - right), history.filled[0]):
+            near, far = start - edges[past + 1], start - edges[past]
+            if far + width <= left:
                 break
-            per_lag, per_age = 2 / (right - left), 2 / (source_edges[panel + 1] - source_edges[panel])
-            for i in range(lanes):
-                opening = near + width * nodes[i]
-                low = max(left, opening)
-                length = max(min(right, far + width * nodes[i]) - low, 0.0)
-                stretches[0, i] = length
-                stretches[1, i] = (low - left) * per_lag - 1 if length else 0.0
-                stretches[2, i] = 1 - (low - opening) * per_age if length else 0.0
-            for source in range(count):
-                if abs(source_series[panel, source, 0]) * heights[source] * width > _NOTHING:
-                    used[source] = True
-                    _add_moments(source_series[panel, source], stretches, per_lag, per_age, gauss, moments[source])
-        for t in range(len(targets)):
-            series, weighted, target = kernel_series[own, kernels[t]], moments[sources[t]], out[targets[t]]
-            for i in range(lanes * used[sources[t]]):
-                total = 0.0
-                for n in range(POINTS):
-                    total += series[n] * weighted[n, i]
-                target[i] += total
-        for source in range(count):
-            if used[source]:
-                moments[source], used[source] = 0.0, False
+            _add_moments(history.series[past], followers, left, right, near, far, width, room)
+            work += 2 * _GAUSS.shape[1] * POINTS * (followers + 2)
+        for flow in range(len(network.flow_sources)):
+            part = combine(table.series[panel, first + flow], room.moments[network.flow_followers[flow]])
+            store(values, network.flow_sources[flow], load(values, network.flow_sources[flow]) + part)
+        work += POINTS * len(network.flow_sources)
+    return work
 
 
-@vector_kernel
+@helper
+def prepare_responses(network: Network, table: Piecewise, width: float, room: Room) -> tuple[int, float]:
+    """See that some slot holds the responses for this width. Returns that slot, and the work."""
+    slot, first, flows = int(np.log2(width)) % len(room.widths), len(network.starts), len(network.flow_sources)
+    if room.widths[slot] == width:
+        return slot, 0.0
+    responses, room.widths[slot] = room.responses[slot], width
+    _clear(responses, flows)
+    for panel in range(table.filled[0]):
+        left, right = table.edges[panel], table.edges[panel + 1]
+        if left >= width or _is_empty(network, table, panel):
+            continue
+        # The past is each Chebyshev polynomial in turn, on the panel itself.
+        _clear(room.moments, POINTS)
+        _add_moments(room.polynomials, POINTS, left, right, -width, 0.0, width, room)
+        for flow in range(flows):
+            for n in range(POINTS):
+                part = combine(table.series[panel, first + flow], room.moments[n])
+                store(responses, (flow, n), load(responses, (flow, n)) + part)
+    return slot, float(table.filled[0] * POINTS**2 * (flows + 2 * _GAUSS.shape[1]))
+
+
+@helper
 def _add_moments(
-    series: Floats, stretches: Floats, per_lag: float, per_age: float, gauss: Floats, moments: Floats
+    series: Floats, functions: int, left: float, right: float, near: float, far: float, width: float, room: Room
 ) -> None:
-    """moments[n, i] += ∫ Tₙ(s)·source(tᵢ - s) ds over node i's stretch: its length, and its start on both panels."""
-    lanes = moments.shape[1]
-    local = np.zeros((POINTS, POINTS))
-    for g in range(gauss.shape[1]):
-        for i in range(lanes):
-            along = stretches[0, i] * gauss[0, g]
-            lag, age = stretches[1, i] + along * per_lag, stretches[2, i] - along * per_age
-            later = value = 0.0
-            for n in range(POINTS - 1, 0, -1):
-                later, value = value, 2 * age * value + (series[n] - later)
-            current = (age * value + (series[0] - later)) * stretches[0, i] * gauss[1, g]
-            previous = lag * current
+    """Add to the moments over the lags from `left` to `right`, for a panel that lies from `far` to `near` back."""
+    ahead, zero = width * load(PLACES, 0), full(0.0)
+    opening, closing = near + ahead, far + ahead
+    low = where_negative(opening - left, full(left), opening)
+    length = where_negative(closing - right, closing, full(right)) - low
+    # A point whose stretch is empty is parked in the middle of both panels, with no weight.
+    per_lag, per_age = 2 / (right - left), 2 / (far - near)
+    first_lag = where_negative(length, zero, (low - left) * per_lag - 1.0)
+    first_age = where_negative(length, zero, 1.0 - (low - opening) * per_age)
+    length = where_negative(length, zero, length)
+    for g in range(_GAUSS.shape[1]):
+        along = length * _GAUSS[0, g]
+        fill_basis(first_lag + along * per_lag, length * _GAUSS[1, g], room.lag_basis)
+        fill_basis(first_age - along * per_age, full(1.0), room.past_basis)
+        for f in range(functions):
+            value = combine(series[f], room.past_basis)
             for n in range(POINTS):
-                local[n, i] += current
-                previous, current = current, 2 * lag * current - previous
-    for n in range(POINTS):
-        for i in range(lanes):
-            moments[n, i] += local[n, i]
+                store(room.moments, (f, n), load(room.moments, (f, n)) + value * load(room.lag_basis, n))
 
 
-@vector_kernel
-def _decay_responses(rates: Floats, width: float, nodes: Floats, gauss: Floats, out: Floats) -> None:
-    for r in range(len(rates)):
-        for i in range(len(nodes)):
-            length = min(width * nodes[i], _DECAYED / rates[r])
-            for g in range(gauss.shape[1]):
-                x = 2 * (nodes[i] - length * gauss[0, g] / width) - 1
-                current = length * gauss[1, g] * math.exp(-rates[r] * length * gauss[0, g])
-                previous = x * current
-                for n in range(POINTS):
-                    out[r, n, i] += current
-                    previous, current = current, 2 * x * current - previous
-            # Make the response to a constant exact, since under heavy loss a leak repeats thousands of times.
-            scale = -math.expm1(-rates[r] * length) / rates[r] / out[r, 0, i] if length else 0.0
-            for n in range(POINTS):
-                out[r, n, i] *= scale
+@helper
+def _is_empty(network: Network, table: Piecewise, panel: int) -> bool:
+    height = 0.0
+    for flow in range(len(network.flow_sources)):
+        height += abs(table.series[panel, len(network.starts) + flow, 0])
+    return height * (table.edges[panel + 1] - table.edges[panel]) < _NOTHING
+
+
+@helper
+def _clear(matrices: Floats, count: int) -> None:
+    for matrix in range(count):
+        for n in range(POINTS):
+            store(matrices, (matrix, n), full(0.0))

@@ -1,99 +1,255 @@
-"""Both laws as tables of polynomials. They are computed once, on first use, and checked against the exact moments."""
+"""Distributions by the reduced engine: a march for each system of a batch, as far as its questions need."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial.chebyshev import chebvander
-from numpy.polynomial.legendre import leggauss
 
-from fastaoi.arrays import Floats
+from fastaoi import progress
+from fastaoi.arrays import Flags, Floats, Ints
+from fastaoi.engines.embedding import Pattern
 from fastaoi.engines.locking import Lock
-from fastaoi.engines.reduced.moments import ReducedMoments
-from fastaoi.engines.reduced.network import Network
-from fastaoi.engines.reduced.panels import MEAN, NODES, POINTS, TO_SERIES
-from fastaoi.engines.reduced.renewal import densities
+from fastaoi.engines.network import Equations, Network, Numbers, row
+from fastaoi.engines.reduced import clock, freezes, renewal, sojourn, table
+from fastaoi.engines.reduced.freezes import Freeze, Sampler
+from fastaoi.engines.reduced.outcomes import DONE, FULL, REFUSALS, TOO_LONG, UNBALANCED
+from fastaoi.engines.reduced.panels import MEAN, POINTS, Piecewise
+from fastaoi.engines.reduced.renewal import March, Reach
+from fastaoi.engines.reduced.table import Table
 from fastaoi.errors import LimitError
-from fastaoi.jit import kernel
-from fastaoi.solution.quantiles import quantiles
+from fastaoi.jit import bare_kernel, helper
+from fastaoi.jit.stopping import interruptibly
+from fastaoi.model.points import equal_sets
+from fastaoi.solution.protocols import AGREEMENT, ISF, NEGLIGIBLE, PPF, SF, Questions
+from fastaoi.solution.quantiles import MAX_STEPS, quantiles, refine
 
-_AGREEMENT = 1e-10
+MAX_K = 1e8
+"""Past it, the rounding of a time blurs the freeze's narrow density."""
+MAX_KERNELS = 60_000
 
-
-def _running_mean(end: float) -> Floats:
-    """The map from a polynomial's series to that of its mean between x and one `end` of the panel."""
-    nodes, weights = leggauss(POINTS)
-    between = end + np.outer(2 * NODES - 1 - end, (nodes + 1) / 2)
-    return TO_SERIES @ np.einsum("g,ign->in", weights / 2, chebvander(between, POINTS - 1))
-
-
-_VIEWS = np.array([np.eye(POINTS), _running_mean(-1), _running_mean(1)])
+_PANELS = (256, 8192, 262_144)  # room is made for so many. A march that fills it starts anew with the next
+_MAX_BYTES = 1e9  # of each array of panels
+_MAX_POWERS = 1e8
+_E_FOLDS = -math.log(NEGLIGIBLE)
 _FIRST_MOMENT = np.array([0 if n % 2 == 0 else 1 / (4 - n * n) for n in range(POINTS)])  # the mean of x·Tₙ(x)
 
 
-class _Table(NamedTuple):
-    """One law. A partial integral is a distance times a mean, which keeps its relative accuracy near an edge."""
+def solves(equations: Equations) -> Flags:
+    """The systems whose distributions are within the limits that are known ahead."""
+    k = equations.batch.k
+    return (k == math.inf) | ((k <= MAX_K) & (_kernels(equations.network) <= MAX_KERNELS))
 
-    edges: Floats
-    series: Floats
-    """By panel: the pdf, its mean to the left of x, and its mean to the right."""
-    below: Floats
-    above: Floats
+
+def seconds(equations: Equations) -> Floats:
+    """Roughly how long a march takes."""
+    network, k = equations.network, equations.batch.k
+    size = len(network.states) + len(network.flow_edges) * np.where(k < math.inf, 20, 1)
+    cycles = 1 + 0.05 / equations.moments.success
+    return 1.5e-6 * size * cycles * np.log2(2 + equations.freeze_rate)
+
+
+def answer(equations: Equations, law: int, questions: Questions, points: Ints) -> Floats:
+    """The answers for some `points` that `solves` accepts, by point and question. Those withheld are nan."""
+    return _Marches(equations, law, questions).run(points)[0][points]
 
 
 class ReducedCurves:
-    def __init__(self, moments: ReducedMoments) -> None:
-        self._moments, self._lock = moments, Lock()
-        self._tables: tuple[float, list[_Table]] | None = None
+    """The laws of a batch of one. Each is marched to its end on first use, and checked against its exact mean."""
+
+    def __init__(self, equations: Equations) -> None:
+        self._equations, self._lock = equations, Lock()
+        self._tables: dict[int, Table] = {}
 
     def evaluate(self, law: int, x: Floats) -> Floats:
         with self._lock:
-            unit, tables = self._tables = self._tables or self._tabulate()
-        table, values = tables[law], np.empty((3, len(x)))
+            if law not in self._tables:
+                self._tables[law] = self._tabulate(law)
+        unit, values = self._equations.unit[0], np.empty((3, len(x)))
         with np.errstate(over="ignore"):
-            times = x / unit
-        _evaluate(*table, table.edges.searchsorted(times, "right") - 1, times, values)
+            table.read_each(self._tables[law], x / unit, values)
         values[0] /= unit
         return values
 
     def sample(self, law: int, size: int, random: np.random.Generator | np.random.RandomState) -> Floats:
         uniform = np.maximum(random.random(size), 2.0**-53)
-        mean = float(self._moments.raw(1)[0, law])
+        mean = float(self._equations.moments.raw(1)[0, law])
         return quantiles(self, law, mean, np.minimum(uniform, 1 - uniform), uniform > 0.5)
 
-    def _tabulate(self) -> tuple[float, list[_Table]]:
-        network = Network(self._moments)
-        laws, tables = densities(network), []
-        edges, widths = laws.edges.copy(), np.diff(laws.edges)
-        for law, mean in enumerate(self._moments.raw(1)[0] / network.unit):
-            series = laws.series[:, law]
-            masses = series @ MEAN * widths
-            first = masses @ (edges[:-1] + widths / 2) + series @ _FIRST_MOMENT @ widths**2 / 2
-            if not (error := max(abs(masses.sum() - 1), abs(first / mean - 1))) <= _AGREEMENT:
-                raise LimitError(
-                    f"the reduced engine's distribution is off by {error:.1e} from its exact moments, so it is "
-                    "withheld. The moments still work. Use less extreme rates or losses, or simulate."
-                )
-            below, above = np.append(0, masses.cumsum()), np.append(masses[::-1].cumsum()[::-1], 0)
-            tables.append(_Table(edges, np.einsum("vmn,pn->pvm", _VIEWS, series, order="C"), below, above))
-        return network.unit, tables
+    def _tabulate(self, law: int) -> Table:
+        _check_limits(self._equations)
+        marches = _Marches(self._equations, law, Questions(np.array([SF]), np.array([[math.inf]])))
+        (outcome,) = marches.run(np.array([0]))[1]
+        if outcome != DONE:
+            raise LimitError(REFUSALS[outcome])
+        (edges, series, filled), below, _ = marches.law
+        edges, series, below = edges[: filled[0] + 1].copy(), series[: filled[0]].copy(), below[: filled[0] + 1].copy()
+        pdf, widths = series[:, table.PDF], np.diff(edges)
+        masses = pdf @ MEAN * widths
+        mean = masses @ (edges[:-1] + widths / 2) + pdf @ _FIRST_MOMENT @ widths**2 / 2
+        if not abs(mean / self._equations.means[0, law] - 1) <= AGREEMENT:
+            raise LimitError(REFUSALS[UNBALANCED])
+        # Summed from the right, the sf is monotone to rounding across the edges.
+        return Table(Piecewise(edges, series, filled), below, np.append(masses[::-1].cumsum()[::-1], 0))
 
 
-@kernel
-def _evaluate(
-    edges: Floats, series: Floats, below: Floats, above: Floats, panels: np.ndarray, times: Floats, out: Floats
+def _kernels(network: Network) -> int:
+    return len(network.flow_edges) + len(network.starts)
+
+
+def _check_limits(equations: Equations) -> None:
+    if solves(equations)[0]:
+        return
+    if (k := equations.batch.k[0]) > MAX_K:
+        raise LimitError(
+            f"k={k:.12g} is past the limit of {MAX_K:g} for distributions. Its moments still work. "
+            "Use k=inf for a deterministic freeze."
+        )
+    raise LimitError(
+        f"this system's distributions need {_kernels(equations.network):,} kernels, past the reduced engine's limit of "
+        f"{MAX_KERNELS:,}. Its moments still work. Use fewer service phases, engine='sparse', or simulate."
+    )
+
+
+class _Marches:
+    """Makes room for the marches of one law, and runs them."""
+
+    def __init__(self, equations: Equations, law: int, questions: Questions) -> None:
+        self._equations, self._numbers = equations, equations.numbers(law)
+        self._questions = questions.in_unit(equations.unit)
+        self.law = Table.empty(0)
+        """The table of the latest march."""
+        self._means, self._e_folds = equations.means[:, law].copy(), 0.0
+
+    def run(self, points: Ints) -> tuple[Floats, Ints]:
+        """The answers and the outcome, for every point of the batch. Only those of `points` are filled in."""
+        equations = self._equations
+        answers = np.full(self._questions.targets.shape, np.nan)
+        outcomes = np.where(self._least_work() > renewal.MAX_WORK, TOO_LONG, FULL)
+        terms = freezes.series_terms(equations.freeze_rate, equations.batch.k)
+        for panels in _PANELS:
+            todo = points[outcomes[points] == FULL]
+            if not todo.size:
+                break
+            # Points are set apart by the code that they need, so that none depends on its neighbours.
+            for finite in equal_sets([equations.batch.k[todo] < math.inf]):
+                own = todo[finite]
+                for alike in equal_sets([terms[own] > self._most_terms(own)]):
+                    self._march(own[alike], panels, terms[own[alike]].max(), answers, outcomes)
+        return self._questions.out_of_unit(answers, equations.unit), outcomes
+
+    def _least_work(self) -> Floats:
+        """Under heavy loss, each send until the mass has fallen far enough takes some passes over the network."""
+        equations = self._equations
+        e_folds = np.minimum(self._questions.e_folds(self._means), _E_FOLDS)
+        return e_folds / equations.moments.success * len(equations.network.states) * POINTS * 20
+
+    def _most_terms(self, points: Ints) -> int:
+        """The longest series for exp(As) that is worth summing, and fits in memory."""
+        functions = freezes.functions_in_table(self._equations.network, self._equations.batch.k[points[0]])
+        return int(min(20 * sojourn.longest_series(self._equations.embedding), _MAX_POWERS / (functions + 1)))
+
+    def _march(self, points: Ints, panels: int, terms: float, answers: Floats, outcomes: Ints) -> None:
+        equations, network = self._equations, self._equations.network
+        k, rate = equations.batch.k, equations.freeze_rate
+        finite, followers = k[points[0]] < math.inf, len(network.followers)
+        functions = freezes.functions_in_table(network, k[points[0]])
+        freeze = Freeze.empty(network, finite, _fitting(min(panels, _PANELS[1]), max(functions, followers)))
+        sampler = Sampler.empty(equations.embedding, functions, int(min(terms + 1, self._most_terms(points))))
+        # Without this room, the kernel is compiled without the code that would use it.
+        crossing = sojourn.Room.empty(equations.embedding, 0) if terms > sampler.powers.shape[1] else None
+        room = March.empty(network, freeze, _fitting(panels, followers))
+        self.law = Table.empty(len(room.history.series))
+
+        rules = clock.gauss_rules(k[points]) if finite and followers else np.ones((len(points), 2, 1))
+        systems = _Systems(points, k, rate, np.maximum(rate, equations.stay_rate), self._means, rules)
+        given = equations.embedding.pattern, network, self._numbers, systems, self._questions
+        with progress.bar("distributions", _E_FOLDS, " e-folds") as advance:
+            interruptibly(
+                lambda stop: _answer_each(*given, freeze, sampler, crossing, room, self.law, answers, outcomes, stop),
+                lambda: advance(self._new_e_folds()),
+            )
+
+    def _new_e_folds(self) -> float:
+        """By how much the sf has fallen since the last call. The kernel is still writing the table."""
+        panels = self.law.panels.filled[0]
+        before, self._e_folds = self._e_folds, -math.log(max(self.law.above[panels], NEGLIGIBLE)) if panels else 0.0
+        return self._e_folds - before
+
+
+def _fitting(panels: int, functions: int) -> int:
+    return int(min(panels, _MAX_BYTES / (8 * POINTS * (functions + 1))))
+
+
+class _Systems(NamedTuple):
+    points: Ints
+    k: Floats
+    freeze_rate: Floats
+    rate: Floats
+    """The servers' largest total rate, in a freeze or not."""
+    mean: Floats
+    rules: Floats
+    """Gauss's rule for each of `points` in turn."""
+
+
+@bare_kernel
+def _answer_each(
+    pattern: Pattern,
+    network: Network,
+    numbers: Numbers,
+    systems: _Systems,
+    questions: Questions,
+    freeze: Freeze,
+    sampler: Sampler,
+    crossing: sojourn.Room | None,
+    room: March,
+    law: Table,
+    answers: Floats,
+    outcomes: Ints,
+    stop: Flags,
 ) -> None:
-    for i, panel in enumerate(panels):
-        if panel >= len(series):
-            out[0, i], out[1, i], out[2, i] = 0.0, 1.0, 0.0
-            continue
-        behind, ahead = times[i] - edges[panel], edges[panel + 1] - times[i]
-        x = (behind - ahead) / (behind + ahead)
-        pdf = left = right = 0.0
-        previous, basis = x, 1.0
-        for n in range(series.shape[2]):
-            pdf += series[panel, 0, n] * basis
-            left += series[panel, 1, n] * basis
-            right += series[panel, 2, n] * basis
-            previous, basis = basis, 2 * x * basis - previous
-        cdf, sf = max(below[panel] + behind * left, 0.0), max(above[panel + 1] + ahead * right, 0.0)
-        out[0, i], out[1, i], out[2, i] = max(pdf, 0.0), cdf / (cdf + sf), sf / (cdf + sf)
+    for place, point in enumerate(systems.points):
+        own, k, targets = row(numbers, point), systems.k[point], questions.targets[point]
+        outcome, delays = freezes.tabulate(
+            pattern, network, own, k, systems.freeze_rate[point], systems.rules[place], freeze, sampler, crossing, stop
+        )
+        if outcome == DONE:
+            rate, mean, reach = systems.rate[point], systems.mean[point], _reach(questions.kinds, targets)
+            outcome = renewal.march(network, own, k, rate, mean, freeze, delays, reach, room, law, stop)
+            for question in range(len(targets)):
+                answers[point, question] = _answer(law, questions.kinds[question], targets[question])
+        outcomes[point] = outcome
+
+
+@helper
+def _reach(kinds: Ints, targets: Floats) -> Reach:
+    age, below, above = -1.0, -1.0, 2.0
+    for question in range(len(kinds)):
+        if kinds[question] == SF:
+            age = max(age, targets[question])
+        elif kinds[question] == PPF:
+            below = max(below, targets[question])
+        else:
+            above = min(above, targets[question])
+    return Reach(age, below, above)
+
+
+@helper
+def _answer(law: Table, kind: int, target: float) -> float:
+    """nan if the table ends too soon. An answer is read from its own panel, however far the march went for others."""
+    edges, panels = law.panels.edges, law.panels.filled[0]
+    if kind == SF:
+        return table.read(law, target)[2] if target < edges[panels] or law.above[panels] <= NEGLIGIBLE else math.nan
+    panel = 0
+    while panel < panels and (law.above[panel + 1] >= target if kind == ISF else law.below[panel + 1] <= target):
+        panel += 1
+    if panel == panels:
+        return math.nan
+    low, high = edges[panel], edges[panel + 1]
+    x = (low + high) / 2
+    for step in range(MAX_STEPS):
+        pdf, cdf, sf = table.read(law, x)
+        following, low, high = refine(x, low, high, pdf, sf if kind == ISF else cdf, target, kind == ISF, step)
+        if following == x:
+            return x
+        x = following
+    return math.nan

@@ -13,7 +13,8 @@ from fastaoi.engines.embedding import embedding
 from fastaoi.engines.locking import Lock
 from fastaoi.engines.reduced.sojourn import sojourns
 from fastaoi.linalg.products import dot
-from fastaoi.linalg.resolvent import Rates, Resolvent, stationary
+from fastaoi.linalg.rates import Rates
+from fastaoi.linalg.resolvent import Resolvent, stationary
 from fastaoi.model.batch import Batch
 from fastaoi.model.traffic import Traffic
 from fastaoi.solution.protocols import check_success
@@ -25,7 +26,7 @@ class ReducedMoments:
         graph = batch.skeleton.absorbing
         self.rates, self.success_rates = graph.rates(batch.causes), graph.success(batch.causes)
         self.exits = self.success_rates + graph.failure(batch.causes)
-        self.embedded, self._sums = self._solve(order)
+        self._flows, self._visits, self._sums = self._solve(order)
         self.totals = self._sums[0]
         """For each system, the mean time on the AoI curve and the probability of success."""
         self.success = self.totals[:, 1]
@@ -35,41 +36,45 @@ class ReducedMoments:
         with self._lock:
             if order >= len(self._sums):
                 # Asking for one order after another should not cross the freeze anew each time.
-                self._sums = self._sums + self._solve(max(order, 2 * len(self._sums) - 1))[1][len(self._sums) :]
+                self._sums = self._sums + self._solve(max(order, 2 * len(self._sums) - 1))[2][len(self._sums) :]
         with np.errstate(over="ignore"):
             return self._sums[order] / self.totals * float(math.factorial(order))
 
-    def _solve(self, order: int) -> tuple[Floats, list[Floats]]:
-        """The entries of the embedded chain, and both laws' sums of orders up to `order`."""
+    def sojourns(self, batch: Batch, traffic: Traffic) -> tuple[Floats, Floats]:
+        """The mean number of sojourns that begin in each state, and the entries of the embedded chain."""
+        return self._visits, self._flows
+
+    def _solve(self, order: int) -> tuple[Floats, Floats, list[Floats]]:
+        """The entries of the embedded chain, the visits to its nodes, and both laws' sums of orders up to `order`."""
         batch, graph = self.batch, self.batch.skeleton.absorbing
-        pattern = embedding(graph)
-        end, time = sojourns(graph, pattern, self.rates, self.exits, batch.freeze, batch.k, order)
-        embedded = pattern.embed(end[0], self.rates)
+        embedded = embedding(graph)
+        end, time = sojourns(embedded, self.rates, self.exits, batch.freeze, batch.k, order)
+        chain = embedded.embed(end[0], self.rates)
         # States that are no nodes take no part. Any leak keeps their rows regular.
-        leaks = pattern.over_sojourn(time[0], self.exits) + ~pattern.nodes
-        resolvent = Resolvent(Rates(pattern.indptr, pattern.indices, embedded), leaks)
+        leaks = embedded.over_sojourn(time[0], self.exits) + ~embedded.pattern.nodes
+        resolvent = Resolvent(Rates.of(embedded.indptr, embedded.indices, chain), leaks)
         begins: list[Floats] = []
 
         def convolve(matrices: Floats, j: int) -> Floats:
-            terms = [pattern.through_sojourn(x, matrices[j - m]) for m, x in enumerate(begins)]
+            terms = [embedded.through_sojourn(x, matrices[j - m]) for m, x in enumerate(begins)]
             return sum(terms[1:], terms[0])
 
         sums = []
         for j in range(order + 1):
-            inflow = pattern.through_jump(convolve(end, j), self.rates) if j else self.traffic.initial
+            inflow = embedded.through_jump(convolve(end, j), self.rates) if j else self.traffic.initial
             begins.append(resolvent.forward(inflow))
             spent = convolve(time, j)
             sums.append(np.column_stack((dot(spent, batch.skeleton.aoi_states), dot(spent, self.success_rates))))
-        return embedded, sums
+        return chain, begins[0], sums
 
 
 def _solve_recurrent(batch: Batch) -> Traffic:
     graph = batch.skeleton.recurrent
-    pattern, rates = embedding(graph), graph.rates(batch.causes)
+    embedded, rates = embedding(graph), graph.rates(batch.causes)
     no_exits = np.zeros((len(rates), len(graph.frozen)))
     if len(graph.frozen) == 1:  # every server is always busy, and there is no move to embed
         return Traffic.of(batch, no_exits + 1, no_exits + 1)
-    (end,), (time,) = sojourns(graph, pattern, rates, no_exits, batch.freeze, batch.k, 0)
-    embedded = Rates(pattern.indptr, pattern.indices, pattern.embed(end, rates))
-    begins = stationary(embedded, graph.entries[0])
-    return Traffic.of(batch, pattern.through_sojourn(begins, time), pattern.through_sojourn(begins, end))
+    (end,), (time,) = sojourns(embedded, rates, no_exits, batch.freeze, batch.k, 0)
+    chain = Rates.of(embedded.indptr, embedded.indices, embedded.embed(end, rates))
+    begins = stationary(chain, graph.entries[0])
+    return Traffic.of(batch, embedded.through_sojourn(begins, time), embedded.through_sojourn(begins, end))

@@ -1,142 +1,103 @@
-"""Functions of time as Chebyshev series on panels, and the choice of those panels.
+"""Functions of time as Chebyshev series on panels. The sixteen points of a panel are the lanes of one vector."""
 
-Each panel is [i, i + 1]·2ⁿ, in units of the mean freeze. So every multiple of the freeze, where a function may jump
-or peak, is the edge of any panel near it that is no wider than 1.
-"""
-
-import math
+from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import chebyshev
+from numpy.polynomial.chebyshev import chebvander
+from numpy.polynomial.legendre import leggauss
 
-from fastaoi.arrays import Floats
-from fastaoi.errors import LimitError
-from fastaoi.jit import kernel, vector_kernel
+from fastaoi.arrays import Floats, Ints
+from fastaoi.jit import helper
+from fastaoi.jit.lanes import WIDTH, Lanes, aligned, full, load, store, where_negative
 
-POINTS = 16
-NODES = (1 - np.cos(np.pi * np.arange(POINTS) / (POINTS - 1))) / 2
+POINTS = WIDTH
+PLACES = (1 - np.cos(np.pi * np.arange(POINTS) / (POINTS - 1))) / 2
 """Where a panel is sampled, on [0, 1]. Both ends are included, so no boundary layer is missed."""
-TO_SERIES = np.linalg.inv(chebyshev.chebvander(2 * NODES - 1, POINTS - 1))
+TO_SERIES = np.linalg.inv(chebvander(2 * PLACES - 1, POINTS - 1)).T.copy()
+"""`combine(values, TO_SERIES)` is the series through the values at those places."""
 MEAN = np.array([0 if n % 2 else 1 / (1 - n * n) for n in range(POINTS)])
 """The mean of each Chebyshev polynomial over its panel."""
 
-_BULK, _TAIL, _FLOOR = 4e-9, 1e-6, 1e-21
-_SMALL = 1e-3  # smaller masses are held to the absolute error that it allows
-_LEFT_TAIL = 1e-10  # cdfs below it are held to the absolute error that it allows
-_GROWTH = 1e3  # of the error, when a panel doubles
-_NARROWEST = 2.0**-42  # of the time so far. Past it the nodes of a panel would blur
+
+def gauss(points: int) -> Floats:
+    """The nodes and the weights of Gauss's rule on [0, 1]."""
+    nodes, weights = leggauss(points)
+    return np.array([(nodes + 1) / 2, weights / 2])
 
 
-class Piecewise:
+def _running_mean(end: float) -> Floats:
+    nodes, weights = gauss(POINTS)
+    between = end + np.outer(2 * PLACES - 1 - end, nodes)
+    return np.einsum("g,ign->ni", weights, chebvander(between, POINTS - 1)) @ TO_SERIES
+
+
+MEAN_BEHIND, MEAN_AHEAD = _running_mean(-1), _running_mean(1)
+"""These turn a series into that of its mean between x and the panel's start, or its end. A partial integral is a
+distance times such a mean, which keeps its relative accuracy near an edge."""
+
+
+class Piecewise(NamedTuple):
     """Several functions on the same panels, which run from 0 and are added in order."""
 
-    def __init__(self, functions: int) -> None:
-        self._edges, self._series, self.panels = np.zeros(33), np.empty((32, functions, POINTS)), 0
+    edges: Floats
+    series: Floats
+    """Coefficients by panel, function and degree."""
+    filled: Ints
+    """One element: the number of panels so far."""
 
-    @property
-    def edges(self) -> Floats:
-        return self._edges[: self.panels + 1]
-
-    @property
-    def series(self) -> Floats:
-        """Coefficients by panel, function and degree."""
-        return self._series[: self.panels]
-
-    def append(self, width: float, series: Floats) -> None:
-        if self.panels == len(self._series):
-            self._edges = np.concatenate((self._edges, np.zeros(self.panels)))
-            self._series = np.concatenate((self._series, np.empty_like(self._series)))
-        self._edges[self.panels + 1] = self._edges[self.panels] + width
-        self._series[self.panels] = series
-        self.panels += 1
-
-    def on_panel(self, start: float, width: float, delay: float) -> Floats:
-        """f(t - delay) by function and node t of another panel: limits from inside it, and 0 where f has no panel."""
-        out = np.zeros((self._series.shape[1], POINTS))
-        _sample(self.edges, self.series, start, width, delay, out)
-        return out
+    @classmethod
+    def empty(cls, panels: int, functions: int) -> "Piecewise":
+        edges = np.empty(panels + 1)
+        edges[0] = 0
+        return cls(edges, aligned(panels, functions, POINTS), np.zeros(1, np.int64))
 
 
-class Mesh:
-    """Walks forward in time, with each panel as wide as the accuracy allows.
-
-    The functions are densities, and a panel's error is measured as a mass. It must be within _BULK of the mass that
-    passed lately, and within _TAIL of the masses on both sides, so that both tails keep their relative accuracy.
-    Mass stays recent for 1/`rate`, the least time in which the chain can forget it.
-    """
-
-    def __init__(self, functions: int, rate: float, width: float) -> None:
-        self.start, self.width, self._rate = 0.0, width, rate
-        self._masses = np.zeros((2, functions))
-
-    def offer(self, values: Floats | None, widest: float = math.inf) -> tuple[float, Floats] | None:
-        """Judge samples on the present panel. Return its width and series and move on, or else halve it."""
-        width, error = self.width, math.inf
-        if values is not None:
-            series, masses = np.empty(values.shape), np.empty(self._masses.shape)
-            error = _judge(values, width, self._rate, self._masses, series, masses)
-        if not error <= 1:
-            self.width /= 2
-            if self.width <= _NARROWEST * self.start:
-                raise LimitError(
-                    "this distribution has features too sharp for the reduced engine to resolve. Its moments still "
-                    "work. Use a shorter freeze."
-                )
-            return None
-        self.start, self._masses = self.start + width, masses
-        while (error := error * _GROWTH) < 1 and self.start % (2 * self.width) == 0 and 2 * self.width <= widest:
-            self.width *= 2
-        return width, series
+@helper
+def combine(coefficients: Floats, rows: Floats) -> Lanes:
+    """Σ coefficients[n]·rows[n]."""
+    sums = full(0.0)
+    for n in range(POINTS):
+        sums += coefficients[n] * load(rows, n)
+    return sums
 
 
-@vector_kernel
-def _judge(
-    values: Floats,
-    width: float,
-    rate: float,
-    masses: Floats,
-    series: Floats,
-    updated: Floats,
-) -> float:
-    """Fill `series` and the `updated` masses (all so far, and recent). Return the worst error over its tolerance."""
-    worst, decay = 0.0, math.exp(-rate * width)
-    for f in range(len(values)):
-        mass = 0.0
-        for n in range(POINTS):
-            total = 0.0
-            for i in range(POINTS):
-                total += TO_SERIES[n, i] * values[f, i]
-            series[f, n] = total
-            mass += total * MEAN[n] * width
-        if not mass < math.inf:
-            return math.inf
-        mass, last = abs(mass), abs(values[f, -1])
-        updated[0, f] = masses[0, f] + mass
-        updated[1, f] = max((masses[1, f] + mass) * decay, last * min(width, 1 / rate))
-        sides = min(max(masses[0, f], abs(values[f, 0]) * width, _LEFT_TAIL), max(updated[1, f], last * width))
-        tolerance = max(_FLOOR, min(_BULK * max(masses[1, f] + mass, _SMALL), _TAIL * sides))
-        worst = max(worst, (abs(series[f, -1]) + abs(series[f, -2])) * width / tolerance)
-    return worst
+@helper
+def fill_basis(x: Lanes, scale: Lanes, basis: Floats) -> None:
+    """basis[n] = scale·Tₙ(x). `combine(series, basis)` then evaluates a series at x."""
+    previous, current = scale * x, scale
+    for n in range(POINTS):
+        store(basis, n, current)
+        previous, current = current, 2.0 * x * current - previous
 
 
-@kernel
-def _sample(edges: Floats, series: Floats, start: float, width: float, delay: float, out: Floats) -> None:
-    basis, panel = np.ones(POINTS), len(series) - 1
-    for i in range(POINTS - 1, -1, -1):
-        # Distances to edges are exact where the times themselves would be rounded.
-        ahead, closing = width * NODES[i] - delay, i == POINTS - 1
-        while panel >= 0 and ((start - edges[panel]) + ahead < 0 or (closing and (start - edges[panel]) + ahead == 0)):
-            panel -= 1
-        if panel < 0:
-            return
-        past = (start - edges[panel + 1]) + ahead
-        if past > 0 or (past == 0 and not closing):
+@helper
+def panel_at(edges: Floats, panels: int, time: float) -> int:
+    """The last panel that starts at or before `time`, or 0."""
+    low, high = 0, panels
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if edges[middle] <= time else (low, middle)
+    return low
+
+
+@helper
+def sample(
+    table: Piecewise, functions: int, start: float, width: float, delay: float, basis: Floats, out: Floats
+) -> None:
+    """out[f] = f(t - delay) at the points t of another panel: limits from inside it, and 0 where f has no panel."""
+    for f in range(functions):
+        store(out, f, full(0.0))
+    edges, panels, zero = table.edges, table.filled[0], full(0.0)
+    ahead = width * load(PLACES, 0) - delay
+    # Distances to edges are exact where the times themselves would be rounded. Later panels overwrite earlier ones.
+    for panel in range(max(panel_at(edges, panels, start - delay) - 1, 0), panels + 1):
+        if (start - edges[panel]) + (width - delay) <= 0:
+            break
+        if panel < panels and (start - edges[panel + 1]) - delay >= 0:
             continue
-        basis[1] = 1 + 2 * past / (edges[panel + 1] - edges[panel])
-        for n in range(2, POINTS):
-            basis[n] = 2 * basis[1] * basis[n - 1] - basis[n - 2]
-        for f in range(len(out)):
-            total = 0.0
-            for n in range(POINTS):
-                total += series[panel, f, n] * basis[n]
-            out[f, i] = total
+        into = (start - edges[panel]) + ahead
+        if panel < panels:
+            fill_basis(into * (2 / (edges[panel + 1] - edges[panel])) - 1.0, full(1.0), basis)
+        for f in range(functions):
+            inside = combine(table.series[panel, f], basis) if panel < panels else zero
+            store(out, f, where_negative(into, load(out, f), inside))

@@ -1,219 +1,242 @@
-"""Solves the Markov renewal equation y = (β·δ + y) * K forward in time, panel by panel.
+"""The march: solves the renewal equation of `engines.network` forward in time, panel by panel.
 
-y holds the network's densities, and K its kernels. On each panel, y at the nodes is what the past contributes, plus
-what the panel contributes to itself. The second part is passed from node to node until none is left. With k = inf,
-back-to-back freezes also start at exact multiples of the freeze: these atoms are kept apart from the densities.
+On a panel, each p_i is what the past contributes, plus what the panel contributes to itself. The second part is passed
+from node to node until none is left. The panel is kept if the mesh finds it smooth and its mass balances.
 """
 
 import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial.chebyshev import chebvander
 
-from fastaoi import progress
-from fastaoi.arrays import Flags, Floats, Ints
-from fastaoi.engines.reduced.convolution import Terms, convolve, decay_responses, responses
-from fastaoi.engines.reduced.network import OUTPUTS, Network
-from fastaoi.engines.reduced.panels import NODES, POINTS, TO_SERIES, Mesh, Piecewise
-from fastaoi.errors import LimitError
-from fastaoi.jit import vector_kernel
-from fastaoi.solution.protocols import NEGLIGIBLE
+from fastaoi.arrays import Flags, Floats
+from fastaoi.engines.network import Network, Numbers
+from fastaoi.engines.reduced import clock, convolution, mesh, remainder, stays, table
+from fastaoi.engines.reduced.freezes import Freeze
+from fastaoi.engines.reduced.mesh import Mesh
+from fastaoi.engines.reduced.outcomes import DONE, FULL, STOPPED, TOO_LONG, TOO_SHARP, UNBALANCED
+from fastaoi.engines.reduced.panels import (
+    MEAN,
+    PLACES,
+    POINTS,
+    TO_SERIES,
+    Piecewise,
+    combine,
+    fill_basis,
+    sample,
+)
+from fastaoi.engines.reduced.remainder import Outlook
+from fastaoi.engines.reduced.stays import Stays
+from fastaoi.engines.reduced.table import Table
+from fastaoi.jit import helper
+from fastaoi.jit.lanes import aligned, full, load, store, total, where_negative
+from fastaoi.solution.protocols import AGREEMENT, NEGLIGIBLE
 
-_MAX_SWEEPS = 3000
-_MAX_WORK = 1e11  # multiply-adds: about a minute
-_MAX_BYTES = 1e9
-_PANEL_WORK = 1e6  # what Python spends on a panel, in multiply-adds
-_LIFETIMES = -math.log(NEGLIGIBLE)  # mean cycles until an exponential tail is negligible
-_PROBE = 100
+MAX_WORK = 3e10
+"""Multiply-adds of whole lanes: about a minute."""
 
-
-def densities(network: Network) -> Piecewise:
-    """The pdfs of AoI and peak AoI, up to where their mass ends."""
-    march = _March(network)
-    laws, running = Piecewise(2), 1.0
-    with progress.bar("distributions", _LIFETIMES, " e-folds") as advance:
-        while running > NEGLIGIBLE:
-            width, series, alive = march.step()
-            laws.append(width, series[-OUTPUTS:-1])
-            left = min(running, max(alive, NEGLIGIBLE))
-            advance(math.log(running / left))
-            running = left
-    return laws
+_MAX_PASSES = 3000
 
 
-class _Feed(NamedTuple):
-    """Some of the network's edges. Each adds a row of values, times its weight, to its target's row."""
+class Reach(NamedTuple):
+    """How far a march must go: past an age, until the cdf has risen to `below`, and the sf has fallen to `above`."""
 
-    rows: Ints
-    targets: Ints
-    weights: Floats
-
-
-class _March:
-    def __init__(self, network: Network) -> None:
-        self.network, self.table = network, network.tabulate()
-        frozen, sources, targets = network.frozen, network.sources, network.targets
-        self.starts, self.stays = np.flatnonzero(frozen), np.flatnonzero(~frozen)
-        self.history = Piecewise(len(self.starts))
-        first_width = self.table.edges[1] if frozen.any() else 2.0 ** -math.frexp(network.rate)[1]
-        self.mesh = Mesh(network.size + OUTPUTS, network.rate, first_width)
-
-        def feed(edges: Flags, among: Flags) -> _Feed:
-            return _Feed((np.cumsum(among) - 1)[sources[edges]], targets[edges], network.weights[edges])
-
-        self.after_freeze = feed(frozen[sources] & (targets < network.size), frozen)
-        self.from_stays = feed(~frozen[sources], ~frozen)
-        tabulated = feed(network.tabulated, frozen)
-        self.terms = Terms(np.arange(len(tabulated.rows)), tabulated.rows, tabulated.targets)
-
-        # Within a panel, each edge acts by a weight and a response matrix. Edges of one kind share the matrix.
-        self.decays, self.stay_kinds = np.unique(network.leaving[self.stays], return_inverse=True)
-        kinds = len(self.decays) + np.cumsum(network.tabulated) * ~network.delayed
-        kinds[~frozen[sources]] = self.stay_kinds[self.from_stays.rows]
-        weights = np.where(network.tabulated, 1.0, network.weights)
-        edges = np.flatnonzero(weights)
-        edges = edges[np.argsort(sources[edges], kind="stable")]
-        indptr = np.searchsorted(sources[edges], np.arange(network.size + 1))
-        self.edges = indptr, targets[edges], kinds[edges], weights[edges]
-        self.responses: dict[float, tuple[Floats, Floats]] = {}
-
-        self.staying = network.initial[self.stays]
-        """The probability of each unfrozen node at the start of the present panel."""
-        self.atom = self.train = network.initial[self.starts]
-        """The latest atom of freezes, and the chance of freezes back to back ever since time 0."""
-        self.in_train = bool(self.train.any())
-        self.atom_time = self.train_time = self.work = 0.0
-        self._check_work(self._least_work())
-
-    def step(self) -> tuple[float, Floats, float]:
-        """Solve the next panel. Return its width, its series, and the probability of running on past it."""
-        panel = None
-        while panel is None:
-            start, width = self.mesh.start, self.mesh.width
-            within, decay = self._responses(width)
-            pending = self._past(start, width, decay)
-            values = np.zeros(pending.shape)
-            passes = _circulate(*self.edges, within, pending, values, _MAX_SWEEPS)
-            self.work += _PANEL_WORK + POINTS**2 * (abs(passes) + len(self.starts) * POINTS * self.table.panels)
-            self._check_work(self.work)
-            # A train of freezes peaks at each multiple of the freeze, and no panel may span such a peak.
-            panel = self.mesh.offer(values if passes >= 0 else None, 1.0 if self.in_train else math.inf)
-        self.history.append(width, panel[1][self.starts])
-        _stay(self.stays, self.stay_kinds, within, decay, values, self.staying)
-        if self.in_train and self.mesh.start == self.train_time + 1:
-            self._next_freeze()
-        return *panel, abs(values[-1, -1])
-
-    def _past(self, start: float, width: float, decay: Floats) -> Floats:
-        """What the time before a panel contributes to it."""
-        values = np.zeros((self.network.size + OUTPUTS, POINTS))
-        _feed(*self.from_stays, self.staying[:, None] * decay, values)
-        if start - self.atom_time < self.table.edges[-1]:
-            kernels = self.table.on_panel(start, width, self.atom_time)
-            _feed(self.terms.kernels, self.terms.targets, self.atom[self.terms.sources], kernels, values)
-        convolve(self.table, self.history, self.terms, start, width, values)
-        if self.network.k == math.inf:
-            _feed(*self.after_freeze, self.history.on_panel(start, width, 1.0), values)
-        return values
-
-    def _follow(self, train: Floats) -> Floats:
-        """Where the freezes of a train end, by node."""
-        rows, targets, weights = self.after_freeze
-        return np.bincount(targets, weights * train[rows], self.network.size).astype(float)
-
-    def _next_freeze(self) -> None:
-        after = self._follow(self.train)
-        self.train, self.train_time = after[self.starts], self.train_time + 1
-        self.in_train = bool(self.train.sum() > NEGLIGIBLE / 100)
-        if self.network.k == math.inf:
-            self.atom, self.atom_time = self.train * self.in_train, self.train_time
-            self.staying += after[self.stays]
-
-    def _responses(self, width: float) -> tuple[Floats, Floats]:
-        """The response matrices on a panel of this width, and the decay of each unfrozen node across it."""
-        if width not in self.responses:
-            if len(self.responses) * self.table.series.shape[1] * POINTS**2 * 8 > _MAX_BYTES / 2:
-                self.responses.clear()
-            delay = np.zeros((1, POINTS, POINTS))
-            if self.network.k == math.inf and width > 1:
-                earlier = (width * NODES - 1) / width
-                delay[0] = (chebvander(2 * np.maximum(earlier, 0) - 1, POINTS - 1) @ TO_SERIES).T * (earlier >= 0)
-            within = np.concatenate((decay_responses(self.decays, width), delay, responses(self.table, width)))
-            self.responses[width] = within, np.exp(-width * self.decays[self.stay_kinds, None] * NODES)
-        return self.responses[width]
-
-    def _least_work(self) -> float:
-        """Under heavy loss, each send until the mass ends takes some sweeps, and each freeze of a train some panels."""
-        sends = _LIFETIMES * self.network.sends_per_update
-        work, train = sends * self.network.size * POINTS**2 * 20, self.train
-        if sends > _MAX_WORK / _PANEL_WORK / 20 and self.in_train:
-            for _ in range(_PROBE):
-                train = self._follow(train)[self.starts]
-            kept = self._follow(train)[self.starts].sum() / max(train.sum(), 1e-300)
-            work += _PANEL_WORK * min(sends, _LIFETIMES / max(1 - kept, 1e-300)) * math.log2(2 + self.network.rate)
-        return work
-
-    def _check_work(self, work: float) -> None:
-        if work > _MAX_WORK or self.history.series.nbytes > _MAX_BYTES:
-            raise LimitError(
-                "this system's distributions need more time steps than the reduced engine's limit. Its moments still "
-                "work. Use less loss, a shorter freeze, fewer service phases, or simulate."
-            )
+    age: float
+    below: float
+    above: float
 
 
-@vector_kernel
-def _feed(rows: Ints, targets: Ints, weights: Floats, values: Floats, out: Floats) -> None:
-    for e in range(len(rows)):
-        for i in range(out.shape[1]):
-            out[targets[e], i] += weights[e] * values[rows[e], i]
+class March(NamedTuple):
+    """Work space."""
+
+    trial: Mesh
+    """Each node's p on the panel that is being tried, and last the law's pdf."""
+    history: Piecewise
+    """The followers' p so far."""
+    opening: Floats
+    closing: Floats
+    """Each stay's p at the panel's start, and at its end."""
+    fresh: Floats
+    """The series of what each node has just gained, and has yet to pass on."""
+    sampled: Floats
+    basis: Floats
+    delayed: Floats
+    """By delay: Tₙ(t - delay) at the points t of the panel, or 0 where that lies before it."""
+    stays: Stays
+    convolution: convolution.Room
+    outlook: Outlook
+
+    @classmethod
+    def empty(cls, network: Network, freeze: Freeze, panels: int) -> "March":
+        nodes, followers = len(network.states), len(network.followers)
+        table_panels, functions, _ = freeze.table.series.shape
+        return cls(
+            trial=Mesh.empty(nodes + 1),
+            history=Piecewise.empty(panels, followers),
+            opening=np.empty(nodes),
+            closing=np.empty(nodes),
+            fresh=aligned(nodes, POINTS),
+            sampled=aligned(nodes, POINTS),
+            basis=aligned(POINTS, POINTS),
+            delayed=aligned(len(freeze.delays), POINTS, POINTS),
+            stays=Stays.empty(network),
+            convolution=convolution.Room.empty(followers, functions - len(network.starts)),
+            outlook=Outlook.empty(table_panels, followers),
+        )
 
 
-@vector_kernel
-def _stay(nodes: Ints, kinds: Ints, within: Floats, decay: Floats, values: Floats, staying: Floats) -> None:
-    """Carry the probabilities of the unfrozen nodes to the end of a panel."""
-    for s in range(len(nodes)):
-        staying[s] *= decay[s, -1]
-        for n in range(values.shape[1]):
-            staying[s] += values[nodes[s], n] * within[kinds[s], n, -1]
-
-
-@vector_kernel
-def _circulate(
-    indptr: Ints,
-    targets: Ints,
-    kinds: Ints,
-    weights: Floats,
-    within: Floats,
-    pending: Floats,
-    values: Floats,
-    most_sweeps: int,
+@helper
+def march(
+    network: Network,
+    own: Numbers,
+    k: float,
+    rate: float,
+    mean: float,
+    freeze: Freeze,
+    delays: int,
+    reach: Reach,
+    room: March,
+    law: Table,
+    stop: Flags,
 ) -> int:
-    """Move `pending` into `values`, passing each node's share on along its edges.
+    """Fill in the `law` as far as `reach`, and return the outcome. `rate` is the largest total rate of the servers."""
+    trial, history, nodes = room.trial, room.history, len(network.states)
+    kinds = _restart(network, own, room, law)
+    remainder.prepare(network, own, k, freeze, room.outlook)
+    above = remainder.beyond(network, own, freeze.table, room.outlook, history, 0, room.opening)
+    start = below = work = fitted = 0.0
+    highest = 1 / (4 * mean)  # half of the mass lies within two means, so the pdf reaches this
+    width = freeze.table.edges[1] if len(network.starts) else mesh.first_width(rate)
 
-    Returns the number of matrix products, negated if a cycle still carries something after `most_sweeps`.
+    while above > NEGLIGIBLE and (start <= reach.age or below <= reach.below or above >= reach.above):
+        panel = history.filled[0]
+        if stop[0] or work > MAX_WORK or panel == len(history.series):
+            return STOPPED if stop[0] else TOO_LONG if work > MAX_WORK else FULL
+        if width != fitted:
+            stays.fit_to_width(room.stays, kinds, width)
+            fitted = width
+
+        # Gauss's rule needs a smooth past, so the freeze must not reach back to the jump at time 0.
+        smooth = delays if k == math.inf or start >= clock.longest(k) else 0
+        work += _add_past(network, freeze, smooth, start, width, room)
+        passes, cost = _circulate(network, own, freeze, smooth, k, width, room, stop)
+        work += cost
+        pdf = full(0.0)
+        for node in range(nodes):
+            pdf += own.initial[node] * load(trial.values, node)
+        store(trial.values, nodes, pdf)
+
+        error = max(mesh.judge(trial, nodes + 1, width, rate), mesh.judge_height(trial, nodes, highest))
+        kept, mass, left = error <= 1 and passes < _MAX_PASSES, 0.0, 0.0
+        if kept:
+            history.edges[panel + 1] = start + width
+            for place in range(len(network.followers)):
+                store(history.series, (panel, place), load(trial.series, network.followers[place]))
+            mass = total(load(trial.series, nodes) * load(MEAN, 0)) * width
+            for node in network.stays:
+                room.closing[node] = trial.values[node, POINTS - 1]
+            left = remainder.beyond(network, own, freeze.table, room.outlook, history, panel + 1, room.closing)
+            kept = mesh.is_balanced(above, mass, left)
+        if not kept:
+            width /= 2
+            if mesh.is_too_narrow(start, width):
+                return UNBALANCED if error <= 1 and passes < _MAX_PASSES else TOO_SHARP
+            continue
+
+        start, below, above = start + width, below + mass, left
+        if not abs(below + above - 1) <= AGREEMENT:
+            return UNBALANCED
+        table.append(law, start, trial.series[nodes], below, above)
+        history.filled[0], highest = panel + 1, max(highest, mass / width)
+        for node in network.stays:
+            room.opening[node] = room.closing[node]
+        width = mesh.accept(trial, nodes + 1, start, width, error)
+    return DONE
+
+
+@helper
+def _restart(network: Network, own: Numbers, room: March, law: Table) -> int:
+    """Go back to time 0 for another system. Returns the number of kinds of stay."""
+    mesh.restart(room.trial)
+    for node in range(len(network.states)):
+        room.trial.scales[node], room.opening[node] = own.visits[node], own.rewards[network.states[node]]
+    for slot in range(len(room.convolution.widths)):
+        room.convolution.widths[slot] = 0.0
+    room.history.filled[0] = law.panels.filled[0] = 0
+    law.below[0], law.above[0] = 0.0, 1.0
+    return stays.sort_into_kinds(network, own, room.stays)
+
+
+@helper
+def _add_past(network: Network, freeze: Freeze, delays: int, start: float, width: float, room: March) -> float:
+    """Set each node's values to what the time before the panel gives it. Returns the work."""
+    values, sampled, followers = room.trial.values, room.sampled, len(network.followers)
+    for node in network.stays:
+        store(values, node, room.opening[node] * load(room.stays.decays, room.stays.kinds[node]))
+    sample(freeze.table, len(network.starts), start, width, 0.0, room.basis, sampled)
+    for place in range(len(network.starts)):
+        store(values, network.starts[place], load(sampled, place))
+    if not delays:
+        return convolution.add_past(network, freeze.table, room.history, start, width, room.convolution, values)
+    for delay in range(delays):
+        sample(room.history, followers, start, width, freeze.delays[delay], room.basis, sampled)
+        for flow in range(len(network.flow_sources)):
+            part = freeze.chances[delay, flow] * load(sampled, network.flow_followers[flow])
+            store(values, network.flow_sources[flow], load(values, network.flow_sources[flow]) + part)
+    return float(delays * (2 * POINTS * followers + len(network.flow_sources)))
+
+
+@helper
+def _circulate(
+    network: Network, own: Numbers, freeze: Freeze, delays: int, k: float, width: float, room: March, stop: Flags
+) -> tuple[int, float]:
+    """Add what the panel gives itself. Returns the number of passes, and the work.
+
+    A pass goes from the last node to the first, so one is enough unless there are cycles.
     """
-    points, products = values.shape[1], 0
-    share, response = np.empty(points), np.empty(points)
-    for _ in range(most_sweeps):
-        before = products
-        for node in range(len(values)):
-            largest = known = 0.0
-            for i in range(points):
-                share[i], pending[node, i] = pending[node, i], 0.0
-                values[node, i] += share[i]
-                largest, known = max(largest, abs(share[i])), max(known, abs(values[node, i]))
-            if node >= len(indptr) - 1 or largest <= 1e-16 * known + 1e-100:
-                continue
-            for e in range(indptr[node], indptr[node + 1]):
-                if e == indptr[node] or kinds[e] != kinds[e - 1]:
-                    products += 1
-                    response[:] = 0.0
-                    for n in range(points):
-                        for i in range(points):
-                            response[i] += share[n] * within[kinds[e], n, i]
-                for i in range(points):
-                    pending[targets[e], i] += weights[e] * response[i]
-        if products == before:
-            return products
-    return -products
+    values, fresh, gathered = room.trial.values, room.fresh, room.basis[0]
+    within = width > clock.shortest(k)  # whether a freeze can start and end on the panel
+    slot, work = 0, 0.0
+    if within and not delays:
+        slot, work = convolution.prepare_responses(network, freeze.table, width, room.convolution)
+    for delay in range(delays if within else 0):
+        into = width * load(PLACES, 0) - freeze.delays[delay]
+        on_panel = where_negative(into, full(0.0), full(1.0))
+        fill_basis(on_panel * into * (2 / width) - 1.0, on_panel, room.delayed[delay])
+    for node in range(len(network.states)):
+        store(fresh, node, full(0.0))
+
+    passes, unsettled = 0, True
+    while unsettled and passes < _MAX_PASSES and not stop[0]:
+        unsettled = False
+        for node in range(len(network.states) - 1, -1, -1):
+            gain, flows = full(0.0), range(network.first_flow[node], network.first_flow[node + 1])
+            if not network.frozen[node]:
+                inflow = full(0.0)
+                for e in range(network.indptr[node], network.indptr[node + 1]):
+                    inflow += own.weights[e] * load(fresh, network.targets[e])
+                store(gathered, 0, inflow)
+                gain = combine(gathered, room.stays.responses[room.stays.kinds[node]])
+            elif within and delays:
+                for delay in range(delays):
+                    inflow = full(0.0)
+                    for flow in flows:
+                        inflow += freeze.chances[delay, flow] * load(fresh, network.targets[network.flow_edges[flow]])
+                    store(gathered, 0, inflow)
+                    gain += combine(gathered, room.delayed[delay])
+            elif within:
+                for flow in flows:
+                    gain += combine(
+                        fresh[network.targets[network.flow_edges[flow]]], room.convolution.responses[slot, flow]
+                    )
+            value = load(values, node) + gain
+            store(values, node, value)
+            # The first pass also carries on what the past gave.
+            gain = gain if passes else value
+            store(gathered, 0, gain)
+            store(fresh, node, combine(gathered, TO_SERIES))
+            if network.returns[node] and total(gain * gain) > 1e-32 * total(value * value) + 1e-200:
+                unsettled = True
+        passes += 1
+    per_flow = (delays if delays else POINTS) if within else 0
+    return passes, work + passes * ((3 + delays) * POINTS * len(network.states) + per_flow * len(network.flow_edges))

@@ -21,10 +21,10 @@ from typing import NamedTuple
 import numpy as np
 
 from fastaoi.arrays import Flags, Floats, Ints
-from fastaoi.engines.embedding import Embedding
+from fastaoi.engines.embedding import Embedding, Pattern
 from fastaoi.errors import LimitError
-from fastaoi.jit import helper, interruptibly, kernel
-from fastaoi.model.skeleton import Graph
+from fastaoi.jit import bare_kernel, helper
+from fastaoi.jit.stopping import interruptibly
 
 END, TIME = 0, 1
 MAX_WORK = 2e11
@@ -35,30 +35,42 @@ _CUTOFF = 1e-18
 _FLUSH = 1e-150  # smaller probabilities are dropped before they become denormal, and slow
 
 
-class Pattern(NamedTuple):
-    """A graph's edges, and the entries of its sojourn matrices, as kernels take them."""
+class Room(NamedTuple):
+    """Work space for crossing a freeze."""
 
-    indptr: Ints
-    targets: Ints
-    thaws: Flags
-    frozen: Flags
-    nodes: Flags
-    reach_indptr: Ints
-    reach: Ints
+    longest_series: float
+    leaving: Floats
+    """Each state's total rate out, the freeze's clock aside."""
+    mass: Floats
+    """Two vectors on the states, which are zero between uses."""
+    holding: Ints
+    """The states that hold mass in each of those vectors."""
+    entries: Ints
+    """Where each state lies in the row that is being summed."""
+    chances: Floats
+    """P(N = n), up to a factor."""
+    weights: Floats
+    """The weight of Pⁿ, by n, END or TIME, and order."""
+    whole: Floats
+    """The matrices so far, by END or TIME, order and entry."""
+    phase: Floats
+    joined: Floats
 
     @classmethod
-    def of(cls, graph: Graph, embedded: Embedding) -> "Pattern":
-        # Unsigned indices spare the kernels a test for negative ones.
-        indptr, targets = graph.indptr.view(np.uint32), graph.targets.view(np.uint32)
-        reach = embedded.reach_indptr.view(np.uint32), embedded.reach.view(np.uint32)
-        return cls(indptr, targets, graph.thaws, graph.frozen, embedded.nodes, *reach)
+    def empty(cls, embedded: Embedding, order: int) -> "Room":
+        size, longest = len(embedded.pattern.frozen), longest_series(embedded)
+        # Each further order adds at most a ninth to the length of a series.
+        terms, states = int(longest * (1 + (order + 1) / 9)) + 2, np.empty((3, size), np.uint32)
+        series = np.empty(terms), np.empty((terms, 2, order + 1))
+        matrices = np.empty((3, 2, order + 1, len(embedded.pattern.reach)))
+        return cls(longest, np.empty(size), np.zeros((2, size)), states[:2], states[2], *series, *matrices)
 
 
 def sojourns(
-    graph: Graph, embedded: Embedding, rates: Floats, exits: Floats, freeze: Floats, k: Floats, order: int
+    embedded: Embedding, rates: Floats, exits: Floats, freeze: Floats, k: Floats, order: int
 ) -> tuple[Floats, Floats]:
     """`end` and `time`, indexed by order, system and entry. An unfrozen state has 1/(rate out)ʲ⁺¹ in both."""
-    shape = (2, order + 1, len(rates), len(embedded.reach))
+    shape = (2, order + 1, len(rates), len(embedded.pattern.reach))
     longest, is_large = longest_series(embedded), embedded.step_cost > _LONG_CALL
     work = 0.0
     if is_large:
@@ -66,15 +78,15 @@ def sojourns(
         work = terms * embedded.step_cost / 20 if terms < longest else 15 * (order + 1) ** 2 * embedded.product_cost
     if 8 * math.prod(shape) > _MAX_BYTES or work > MAX_WORK:
         raise LimitError(
-            f"moments of order {order} over {len(embedded.reach):,} linked pairs of states are past the reduced "
+            f"moments of order {order} over {len(embedded.pattern.reach):,} linked pairs of states are past the reduced "
             "engine's limit. Use a shorter freeze, fewer service phases, engine='sparse' with a finite k, or simulate."
         )
     out = np.zeros(shape)
-    arguments = (Pattern.of(graph, embedded), rates, exits, freeze, k, longest, out)
+    arguments = (embedded.pattern, rates, exits, freeze, k, Room.empty(embedded, order), out)
     if is_large:
-        interruptibly(lambda: cross(*arguments))
+        interruptibly(lambda _: _cross_each(*arguments))
     else:
-        cross(*arguments)
+        _cross_each(*arguments)
     return out[END], out[TIME]
 
 
@@ -87,54 +99,42 @@ def longest_series(embedded: Embedding) -> float:
     return 100 + 20 * ratio * min(1 + ratio, 20)
 
 
-class _Room(NamedTuple):
-    """Work arrays."""
-
-    leaving: Floats
-    """Each state's total rate out, the freeze's clock aside."""
-    mass: Floats
-    """Two vectors on the states, which are zero between uses."""
-    holding: Ints
-    """The states that hold mass in each of those vectors."""
-    entries: Ints
-    """Where each state lies in the row that is being summed."""
-    whole: Floats
-    """The matrices so far, by END or TIME, order and entry."""
-    phase: Floats
-    joined: Floats
-
-
-@kernel
-def cross(
-    pattern: Pattern, rates: Floats, exits: Floats, freeze: Floats, k: Floats, longest: float, out: Floats
+@bare_kernel
+def _cross_each(
+    pattern: Pattern, rates: Floats, exits: Floats, freeze: Floats, k: Floats, room: Room, out: Floats
 ) -> None:
-    """Fill `out`, by END or TIME, order, system and entry."""
-    size, orders = len(pattern.frozen), out.shape[1]
-    shape = (2, orders, out.shape[3])
-    holding, entries = np.empty((2, size), np.uint32), np.empty(size, np.uint32)
-    room = _Room(
-        np.empty(size), np.zeros((2, size)), holding, entries, np.empty(shape), np.empty(shape), np.empty(shape)
-    )
     for point in range(len(rates)):
-        own, leak = rates[point], exits[point]
-        q = _fill_leaving(pattern, own, leak, room.leaving)
-        jumps = q * freeze[point]
-        if _series_length(jumps, k[point], 0) <= longest:
-            _sum_series(pattern, pattern.nodes, own, q, 0.0, _weights(jumps, k[point], q, orders), room)
-        elif jumps <= k[point]:
-            # A gamma time is the sum of 2ⁿ equal gamma times.
-            doublings = math.frexp(jumps / _PIECE)[1]
-            weights = _weights(math.ldexp(jumps, -doublings), math.ldexp(k[point], -doublings), q, orders)
-            _sum_series(pattern, pattern.frozen, own, q, 0.0, weights, room)
-            _double(pattern, leak, 0.0, doublings, room)
-        else:
-            # Kill the chain at the clock's rate, and follow it until nothing is left: that is one phase.
-            clock = k[point] / freeze[point]
-            weights = _weights(_PIECE, math.inf, q + clock, orders)
-            _sum_series(pattern, pattern.frozen, own, q + clock, clock, weights, room)
-            _double(pattern, leak, clock, math.frexp((50 + 4 * orders) * (q + clock) / clock / _PIECE)[1], room)
-            _raise_phase(pattern, leak, clock, k[point], room)
-        _store_nodes(pattern, room, point, out)
+        cross(pattern, rates[point], exits[point], freeze[point], k[point], room)
+        for state in range(len(pattern.nodes)):
+            if not pattern.nodes[state]:
+                continue
+            stay, frozen = 1.0, pattern.frozen[state]
+            for j in range(out.shape[1]):
+                stay /= room.leaving[state]
+                for entry in range(pattern.reach_indptr[state], pattern.reach_indptr[state + 1]):
+                    out[END, j, point, entry] = room.whole[END, j, entry] if frozen else stay
+                    out[TIME, j, point, entry] = room.whole[TIME, j, entry] if frozen else stay
+
+
+@helper
+def cross(pattern: Pattern, rates: Floats, exits: Floats, freeze: float, k: float, room: Room) -> None:
+    """Leave one system's matrices in `room.whole`, in the rows of the frozen nodes."""
+    q = _fill_leaving(pattern, rates, exits, room.leaving)
+    jumps, phases, kill, doublings = q * freeze, k, 0.0, 0
+    in_pieces = _series_length(jumps, k, 0) > room.longest_series
+    if in_pieces and jumps <= k:
+        # A gamma time is the sum of 2ⁿ equal gamma times.
+        doublings = math.frexp(jumps / _PIECE)[1]
+        jumps, phases = math.ldexp(jumps, -doublings), math.ldexp(k, -doublings)
+    elif in_pieces:
+        # Kill the chain at the clock's rate, and follow it until nothing is left: that is one phase.
+        jumps, phases, kill = _PIECE, math.inf, k / freeze
+        doublings = math.frexp((50 + 4 * room.whole.shape[1]) * (q + kill) / kill / _PIECE)[1]
+    terms = _fill_weights(jumps, phases, q + kill, room.chances, room.weights)
+    _sum_series(pattern, pattern.frozen if in_pieces else pattern.nodes, rates, q + kill, kill, terms, room)
+    _double(pattern, exits, kill, doublings, room)
+    if kill:
+        _raise_phase(pattern, exits, kill, k, room)
 
 
 @helper
@@ -152,13 +152,13 @@ def _fill_leaving(pattern: Pattern, rates: Floats, exits: Floats, leaving: Float
 
 
 @helper
-def _double(pattern: Pattern, exits: Floats, kill: float, doublings: int, room: _Room) -> None:
+def _double(pattern: Pattern, exits: Floats, kill: float, doublings: int, room: Room) -> None:
     for _ in range(doublings):
         _join(pattern, exits, kill, room.whole, room)
 
 
 @helper
-def _raise_phase(pattern: Pattern, exits: Floats, clock: float, k: float, room: _Room) -> None:
+def _raise_phase(pattern: Pattern, exits: Floats, clock: float, k: float, room: Room) -> None:
     """Turn the time matrices of one phase, in `whole`, into both matrices of k phases."""
     whole, phase = room.whole, room.phase
     for j in range(whole.shape[1]):
@@ -180,29 +180,17 @@ def _raise_phase(pattern: Pattern, exits: Floats, clock: float, k: float, room: 
 
 
 @helper
-def _store_nodes(pattern: Pattern, room: _Room, point: int, out: Floats) -> None:
-    for state in range(len(pattern.nodes)):
-        if not pattern.nodes[state]:
-            continue
-        stay, frozen = 1.0, pattern.frozen[state]
-        for j in range(out.shape[1]):
-            stay /= room.leaving[state]
-            for entry in range(pattern.reach_indptr[state], pattern.reach_indptr[state + 1]):
-                out[END, j, point, entry] = room.whole[END, j, entry] if frozen else stay
-                out[TIME, j, point, entry] = room.whole[TIME, j, entry] if frozen else stay
-
-
-@kernel
 def _series_length(jumps: float, phases: float, orders: int) -> float:
     """A number of terms past which N's tail is negligible."""
     spread = 1 + jumps / phases
     return jumps + (9 + orders) * math.sqrt(jumps * spread) + (42 + 3 * orders) * spread
 
 
-@kernel
-def _weights(jumps: float, phases: float, q: float, orders: int) -> Floats:
-    """The weight of Pⁿ in end[j] and time[j], at [n, END, j] and [n, TIME, j], when N has the mean `jumps`."""
-    chance = np.zeros(int(_series_length(jumps, phases, orders)) + 2)
+@helper
+def _fill_weights(jumps: float, phases: float, q: float, chance: Floats, weights: Floats) -> int:
+    """Fill in the series' weights when N has the mean `jumps`, and return their number."""
+    orders = weights.shape[2]
+    most = int(_series_length(jumps, phases, orders)) + 2
     # P(N = n + 1)/P(N = n) = (first + n·slope)/(n + 1). Start near the mode, so that nothing underflows.
     first, slope = jumps / (1 + jumps / phases), jumps / (phases + jumps)
     last = int(jumps)
@@ -211,7 +199,7 @@ def _weights(jumps: float, phases: float, q: float, orders: int) -> Floats:
         chance[n] = chance[n + 1] * (n + 1) / (first + n * slope)
         total += chance[n]
     top = largest = 1.0  # the term's share in the highest order, up to a factor
-    while last + 1 < len(chance) and (last < orders or top > _CUTOFF * largest):
+    while last + 1 < most and (last < orders or top > _CUTOFF * largest):
         ratio = (first + last * slope) / (last + 1)
         chance[last + 1] = chance[last] * ratio
         last += 1
@@ -219,25 +207,26 @@ def _weights(jumps: float, phases: float, q: float, orders: int) -> Floats:
         top *= ratio * last / (last - orders) if last > orders else 1.0
         largest = max(largest, top)
 
-    weights, beyond = np.zeros((last + 1, 2, orders)), 0.0
+    for n in range(last + 1):
+        for j in range(orders):
+            weights[n, END, j] = weights[n, TIME, j] = 0.0
+    beyond = 0.0
     for m in range(last, -1, -1):
         factor = 1 / total
         for j in range(min(orders, m + 1)):
             weights[m - j, END, j], weights[m - j, TIME, j] = factor * chance[m], factor * beyond / q
             factor *= (m - j) / ((j + 1) * q)
         beyond += chance[m]
-    return weights
+    return last + 1
 
 
 @helper
-def _sum_series(
-    pattern: Pattern, rows: Flags, rates: Floats, q: float, kill: float, weights: Floats, room: _Room
-) -> None:
+def _sum_series(pattern: Pattern, rows: Flags, rates: Floats, q: float, kill: float, terms: int, room: Room) -> None:
     """Sum the series for A - kill·I into `whole`, for the frozen states among `rows`.
 
     Only the states that hold mass are visited: in a long Erlang service, they are a narrow front.
     """
-    whole, mass, holding, step = room.whole, room.mass, room.holding, 1 / q
+    whole, mass, holding, weights, step = room.whole, room.mass, room.holding, room.weights, 1 / q
     for row in range(len(rows)):
         if not (rows[row] and pattern.frozen[row]):
             continue
@@ -246,7 +235,7 @@ def _sum_series(
             for j in range(whole.shape[1]):
                 whole[END, j, entry] = whole[TIME, j, entry] = 0.0
         mass[0, row], holding[0, 0], held = 1.0, row, 1
-        for n in range(len(weights)):
+        for n in range(terms):
             old, new, count, held = n & 1, 1 - (n & 1), held, 0
             for place in range(count):
                 state = holding[old, place]
@@ -254,7 +243,7 @@ def _sum_series(
                 for j in range(whole.shape[1]):
                     whole[END, j, room.entries[state]] += share * weights[n, END, j]
                     whole[TIME, j, room.entries[state]] += share * weights[n, TIME, j]
-                if n + 1 == len(weights):
+                if n + 1 == terms:
                     continue
                 for e in range(pattern.indptr[state], pattern.indptr[state + 1]):
                     if not pattern.thaws[e]:
@@ -274,7 +263,7 @@ def _give(flow: float, state: int, mass: Floats, holding: Ints, held: int) -> in
 
 
 @helper
-def _join(pattern: Pattern, exits: Floats, kill: float, later: Floats, room: _Room) -> None:
+def _join(pattern: Pattern, exits: Floats, kill: float, later: Floats, room: Room) -> None:
     """Extend `whole` by a `later` piece.
 
     end[j] becomes Σ end[m]·later.end[j - m], and time[j] gains Σ end[m]·later.time[j - m].

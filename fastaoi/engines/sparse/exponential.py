@@ -25,13 +25,13 @@ class Exponential:
 
     def __init__(self, chain: Transient) -> None:
         self._chain, self._lock = chain, Lock()
-        self._uniformization = Uniformization(chain)
+        self._uniformization = Uniformization(chain, chain.moments)
         self._transposed = chain.generator.T.tocsr()
         self._checkpoints = {0.0: chain.initial}
         self._known: dict[float, Floats] = {}
 
     def evaluate(self, law: int, x: Floats) -> Floats:
-        live = self._chain.within_horizon(x)
+        live = self._uniformization.within_horizon(x)
         values = np.tile([[0.0], [1.0], [0.0]], len(x))
         ages = x[live].tolist()
         with self._lock:

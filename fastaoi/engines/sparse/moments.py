@@ -3,10 +3,13 @@
 import numpy as np
 
 from fastaoi.arrays import Floats
-from fastaoi.chain.builder import Chains
+from fastaoi.chain.builder import Chains, activity
+from fastaoi.engines.embedding import embedding
 from fastaoi.engines.locking import Lock
 from fastaoi.linalg.products import dot
 from fastaoi.linalg.resolvent import Resolvent
+from fastaoi.model.batch import Batch
+from fastaoi.model.traffic import Traffic
 from fastaoi.solution.protocols import check_success
 
 
@@ -14,7 +17,7 @@ class SparseMoments:
     def __init__(self, chains: Chains) -> None:
         self.chains = chains
         self.resolvent = Resolvent(chains.generator, chains.success + chains.failure)
-        time = self.resolvent.forward(chains.initial)
+        time = self._time = self.resolvent.forward(chains.initial)
         self.totals = self._rewards(time)
         """For each system, the mean time on the AoI curve and the probability of success."""
         self.success = self.totals[:, 1]
@@ -34,6 +37,16 @@ class SparseMoments:
                     moment = moments[-1] * (len(moments) * grown / (rewards * scale))
                 self._state = time, grown, [*moments, moment]
             return self._state[2][order]
+
+    def sojourns(self, batch: Batch, traffic: Traffic) -> tuple[Floats, Floats]:
+        """For the chains of a batch: the mean number of sojourns that begin in each state of the skeleton.
+
+        The embedded chain is left as zeros, since only k = inf needs it.
+        """
+        graph = batch.skeleton.absorbing
+        embedded, ended = embedding(graph), activity(batch, graph, self._time)
+        visits = traffic.initial + embedded.through_jump(ended, graph.rates(batch.causes))
+        return visits, np.zeros((len(visits), len(embedded.indices)))
 
     def _rewards(self, time: Floats) -> Floats:
         return np.column_stack((dot(time, self.chains.aoi_states), dot(time, self.chains.success)))

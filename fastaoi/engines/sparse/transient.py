@@ -1,14 +1,16 @@
-"""What both transient methods share: the rewards to come, the horizon, and the limits on work."""
+"""One CSR chain as its distributions need it, and its uniformized sequences by plain steps."""
 
-import math
 from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array
 
+from fastaoi import progress
 from fastaoi.arrays import Floats
 from fastaoi.engines.sparse.moments import SparseMoments
-from fastaoi.errors import LimitError
+from fastaoi.engines.sparse.stepping import Stepper
+from fastaoi.engines.sparse.uniformization import ABOVE, BELOW, MASS, check_steps
+from fastaoi.linalg.products import dot
 from fastaoi.solution.protocols import NEGLIGIBLE
 
 MAX_STEPS = 5e6
@@ -16,40 +18,59 @@ MAX_STEPS = 5e6
 MAX_WORK = 1e12
 """Steps times non-zeros: some minutes."""
 
-_BOUNDING_ORDERS = 40
+_SLICE = 5e7  # multiply-adds between checks for Ctrl-C and for the end of the mass
 
 
 class Transient:
-    """One chain, as its laws need it: pdf = β·exp(Sx)·rewards, and sf = β·exp(Sx)·tails, with a row for each law."""
+    """pdf = β·exp(Sx)·rewards, and sf = β·exp(Sx)·tails, with a row for each law."""
 
     def __init__(self, moments: SparseMoments) -> None:
         chains = moments.chains
-        indptr, indices, values = chains.generator
+        indptr, indices, values, _ = chains.generator
         self.moments, self.initial = moments, chains.initial[0]
         self.generator = csr_array((values[0], indices, indptr), shape=(len(self.initial),) * 2)
         self.rate = float(-self.generator.diagonal().min())
         self.rewards = np.vstack((chains.aoi_states, chains.success)) / moments.totals.T
+        # The mass after the last step, and both laws' terms. One value, so that Ctrl-C cannot split it.
+        self._state = self.initial, np.empty((2, 3, 0))
 
     @cached_property
     def tails(self) -> Floats:
         return np.vstack([self.moments.resolvent.backward(row[None]) for row in self.rewards])
 
-    @cached_property
-    def _horizon(self) -> float:
-        """An age past which both tails are negligible, by Markov's bound P(X > x) <= E[Xⁿ]/xⁿ."""
-        raw = (float(self.moments.raw(order).max()) for order in range(1, _BOUNDING_ORDERS + 1))
-        return min(((moment / NEGLIGIBLE) ** (1 / n) for n, moment in enumerate(raw, 1) if moment), default=math.inf)
-
-    def within_horizon(self, x: Floats) -> np.ndarray:
-        """Which ages have any mass left. The bound costs some solves, so it is skipped when all are near the mean."""
-        return x <= (math.inf if x.max() < 12 * self.moments.raw(1).max() else self._horizon)
-
     def check_work(self, steps: float, cost: float = 1) -> None:
         """Refuse so many steps, each of which costs `cost` steps of uniformization."""
-        most = min(MAX_STEPS, MAX_WORK / (cost * (self.generator.nnz + 1000 * (cost > 1))))
-        if steps > most:
-            raise LimitError(
-                f"this chain is too stiff or too large for the sparse engine's distributions: they need {steps:.3g} "
-                f"steps, past the limit of {most:.3g} at its size. Its moments still work. Use engine='reduced', a "
-                "lower k, or freeze=0 in place of a tiny freeze."
-            )
+        check_steps(steps, min(MAX_STEPS, MAX_WORK / (cost * (self.generator.nnz + 1000 * (cost > 1)))))
+
+    def terms(self, law: int, steps: float) -> tuple[Floats, int]:
+        """One pass serves both laws."""
+        mass, terms = self._state
+        slices, done = [terms], terms.shape[2]
+        if done > steps or not mass.any():
+            return terms[law], done
+        self.check_work(steps)
+        with progress.bar("uniformization", steps - done, " steps") as advance:
+            while done <= steps and mass.any():
+                # A slice's length depends on its place alone, so results do not depend on earlier calls.
+                length = int(min(_SLICE / self.generator.nnz + 16, done / 4 + 256))
+                mass, more = self._slice(mass, length, slices[-1])
+                slices.append(more)
+                done += length
+                advance(length)
+        self._state = mass, np.concatenate(slices, axis=2)
+        return self._state[1][law], done
+
+    @cached_property
+    def _stepper(self) -> Stepper:
+        return Stepper(self.generator, self.rate, self.rewards)
+
+    def _slice(self, mass: Floats, length: int, earlier: Floats) -> tuple[Floats, Floats]:
+        mass, density = self._stepper.advance(mass, length)
+        ending, left = density / self.rate, dot(self.tails, mass[None])[:, None]
+        before = earlier[:, BELOW, -1:] + earlier[:, MASS, -1:] if earlier.size else np.zeros((2, 1))
+        below = np.hstack((before, before + ending[:, :-1].cumsum(axis=1)))
+        terms = np.stack((ending, below, left + ending[:, ::-1].cumsum(axis=1)[:, ::-1]), axis=1)
+        if left.max() > NEGLIGIBLE:
+            return mass, terms
+        terms[:, MASS, -1], terms[:, BELOW, -1], terms[:, ABOVE, -1] = 0, below[:, -1] + ending[:, -1], 0
+        return np.zeros(len(mass)), terms

@@ -1,80 +1,80 @@
 """Distributions by uniformization: exp(Sx) = Σₙ Poisson(n; qx)·Pⁿ, with P = I + S/q.
 
-One pass gives the sequence β·Pⁿ·rewards of each law. Its Poisson mixture is the pdf. Its sums before and after n,
-both of non-negative terms, give the cdf and the sf. The sequences are kept, and extended on demand.
+The pdf is the Poisson mixture of the sequence β·Pⁿ·rewards. Its sums before and after n, both of non-negative terms,
+give the cdf and the sf in the same way.
 """
 
+import math
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
-from fastaoi import progress
-from fastaoi.arrays import Floats
+from fastaoi.arrays import Flags, Floats
 from fastaoi.engines import poisson
 from fastaoi.engines.locking import Lock
-from fastaoi.engines.sparse.stepping import Stepper
-from fastaoi.engines.sparse.transient import Transient
-from fastaoi.linalg.products import dot
-from fastaoi.solution.protocols import NEGLIGIBLE
+from fastaoi.errors import LimitError
+from fastaoi.solution.protocols import NEGLIGIBLE, Moments
 
-_SLICE = 5e7  # multiply-adds between checks for Ctrl-C and for the end of the mass
+MASS, BELOW, ABOVE = range(3)
+_BOUNDING_ORDERS = 40
+
+
+class Steps(Protocol):
+    """Whatever takes the steps. It keeps them, and extends them on demand."""
+
+    rate: float
+
+    def terms(self, law: int, steps: float) -> tuple[Floats, int]:
+        """The MASS β·Pⁿ·rewards/q of each step, and the mass BELOW and ABOVE it; and how many steps are filled in.
+
+        They run past `steps`, or to the end of the mass.
+        """
 
 
 class Uniformization:
-    def __init__(self, chain: Transient) -> None:
-        self._chain = chain
-        self._lock = Lock()
-        # The mass after the last step; and by law, pdf, cdf and sf at each step. One value, so Ctrl-C cannot split it.
-        self._state = chain.initial, np.empty((2, 3, 0))
+    def __init__(self, steps: Steps, moments: Moments) -> None:
+        self._steps, self._moments, self._lock = steps, moments, Lock()
 
     def evaluate(self, law: int, x: Floats) -> Floats:
-        live = self._chain.within_horizon(x)
+        live = self.within_horizon(x)
         values = np.tile([[0.0], [1.0], [0.0]], len(x))
         if live.any():
-            means = self._chain.rate * x[live]
-            terms = self._terms(poisson.last_term(means.max()))[law]
-            pdf, below, above = poisson.mixture(terms, means)
-            values[:, live] = pdf, below / (below + above), above / (below + above)
+            means = self._steps.rate * x[live]
+            mass, below, above = poisson.mixture(*self._terms(law, poisson.last_term(means.max())), means)
+            values[:, live] = mass * self._steps.rate, below / (below + above), above / (below + above)
         return values
 
     def sample(self, law: int, size: int, random: np.random.Generator | np.random.RandomState) -> Floats:
         """Draw the step at which the chain ends, and then the time of that step."""
-        tails, steps = 1 - random.random(size), self._chain.rate * self._chain.moments.raw(1).max()
-        while (above := self._terms(steps := 1.25 * steps + 1)[law, 2])[-1] >= tails.min():
-            pass
-        return random.standard_gamma(np.maximum(np.searchsorted(-above, -tails, "right"), 1)) / self._chain.rate
+        tails, steps = 1 - random.random(size), self._steps.rate * self._moments.raw(1).max()
+        while True:
+            steps = 1.25 * steps + 1
+            terms, count = self._terms(law, steps)
+            above = terms[ABOVE, :count]
+            if above[-1] < tails.min():
+                break
+        return random.standard_gamma(np.maximum(np.searchsorted(-above, -tails, "right"), 1)) / self._steps.rate
+
+    def within_horizon(self, x: Floats) -> Flags:
+        """Which ages have any mass left. The bound costs some solves, so it is skipped when all are near the mean."""
+        return x <= (math.inf if x.max() < 12 * self._moments.raw(1).max() else self._horizon)
 
     @cached_property
-    def _stepper(self) -> Stepper:
-        return Stepper(self._chain.generator, self._chain.rate, self._chain.rewards)
+    def _horizon(self) -> float:
+        """An age past which both tails are negligible, by Markov's bound P(X > x) <= E[Xⁿ]/xⁿ."""
+        raw = (float(self._moments.raw(order).max()) for order in range(1, _BOUNDING_ORDERS + 1))
+        return min(((moment / NEGLIGIBLE) ** (1 / n) for n, moment in enumerate(raw, 1) if moment), default=math.inf)
 
-    def _terms(self, steps: float) -> Floats:
-        """The sequences, up to `steps` or to the end of the mass."""
+    def _terms(self, law: int, steps: float) -> tuple[Floats, int]:
         with self._lock:
-            mass, terms = self._state
-            slices, done = [terms], terms.shape[2]
-            if done > steps or not mass.any():
-                return terms
-            self._chain.check_work(steps)
-            with progress.bar("uniformization", steps - done, " steps") as advance:
-                while done <= steps and mass.any():
-                    # A slice's length depends on its place alone, so results do not depend on earlier calls.
-                    length = int(min(_SLICE / self._chain.generator.nnz + 16, done / 4 + 256))
-                    mass, more = self._slice(mass, length, slices[-1])
-                    slices.append(more)
-                    done += length
-                    advance(length)
-            self._state = mass, np.concatenate(slices, axis=2)
-            return self._state[1]
+            return self._steps.terms(law, steps)
 
-    def _slice(self, mass: Floats, length: int, earlier: Floats) -> tuple[Floats, Floats]:
-        rate = self._chain.rate
-        mass, density = self._stepper.advance(mass, length)
-        ending, left = density / rate, dot(self._chain.tails, mass[None])[:, None]
-        before = earlier[:, 1, -1:] + earlier[:, 0, -1:] / rate if earlier.size else np.zeros((2, 1))
-        below = np.hstack((before, before + ending[:, :-1].cumsum(axis=1)))
-        terms = np.stack((density, below, left + ending[:, ::-1].cumsum(axis=1)[:, ::-1]), axis=1)
-        if left.max() > NEGLIGIBLE:
-            return mass, terms
-        terms[:, ::2, -1], terms[:, 1, -1] = 0, below[:, -1] + ending[:, -1]
-        return np.zeros(len(mass)), terms
+
+def check_steps(steps: float, most: float) -> None:
+    if steps > most:
+        raise LimitError(
+            f"this chain is too stiff or too large for the sparse engine's distributions: they need {steps:.3g} "
+            f"steps, past the limit of {most:.3g} at its size. Its moments still work. Use engine='reduced', a "
+            "lower k, or freeze=0 in place of a tiny freeze."
+        )

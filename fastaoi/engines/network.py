@@ -1,0 +1,195 @@
+"""The renewal equation that both batched methods for distributions solve.
+
+A node is a state in which a sojourn can begin: a freeze, or a stay in an unfrozen state. Let p_i(t) be the density of
+a law at t, for a chain that begins a sojourn in node i at time 0. Then the law's pdf is β·p, and
+
+    in a freeze   p_i(t) = g_i(t) + Σ ∫ K_ij(s)·p_j(t - s) ds
+    in a stay     p_i'(t) = -ν_i·p_i(t) + Σ B_ij·p_j(t), from p_i(0) = c_i
+
+The *forcing* g(t) = exp(At)·c·P(τ > t) is what the first freeze earns. A *flow* is an edge from a freeze to the node
+that follows it, and has the *kernel* K(s) = exp(As)·E·f(s). Time is in mean freezes, if there is a freeze.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from fastaoi.arrays import Flags, Floats, Ints
+from fastaoi.engines.embedding import Pattern, embedding
+from fastaoi.jit import helper
+from fastaoi.linalg.products import Product, row_numbers
+from fastaoi.model.batch import Batch
+from fastaoi.model.skeleton import Graph
+from fastaoi.solution.protocols import AOI, Moments
+
+_FLUSH = 1e-200  # smaller values are dropped before they become denormal, and slow
+
+
+class Network(NamedTuple):
+    """The shape of the equation. Nodes keep the skeleton's order, so that most edges point forward."""
+
+    states: Ints
+    """Each node's state in the skeleton."""
+    frozen: Flags
+    indptr: Ints
+    targets: Ints
+    """With `indptr`, the edges between nodes as a CSR pattern."""
+    starts: Ints
+    """The frozen nodes."""
+    stays: Ints
+    """The other nodes."""
+    followers: Ints
+    """The nodes that can follow a freeze. Only their past is ever read."""
+    first_flow: Ints
+    """The flows out of node i are those numbered from first_flow[i] up to first_flow[i + 1]."""
+    flow_edges: Ints
+    flow_sources: Ints
+    flow_followers: Ints
+    """For each flow: its edge, the node that it leaves, and its target's place in `followers`."""
+    returns: Flags
+    """The nodes that some edge points back to."""
+    stays_cycle: bool
+    """Whether such an edge joins two stays."""
+
+
+class Numbers(NamedTuple):
+    """The numbers of the equation, with a row for each system. `row` picks out one system's."""
+
+    rates: Floats
+    """On the skeleton's edges. A thaw has its probability."""
+    exits: Floats
+    leaving: Floats
+    """Each state's total rate out, the freeze's clock aside."""
+    rewards: Floats
+    """c, by state, scaled so that the pdf integrates to 1."""
+    initial: Floats
+    """β, by node."""
+    visits: Floats
+    """The mean number of sojourns that begin in each node."""
+    weights: Floats
+    """By edge: B out of a stay, and out of a deterministic freeze the flow's probability."""
+
+
+class Equations:
+    """The renewal equations of a batch whose moments are solved."""
+
+    def __init__(self, batch: Batch, moments: Moments, initial: Floats, visits: Floats, flows: Floats) -> None:
+        """`initial` and `visits` are by state of the skeleton. `flows` holds the entries of the embedded chain."""
+        graph = batch.skeleton.absorbing
+        self.batch, self.moments, self.embedding = batch, moments, embedding(graph)
+        self.network = network = network_of(graph)
+        self.unit = np.where(batch.freeze > 0, batch.freeze, 1.0)
+        """The equation's unit of time, in the batch's."""
+        self.means = moments.raw(1) / self.unit[:, None]
+
+        unit = self.unit[:, None]
+        rates = graph.rates(batch.causes) * np.where(graph.thaws, 1, unit)
+        success = graph.success(batch.causes) * unit
+        exits = success + graph.failure(batch.causes) * unit
+        leaving = exits + _row_sums(graph)(rates, np.ones((1, 1)))
+        weights = flows.copy()
+        weights[:, ~network.frozen[row_numbers(network.indptr)]] = rates[:, ~graph.frozen[row_numbers(graph.indptr)]]
+        initial, visits = (each.take(network.states, axis=1) for each in (initial, visits))
+        self._numbers = Numbers(rates, exits, leaving, success, initial, visits, weights)
+        self.freeze_rate = leaving.max(axis=1, where=graph.frozen, initial=0)
+        """The largest total rate of the servers during a freeze."""
+        self.stay_rate = leaving.max(axis=1, where=~graph.frozen, initial=0)
+
+    def numbers(self, law: int) -> Numbers:
+        earned = self.batch.skeleton.aoi_states * self.unit[:, None] if law == AOI else self._numbers.rewards
+        return self._numbers._replace(rewards=earned / self.moments.totals[:, law, None])
+
+
+@lru_cache(maxsize=16)
+def network_of(graph: Graph) -> Network:
+    embedded = embedding(graph)
+    states, number = np.flatnonzero(embedded.pattern.nodes), np.cumsum(embedded.pattern.nodes) - 1
+    frozen, sources, targets = graph.frozen[states], number[row_numbers(embedded.indptr)], number[embedded.indices]
+    flows, every = np.flatnonzero(frozen[sources]), np.arange(len(states) + 1)
+    followers, places = np.unique(targets[flows], return_inverse=True)
+
+    def unsigned(indices: Ints) -> Ints:
+        """Unsigned indices spare the kernels a test for negative ones."""
+        return indices.astype(np.uint32)
+
+    return Network(
+        unsigned(states),
+        frozen,
+        indptr=unsigned(sources.searchsorted(every)),
+        targets=unsigned(targets),
+        starts=unsigned(np.flatnonzero(frozen)),
+        stays=unsigned(np.flatnonzero(~frozen)),
+        followers=unsigned(followers),
+        first_flow=unsigned(sources[flows].searchsorted(every)),
+        flow_edges=unsigned(flows),
+        flow_sources=unsigned(sources[flows]),
+        flow_followers=unsigned(places),
+        returns=np.isin(every[:-1], targets[targets <= sources]),
+        stays_cycle=bool(((targets <= sources) & ~frozen[sources] & ~frozen[targets]).any()),
+    )
+
+
+@lru_cache(maxsize=16)
+def _row_sums(graph: Graph) -> Product:
+    """Adds up the rates out of each state, thaws aside."""
+    moves = np.flatnonzero(~graph.thaws)
+    return Product.of(moves, 0 * moves, row_numbers(graph.indptr)[moves], len(graph.frozen))
+
+
+@helper
+def row(numbers: Numbers, point: int) -> Numbers:
+    rates, exits, leaving, rewards, initial, visits, weights = numbers
+    return Numbers(
+        rates[point], exits[point], leaving[point], rewards[point], initial[point], visits[point], weights[point]
+    )
+
+
+@helper
+def forcing_powers(
+    pattern: Pattern, network: Network, own: Numbers, rate: float, count: int, vectors: Floats, out: Floats
+) -> None:
+    """out[start, n] = Mⁿ·c at each frozen node, for n < count and M = I + A/rate. `vectors` has room for two."""
+    for state in range(len(pattern.frozen)):
+        vectors[0, state] = own.rewards[state]
+    for n in range(count):
+        old, new = n & 1, 1 - (n & 1)
+        for start in range(len(network.starts)):
+            out[start, n] = vectors[old, network.states[network.starts[start]]]
+        for state in range(len(pattern.frozen)):
+            if pattern.frozen[state]:
+                value = (rate - own.leaving[state]) * vectors[old, state]
+                for e in range(pattern.indptr[state], pattern.indptr[state + 1]):
+                    if not pattern.thaws[e]:
+                        value += own.rates[e] * vectors[old, pattern.targets[e]]
+                vectors[new, state] = value / rate if value > _FLUSH else 0.0
+
+
+@helper
+def kernel_powers(
+    pattern: Pattern, network: Network, own: Numbers, rate: float, count: int, vectors: Floats, out: Floats
+) -> None:
+    """out[flow, n] = Mⁿ·E on each flow, in the same way. `vectors` has room for three."""
+    thawed, step = vectors[2], 1 / rate
+    for state in range(len(thawed)):
+        vectors[0, state] = vectors[1, state] = thawed[state] = 0.0
+    for node in network.starts:
+        source = network.states[node]
+        reached = pattern.reach[pattern.reach_indptr[source] : pattern.reach_indptr[source + 1]]
+        vectors[0, source] = 1.0
+        for n in range(count):
+            old, new = n & 1, 1 - (n & 1)
+            for state in reached:
+                mass, vectors[old, state] = vectors[old, state], 0.0
+                if mass > _FLUSH:
+                    vectors[new, state] += mass * step * (rate - own.leaving[state])
+                    for e in range(pattern.indptr[state], pattern.indptr[state + 1]):
+                        if pattern.thaws[e]:
+                            thawed[pattern.targets[e]] += mass * own.rates[e]
+                        else:
+                            vectors[new, pattern.targets[e]] += mass * step * own.rates[e]
+            for flow in range(network.first_flow[node], network.first_flow[node + 1]):
+                target = network.states[network.targets[network.flow_edges[flow]]]
+                out[flow, n], thawed[target] = thawed[target], 0.0
+        for state in reached:
+            vectors[count & 1, state] = 0.0

@@ -1,0 +1,44 @@
+"""The cache of compiled kernels."""
+
+import hashlib
+import re
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from numba.core.caching import FunctionCache, IndexDataCacheFile
+
+_ROOT = Path(__file__).parents[2]
+_IMPORT = re.compile(rb"^from (fastaoi[\w.]*) import (\([^)]*|.*)", re.MULTILINE)
+
+
+class KernelCache(FunctionCache):
+    """numba's cache watches only a kernel's own file. This one also watches all that the file imports from fastaoi."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        stamp = _fingerprint(Path(function.__code__.co_filename))
+        self._cache_file = IndexDataCacheFile(self.cache_path, self._impl.filename_base, stamp)
+
+
+@cache
+def _fingerprint(path: Path) -> str:
+    files = [path]
+    for file in files:
+        files += [other for other in _read_module(file)[1] if other not in files]
+    return hashlib.sha256(b"".join(_read_module(file)[0] for file in files)).hexdigest()
+
+
+@cache
+def _read_module(path: Path) -> tuple[bytes, list[Path]]:
+    """A hash of a module's source, and the modules of this package that it imports."""
+    source, imported = path.read_bytes(), []
+    for module, names in _IMPORT.findall(source):
+        place = _ROOT.joinpath(*module.decode().split("."))
+        if not place.is_dir():
+            imported.append(place.with_suffix(".py"))
+            continue
+        for name in re.findall(r"\w+", names.decode()):
+            imported.append(place / f"{name}.py" if (place / f"{name}.py").is_file() else place / "__init__.py")
+    return hashlib.sha256(source).digest(), imported

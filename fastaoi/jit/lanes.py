@@ -1,0 +1,149 @@
+"""Sixteen floats that a kernel holds in vector registers, and computes with as one value.
+
+Plain loops over so few elements compile to half-width instructions behind tests for overlap, and run several times
+slower. In a kernel, `Lanes` support + - * and /, with each other and with floats. Outside one they are NumPy arrays,
+and the functions below state what their compiled forms do.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.typing.templates import ConcreteTemplate, infer_global, signature
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+from fastaoi.arrays import Floats
+
+WIDTH = 16
+Lanes = Floats
+_Index = int | tuple[int, ...]
+
+
+def full(value: float) -> Lanes:
+    return np.full(WIDTH, value, np.float64)
+
+
+def load(array: Floats, index: _Index) -> Lanes:
+    """The row at `index`. If the index also covers the last axis, the elements from there on."""
+    return _window(array, index).copy()
+
+
+def store(array: Floats, index: _Index, lanes: Lanes) -> None:
+    _window(array, index)[:] = lanes
+
+
+def where_negative(test: Lanes, negative: Lanes, otherwise: Lanes) -> Lanes:
+    return np.where(test < 0, negative, otherwise)
+
+
+def total(lanes: Lanes) -> float:
+    return float(lanes.sum())
+
+
+def aligned(*shape: int) -> Floats:
+    """An empty array that starts on a cache line, so that no row of lanes straddles one more than it must."""
+    spacious = np.empty(math.prod(shape) + 8)
+    skip = -spacious.ctypes.data % 64 // 8
+    return spacious[skip : skip + len(spacious) - 8].reshape(shape)
+
+
+def _window(array: Floats, index: _Index) -> Floats:
+    places = index if isinstance(index, tuple) else (index,)
+    return array[places] if len(places) < array.ndim else array[places[:-1]][places[-1] : places[-1] + WIDTH]
+
+
+class _LanesType(types.Type):
+    pass
+
+
+_LANES, _VECTOR = _LanesType("Lanes"), ir.VectorType(ir.DoubleType(), WIDTH)
+_OPERANDS = [(_LANES, _LANES), (_LANES, types.float64), (types.float64, _LANES)]
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: types.Type) -> None:
+        super().__init__(manager, kind, _VECTOR)
+
+
+type_callable(full)(lambda context: lambda value: _LANES(types.float64))
+type_callable(load)(lambda context: lambda array, index: _LANES)
+type_callable(store)(lambda context: lambda array, index, lanes: types.none)
+type_callable(where_negative)(lambda context: lambda test, negative, otherwise: _LANES)
+type_callable(total)(lambda context: lambda lanes: types.float64)
+
+
+def _shuffle(builder: ir.IRBuilder, vector: ir.Value, order: list[int]) -> ir.Value:
+    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(ir.IntType(32), len(order)), order))
+
+
+def _as_vector(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
+    if value.type == _VECTOR:
+        return value
+    return _shuffle(builder, builder.insert_element(_VECTOR(ir.Undefined), value, ir.IntType(32)(0)), [0] * WIDTH)
+
+
+def _address(context: Any, builder: ir.IRBuilder, call: Any, arguments: list[ir.Value]) -> ir.Value:
+    (array_type, index_type), (array, index) = call.args[:2], arguments[:2]
+    if array_type.layout != "C" or array_type.dtype != types.float64:
+        raise TypeError(f"lanes need a contiguous array of floats, got {array_type}.")
+    if isinstance(index_type, types.BaseTuple):
+        given = list(zip(cgutils.unpack_tuple(builder, index), index_type, strict=True))
+    else:
+        given = [(index, index_type)]
+    places = [context.cast(builder, place, kind, types.intp) for place, kind in given]
+    places += [context.get_constant(types.intp, 0)] * (array_type.ndim - len(places))
+    view = context.make_array(array_type)(context, builder, array)
+    return builder.bitcast(cgutils.get_item_pointer(context, builder, array_type, view, places), _VECTOR.as_pointer())
+
+
+@lower_builtin(full, types.float64)
+def _lower_full(context: Any, builder: ir.IRBuilder, call: Any, arguments: list[ir.Value]) -> ir.Value:
+    return _as_vector(builder, arguments[0])
+
+
+@lower_builtin(load, types.Array, types.Any)
+def _lower_load(context: Any, builder: ir.IRBuilder, call: Any, arguments: list[ir.Value]) -> ir.Value:
+    return builder.load(_address(context, builder, call, arguments), align=8)
+
+
+@lower_builtin(store, types.Array, types.Any, _LanesType)
+def _lower_store(context: Any, builder: ir.IRBuilder, call: Any, arguments: list[ir.Value]) -> ir.Value:
+    builder.store(arguments[2], _address(context, builder, call, arguments), align=8)
+    return context.get_dummy_value()
+
+
+@lower_builtin(where_negative, _LanesType, _LanesType, _LanesType)
+def _lower_where(context: Any, builder: ir.IRBuilder, call: Any, arguments: list[ir.Value]) -> ir.Value:
+    return builder.select(builder.fcmp_ordered("<", arguments[0], _VECTOR(None)), *arguments[1:])
+
+
+@lower_builtin(total, _LanesType)
+def _lower_total(context: Any, builder: ir.IRBuilder, call: Any, arguments: list[ir.Value]) -> ir.Value:
+    sums = arguments[0]
+    while half := sums.type.count // 2:
+        sums = builder.fadd(*(_shuffle(builder, sums, list(range(start, start + half))) for start in (0, half)))
+    return builder.extract_element(sums, ir.IntType(32)(0))
+
+
+def _define_operator(python: Callable[..., Any], instruction: str) -> None:
+    @infer_global(python)
+    class Typing(ConcreteTemplate):
+        cases = tuple(signature(_LANES, *operands) for operands in _OPERANDS)
+
+    def lower(context: Any, builder: ir.IRBuilder, call: Any, arguments: list[ir.Value]) -> ir.Value:
+        return getattr(builder, instruction)(*(_as_vector(builder, value) for value in arguments))
+
+    for operands in _OPERANDS:
+        lower_builtin(python, *operands)(lower)
+
+
+for _name in ("add", "sub", "mul"):
+    _define_operator(getattr(operator, _name), f"f{_name}")
+    _define_operator(getattr(operator, f"i{_name}"), f"f{_name}")
+_define_operator(operator.truediv, "fdiv")

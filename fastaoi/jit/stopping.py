@@ -1,0 +1,57 @@
+"""Ctrl-C for kernels that can run for long. Python handles a signal only between calls, and only in its main thread."""
+
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, wait
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TypeVar
+
+import numpy as np
+
+from fastaoi.arrays import Flags
+
+T = TypeVar("T")
+
+_POLL_SECONDS = 0.1
+_sweep_flag: ContextVar[Flags | None] = ContextVar("stop", default=None)
+
+
+def new_flag() -> Flags:
+    """A flag that a kernel reads as `stop[0]`. Once it is set, the kernel returns, and its results are void."""
+    return np.zeros(1, bool)
+
+
+@contextmanager
+def obeying(stop: Flags) -> Iterator[None]:
+    """In a worker thread, run the block's kernels under a flag that another thread sets."""
+    token = _sweep_flag.set(stop)
+    try:
+        yield
+    finally:
+        _sweep_flag.reset(token)
+
+
+def interruptibly(call: Callable[[Flags], T], meanwhile: Callable[[], object] = int) -> T:
+    """Return `call(stop)`, or raise KeyboardInterrupt at once and set `stop`. `meanwhile` is called while waiting."""
+    if (shared := _sweep_flag.get()) is not None:
+        result = call(shared)
+        if shared[0]:
+            raise KeyboardInterrupt
+        return result
+
+    stop, outcome = new_flag(), Future[T]()
+
+    def run() -> None:
+        try:
+            outcome.set_result(call(stop))
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    try:
+        threading.Thread(target=run, daemon=True).start()
+        while not wait([outcome], _POLL_SECONDS).done:
+            meanwhile()
+        return outcome.result()
+    finally:
+        stop[0] = True

@@ -1,0 +1,23 @@
+"""The rates of chains that share a shape."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fastaoi.arrays import Floats, Ints
+
+
+class Rates(NamedTuple):
+    """Chains that share a CSR pattern, with one row of `values` each. Entries on the diagonal are ignored."""
+
+    indptr: Ints
+    indices: Ints
+    values: Floats
+    runs: Ints
+    """Where each run of states starts, and then the number of states. In a run, each row is the one before, shifted
+    one column right; it has the same exits; and it leads to no other state of the run than the next."""
+
+    @classmethod
+    def of(cls, indptr: Ints, indices: Ints, values: Floats) -> "Rates":
+        """Chains in which each state is a run of its own."""
+        return cls(indptr, indices, values, np.arange(len(indptr)))

@@ -25,9 +25,10 @@ class Target(NamedTuple):
 
 
 INF, TEXTBOOK, STORM = math.inf, ("means", "textbook", 5000), ("peak CDF at one age", "Storm", 2000)
+YARDSTICK = ("both CDFs at one age", "textbook", 50)
 FP_GRID = ("grid", "F/P, k = 5000", 1e6)
 TARGETS = [
-    Target("means, k = 5000: textbook / sparse", TEXTBOOK, ("means", "sparse", 5000), 20),
+    Target("means, k = 5000: textbook / sparse", TEXTBOOK, ("means", "sparse", 5000), 45),
     Target("means, k = 5000: textbook / auto", TEXTBOOK, ("means", "auto", 5000), 100),
     Target("means by auto: k = 10 / k = 1e12", ("means", "auto", 10), ("means", "auto", 1e12), 0.5),
     Target(
@@ -36,8 +37,11 @@ TARGETS = [
     Target("CDFs, k = 1000: textbook / sparse", ("CDFs", "textbook", 1000), ("CDFs", "sparse", 1000), 40),
     Target("CDFs, k = 2000: textbook / sparse", ("CDFs", "textbook", 2000), ("CDFs", "sparse", 2000), 40),
     Target("CDFs, k = 2000: textbook / auto", ("CDFs", "textbook", 2000), ("CDFs", "auto", 2000), 1000),
-    Target("CDFs, k = 2000: Storm's one age / sparse", STORM, ("CDFs", "sparse", 2000), 8),
-    Target("CDFs, k = 2000: Storm's one age / auto", STORM, ("CDFs", "auto", 2000), 200),
+    Target("CDFs, k = 2000: Storm's one age / sparse", STORM, ("CDFs", "sparse", 2000), 100),
+    Target("CDFs, k = 2000: Storm's one age / auto", STORM, ("CDFs", "auto", 2000), 400),
+    Target(
+        "CDFs by sparse, per phase: k = 2000 / k = 1e5", ("CDFs", "sparse", 2000), ("CDFs", "sparse", 1e5), 1 / 3, 50
+    ),
     Target("CDFs by auto: k = 2000 / k = inf", ("CDFs", "auto", 2000), ("CDFs", "auto", INF), 1),
     Target("three lossy servers: splu / sparse", ("lossy, k = 5000", "splu", 3), ("lossy, k = 5000", "sparse", 3), 5),
     Target("per point: textbook / F/P grid, k = 5000", TEXTBOOK, FP_GRID, 200_000, 1e6),
@@ -54,6 +58,27 @@ TARGETS = [
             f"{name}, {points:.0e} points: 1 worker / 2", ("1 worker", name, points), ("2 workers", name, points), 1.6
         )
         for name, points in [("F/P", 1e6), ("F/P", 1e7), ("freeze-only", 1e5), ("sparse", 1e3)]
+    ),
+    *(
+        Target(f"per point: yardstick / {metric}, {name}", YARDSTICK, (metric, name, 900), least, 900)
+        for name, least in [
+            ("F/P, k = inf", 1000),
+            ("F/P, k = 50", 1000),
+            ("F/P, k = 2000", 150),
+            ("F/P, k = 1e6", 50),
+            ("freeze-only, k = inf", 500),
+            ("lossy F/P, k = inf", 500),
+        ]
+        for metric in ("aoi_p99", "aoi_sf@10")
+    ),
+    *(
+        Target(
+            f"aoi_p99, {name}: 1 worker / 2",
+            ("1 worker", f"aoi_p99, {name}", side**2),
+            ("2 workers", f"aoi_p99, {name}", side**2),
+            1.6,
+        )
+        for name, side in [("F/P, k = inf", 170), ("F/P, k = 50", 130), ("F/P, k = 2000", 40)]
     ),
     Target("streamed, per point: 1e7 / 1e8", ("streamed", "Parquet", 1e7), ("streamed", "Parquet", 1e8), 0.5, 10),
     *(
@@ -82,7 +107,9 @@ def tables(rows: dict[Key, Row]) -> str:
             ratio = target.scale * rows[target.slow].seconds / rows[target.fast].seconds
             shown = f"{ratio:,.0f}" if ratio >= 100 else f"{ratio:.3g}"
             verdict = (
-                [f"≥ {target.least:,}", "met" if ratio >= target.least else "missed"] if target.least else ["", ""]
+                [f"≥ {round(target.least, 2):,}", "met" if ratio >= target.least else "missed"]
+                if target.least
+                else ["", ""]
             )
             ratios.append([target.name, shown, *verdict])
     return f"{_table(measured)}\n\n{_table(ratios)}"

@@ -33,6 +33,17 @@ def test_first_solve(measure, tmp_path):
     measure(("process", "first solve, compiling", 1), solve, warm_up=lambda: python("-m", "fastaoi", "--version"))
 
 
+def test_percentile_grid(measure, tmp_path, pytestconfig):
+    """The README's grid."""
+    side = 3 if pytestconfig.option.size == "tiny" else 100
+    line = f"-m fastaoi sweep --mu 1,0.5 --vary mu2=0.01:1:{side}:log --vary freeze=0:2:{2 * side + 1} --metric aoi_p99"
+
+    def sweep():
+        assert "Wrote" in python(*line.split(), "--force", "-o", tmp_path / "grid.parquet").stderr
+
+    measure(("process", "sweep of aoi_p99", side * (2 * side + 1)), sweep, warm_up=sweep)
+
+
 def test_reproduce(measure, tmp_path):
     def reproduce():
         assert "0.2894" in python("-m", "fastaoi", "reproduce", "--force", "-o", tmp_path).stdout

@@ -11,7 +11,6 @@ from benchmarks import work
 from fastaoi.chain import lift
 from fastaoi.chain.builder import build
 from fastaoi.engines import closed_form
-from fastaoi.engines.reduced import convolution
 from fastaoi.engines.sparse import stepping
 from fastaoi.engines.sparse.moments import SparseMoments
 from fastaoi.model.batch import Batch
@@ -93,11 +92,9 @@ def test_closed_form(measure, method, points):
 @pytest.mark.parametrize(
     ("kernel", "signature"),
     [
-        (lift._repeat, "i8[::1], f8[::1], i8, i4[::1], f8[::1]"),
         (stepping._step_run, "i8[::1], f8[::1], i8, i8, f8[::1], f8[::1]"),
         (closed_form.ends_within, "f8[::1], f8[::1]"),
         (closed_form._combine, "f8[:, ::1], i8, f8[:, ::1]"),
-        (convolution._add_moments, "f8[::1], f8[:, ::1], f8, f8, f8[:, ::1], f8[:, ::1]"),
     ],
     ids=lambda value: getattr(value, "__name__", ""),
 )

@@ -23,7 +23,7 @@ def relative_error(truth):
 @cache
 def true_cdfs(method, k):
     """None where only the engine that is being timed can solve."""
-    return work.cdfs("reduced", k) if method != "auto" else work.cdfs("sparse", k) if 500 <= k <= 5000 else None
+    return work.cdfs("reduced", k) if method != "auto" else work.cdfs("sparse", k) if 500 <= k <= 1e5 else None
 
 
 @sized(
@@ -49,12 +49,12 @@ def test_means(measure, method, k):
     each("dense", 10, 100)
     + each("textbook", 10, 100, 1000, 2000)
     + each("expm_multiply", 10, 100)
-    + each("sparse", 10, 100, 1000, 2000, 5000)
+    + each("sparse", 10, 100, 1000, 2000, 5000, 1e5)
     + each("auto", 10, 100, 1000, 2000, 5000, 1e5, 1e6, inf),
-    each("dense", 500) + each("expm_multiply", 1000) + each("sparse", 20_000),
+    each("dense", 500) + each("expm_multiply", 1000) + each("sparse", 20_000, 5e5),
 )
 def test_cdfs(measure, method, k):
-    truth, slow = true_cdfs(method, k), method != "auto" and k >= (5000 if method == "sparse" else 500)
+    truth, slow = true_cdfs(method, k), method != "auto" and k >= (5e5 if method == "sparse" else 500)
     row = measure(
         ("CDFs", method, k),
         lambda: work.cdfs(method, k),

@@ -57,6 +57,22 @@ def grid(points: int, k: float, preempt: bool = True, **options: object) -> "xr.
     return fa.sweep(main_system(k, preempt), axes, progress=False, **options)
 
 
+TAIL_SYSTEMS = {
+    "F/P, k = inf": fa.System((1, 0.5)),
+    "F/P, k = 50": fa.System((1, 0.5), k=50),
+    "F/P, k = 2000": fa.System((1, 0.5), k=2000),
+    "F/P, k = 1e6": fa.System((1, 0.5), k=10**6),
+    "freeze-only, k = inf": fa.System((1, 0.5), preempt=False),
+    "lossy F/P, k = inf": fa.System([fa.Server(1, 0.1), fa.Server(0.5, 0.2)]),
+}
+
+
+def tails(name: str, metric: str, side: int, **options: object) -> "xr.Dataset":
+    """A sweep of one percentile or violation probability, on a square grid."""
+    axes = {"mu2": np.linspace(0.1, 1, side), "freeze": np.linspace(0.05, 2, side)}
+    return fa.sweep(TAIL_SYSTEMS[name], axes, metric, progress=False, **options)
+
+
 def storm(k: int, folder: Path) -> Callable[[], float]:
     """Load the exported chain into Storm. What is returned finds the peak CDF at the last age."""
     import stormpy

@@ -39,7 +39,7 @@ _SMALL_SKELETON = 3000  # states. Up to here the reduced engine takes at most te
 _SHORT_CHAIN, _QUICK_WORK = 100, 5e5
 _BATCH_ENTRIES = 300_000  # matrix entries in one part: enough to hide Python's overhead, and few enough for the cache
 _TYPICAL_AGE = 5  # means. Costs are compared at this age, so that the choice does not depend on the metrics
-_SINGLE_SOLVE = 2e-3  # seconds of Python around a solve of one system
+_SINGLE_SOLVE = 0.01  # seconds that a solve of one system is charged for its Python, which holds up other threads
 
 
 class Solved(NamedTuple):
@@ -126,7 +126,7 @@ def _measure_curves(equations: Equations, metrics: Sequence[Metric], engine: str
         if places:
             questions = questions_of([metrics[place] for place in places], len(rows)).in_unit(1 / fastest)
             answers = questions.out_of_unit(_answer(equations, law, questions, engine), 1 / fastest)
-            values[np.ix_(places, rows)] = answers.T
+            values[np.array(places)[:, None], rows] = answers.T
 
 
 def _answer(equations: Equations, law: int, questions: Questions, engine: str) -> Floats:
@@ -153,9 +153,8 @@ def _answer(equations: Equations, law: int, questions: Questions, engine: str) -
 def _seconds_per_plain_step(batch: Batch) -> Floats:
     """A step vectorises over the phases of a state, if there are enough of them."""
     graph = batch.skeleton.absorbing
-    skeleton = count_entries(graph, 1)
-    with np.errstate(invalid="ignore"):
-        return 1e-9 * skeleton + np.minimum(1e-9, 1.5e-10 + 1e-8 / batch.k) * (count_entries(graph, batch.k) - skeleton)
+    in_skeleton, per_phase = count_entries(graph, 1), count_entries(graph, 2) - count_entries(graph, 1)
+    return 1e-9 * in_skeleton + np.minimum(1e-9, 1.5e-10 + 1e-8 / batch.k) * (batch.k - 1) * per_phase
 
 
 # One system

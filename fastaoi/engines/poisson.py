@@ -14,13 +14,13 @@ _CUTOFF = 1e-28
 
 @helper
 def last_term(mean: float) -> float:
-    """An index past which all weights are below the cutoff, by Bernstein's bound on the Poisson tail."""
-    return mean + 11.6 * np.sqrt(mean) + 45
+    """The last term that `mix` may read: Bernstein's bound on where the weights reach the cutoff, and one vector."""
+    return mean + 11.6 * np.sqrt(mean) + 45 + WIDTH
 
 
 def room_for_weights(count: int) -> Floats:
     """Work space for `mix` on `count` terms."""
-    return np.empty(2 * int(12 * math.sqrt(2 * last_term(count) + 100)) + 130)
+    return np.empty(2 * int(12 * math.sqrt(2 * last_term(count) + 100)) + 130 + 2 * WIDTH)
 
 
 def mixture(terms: Floats, count: int, means: Floats) -> Floats:
@@ -57,6 +57,9 @@ def mix(terms: Floats, count: int, mean: float, weights: Floats, out: Floats) ->
         weight *= mean / (mode + right)
         weights[middle + right] = weight
         whole += weight
+    while (left + right + 1) % WIDTH:
+        right += 1
+        weights[middle + right] = 0.0
 
     window, first = weights[middle - left : middle + right + 1], mode - left
     stored, beyond = max(min(count - first, len(window)), 0), 0.0

@@ -45,6 +45,10 @@ def total(lanes: Lanes) -> float:
     return float(lanes.sum())
 
 
+def is_zero(lanes: Lanes) -> bool:
+    return not lanes.any()
+
+
 def aligned(*shape: int) -> Floats:
     """An empty array that starts on a cache line, so that no row of lanes straddles one more than it must."""
     spacious = np.empty(math.prod(shape) + 8)
@@ -76,6 +80,7 @@ type_callable(load)(lambda context: lambda array, index: _LANES)
 type_callable(store)(lambda context: lambda array, index, lanes: types.none)
 type_callable(where_negative)(lambda context: lambda test, negative, otherwise: _LANES)
 type_callable(total)(lambda context: lambda lanes: types.float64)
+type_callable(is_zero)(lambda context: lambda lanes: types.boolean)
 
 
 def _shuffle(builder: ir.IRBuilder, vector: ir.Value, order: list[int]) -> ir.Value:
@@ -129,6 +134,12 @@ def _lower_total(context: Any, builder: ir.IRBuilder, call: Any, arguments: list
     while half := sums.type.count // 2:
         sums = builder.fadd(*(_shuffle(builder, sums, list(range(start, start + half))) for start in (0, half)))
     return builder.extract_element(sums, ir.IntType(32)(0))
+
+
+@lower_builtin(is_zero, _LanesType)
+def _lower_is_zero(context: Any, builder: ir.IRBuilder, call: Any, arguments: list[ir.Value]) -> ir.Value:
+    others = builder.bitcast(builder.fcmp_unordered("!=", arguments[0], _VECTOR(None)), ir.IntType(WIDTH))
+    return builder.icmp_unsigned("==", others, others.type(0))
 
 
 def _define_operator(python: Callable[..., Any], instruction: str) -> None:

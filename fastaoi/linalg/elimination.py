@@ -11,7 +11,7 @@ import numpy as np
 
 from fastaoi.arrays import Flags, Floats, Ints
 from fastaoi.jit import bare_kernel, helper
-from fastaoi.jit.lanes import WIDTH, full, load, store, total
+from fastaoi.jit.lanes import WIDTH, full, is_zero, load, store, total
 from fastaoi.linalg.rates import Rates
 
 _NEGLIGIBLE = 1e-290  # smaller flows are dropped before they become denormal, and slow
@@ -101,13 +101,16 @@ def _pass_on(triangle: _Triangle, point: int, state: int, time: float, flow: Flo
 
 
 @helper
-def _sweep(triangle: _Triangle, point: int, flow: Floats, powers: Floats) -> None:
+def _sweep(triangle: _Triangle, point: int, first_run: int, flow: Floats, powers: Floats) -> None:
     """Turn the flow into each state of the triangle into the time spent there, and pass it on towards the border."""
     runs = triangle.runs
-    for run in range(len(runs) - 1):
-        first, count, holding = np.uint32(runs[run]), runs[run + 1] - runs[run], triangle.holding[point, run]
+    for run in range(first_run, len(runs) - 1):
+        first, count, holding = runs[run], runs[run + 1] - runs[run], triangle.holding[point, run]
         in_lanes = count - count % WIDTH
-        if in_lanes:
+        reached = 0
+        while reached < in_lanes and is_zero(load(flow, first + reached)):
+            reached += WIDTH
+        if reached < in_lanes:
             _sweep_run(triangle, point, first, in_lanes, holding, flow, powers)
         for state in range(np.uint32(first + in_lanes), np.uint32(first + count)):
             if flow[state] != 0 and not triangle.on_border[state]:
@@ -148,14 +151,16 @@ def _factor_rows(triangle: _Triangle, dense: Floats, start: int, stop: int, flow
     """Fill rows of `dense` with -L below the diagonal, the pivots on it, -U above it, and exit rates at the end."""
     border, size = triangle.border, len(triangle.border)
     for point in range(len(dense)):
-        exits = triangle.exits[point]
+        exits, run = triangle.exits[point], 0
         for r in range(start, stop):
             row = dense[point, r]
             _pass_on(triangle, point, border[r], 1.0, flow)
-            _sweep(triangle, point, flow, powers)
+            while triangle.runs[run] < border[r]:
+                run += 1
+            _sweep(triangle, point, run, flow, powers)
             for c in range(size):
                 row[c], flow[border[c]] = flow[border[c]], 0.0
-            row[size] = exits[border[r]] + _drain(flow, exits)
+            row[size] = exits[border[r]] + _drain(flow[border[r] :], exits[border[r] :])
             for c in range(r):
                 if row[c] != 0:
                     share = row[c] = row[c] / dense[point, c, c]
@@ -172,8 +177,9 @@ def _drain(time: Floats, exits: Floats) -> float:
     """Σ time·exits. It leaves `time` zero."""
     sums, leaked, in_lanes = full(0.0), 0.0, len(time) - len(time) % WIDTH
     for state in range(0, in_lanes, WIDTH):
-        sums += load(time, state) * load(exits, state)
-        store(time, state, full(0.0))
+        if not is_zero(load(time, state)):
+            sums += load(time, state) * load(exits, state)
+            store(time, state, full(0.0))
     for state in range(in_lanes, len(time)):
         leaked, time[state] = leaked + time[state] * exits[state], 0.0
     return total(sums) + leaked
@@ -190,7 +196,7 @@ def _forward(triangle: _Triangle, dense: Floats, b: Floats, y: Floats, known: Fl
                 flow[state] = given[state]
             for r in range(size if second else 0):
                 _pass_on(triangle, point, border[r], known[r], flow)
-            _sweep(triangle, point, flow, powers)
+            _sweep(triangle, point, 0, flow, powers)
             if not second:
                 for r in range(size):
                     known[r] = flow[border[r]]

@@ -1,8 +1,10 @@
 """The law of an Erlang-k freeze of mean 1, accurate up to very large k."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
+from scipy.linalg import eigh_tridiagonal
 
 from fastaoi.arrays import Floats
 from fastaoi.jit import helper
@@ -23,16 +25,18 @@ _TEMME = np.array(
 
 
 def gauss_rules(k: Floats) -> Floats:
-    """For each k, the nodes and the weights of Gauss's rule for the density, by Golub and Welsch's method."""
+    """For each k, the nodes and the weights of Gauss's rule for the density."""
     orders, places = np.unique(k, return_inverse=True)
-    n, scale = np.arange(DELAYS), 1 / np.sqrt(orders[:, None])
-    # The recurrence of the Laguerre polynomials, in standard deviations from the mean.
-    jacobi = np.zeros((len(orders), DELAYS, DELAYS))
-    jacobi[:, n, n] = 2 * n * scale
-    jacobi[:, n[1:], n[:-1]] = np.sqrt(n[1:] * (1 + n[:-1] * scale**2))
-    deviations, vectors = np.linalg.eigh(jacobi)
-    weights = vectors[:, 0] ** 2
-    return np.stack((1 + deviations * scale, weights / weights.sum(axis=1, keepdims=True)), axis=1)[places]
+    return np.array([_gauss_rule(order) for order in orders.tolist()])[places]
+
+
+@lru_cache(maxsize=4096)
+def _gauss_rule(k: float) -> Floats:
+    """Golub and Welsch's method, on the recurrence of the Laguerre polynomials in standard deviations from the mean."""
+    n, deviation = np.arange(DELAYS), 1 / math.sqrt(k)
+    # NumPy's eigh would wake the threads of BLAS, which then spin on the cores that a sweep needs.
+    nodes, vectors = eigh_tridiagonal(2 * n * deviation, np.sqrt(n[1:] * (1 + n[:-1] / k)), lapack_driver="stev")
+    return np.array([1 + nodes * deviation, vectors[0] ** 2 / np.sum(vectors[0] ** 2)])
 
 
 @helper

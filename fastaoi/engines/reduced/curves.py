@@ -45,7 +45,7 @@ def seconds(equations: Equations) -> Floats:
     network, k = equations.network, equations.batch.k
     size = len(network.states) + len(network.flow_edges) * np.where(k < math.inf, 20, 1)
     cycles = 1 + 0.05 / equations.moments.success
-    return 1.5e-6 * size * cycles * np.log2(2 + equations.freeze_rate)
+    return 1e-6 * size * cycles * np.log2(2 + equations.freeze_rate)
 
 
 def answer(equations: Equations, law: int, questions: Questions, points: Ints) -> Floats:

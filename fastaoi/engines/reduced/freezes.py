@@ -5,7 +5,7 @@ crossed as a deterministic freeze of that length.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from fastaoi.engines.network import Network, Numbers, forcing_powers, kernel_pow
 from fastaoi.engines.reduced import clock, mesh, sojourn
 from fastaoi.engines.reduced.mesh import Mesh
 from fastaoi.engines.reduced.outcomes import DONE, FULL, STOPPED, TOO_SHARP
-from fastaoi.engines.reduced.panels import PLACES, POINTS, Piecewise
+from fastaoi.engines.reduced.panels import PLACES, POINTS, Piecewise, mass
 from fastaoi.jit import helper
 from fastaoi.jit.lanes import load, store
 
@@ -81,10 +81,11 @@ def tabulate(
     if k < math.inf:
         kernel_powers(pattern, network, own, rate, count, sampler.vectors, sampler.powers[starts:])
 
+    smooth = k < math.inf and starts > 0 and rate * (rule[0, clock.DELAYS - 1] - rule[0, 0]) <= _SMOOTH
     mesh.restart(trial)
     for place in range(starts):
         trial.scales[place] = own.visits[network.starts[place]]
-    start, width, table.filled[0] = 0.0, mesh.first_width(rate), 0
+    start, cdf, width, table.filled[0] = 0.0, 0.0, mesh.first_width(rate), 0
     while starts and start < longest:
         panel = table.filled[0]
         if stop[0] or panel == len(table.series):
@@ -95,10 +96,13 @@ def tabulate(
             lasting, ending = (clock.survival(k, s), clock.density(k, s)) if k < math.inf else (1.0, 0.0)
             for f in range(functions):
                 trial.values[f, i] = values[f] * (lasting if f < starts else ending)
-        error = mesh.judge(trial, functions, width, rate)
+        # Where exp(As) is smooth, each kernel has its bulk near 1.
+        error = mesh.judge(trial, functions, width, rate, cdf, 1e-3 if smooth and start + width <= 1 else 0.0)
         if error <= 1:
             for f in range(functions):
                 store(table.series, (panel, f), load(trial.series, f))
+            for place in range(starts):
+                cdf += own.initial[network.starts[place]] * mass(load(trial.series, place), width)
             start += width
             table.edges[panel + 1], table.filled[0] = start, panel + 1
             width = mesh.accept(trial, functions, start, width, error)
@@ -112,7 +116,7 @@ def tabulate(
         for flow in range(len(network.flow_edges)):
             freeze.chances[0, flow] = own.weights[network.flow_edges[flow]]
         return DONE, 1
-    if not starts or rate * (rule[0, clock.DELAYS - 1] - rule[0, 0]) > _SMOOTH:
+    if not smooth:
         return DONE, 0
     for delay in range(clock.DELAYS):
         freeze.delays[delay] = rule[0, delay]
@@ -123,7 +127,8 @@ def tabulate(
 
 
 @helper
-def series_terms(rate: float, k: float) -> float:
+def series_terms(rate: Any, k: Any) -> Any:
+    """The length of the series for exp(As), for one system or an array of them."""
     return poisson.last_term(rate * clock.longest(k))
 
 

@@ -13,9 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from fastaoi.arrays import Floats
-from fastaoi.engines.reduced.panels import MEAN, POINTS, TO_SERIES, combine
+from fastaoi.engines.reduced import panels
+from fastaoi.engines.reduced.panels import POINTS, TO_SERIES, combine
 from fastaoi.jit import helper
-from fastaoi.jit.lanes import aligned, load, store, total
+from fastaoi.jit.lanes import aligned, store
 
 _BULK, _TAIL, _FLOOR = 4e-9, 1e-6, 1e-21
 _BULK_DRIFT, _TAIL_DRIFT = 2.5e-11, 4e-9  # of the balance of mass, for each unit of mass
@@ -57,25 +58,27 @@ def first_width(rate: float) -> float:
 
 
 @helper
-def judge(mesh: Mesh, functions: int, width: float, rate: float) -> float:
+def judge(mesh: Mesh, functions: int, width: float, rate: float, behind: float, ahead: float) -> float:
     """Turn the values into series. Returns the worst error over its tolerance.
 
-    Mass stays recent for 1/`rate`, the least time in which the chain can forget it.
+    Mass stays recent for 1/`rate`, the least time in which the chain can forget it. The caller may know of a mass
+    `behind` the panel or `ahead` of it, next to which no function's tail on that side matters.
     """
     worst, decay = 0.0, math.exp(-rate * width)
     for f in range(functions):
         series = combine(mesh.values[f], TO_SERIES)
         store(mesh.series, f, series)
         scale = mesh.scales[f] * width
-        mass = abs(total(series * load(MEAN, 0))) * scale
+        mass = abs(panels.mass(series, scale))
         if not mass < math.inf:
             return math.inf
         opening, closing = abs(mesh.values[f, 0]) * scale, abs(mesh.values[f, POINTS - 1]) * scale
         before, recent = mesh.masses[_ALL, f], mesh.masses[_RECENT, f] + mass
         mesh.updated[_ALL, f] = before + mass
         mesh.updated[_RECENT, f] = max(recent * decay, closing / max(rate * width, 1.0))
-        sides = min(max(max(before, opening), _LEFT_TAIL), max(mesh.updated[_RECENT, f], closing))
-        tolerance = max(_FLOOR, min(_BULK * max(recent, _SMALL), _TAIL * sides))
+        left = max(max(before, opening), max(behind, _LEFT_TAIL))
+        right = max(max(mesh.updated[_RECENT, f], closing), ahead)
+        tolerance = max(_FLOOR, min(_BULK * max(recent, _SMALL), _TAIL * min(left, right)))
         worst = max(worst, _last_coefficients(mesh, f) * scale / tolerance)
     return worst
 

@@ -8,7 +8,7 @@ from numpy.polynomial.legendre import leggauss
 
 from fastaoi.arrays import Floats, Ints
 from fastaoi.jit import helper
-from fastaoi.jit.lanes import WIDTH, Lanes, aligned, full, load, store, where_negative
+from fastaoi.jit.lanes import WIDTH, Lanes, aligned, full, load, store, total, where_negative
 
 POINTS = WIDTH
 PLACES = (1 - np.cos(np.pi * np.arange(POINTS) / (POINTS - 1))) / 2
@@ -59,6 +59,12 @@ def combine(coefficients: Floats, rows: Floats) -> Lanes:
     for n in range(POINTS):
         sums += coefficients[n] * load(rows, n)
     return sums
+
+
+@helper
+def mass(series: Lanes, width: float) -> float:
+    """The integral of a series over its panel."""
+    return total(series * load(MEAN, 0)) * width
 
 
 @helper

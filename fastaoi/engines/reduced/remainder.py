@@ -16,7 +16,16 @@ import numpy as np
 from fastaoi.arrays import Floats
 from fastaoi.engines.network import Network, Numbers
 from fastaoi.engines.reduced.freezes import Freeze
-from fastaoi.engines.reduced.panels import MEAN, MEAN_AHEAD, POINTS, Piecewise, combine, fill_basis, gauss, panel_at
+from fastaoi.engines.reduced.panels import (
+    MEAN_AHEAD,
+    POINTS,
+    Piecewise,
+    combine,
+    fill_basis,
+    gauss,
+    mass,
+    panel_at,
+)
 from fastaoi.jit import helper
 from fastaoi.jit.lanes import aligned, full, load, store, total
 
@@ -60,8 +69,8 @@ def prepare(network: Network, own: Numbers, k: float, freeze: Freeze, outlook: O
                 beyond[panel, follower] += visits * freeze.chances[0, flow]
         for f in range(forcing + 1):
             if panel > 0:
-                mass = total(load(ahead, (panel, f)) * load(MEAN, 0)) * (table.edges[panel + 1] - table.edges[panel])
-                beyond[panel - 1, f] = beyond[panel, f] + mass
+                width = table.edges[panel + 1] - table.edges[panel]
+                beyond[panel - 1, f] = beyond[panel, f] + mass(load(ahead, (panel, f)), width)
             store(ahead, (panel, f), combine(ahead[panel, f], MEAN_AHEAD))
 
 
@@ -70,17 +79,17 @@ def beyond(
     network: Network, own: Numbers, table: Piecewise, outlook: Outlook, history: Piecewise, panels: int, stays: Floats
 ) -> float:
     """sf at the end of the first `panels` of the history. `stays` holds the p of each stay there."""
-    time, followers, mass = history.edges[panels], len(network.followers), 0.0
+    time, followers, sf = history.edges[panels], len(network.followers), 0.0
     lag_basis, past_basis = outlook.bases[0], outlook.bases[1]
     for node in network.stays:
-        mass += own.visits[node] * stays[node] / own.leaving[network.states[node]]
+        sf += own.visits[node] * stays[node] / own.leaving[network.states[node]]
 
     if time < table.edges[table.filled[0]]:
         panel = panel_at(table.edges, table.filled[0], time)
         left, right = table.edges[panel], table.edges[panel + 1]
         fill_basis(full(2 * (time - left) / (right - left) - 1), full(right - time), lag_basis)
-        mass += outlook.beyond[panel, followers]
-        mass += total(combine(outlook.ahead[panel, followers], lag_basis)) / POINTS
+        sf += outlook.beyond[panel, followers]
+        sf += total(combine(outlook.ahead[panel, followers], lag_basis)) / POINTS
 
     # Walk back through the stretches of lag on which neither the table nor the history changes panel.
     sums, low, panel, past = full(0.0), 0.0, 0, panels - 1
@@ -99,4 +108,4 @@ def beyond(
             panel += 1
         if far == high:
             past -= 1
-    return mass + total(sums)
+    return sf + total(sums)

@@ -11,12 +11,11 @@ import numpy as np
 
 from fastaoi.arrays import Flags, Floats
 from fastaoi.engines.network import Network, Numbers
-from fastaoi.engines.reduced import clock, convolution, mesh, remainder, stays, table
+from fastaoi.engines.reduced import clock, convolution, mesh, panels, remainder, stays, table
 from fastaoi.engines.reduced.freezes import Freeze
 from fastaoi.engines.reduced.mesh import Mesh
 from fastaoi.engines.reduced.outcomes import DONE, FULL, STOPPED, TOO_LONG, TOO_SHARP, UNBALANCED
 from fastaoi.engines.reduced.panels import (
-    MEAN,
     PLACES,
     POINTS,
     TO_SERIES,
@@ -117,7 +116,7 @@ def march(
             fitted = width
 
         # Gauss's rule needs a smooth past, so the freeze must not reach back to the jump at time 0.
-        smooth = delays if k == math.inf or start >= clock.longest(k) else 0
+        smooth = delays if k == math.inf or (delays and start >= freeze.delays[delays - 1]) else 0
         work += _add_past(network, freeze, smooth, start, width, room)
         passes, cost = _circulate(network, own, freeze, smooth, k, width, room, stop)
         work += cost
@@ -126,13 +125,13 @@ def march(
             pdf += own.initial[node] * load(trial.values, node)
         store(trial.values, nodes, pdf)
 
-        error = max(mesh.judge(trial, nodes + 1, width, rate), mesh.judge_height(trial, nodes, highest))
+        error = max(mesh.judge(trial, nodes + 1, width, rate, below, 0.0), mesh.judge_height(trial, nodes, highest))
         kept, mass, left = error <= 1 and passes < _MAX_PASSES, 0.0, 0.0
         if kept:
             history.edges[panel + 1] = start + width
             for place in range(len(network.followers)):
                 store(history.series, (panel, place), load(trial.series, network.followers[place]))
-            mass = total(load(trial.series, nodes) * load(MEAN, 0)) * width
+            mass = panels.mass(load(trial.series, nodes), width)
             for node in network.stays:
                 room.closing[node] = trial.values[node, POINTS - 1]
             left = remainder.beyond(network, own, freeze.table, room.outlook, history, panel + 1, room.closing)

@@ -69,7 +69,7 @@ class Room(NamedTuple):
 def sojourns(
     embedded: Embedding, rates: Floats, exits: Floats, freeze: Floats, k: Floats, order: int
 ) -> tuple[Floats, Floats]:
-    """`end` and `time`, indexed by order, system and entry. An unfrozen state has 1/(rate out)ʲ⁺¹ in both."""
+    """`end` and `time`, by order, system and entry. An unfrozen state has 1/(rate out)ʲ⁺¹ in both."""
     shape = (2, order + 1, len(rates), len(embedded.pattern.reach))
     longest, is_large = longest_series(embedded), embedded.step_cost > _LONG_CALL
     work = 0.0
@@ -78,8 +78,8 @@ def sojourns(
         work = terms * embedded.step_cost / 20 if terms < longest else 15 * (order + 1) ** 2 * embedded.product_cost
     if 8 * math.prod(shape) > _MAX_BYTES or work > MAX_WORK:
         raise LimitError(
-            f"moments of order {order} over {len(embedded.pattern.reach):,} linked pairs of states are past the reduced "
-            "engine's limit. Use a shorter freeze, fewer service phases, engine='sparse' with a finite k, or simulate."
+            f"moments of order {order} over {shape[-1]:,} linked pairs of states are past the reduced engine's limit. "
+            "Use a shorter freeze, fewer service phases, engine='sparse' with a finite k, or simulate."
         )
     out = np.zeros(shape)
     arguments = (embedded.pattern, rates, exits, freeze, k, Room.empty(embedded, order), out)

@@ -1,6 +1,7 @@
 """Distributions from the delay line: for a batch's questions, and for one system on demand."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -73,7 +74,7 @@ def seconds_per_step(equations: Equations) -> Floats:
 def steps_to(equations: Equations, ages: Floats) -> Floats:
     k, a = _rates(equations)
     means = (k + a) * ages
-    return means + 12 * np.sqrt(means) + 200
+    return means + 12 * np.sqrt(means) + 200 + k  # setting up costs about as much as k steps
 
 
 def answer(equations: Equations, law: int, questions: Questions, points: Ints) -> Floats:
@@ -85,9 +86,9 @@ def answer(equations: Equations, law: int, questions: Questions, points: Ints) -
     # A point that fills the room for its steps starts anew with more.
     while left.size:
         sequence = Sequence.empty(min(steps, most[left].max()))
-        room = line, sequence, poisson.room_for_weights(sequence.terms.shape[1]), np.empty(3)
-        arguments = equations.embedding.pattern, equations.network, numbers, clocks, most, left, asked, *room
-        interruptibly(lambda stop, given=arguments: _answer_each(*given, answers, outcomes, stop))  # type: ignore[misc]
+        given = equations.embedding.pattern, equations.network, numbers, clocks, most, left, asked
+        weights, mixed = poisson.room_for_weights(sequence.terms.shape[1]), np.empty(3)
+        interruptibly(partial(_answer_each, *given, line, sequence, weights, mixed, answers, outcomes))
         left, steps = left[(outcomes[left] == _FULL) & (most[left] > steps)], 16 * steps
     return asked.out_of_unit(answers, equations.unit)[points]
 

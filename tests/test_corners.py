@@ -47,7 +47,7 @@ def test_erlang_distributions_tend_to_the_deterministic_ones_under_loss():
         np.testing.assert_allclose(near.sf(x), limit.sf(x), rtol=1e-6)
 
 
-@pytest.mark.parametrize("freeze", [1e-8, 1.0])
+@pytest.mark.parametrize("freeze", [1e-8, 1.0, 100.0])
 def test_sparse_moments_keep_their_digits_over_many_phases(freeze):
     system = fa.System([fa.Server(1, 0.5), 0.3], freeze, 100_000)
     for sparse, reduced in zip(laws(fa.solve(system, "sparse")), laws(fa.solve(system, "reduced")), strict=True):
@@ -150,3 +150,9 @@ def test_too_many_cycles_are_refused(monkeypatch):
     monkeypatch.setattr("fastaoi.model.batch.MAX_BORDER", 10)
     with pytest.raises(fa.LimitError, match=r"cycles.*limit of 10.*simulate"):
         fa.solve(fa.System([fa.Server(1, 0.1)] * 4, 1))
+
+
+@pytest.mark.parametrize("preempt", [True, False])
+def test_a_tail_that_falls_far_within_one_sharp_freeze(preempt):
+    system = fa.System((1, 0.109), 89, 523_090, preempt)
+    assert_same_laws(fa.solve(system, "sparse"), fa.solve(system, "reduced"))

@@ -50,6 +50,12 @@ def test_engines_agree_on_distributions(system):
 
 
 @settings(max_examples=25)
+@given(pairs(decades(0, 2.3), decades(2.3, 5).map(int)))
+def test_engines_agree_on_distributions_at_large_k(system):
+    assert_same_laws(fa.solve(system, "sparse"), fa.solve(system, "reduced"))
+
+
+@settings(max_examples=25)
 @given(general(orders(1.2)))
 def test_engines_agree_on_general_systems(system):
     assert_same_laws(fa.solve(system, "sparse"), fa.solve(system, "reduced"))

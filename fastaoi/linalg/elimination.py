@@ -42,10 +42,8 @@ class Elimination:
     """Solves with -S, where S has `rates` off its diagonal and each row leaks at its rate in `exits`."""
 
     def __init__(self, rates: Rates, exits: Floats, on_border: Flags) -> None:
-        border, runs, systems = np.flatnonzero(on_border), rates.runs, len(exits)
-        if len(border) and len(runs) < len(rates.indptr):
-            runs = np.sort(np.concatenate((runs, border, border + 1)))
-            runs = runs[np.append(True, runs[1:] > runs[:-1])]
+        border, systems = np.flatnonzero(on_border), len(exits)
+        runs = rates.with_apart(border).runs
         # Unsigned indices spare the kernels a test for negative ones.
         pattern = rates.indptr.view(np.uint32), rates.indices.view(np.uint32)
         holding = np.empty((systems, len(runs) - 1))

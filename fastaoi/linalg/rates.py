@@ -21,3 +21,10 @@ class Rates(NamedTuple):
     def of(cls, indptr: Ints, indices: Ints, values: Floats) -> "Rates":
         """Chains in which each state is a run of its own."""
         return cls(indptr, indices, values, np.arange(len(indptr)))
+
+    def with_apart(self, states: Ints) -> "Rates":
+        """The same chains, with each of `states` as a run of its own."""
+        if len(self.runs) == len(self.indptr) or not len(states):
+            return self
+        bounds = np.sort(np.concatenate((self.runs, states, states + 1)))
+        return self._replace(runs=bounds[np.append(True, bounds[1:] > bounds[:-1])])

@@ -85,8 +85,9 @@ def stationary(rates: Rates, start: int) -> Floats:
         return rough
     del resolvent
     source[:] = 0
-    source[np.arange(shape[0]), rough.argmax(axis=1)] = rates.values.max(axis=1)
-    return Resolvent(rates, source + _GTH_LEAK, border).forward(source)
+    busiest = rough.argmax(axis=1)
+    source[np.arange(shape[0]), busiest] = rates.values.max(axis=1)
+    return Resolvent(rates.with_apart(busiest), source + _GTH_LEAK, border).forward(source)
 
 
 @kernel

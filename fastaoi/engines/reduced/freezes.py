@@ -81,7 +81,6 @@ def tabulate(
     if k < math.inf:
         kernel_powers(pattern, network, own, rate, count, sampler.vectors, sampler.powers[starts:])
 
-    smooth = k < math.inf and starts > 0 and rate * (rule[0, clock.DELAYS - 1] - rule[0, 0]) <= _SMOOTH
     mesh.restart(trial)
     for place in range(starts):
         trial.scales[place] = own.visits[network.starts[place]]
@@ -96,8 +95,8 @@ def tabulate(
             lasting, ending = (clock.survival(k, s), clock.density(k, s)) if k < math.inf else (1.0, 0.0)
             for f in range(functions):
                 trial.values[f, i] = values[f] * (lasting if f < starts else ending)
-        # Where exp(As) is smooth, each kernel has its bulk near 1.
-        error = mesh.judge(trial, functions, width, rate, cdf, 1e-3 if smooth and start + width <= 1 else 0.0)
+        # If exp(As) falls by only a few e-folds in a freeze, no function has a right tail before 1.
+        error = mesh.judge(trial, functions, width, rate, cdf, 1e-3 if rate <= 5 and start + width <= 1 else 0.0)
         if error <= 1:
             for f in range(functions):
                 store(table.series, (panel, f), load(trial.series, f))
@@ -116,7 +115,7 @@ def tabulate(
         for flow in range(len(network.flow_edges)):
             freeze.chances[0, flow] = own.weights[network.flow_edges[flow]]
         return DONE, 1
-    if not smooth:
+    if not starts or rate * (rule[0, clock.DELAYS - 1] - rule[0, 0]) > _SMOOTH:
         return DONE, 0
     for delay in range(clock.DELAYS):
         freeze.delays[delay] = rule[0, delay]

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from fastaoi.engines.solving import solve
     from fastaoi.errors import LimitError
     from fastaoi.files.loading import load
+    from fastaoi.model.dispatch import View
     from fastaoi.model.service import Erlang, PhaseType, fit_service
     from fastaoi.model.system import Server, System
     from fastaoi.simulator.run import simulate
@@ -30,6 +31,7 @@ _HOMES = {
     "Server": "model.system",
     "Solution": "solution.result",
     "System": "model.system",
+    "View": "model.dispatch",
     "build_chain": "chain.absorbing",
     "convergence": "studies.convergence",
     "fit_service": "model.service",
@@ -49,6 +51,7 @@ __all__ = [
     "Server",
     "Solution",
     "System",
+    "View",
     "build_chain",
     "convergence",
     "fit_service",

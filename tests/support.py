@@ -18,6 +18,21 @@ MAIN = fa.System((0.5, 0.1), freeze=1.0, k=50)
 CYCLIC = fa.PhaseType([0.6, 0.4, 0], [[-3, 2, 0], [0, -2, 1.5], [1, 0, -4]])
 
 
+def slowest_idle(view):
+    return view.idle[-1:]
+
+
+def one_at_a_time(view):
+    return () if view.busy else view.idle[:1]
+
+
+def reuse_obsolete(view):
+    return view.idle[:1] or view.obsolete[:1]
+
+
+OWN_RULES = {rule.__name__: rule for rule in (slowest_idle, one_at_a_time, reuse_obsolete)}
+
+
 def reference(name):
     lines = (ROOT / "tests" / "reference" / f"{name}.jsonl").read_text().splitlines()
     return [pytest.param(json.loads(line), id=f"{name}-{number}") for number, line in enumerate(lines, 1)]
@@ -28,7 +43,10 @@ def system_of(case):
     for one in case["servers"]:
         shape = fa.PhaseType(one["initial"], one["generator"]) if "initial" in one else fa.Erlang(one.get("order", 1))
         servers.append(fa.Server(one["rate"], one.get("loss", 0), shape))
-    return fa.System(servers, case["freeze"], float(case["k"]), case["preempt"])
+    more = {key: case[key] for key in ("dispatch", "arrivals", "shares", "buffer") if key in case}
+    if more.get("dispatch") in OWN_RULES:
+        more["dispatch"] = OWN_RULES[more["dispatch"]]
+    return fa.System(servers, case["freeze"], float(case["k"]), case["preempt"], **more)
 
 
 def laws(result):
@@ -42,6 +60,20 @@ def assert_same_laws(one, other, x=None):
         ages = np.linspace(0, a.isf(1e-12), 301) if x is None else x
         np.testing.assert_allclose(a.cdf(ages), b.cdf(ages), rtol=0, atol=1e-9)
         np.testing.assert_allclose(a.sf(ages), b.sf(ages), rtol=1e-6, atol=1e-18)
+
+
+def assert_simulator_agrees(exact, run):
+    """Source by source, and for all together."""
+    for own, seen in [(exact, run), *zip(exact.sources, run.sources, strict=True)]:
+        for law, estimate in zip(laws(own), laws(seen), strict=True):
+            low, high = estimate.mean_interval(0.999999)
+            assert low < law.mean() < high
+            low, high = estimate.cdf_interval(law.ppf([0.1, 0.5, 0.95]), 0.999999)
+            assert np.all((low < [0.1, 0.5, 0.95]) & (high > [0.1, 0.5, 0.95]))
+        for name in ("generation_rate", "delivery_rate"):
+            low, high = getattr(seen, f"{name}_interval")(0.999999)
+            assert low * (1 - 1e-4) < getattr(own, name) < high * (1 + 1e-4)
+    assert run.utilization == pytest.approx(exact.utilization, abs=0.02)
 
 
 def cli(line, *more):

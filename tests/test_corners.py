@@ -83,7 +83,7 @@ def test_a_large_skeleton_with_a_deterministic_freeze():
 def test_auto_says_what_it_chose_and_turns_to_the_other_engine():
     assert fa.solve(fa.System((0.5, 0.1), 1, 5000)).engine == "reduced"
     assert fa.solve(fa.System((0.5, 0.1), 1, 2)).engine == "sparse"
-    slow = fa.System([fa.Server(1, 0, fa.fit_service(1e7))])
+    slow = fa.System([fa.Server(1, 0, fa.fit_service(1e7)), fa.Server(1e-9, 1, fa.Erlang(200))], preempt=False)
     with pytest.raises(fa.LimitError):
         fa.solve(slow, "sparse").aoi.isf(1e-3)
     assert fa.solve(slow).aoi.isf(1e-3) == pytest.approx(fa.solve(slow, "reduced").aoi.isf(1e-3), rel=1e-12)
@@ -156,3 +156,11 @@ def test_too_many_cycles_are_refused(monkeypatch):
 def test_a_tail_that_falls_far_within_one_sharp_freeze(preempt):
     system = fa.System((1, 0.109), 89, 523_090, preempt)
     assert_same_laws(fa.solve(system, "sparse"), fa.solve(system, "reduced"))
+
+
+@pytest.mark.parametrize("loss", [0.999, 1 - 1e-12])
+def test_the_tail_under_heavy_loss(loss):
+    """With no freeze, AoI is a service time plus the time since the last delivery."""
+    aoi, slow = fa.solve(fa.System([fa.Server(1, loss)]), "reduced").aoi, 1 - loss
+    x = aoi.isf([0.999999, 0.5, 1e-12])
+    np.testing.assert_allclose((np.exp(-slow * x) - slow * np.exp(-x)) / loss, [0.999999, 0.5, 1e-12], rtol=1e-10)

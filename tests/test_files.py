@@ -49,7 +49,7 @@ def test_a_system_file(encoding, folder):
         ("rate = 1\n", "", "server 1: rate is missing"),
         ("order = 2", "order = 2\nscv = 3", "order and scv"),
         ("0.75", "0.7", "server 1: initial"),
-        ("k = inf", "format_version = 2", "Upgrade"),
+        ("k = inf", "format_version = 3", "Upgrade"),
     ],
 )
 def test_a_bad_system_file_names_the_place(old, new, message, folder):
@@ -94,7 +94,7 @@ def test_load_refuses_other_files(name, content, folder):
 @pytest.mark.parametrize("name", ["out.csv", "out.parquet"])
 def test_a_newer_format_is_refused(name, folder, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(versions, "RESULTS", 99)
+        patch.setattr(versions, "first_to_know", lambda names: 99)
         fa.sweep(MAIN, {"k": [1]}, out=name)
     with pytest.raises(ValueError, match=r"version 99.*Upgrade"):
         fa.load(name)

@@ -1,5 +1,7 @@
 """Every reference case, on each engine that applies, within the accuracy contract."""
 
+import itertools
+
 import numpy as np
 import pytest
 
@@ -41,5 +43,35 @@ def test_through_a_sweep(case):
     for engine in ("auto", "reduced", "sparse") if case in [one.values[0] for one in FINITE] else ("auto", "reduced"):
         swept = fa.sweep(system, {"mu1": [system.servers[0].rate]}, names, engine=engine)
         found = np.array([swept[name].item() for name in names])
+        np.testing.assert_allclose(found, expected, rtol=0, atol=1e-9)
+        np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-18)
+
+
+WIDER = reference("dispatch") + reference("sources")
+
+
+def engines_for(system):
+    both = system.buffer and system.freeze
+    return ["auto", *["sparse"] * (system.k < np.inf or not system.freeze), *["reduced"] * (not both)]
+
+
+@pytest.mark.parametrize("case", WIDER)
+def test_dispatch_rules_and_sources(case):
+    for engine in engines_for(system := system_of(case)):
+        for own, expected in zip(fa.solve(system, engine).sources, case["sources"], strict=True):
+            check(own, expected)
+
+
+@pytest.mark.parametrize("case", WIDER)
+def test_dispatch_rules_and_sources_through_a_sweep(case):
+    moments, tails = {}, {}
+    for (number, own), law in itertools.product(enumerate(case["sources"], 1), ("aoi", "peak")):
+        first, second, _ = own[f"{law}_moments"]
+        moments |= {f"{law}{number}_mean": first, f"{law}{number}_var": second - first**2}
+        tails |= {f"{law}{number}_sf@{x!r}": sf for x, sf in zip(own["x"], own[f"{law}_sf"], strict=True)}
+    for engine in engines_for(system := system_of(case)):
+        swept = fa.sweep(system, {"mu1": [system.servers[0].rate]}, [*moments, *tails], engine=engine)
+        assert {name: swept[name].item() for name in moments} == pytest.approx(moments, rel=1e-10)
+        found, expected = [swept[name].item() for name in tails], list(tails.values())
         np.testing.assert_allclose(found, expected, rtol=0, atol=1e-9)
         np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-18)

@@ -32,8 +32,8 @@ def solved(monkeypatch):
     return sizes
 
 
-def fill_the_disk(monkeypatch, writes):
-    """Sweep AXES to out.csv on a disk that fills up in the middle of a write."""
+def fill_the_disk(monkeypatch, writes, system=MAIN, axes=AXES):
+    """Sweep to out.csv on a disk that fills up in the middle of a write."""
     left, write_all = iter(range(writes, -1, -1)), checkpoint._write_all
 
     def write(file, data):
@@ -44,7 +44,7 @@ def fill_the_disk(monkeypatch, writes):
 
     with monkeypatch.context() as patch, pytest.raises(OSError, match=r"No space left.*resume"):
         patch.setattr(checkpoint, "_write_all", write)
-        fa.sweep(MAIN, AXES, out="out.csv", workers=1)
+        fa.sweep(system, axes, out="out.csv", workers=1)
 
 
 @pytest.mark.parametrize("name", ["out.csv", "out.parquet"])

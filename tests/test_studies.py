@@ -44,7 +44,7 @@ def test_no_point_of_a_fine_grid_beats_the_optimum(system, metric):
 def test_a_failed_search_raises(monkeypatch):
     with pytest.raises(fa.LimitError, match="too small"):
         fa.optimize_freeze(MAIN, "aoi_sf@500")
-    with pytest.raises(fa.LimitError, match="no freeze is the best"):
+    with pytest.raises(fa.LimitError, match=r"still improves .* not attained"):
         fa.optimize_freeze(fa.System([1.0]), "peak_std")
     monkeypatch.setattr(brent, "MAX_ROUNDS", 2)
     with pytest.raises(fa.LimitError, match="did not converge"):

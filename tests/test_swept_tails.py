@@ -94,7 +94,7 @@ def test_a_march_that_outgrows_its_room_starts_anew(monkeypatch, batched):
 
 def test_a_point_past_a_limit_fails_alone_and_keeps_its_moments():
     with pytest.warns(RuntimeWarning, match="(?s)1 of 3 points.*more time steps"):
-        found = fa.sweep(fa.System([1.0], 1), {"loss1": [0.1, 1 - 1e-12, 0.3]}, ["aoi_p99", "aoi_mean"])
+        found = fa.sweep(fa.System([1.0], 1e4), {"loss1": [0.1, 0.9999, 0.3]}, ["aoi_p99", "aoi_mean"])
     assert found["aoi_p99"].isnull().values.tolist() == [False, True, False] and found["aoi_mean"].notnull().all()
 
 

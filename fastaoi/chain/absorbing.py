@@ -14,9 +14,9 @@ from fastaoi.chain.labels import Labels
 from fastaoi.chain.lift import Phases
 from fastaoi.linalg.rates import Rates
 from fastaoi.model import checks
-from fastaoi.model.batch import Batch, by_speed
-from fastaoi.model.rules import describe
-from fastaoi.model.system import System, check_system
+from fastaoi.model.batch import Batch
+from fastaoi.model.system import System, by_speed, check_system, weights_of
+from fastaoi.model.tagging import describe
 
 _TOLERANCE = 1e-12
 _ROUNDING = 4 * np.finfo(float).eps
@@ -120,14 +120,24 @@ class AbsorbingChain:
                 raise ValueError(f"{name} is 0 in every state that the chain can reach. Check {name} and initial.")
 
 
-def build_chain(system: System) -> AbsorbingChain:
-    """Return the absorbing chain of a system with finite `k`, or with no freeze, in the system's own unit of time."""
-    batch = Batch.single(check_system(system))
+def build_chain(system: System, source: int = 0) -> AbsorbingChain:
+    """Return the absorbing chain of a system with finite `k`, or with no freeze, in the system's own unit of time.
+
+    It follows a packet of one `source`, numbered from 0.
+    """
+    sources, source = len(weights_of(check_system(system))), checks.count("source", source, least=0)
+    if source >= sources:
+        raise ValueError(f"source={source} does not exist: the system has {sources}, numbered from 0. Lower it.")
+    batch = Batch.single(system, source)
     chains, _ = build(batch)
     for rates in (chains.generator.values, chains.success, chains.failure):
         rates *= batch.fastest
-    graph = batch.skeleton.absorbing
-    names = [describe(state, batch.skeleton.rules, by_speed(system)) for state in graph.states]
+    graph, rules = batch.skeleton.absorbing, batch.skeleton.rules
+    # The packets of the other sources are marked with their source's number, from 1, unless those count as one.
+    others = [f"source{other + 1}:" for other in range(sources) if other != source]
+    owners = others if rules.sources == sources else ["other:"]
+    owners.insert(batch.skeleton.source, "")
+    names = [describe(state, rules, by_speed(system), owners) for state in graph.states]
     return AbsorbingChain._trusted(chains, Labels(names, graph.frozen, Phases.of(graph, int(batch.k[0]))))
 
 

@@ -12,7 +12,7 @@ from fastaoi.linalg.rates import Rates
 from fastaoi.linalg.resolvent import stationary
 from fastaoi.memory import keep_freed_arrays
 from fastaoi.model.batch import Batch
-from fastaoi.model.skeleton import Graph
+from fastaoi.model.graph import Graph
 from fastaoi.model.traffic import Traffic
 
 MAX_ENTRIES = 150_000_000
@@ -35,19 +35,27 @@ def build(batch: Batch) -> tuple[Chains, Traffic]:
     keep_freed_arrays()
     k, skeleton = check_size(batch), batch.skeleton
     clock = _clock(batch)
-    traffic = _solve_recurrent(batch, k, clock)
+    traffic, time = _solve_recurrent(batch, k, clock)
     graph = skeleton.absorbing
     phases = Phases.of(graph, k)
     success, failure = graph.success(batch.causes), graph.failure(batch.causes)
     generator = lift(graph, phases, graph.rates(batch.causes), success + failure, clock)
     initial = np.zeros((len(clock), phases.first[-1]))
     initial[:, phases.first[:-1]] = traffic.initial
+    if skeleton.rules.births_in_freezes:
+        _add_births_in_freezes(batch, time / (time.sum(axis=1) * traffic.birth_rate)[:, None], initial)
     return Chains(generator, initial, *map(phases.spread, (success, failure, skeleton.aoi_states))), traffic
 
 
 def check_size(batch: Batch) -> int:
     """Return the number of phases, if a chain with so many can be built."""
     k = float(batch.k[0])
+    needs_chain = batch.skeleton.rules.births_in_freezes
+    if k == math.inf and needs_chain:
+        raise LimitError(
+            "a buffer with a deterministic freeze (k=inf) cannot be solved exactly, since a packet can be born in "
+            "mid-freeze. Use a large finite k, such as 1000, or simulate."
+        )
     if k == math.inf:
         raise LimitError(
             "a deterministic freeze (k=inf) has no finite chain. Give a finite k, or solve with engine='reduced'."
@@ -55,17 +63,28 @@ def check_size(batch: Batch) -> int:
     if (entries := count_entries(batch.skeleton.absorbing, k)) > MAX_ENTRIES:
         raise LimitError(
             f"k={k:.12g} gives a chain with {entries:.3g} non-zeros, past the limit of {MAX_ENTRIES:.3g}. "
-            "Lower k, or solve with engine='reduced'."
+            f"Lower k, or {'simulate' if needs_chain else 'solve with engine=' + repr('reduced')}."
         )
     return int(k)
 
 
-def _solve_recurrent(batch: Batch, k: int, clock: Floats) -> Traffic:
+def _solve_recurrent(batch: Batch, k: int, clock: Floats) -> tuple[Traffic, Floats]:
+    """The traffic, and the time in each state of the lifted recurrent chain."""
     graph = batch.skeleton.recurrent
     phases = Phases.of(graph, k)
     generator = lift(graph, phases, graph.rates(batch.causes), np.zeros((len(clock), len(graph.frozen))), clock)
     time = stationary(generator, phases.first[graph.entries[0]])
-    return Traffic.of(batch, np.add.reduceat(time, phases.first[:-1], axis=1), activity(batch, graph, time))
+    return Traffic.of(batch, np.add.reduceat(time, phases.first[:-1], axis=1), activity(batch, graph, time)), time
+
+
+def _add_births_in_freezes(batch: Batch, time: Floats, initial: Floats) -> None:
+    """Such a packet starts in the phase that the freeze has reached. `time` is that spent for each birth."""
+    skeleton, k = batch.skeleton, int(batch.k[0])
+    births = skeleton.births_in_freezes
+    sources = Phases.of(skeleton.recurrent, k).first[births.sources]
+    targets = Phases.of(skeleton.absorbing, k).first[births.targets]
+    for source, target, rate in zip(sources, targets, births.rates(batch.causes).T, strict=True):
+        initial[:, target : target + k] += rate[:, None] * time[:, source : source + k]
 
 
 def activity(batch: Batch, graph: Graph, time: Floats) -> Floats:

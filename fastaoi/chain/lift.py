@@ -11,8 +11,9 @@ import numpy as np
 
 from fastaoi.arrays import Flags, Floats, Ints
 from fastaoi.jit import bare_kernel, helper
+from fastaoi.linalg.products import row_numbers
 from fastaoi.linalg.rates import Rates
-from fastaoi.model.skeleton import Graph
+from fastaoi.model.graph import Graph
 
 _CACHED_ROWS = 256  # rows that are copied from stay in the first cache
 
@@ -30,7 +31,11 @@ class Phases(NamedTuple):
     @lru_cache(maxsize=8)
     def of(graph: Graph, k: int) -> "Phases":
         first = np.concatenate(([0], np.where(graph.frozen, k, 1).cumsum()))
-        return Phases(first, np.union1d(first, first[1:] - 1), int(count_entries(graph, k)))
+        entries = int(count_entries(graph, k))
+        if k == 1:  # a thaw then shares its entry with the diagonal, or with another edge to the same state
+            rows, size = row_numbers(graph.indptr), len(graph.frozen)
+            entries = len(np.union1d(rows * size + graph.targets, np.arange(size) * (size + 1)))
+        return Phases(first, np.union1d(first, first[1:] - 1), entries)
 
     def spread(self, values: Floats) -> Floats:
         """Copy each state's value to all of its phases."""
@@ -53,7 +58,10 @@ def lift(graph: Graph, phases: Phases, rates: Floats, exits: Floats, clock: Floa
     """The generators, with their diagonals, for the graph's `rates` and `exits` and the phase rates `clock`."""
     entries = phases.entries
     indptr, indices = np.empty(phases.first[-1] + 1, np.int32), np.empty(entries, np.int32)
-    values, row = np.empty((len(rates), entries)), (np.empty(len(phases.first), np.int64), np.empty(len(phases.first)))
+    values, row = (
+        np.empty((len(rates), entries)),
+        (np.empty(2 * len(phases.first), np.int64), np.empty(2 * len(phases.first))),
+    )
     _lift(graph.indptr, graph.targets, graph.thaws, phases.first, rates, exits, clock, indptr, indices, values, *row)
     return Rates(indptr, indices, values, phases.runs)
 
@@ -92,14 +100,10 @@ def _lift(
                 last, row = phase == k - 1, first[state] + phase
                 width, leaving = 0, exits[point, state]
                 for e in range(rows[state], rows[state + 1]):
-                    if not thaws[e]:
-                        columns[width], weights[width] = first[targets[e]] + phase, rates[point, e]
-                    elif last:
-                        columns[width], weights[width] = first[targets[e]], rates[point, e] * clock[point]
-                    else:
-                        continue
-                    leaving += weights[width]
-                    width += 1
+                    column = first[targets[e]] + (0 if thaws[e] else phase)
+                    if (last or not thaws[e]) and column != row:
+                        weight = rates[point, e] * (clock[point] if thaws[e] else 1.0)
+                        width, leaving = _insert(column, weight, columns, weights, width), leaving + weight
                 if not last:
                     width = _insert(row + 1, clock[point], columns, weights, width)
                     leaving += clock[point]
@@ -117,8 +121,12 @@ def _insert(column: int, weight: float, columns: Ints, weights: Floats, width: i
     """Add an entry to a sorted row of `width` entries, and return its new width."""
     place = width
     while place > 0 and columns[place - 1] > column:
-        columns[place], weights[place] = columns[place - 1], weights[place - 1]
         place -= 1
+    if place > 0 and columns[place - 1] == column:
+        weights[place - 1] += weight
+        return width
+    for later in range(width, place, -1):
+        columns[later], weights[later] = columns[later - 1], weights[later - 1]
     columns[place], weights[place] = column, weight
     return width + 1
 

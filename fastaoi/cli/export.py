@@ -3,6 +3,7 @@ from pathlib import Path
 import click
 
 from fastaoi.cli import options
+from fastaoi.model.system import weights_of
 
 _FORMATS = {".npz": "npz", ".mtx": "mtx", ".tra": "storm", ".lab": "storm"}
 
@@ -16,8 +17,9 @@ _FORMATS = {".npz": "npz", ".mtx": "mtx", ".tra": "storm", ".lab": "storm"}
     type=click.Choice(["npz", "mtx", "storm"]),
     help="NumPy, Matrix Market or Storm's explicit format. Default: by the file's suffix.",
 )
+@click.option("--source", type=click.IntRange(1), default=1, help="Whose chain it is, counting from 1. Default: 1.")
 @options.force
-def export(given: options.SystemOptions, out: Path, form: str | None, force: bool) -> None:
+def export(given: options.SystemOptions, out: Path, form: str | None, source: int, force: bool) -> None:
     """Write a system's absorbing chain, with state labels, for other solvers.
 
     \b
@@ -34,12 +36,14 @@ def export(given: options.SystemOptions, out: Path, form: str | None, force: boo
             f"--format {form} does not match {str(out)!r}. Change the suffix, or leave --format out."
         )
     system = given.build()
+    if source > (sources := len(weights_of(system))):
+        raise click.UsageError(f"--source {source} does not exist: the system has {sources}. Lower it.")
     import fastaoi
     from fastaoi.files.chains import chain_files, write_chain
 
     files = chain_files(out, form, force)
-    chain = fastaoi.build_chain(system)
+    chain = fastaoi.build_chain(system, source - 1)
     write_chain(chain, files, force)
-    click.echo(
-        f"Wrote {len(chain.initial):,} states and {chain.generator.nnz:,} non-zeros to {', '.join(map(str, files))}"
-    )
+    whose = f" of source {source}" if sources > 1 else ""
+    size = f"{len(chain.initial):,} states and {chain.generator.nnz:,} non-zeros"
+    click.echo(f"Wrote {size}{whose} to {', '.join(map(str, files))}")

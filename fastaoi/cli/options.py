@@ -1,14 +1,15 @@
 """Options that several commands share, and the system that they describe."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
-if TYPE_CHECKING:
-    from fastaoi.model.system import System
+from fastaoi.model.parameters import PARAMETERS, Form, Parameter, split_name, with_parameters
+from fastaoi.model.system import System
 
 _Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 FILE = click.Path(path_type=Path, readable=False)
@@ -63,7 +64,7 @@ def metrics(default: str) -> _Decorator:
         multiple=True,
         callback=lambda _context, _option, given: [name.strip() for part in given for name in part.split(",")] or None,
         help="aoi_ or peak_ followed by mean, std, var, a percentile (p99.9) or a violation probability (sf@5); or "
-        f"generation_rate or delivery_rate. Default: {default}.",
+        f"generation_rate or delivery_rate. One source's is as in aoi2_mean. Default: {default}.",
     )
 
 
@@ -75,43 +76,67 @@ def check_plots(force: bool, *paths: Path | None) -> None:
         raise ValueError(f"two plots are both named {str(given[0])!r}. Give each its own file.")
 
 
+def _settings(parameter: Parameter) -> dict[str, Any]:
+    if parameter.form == Form.FLAG:
+        return {"default": None, "help": parameter.help}
+    if parameter.form == Form.WORD:
+        return {"metavar": "NAME", "help": parameter.help}
+    return {"type": NUMBERS if parameter.among else NUMBER, "help": parameter.help}
+
+
 _SYSTEM_OPTIONS: dict[str, tuple[str, dict[str, Any]]] = {
-    "mu": ("--mu", {"type": NUMBERS, "help": "The service rate of each server."}),
-    "loss": ("--loss", {"type": NUMBERS, "help": "The loss probability of each server. Default: 0."}),
-    "order": ("--service-order", {"type": NUMBERS, "help": "The Erlang order of each service time. Default: 1."}),
-    "file": ("--system", {"type": FILE, "metavar": "FILE", "help": "A TOML file, in place of the three above."}),
-    "freeze": ("--freeze", {"type": NUMBER, "help": "The mean freeze after each send. Default: 0, none."}),
-    "freeze_rate": ("--freeze-rate", {"type": NUMBER, "help": "The paper's λ = 1/freeze, in place of --freeze."}),
-    "k": ("--k", {"type": NUMBER, "help": "The Erlang order of the freeze. Default: inf, deterministic."}),
-    "preempt": ("--preempt/--no-preempt", {"default": None, "help": "Drop obsolete packets at once. Default: on."}),
+    **{kind: (parameter.option, _settings(parameter)) for kind, parameter in PARAMETERS.items()},
+    "file": ("--system", {"type": FILE, "metavar": "FILE", "help": "A TOML file, in place of the servers' options."}),
 }
 
 
 class SystemOptions(dict[str, Any]):
     """The system options that were given."""
 
-    def build(self, default_rates: list[float] | None = None) -> "System":
-        """The policy's flags override a file's."""
+    def build(self, swept: Collection[str] = ()) -> System:
+        """Other options override a file's settings. Rates and shares that are all `swept` need no option."""
         if "freeze" in self and "freeze_rate" in self:
             raise click.UsageError("both --freeze and --freeze-rate are given. Keep one: the rate is 1/freeze.")
-        lists = {kind: self[kind] for kind in ("mu", "loss", "order") if kind in self}
-        if "file" in self and lists:
-            raise click.UsageError(f"both --system and {_SYSTEM_OPTIONS[next(iter(lists))][0]} are given. Keep one.")
-        if not (rates := self.get("mu") or default_rates or []) and "file" not in self:
+        lists = {kind: values for kind, values in self.items() if kind != "file" and PARAMETERS[kind].among}
+        base = self._servers({kind: lists[kind] for kind in lists if PARAMETERS[kind].among == "servers"}, swept)
+        # Either list of sources replaces the file's, of whichever kind.
+        sources: dict[str, Any] = {"arrivals": lists.get("arrival"), "shares": lists.get("share")}
+        if not any(sources.values()) and not (base.arrivals or base.shares):
+            sources = {"arrivals": _placeholders("arrival", swept), "shares": _placeholders("share", swept)}
+        if any(sources.values()):
+            base = replace(base, buffer=self.get("buffer", base.buffer), **sources)
+        named = {f"{kind}{place}": value for kind, values in lists.items() for place, value in enumerate(values, 1)}
+        return with_parameters(base, named | {name: self[name] for name in self.keys() - {"file", *lists}})
+
+    def _servers(self, lists: dict[str, list[float]], swept: Collection[str]) -> System:
+        """The file's system, or one with as many servers as there are rates."""
+        if "file" in self:
+            if lists:
+                raise click.UsageError(f"both --system and {PARAMETERS[next(iter(lists))].option} are given. Keep one.")
+            from fastaoi.files.systems import read_system
+
+            return read_system(self["file"])
+        rates = self.get("mu") or _placeholders("mu", swept)
+        if not rates:
             raise click.UsageError("the servers are missing. Give their rates, as in --mu 0.5,0.1, or --system FILE.")
         for kind, values in lists.items():
             if len(values) != len(rates):
                 raise click.UsageError(
-                    f"{_SYSTEM_OPTIONS[kind][0]} has {len(values)} values, but there are {len(rates)} servers. "
+                    f"{PARAMETERS[kind].option} has {len(values)} values, but there are {len(rates)} servers. "
                     "Give one for each."
                 )
-        from fastaoi.files.systems import read_system
-        from fastaoi.model.parameters import with_parameters
-        from fastaoi.model.system import System
+        return System([1.0] * len(rates))
 
-        base = read_system(self["file"]) if "file" in self else System([1.0] * len(rates))
-        named = {f"{kind}{place}": value for kind, values in lists.items() for place, value in enumerate(values, 1)}
-        return with_parameters(base, named | {name: self[name] for name in self.keys() - {"file", *lists}})
+
+def _placeholders(kind: str, swept: Collection[str]) -> list[float] | None:
+    """Stand-ins for the rates or shares of one kind, if the points give them all."""
+    names = {name for name in swept if split_name(name)[0] == kind}
+    missing = [f"{kind}{place}" for place in range(1, len(names) + 1) if f"{kind}{place}" not in names]
+    if missing:
+        raise click.UsageError(
+            f"{missing[0]} is not among the points. Add it, or give them all, as in {PARAMETERS[kind].option} 1,0.5."
+        )
+    return [1.0] * len(names) or None
 
 
 def system(command: Callable[..., Any]) -> Callable[..., Any]:

@@ -3,6 +3,7 @@ from pathlib import Path
 import click
 
 from fastaoi.cli import options, output
+from fastaoi.model.system import weights_of
 
 _CONFIDENCE = 0.95
 
@@ -40,7 +41,8 @@ def simulate(
     import fastaoi
     from fastaoi.solution.metrics import parse_metrics
 
-    chosen = parse_metrics(metrics or output.SUMMARY + output.RATES)
+    chosen = parse_metrics(metrics or output.SUMMARY + output.RATES, system)
+    chosen = output.with_sources(chosen, len(weights_of(system)))
     options.check_plots(force, plot)
     solution = fastaoi.solve(system, engine) if engine else None
     exact = {metric.name: metric.of(solution) for metric in chosen if solution}

@@ -1,10 +1,11 @@
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
 from fastaoi.cli import options, output
+from fastaoi.model.dispatch import DEFAULT
+from fastaoi.model.system import System, zero_wait
 
 if TYPE_CHECKING:
     from fastaoi.solution.metrics import Metric
@@ -49,12 +50,12 @@ def solve(
     import fastaoi
     from fastaoi.solution.metrics import parse_metrics
 
-    chosen = parse_metrics(metrics or output.SUMMARY + output.RATES * bool(system))
+    chosen = parse_metrics(metrics or output.SUMMARY + output.RATES * bool(system), system)
     if chain and any(metric.law is None for metric in chosen):
         raise ValueError("a chain does not tell how often packets are sent. Ask for aoi_ and peak_ metrics only.")
     options.check_plots(force, plot)
     solution = fastaoi.solve(system or fastaoi.load(str(chain)), engine, transient)
-    values, refusal = _measure(solution, chosen)
+    values, refusal = _measure(solution, output.with_sources(chosen, len(solution.sources)))
     # A refusal of what was asked for by name is an error. Otherwise the summary just has a gap.
     is_error = refusal and (metrics or engine != "auto")
     if is_error and as_json:
@@ -66,16 +67,22 @@ def solve(
             system, {"engine": solution.engine} | fields | {f"zero_wait_{n}": v for n, v in baseline.items()}
         )
     else:
-        _print(solution, values, baseline)
+        _print(solution, chosen, values, baseline)
     if is_error:
         raise ValueError(f"{refusal} To ask for moments alone, use --metric aoi_mean,peak_mean.")
     if refusal:
         click.echo(f"Some metrics are left out: {refusal}", err=True)
     if plot:
-        from fastaoi.plots.figures import laws_figure, save
+        from fastaoi.plots.figures import by_source, laws_figure, save
 
-        compared = {"zero wait": reference} if reference and system and system.policy != "zero wait" else {}
-        save(laws_figure({system.policy if system else "chain": solution} | compared), plot, force)
+        compared = {"zero wait": reference} if reference and system and system != zero_wait(system) else {}
+        save(laws_figure(by_source(solution) or {_name(system): solution} | compared), plot, force)
+
+
+def _name(system: System | None) -> str:
+    if system is None:
+        return "chain"
+    return system.policy if system.dispatch == DEFAULT else f"{system.policy}, {system.dispatch}"
 
 
 def _measure(solution: "Solution", metrics: list["Metric"]) -> tuple[dict[str, float | None], str]:
@@ -99,7 +106,7 @@ def _zero_wait(solution: "Solution", metrics: list["Metric"]) -> tuple["Solution
     if solution.system is None:
         return None, {}
     try:
-        reference = fastaoi.solve(replace(solution.system, freeze=0.0, preempt=False))
+        reference = fastaoi.solve(zero_wait(solution.system))
     except fastaoi.LimitError as error:
         click.echo(f"Zero wait is left out: {error}", err=True)
         return None, {}
@@ -109,16 +116,25 @@ def _zero_wait(solution: "Solution", metrics: list["Metric"]) -> tuple["Solution
     return reference, values
 
 
-def _print(solution: "Solution", values: dict[str, float | None], baseline: dict[str, float | None]) -> None:
+def _print(
+    solution: "Solution", metrics: list["Metric"], values: dict[str, float | None], baseline: dict[str, float | None]
+) -> None:
     if solution.system:
         busy = ", ".join(map(output.percent, solution.utilization or ()))
         output.print_system(solution.system, ("Engine", solution.engine), ("Busy", busy))
+    sources = range(len(solution.sources)) if len(solution.sources) > 1 else range(0)
+    sources = sources if any(metric.source is None for metric in metrics) else range(0)
+    header = ["metric", *(f"source {source + 1}" for source in sources), "all" if sources else "value"]
     rows = []
-    for name, value in values.items():
-        other = baseline.get(name)
-        change = output.percent(round(value / other - 1, 6)) if value is not None and other else "-"
+    for metric in metrics:
         # Percentiles and tails are good to about nine digits, and moments to twelve.
-        digits = 9 if "_p" in name or "@" in name else 12
-        rows.append([name, output.figure(value, digits), output.figure(other, digits), change])
-    columns = 4 if baseline else 2
-    output.print_table(["metric", "value", "zero wait", "change"][:columns], [row[:columns] for row in rows])
+        digits, value, other = 9 if metric.order is None else 12, values[metric.name], baseline.get(metric.name)
+        if metric.source is None:
+            cells = [output.figure(values[metric.of_source(source).name], digits) for source in sources]
+        else:
+            cells = [""] * len(sources)
+        rows.append([metric.name, *cells, output.figure(value, digits)])
+        if baseline:
+            change = output.percent(round(value / other - 1, 6)) if value is not None and other else "-"
+            rows[-1] += [output.figure(other, digits), change]
+    output.print_table([*header, "zero wait", "change"] if baseline else header, rows)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from fastaoi.cli import options, output
+from fastaoi.model.parameters import PARAMETERS, Form, form_of, parameter_named
 
 if TYPE_CHECKING:
     from fastaoi.studies.layout import Layout
@@ -23,7 +24,7 @@ _CONNECT_SECONDS = 15
     metavar="NAME=VALUES",
     multiple=True,
     help="An axis: START:STOP:COUNT, with :log for equal ratios, or a list A,B,C that may hold such ranges. NAME is "
-    "mu1, loss1, order1, ..., freeze, freeze_rate, k or preempt. Repeat it for a grid.",
+    f"one of {', '.join(kind + '1' * bool(one.among) for kind, one in PARAMETERS.items())}. Repeat it for a grid.",
 )
 @click.option("--points", type=options.FILE, metavar="FILE", help="A CSV or xlsx table with a row for each point.")
 @options.metrics("aoi_mean,peak_mean")
@@ -115,7 +116,7 @@ def _grid(given: options.SystemOptions, vary: tuple[str, ...]) -> "Layout":
             axes[name] = _axis(name, values)
         except (ValueError, click.BadParameter) as error:
             raise click.UsageError(f"--vary {written}={values}: {error}") from None
-    return Layout.grid(given.build(_placeholder_rates(given, axes)), axes)
+    return Layout.grid(given.build(axes), axes)
 
 
 def _table(given: options.SystemOptions, path: Path) -> "Layout":
@@ -123,20 +124,11 @@ def _table(given: options.SystemOptions, path: Path) -> "Layout":
     from fastaoi.studies.layout import Layout
 
     table = read_points(path)
-    system = given.build(_placeholder_rates(given, table.values))
+    system = given.build(table.values)
     try:
         return Layout.table(system, *table)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{path}: {error}") from None
-
-
-def _placeholder_rates(given: options.SystemOptions, columns: dict[str, Any]) -> list[float] | None:
-    """If the points give every rate, no --mu is needed."""
-    rates = {name for name in columns if name.startswith("mu")}
-    missing = [f"mu{place}" for place in range(1, len(rates) + 1) if f"mu{place}" not in rates]
-    if missing and not given.keys() & {"mu", "file"}:
-        raise click.UsageError(f"{missing[0]} is not among the points. Add it, or give all rates, as in --mu 1,0.5.")
-    return [1.0] * len(rates) or None
 
 
 def _axis(name: str, text: str) -> Any:
@@ -144,7 +136,7 @@ def _axis(name: str, text: str) -> Any:
 
     from fastaoi.files.cells import parse_cell
 
-    if name == "preempt":
+    if parameter_named(name) and form_of(name) in (Form.FLAG, Form.WORD):
         return [parse_cell(name, part, set()) for part in text.split(",")]
     parts = [_range(name, part.split(":")) if ":" in part else [options.to_number(part)] for part in text.split(",")]
     return np.concatenate(parts, dtype=float, casting="unsafe")
@@ -168,7 +160,7 @@ def _range(name: str, fields: list[str]) -> Any:
             "a range needs finite ends, above 0 for log. Add 0 or inf after a comma, as in 1:100:3:log,inf."
         )
     values = (np.geomspace if logarithmic else np.linspace)(start, stop, count)
-    if name != "k" and not name.startswith("order"):
+    if not parameter_named(name) or form_of(name) != Form.WHOLE:
         return values
     # Orders are whole, so a range of them is rounded, and its repeats dropped.
     rounded = np.concatenate((values[:1], values[1:-1].round(), values[1:][-1:]))

@@ -20,6 +20,7 @@ import numpy as np
 from fastaoi.arrays import Flags, Floats, Ints
 from fastaoi.jit import fused_kernel
 from fastaoi.model.batch import MAX_SPREAD
+from fastaoi.model.decisions import default_decisions
 from fastaoi.model.points import Points
 from fastaoi.model.rules import Link, Rules
 from fastaoi.model.service import EXPONENTIAL
@@ -27,7 +28,7 @@ from fastaoi.solution.metrics import Metric
 
 METRICS = ("aoi_mean", "peak_mean", "generation_rate", "delivery_rate")
 _LINKS = (Link(EXPONENTIAL, loses=False, delivers=True),) * 2
-_RULES = [Rules(_LINKS, freezes, preempt=True) for freezes in (False, True)]
+_RULES = [Rules(_LINKS, freezes, preempt=True, dispatcher=default_decisions(2)) for freezes in (False, True)]
 _BLOCK = 256  # points whose intermediate values stay in the first cache
 _HUGE_K = 1e100  # (1 + y/k)^-k is exp(-y) to the last bit here
 _LN2 = math.log(2)

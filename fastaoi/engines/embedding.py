@@ -11,7 +11,7 @@ from fastaoi.arrays import Flags, Ints
 from fastaoi.errors import LimitError
 from fastaoi.jit import kernel
 from fastaoi.linalg.products import Product, row_numbers
-from fastaoi.model.skeleton import Graph
+from fastaoi.model.graph import Graph
 
 MAX_PAIRS = 10_000_000
 

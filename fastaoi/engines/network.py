@@ -20,7 +20,7 @@ from fastaoi.engines.embedding import Pattern, embedding
 from fastaoi.jit import helper
 from fastaoi.linalg.products import Product, row_numbers
 from fastaoi.model.batch import Batch
-from fastaoi.model.skeleton import Graph
+from fastaoi.model.graph import Graph
 from fastaoi.solution.protocols import AOI, Moments
 
 _FLUSH = 1e-200  # smaller values are dropped before they become denormal, and slow
@@ -94,6 +94,10 @@ class Equations:
         self._numbers = Numbers(rates, exits, leaving, success, initial, visits, weights)
         self.freeze_rate = leaving.max(axis=1, where=graph.frozen, initial=0)
         """The largest total rate of the servers during a freeze."""
+        delivered = batch.skeleton.aoi_states[0, network.states] > 0
+        per_update = np.where(delivered, visits / moments.success[:, None], visits)
+        self.cycles = per_update.max(axis=1, where=network.returns, initial=0)
+        """About how often the chain goes round its busiest cycle for each accepted update."""
         self.stay_rate = leaving.max(axis=1, where=~graph.frozen, initial=0)
 
     def numbers(self, law: int) -> Numbers:

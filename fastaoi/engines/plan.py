@@ -1,14 +1,16 @@
 """The plan: which method answers which question. No other module chooses between methods.
 
     moments         the closed form, the reduced engine or the sparse engine
-    distributions   the reduced engine's march, or uniformization by the delay line or by plain steps of the CSR chain
+    distributions   the reduced engine's march, or uniformization by the delay line or by plain steps of the CSR chain;
+                    and squaring, for a small chain that is too stiff for steps
 
 Each choice rests on one system's own numbers, so a point's value never depends on the batch around it.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,15 +22,18 @@ from fastaoi.engines import closed_form
 from fastaoi.engines.embedding import embedding
 from fastaoi.engines.network import Equations
 from fastaoi.engines.reduced import curves as marches
+from fastaoi.engines.reduced import moments as reduced
 from fastaoi.engines.reduced.moments import ReducedMoments
-from fastaoi.engines.sparse import line_curves
+from fastaoi.engines.sparse import line_curves, squaring
 from fastaoi.engines.sparse.moments import SparseMoments
-from fastaoi.engines.sparse.transient import Transient
+from fastaoi.engines.sparse.transient import MAX_STEPS, Transient
 from fastaoi.engines.sparse.uniformization import Uniformization
 from fastaoi.errors import LimitError
-from fastaoi.model.batch import Batch, rules_of
+from fastaoi.model.batch import Batch
+from fastaoi.model.decisions import rules_of
 from fastaoi.model.points import Points, equal_sets
-from fastaoi.model.system import System
+from fastaoi.model.sizes import most_states
+from fastaoi.model.system import System, weights_of
 from fastaoi.model.traffic import Traffic
 from fastaoi.solution.metrics import Metric, questions_of
 from fastaoi.solution.protocols import LAWS, Curves, Questions
@@ -50,16 +55,34 @@ class Solved(NamedTuple):
     traffic: Traffic
 
     def equations(self) -> Equations:
+        _check_reduced(self.batch)
         visits, flows = self.moments.sojourns(self.batch, self.traffic)
         return Equations(self.batch, self.moments, self.traffic.initial, visits, flows)
 
 
 def solve_moments(batch: Batch, engine: str, order: int = 1) -> Solved:
     if engine == "reduced":
-        reduced = ReducedMoments(batch, order)
-        return Solved(batch, reduced, reduced.traffic)
+        _check_reduced(batch)
+        moments = ReducedMoments(batch, order)
+        return Solved(batch, moments, moments.traffic)
     chains, traffic = builder.build(batch)
     return Solved(batch, SparseMoments(chains), traffic)
+
+
+def check(batch: Batch, engine: str) -> None:
+    """Refuse what `solve_moments` would refuse at once."""
+    if engine == "reduced":
+        _check_reduced(batch)
+    else:
+        builder.check_size(batch)
+
+
+def _check_reduced(batch: Batch) -> None:
+    if not reduced.solves(batch.skeleton.rules):
+        raise LimitError(
+            "the reduced engine cannot solve a buffer with a freeze, since a packet can be born in mid-freeze. Use "
+            "engine='sparse' with a large finite k, such as 1000, or simulate."
+        )
 
 
 # Many points
@@ -82,7 +105,7 @@ def measure(batch: Batch, metrics: Sequence[Metric], engine: str) -> Floats:
             if metric.order is not None:
                 values[place, rows] = metric.of_moments(solved.moments, solved.traffic, solved.batch.fastest)
         if any(metric.order is None for metric in metrics):
-            with suppress(LimitError):  # a freeze links too many states for any renewal equation
+            with suppress(LimitError):  # there is no renewal equation, or it is too large
                 _measure_curves(solved.equations(), metrics, engine, rows, values)
     return values
 
@@ -91,22 +114,29 @@ def seconds(system: System, metrics: Sequence[Metric], engine: str) -> float:
     """Roughly how long a point of a sweep takes, found without exploring."""
     if _has_closed_form(system, metrics, engine):
         return 5e-8
-    states = rules_of(system).most_states()
-    phases = system.k if engine == "sparse" and system.k < math.inf else 0
-    moments = states * (2e-8 * phases + 1e-7 * math.sqrt(states))
+    sources = len(weights_of(system))
+    states = most_states(system) * sources ** min(len(system.servers), 3)
+    by_phases = system.k < math.inf and (engine == "sparse" or system.buffer)
+    phases = system.k if by_phases else 0
+    moments = sources * states * (2e-8 * phases + 1e-7 * math.sqrt(states))
     if all(metric.order is not None for metric in metrics):
         return moments
+    if system.buffer or any(not metric.parts(sources) for metric in metrics):
+        return _SINGLE_SOLVE + 100 * moments
     return moments * (10 if system.k == math.inf or system.k <= 100 else 50)
 
 
 def _has_closed_form(system: System, metrics: Sequence[Metric], engine: str) -> bool:
-    return engine != "sparse" and closed_form.solves(rules_of(system), metrics)
+    try:
+        return engine != "sparse" and closed_form.solves(rules_of(system), metrics)
+    except LimitError:
+        return False
 
 
 def _parts(batch: Batch, engine: str) -> list[tuple[Ints, str]]:
     """Cut a batch into sets of rows that one engine solves at once, each with that engine."""
     graph, parts = batch.skeleton.absorbing, []
-    any_k = engine == "reduced" or (engine == "auto" and len(graph.frozen) <= _SMALL_SKELETON)
+    any_k = engine == "reduced" or (engine == "auto" and _is_reduced_at_any_k(batch))
     for rows in [np.arange(len(batch.k))] if any_k else equal_sets([batch.k]):
         sample = batch.take(rows[:1])
         chosen = engine_for_moments(sample) if engine == "auto" else engine
@@ -163,16 +193,19 @@ def _seconds_per_plain_step(batch: Batch) -> Floats:
 def engine_for_moments(batch: Batch) -> str:
     """The faster engine for moments. It is the reduced one, unless service phases far outnumber the freeze's."""
     graph, k = batch.skeleton.absorbing, float(batch.k[0])
-    if not batch.skeleton.rules.freezes:
+    if not batch.skeleton.rules.freezes or not reduced.solves(batch.skeleton.rules):
         return "sparse"
-    entries = count_entries(graph, k) if k < math.inf else math.inf
-    if len(graph.frozen) <= _SMALL_SKELETON or entries > builder.MAX_ENTRIES:
+    if _is_reduced_at_any_k(batch) or count_entries(graph, k) > builder.MAX_ENTRIES:
         return "reduced"
     try:
         series = 20 * embedding(graph).step_cost
     except LimitError:
         return "sparse"
-    return "sparse" if entries < series else "reduced"
+    return "sparse" if count_entries(graph, k) < series else "reduced"
+
+
+def _is_reduced_at_any_k(batch: Batch) -> bool:
+    return reduced.solves(batch.skeleton.rules) and len(batch.skeleton.absorbing.frozen) <= _SMALL_SKELETON
 
 
 def engine_for_solution(batch: Batch) -> str:
@@ -180,13 +213,22 @@ def engine_for_solution(batch: Batch) -> str:
     graph, k, freeze = batch.skeleton.absorbing, float(batch.k[0]), float(batch.freeze[0])
     if freeze and max(k, len(graph.frozen)) <= _SHORT_CHAIN:
         jump_rate = k / freeze + sum(link.service.order for link in batch.skeleton.rules.links)
-        if count_entries(graph, k) * jump_rate * (1 + freeze) < _QUICK_WORK:
+        has_no_far_rates = not batch.skeleton.rules.arrivals and batch.skeleton.rules.sources == 1
+        if has_no_far_rates and count_entries(graph, k) * jump_rate * (1 + freeze) < _QUICK_WORK:
             return "sparse"
     return engine_for_moments(batch)
 
 
-def curves_of_system(solved: Solved, transient: str) -> Curves:
-    """The distributions of a batch of one, by the engine of its moments."""
+def curve_methods(solved: Solved, engine: str, transient: str) -> list[Callable[[], Curves]]:
+    """The ways to the distributions of a batch of one, in the order in which to try them."""
+    own = partial(_curves_of_system, solved, transient)
+    if engine != "auto" or not reduced.solves(solved.batch.skeleton.rules):
+        return [own]
+    return [own, partial(_curves_by_other_engine, solved)]
+
+
+def _curves_of_system(solved: Solved, transient: str) -> Curves:
+    """By the engine of the moments."""
     if isinstance(solved.moments, ReducedMoments):
         return marches.ReducedCurves(solved.equations())
     if transient == "uniformization" and solved.batch.skeleton.rules.freezes:
@@ -199,14 +241,18 @@ def curves_of_system(solved: Solved, transient: str) -> Curves:
     return curves_of_chain(solved.moments, transient)
 
 
-def curves_by_other_engine(solved: Solved) -> Curves:
+def _curves_by_other_engine(solved: Solved) -> Curves:
     other = "sparse" if isinstance(solved.moments, ReducedMoments) else "reduced"
-    return curves_of_system(solve_moments(solved.batch, other), "uniformization")
+    return _curves_of_system(solve_moments(solved.batch, other), "uniformization")
 
 
 def curves_of_chain(moments: SparseMoments, transient: str) -> Curves:
-    if transient == "uniformization":
-        return Uniformization(Transient(moments), moments)
-    from fastaoi.engines.sparse.exponential import Exponential
+    """A small chain takes plain steps for as long as they are cheaper than squaring."""
+    chain = Transient(moments)
+    if transient == "expm_multiply":
+        from fastaoi.engines.sparse.exponential import Exponential
 
-    return Exponential(Transient(moments))
+        return Exponential(chain)
+    if not squaring.solves(chain):
+        return Uniformization(chain, moments)
+    return squaring.Squaring(chain, min(squaring.seconds(chain) / (1e-9 * (chain.generator.nnz + 20)), MAX_STEPS / 10))

@@ -12,9 +12,10 @@ from fastaoi.engines import plan
 from fastaoi.engines.sparse.moments import SparseMoments
 from fastaoi.errors import LimitError
 from fastaoi.model import checks
-from fastaoi.model.batch import Batch, by_speed
-from fastaoi.model.system import System
+from fastaoi.model.batch import Batch, Systems
+from fastaoi.model.system import System, by_speed
 from fastaoi.solution.distribution import Distribution
+from fastaoi.solution.mixture import MixedSolution
 from fastaoi.solution.protocols import AOI, PEAK, Curves
 from fastaoi.solution.result import Solution
 
@@ -35,21 +36,32 @@ def solve(system: "System | AbsorbingChain", engine: str = "auto", transient: st
         engine = "sparse"
     if not isinstance(system, System):
         return _solve_chain(system, engine, transient)
-    batch = Batch.single(system)
-    chosen = plan.engine_for_solution(batch) if engine == "auto" else engine
+    systems = Systems.single(system)
+    first = systems.batch(0)
+    chosen = plan.engine_for_solution(first) if engine == "auto" else engine
+    if systems.weights.size == 1:
+        return _solve_batch(system, first, engine, chosen, transient)
+    plan.check(first, chosen)
+    return MixedSolution(system, chosen, partial(_solve_source, system, systems, engine, chosen, transient))
+
+
+def _solve_source(system: System, systems: Systems, engine: str, chosen: str, transient: str, source: int) -> Solution:
+    return _solve_batch(system, systems.batch(source), engine, chosen, transient)
+
+
+def _solve_batch(system: System, batch: Batch, engine: str, chosen: str, transient: str) -> Solution:
+    """One source's solution."""
     solved = plan.solve_moments(batch, chosen)
-    spare = partial(plan.curves_by_other_engine, solved) if engine == "auto" else None
-    curves = _LazyCurves(partial(plan.curves_of_system, solved, transient), spare)
-    moments, traffic = solved.moments, solved.traffic
-    fastest, sends = float(batch.fastest[0]), float(traffic.generation_rate[0])
+    moments, traffic, fastest = solved.moments, solved.traffic, float(batch.fastest[0])
+    curves = _LazyCurves(plan.curve_methods(solved, engine, transient))
     utilization = dict(zip(by_speed(system), traffic.utilization[0].tolist(), strict=True))
     return Solution(
         aoi=Distribution(moments, curves, AOI, fastest),
         peak=Distribution(moments, curves, PEAK, fastest),
         engine=chosen,
         system=system,
-        generation_rate=sends * fastest,
-        delivery_rate=sends * float(moments.success[0]) * fastest,
+        generation_rate=float(traffic.generation_rate[0]) * fastest,
+        delivery_rate=float(traffic.birth_rate[0] * moments.success[0]) * fastest,
         utilization=tuple(utilization[place] for place in range(len(utilization))),
     )
 
@@ -69,16 +81,17 @@ def _solve_chain(chain: object, engine: str, transient: str) -> Solution:
     for rates in (chains.generator.values, chains.success, chains.failure):
         rates /= fastest
     moments = SparseMoments(chains)
-    curves = _LazyCurves(partial(plan.curves_of_chain, moments, transient), None)
+    curves = _LazyCurves([partial(plan.curves_of_chain, moments, transient)])
     return Solution(Distribution(moments, curves, AOI, fastest), Distribution(moments, curves, PEAK, fastest), "sparse")
 
 
 class _LazyCurves:
-    """Sets up distributions on first use, and turns to the `spare` ones if the first refuse."""
+    """Sets up distributions on first use, and turns to the next of the `methods` if one refuses."""
 
-    def __init__(self, first: Callable[[], Curves], spare: Callable[[], Curves] | None) -> None:
-        self._first, self._spare = first, spare
-        self._curves: Curves | None = None
+    def __init__(self, methods: list[Callable[[], Curves]]) -> None:
+        self._methods = methods
+        self._made: dict[int, Curves] = {}
+        self._first = 0
 
     def evaluate(self, law: int, x: Floats) -> Floats:
         return self._use(lambda curves: curves.evaluate(law, x))
@@ -87,17 +100,15 @@ class _LazyCurves:
         return self._use(lambda curves: curves.sample(law, size, random))
 
     def _use(self, ask: Callable[[Curves], Floats]) -> Floats:
-        spare = self._spare
-        self._curves = self._curves or self._first()
-        try:
-            return ask(self._curves)
-        except LimitError as refusal:
-            if spare is None:
-                raise
+        refusals = []
+        for place in range(self._first, len(self._methods)):
             try:
-                curves = spare()
-                values = ask(curves)
-            except LimitError:
-                raise refusal from None
-        self._curves, self._spare = curves, None
-        return values
+                if place not in self._made:
+                    self._made.setdefault(place, self._methods[place]())
+                values = ask(self._made[place])
+            except LimitError as refusal:
+                refusals.append(refusal)
+            else:
+                self._first = place
+                return values
+        raise refusals[0]

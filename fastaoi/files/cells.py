@@ -9,6 +9,8 @@ from numbers import Real
 
 import numpy as np
 
+from fastaoi.model.parameters import Form, check_value, form_of
+
 _FLAGS = dict.fromkeys(("true", "yes", "y", "t", "on", "1", "1.0", "wahr", "vrai"), True) | dict.fromkeys(
     ("false", "no", "n", "f", "off", "0", "0.0", "falsch", "faux"), False
 )
@@ -24,10 +26,12 @@ def decimal_marks(cells: Iterable[object], assumed: str) -> set[str]:
     return {mark for mark in ".," if any(mark in text for text in proofs)} or set(assumed)
 
 
-def parse_cell(name: str, cell: object, marks: set[str]) -> float | bool:
+def parse_cell(name: str, cell: object, marks: set[str]) -> float | bool | str:
     if cell is None or not (text := _clean(str(cell))):
         raise ValueError("the cell is empty. Fill it, or remove the row.")
-    if name == "preempt":
+    if form_of(name) == Form.WORD:
+        return check_value(name, re.sub(r"[\s-]+", "_", text))
+    if form_of(name) == Form.FLAG:
         if text not in _FLAGS:
             raise ValueError(f"{cell!r} is neither true nor false. Write TRUE, FALSE, yes, no, 1 or 0.")
         return _FLAGS[text]

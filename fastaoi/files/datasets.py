@@ -10,6 +10,7 @@ import fastaoi
 from fastaoi.arrays import Floats
 from fastaoi.files import versions
 from fastaoi.files.systems import to_data
+from fastaoi.model.parameters import as_attributes
 from fastaoi.solution.metrics import parse_metric
 from fastaoi.studies.layout import Layout
 
@@ -56,13 +57,18 @@ def shown(fixed: Mapping[str, Any], variables: Iterable[str]) -> dict[str, Any]:
     return {name: value for name, value in fixed.items() if name != "freeze" or BEST_FREEZE not in variables}
 
 
+def version_of(layout: Layout, variables: Iterable[str]) -> int:
+    """The format version that a sweep is stored in."""
+    return versions.first_to_know([*layout.columns, *layout.fixed, *variables])
+
+
 def provenance(layout: Layout, engine: str) -> dict[str, Any]:
     return {"fastaoi_version": fastaoi.__version__, "engine": engine, "system": to_data(layout.base)}
 
 
 def attributes(fixed: Mapping[str, Any], record: Mapping[str, Any]) -> dict[str, Any]:
     """Numbers and text only, so that the Dataset can also be saved as netCDF."""
-    attrs: dict[str, Any] = {name: float(value) for name, value in fixed.items()}
+    attrs = as_attributes(fixed)
     if record:
         attrs |= {key: record[key] for key in ("fastaoi_version", "engine")} | {"system": json.dumps(record["system"])}
     return attrs

@@ -4,10 +4,16 @@ import difflib
 import re
 import unicodedata
 
-from fastaoi.model.parameters import parameter_names, split_name
+from fastaoi.model.parameters import PARAMETERS, parameter_named
 
 _SPELLINGS = {"lambda": "freeze_rate", "λ": "freeze_rate", "freezerate": "freeze_rate"}
-_POLICY = parameter_names(0)
+# The later parameters are left out, since "shape1" or "arrival" have always been free to use as labels.
+_EASILY_MISSPELT = [
+    f"{kind}{place}"
+    for kind, parameter in PARAMETERS.items()
+    for place in (range(1, 10) if parameter.among else [""])
+    if parameter.version == 1
+]
 _LOOKALIKES = re.compile(
     r"(?:mean|erlang|service|packet)?(?:mu|μ|u|m|rate|loss|order|\?)[a-z]?[0-9]+[a-z]?|mu|μ|loss|rate|\?|erlang(?:k|order)?"
     r"|(?:mean|no)?(?:freez|preempt).{0,8}|k(?:[0-9]+|k|val|value|order|phases)|serviceorder"
@@ -18,13 +24,14 @@ def parameter_of(header: object) -> str | None:
     """The parameter that a header names, whatever its letter case, spaces and spelling; or None."""
     squeezed = _squeeze(str(header))
     name = _SPELLINGS.get(squeezed) or re.sub("^serviceorder", "order", re.sub("^μ", "mu", squeezed))
-    return name if name in _POLICY or split_name(name)[1] is not None else None
+    name = re.sub("^arrival(?:s|rate)", "arrival", name)
+    return name if parameter_named(name) else None
 
 
 def check_label(header: str) -> None:
     """Refuse a column that would pass through as text, if it looks meant as a parameter."""
     bare = re.sub(r"\s*[(\[].*", "", header)
-    squeezed, known = _squeeze(bare), [*parameter_names(9), "lambda"]
+    squeezed, known = _squeeze(bare), [*_EASILY_MISSPELT, "lambda"]
     close = difflib.get_close_matches(squeezed, known, n=1, cutoff=0.78) if squeezed != "order" else []
     if close or parameter_of(bare) or _LOOKALIKES.fullmatch(squeezed):
         guess = re.sub("^(μ|rate)", "mu", squeezed)

@@ -1,20 +1,25 @@
 """Tables of points, from CSV, xlsx or a DataFrame."""
 
 import csv
+import difflib
 import io
 import re
 import zipfile
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from fastaoi import progress
 from fastaoi.files.atomic import read_bytes
 from fastaoi.files.cells import decimal_marks, parse_cell
 from fastaoi.files.datasets import is_reserved
 from fastaoi.files.headers import check_label, parameter_of
 from fastaoi.files.text import decode
+from fastaoi.model.dispatch import BUILT_IN
+from fastaoi.model.parameters import PARAMETERS, Form, form_of, split_name
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -128,7 +133,11 @@ def _from_columns(header: list[str], columns: list[Any], rows: Sequence[object],
     cells: dict[str, Any] = {}
     labels: dict[str, np.ndarray] = {}
     for place, (title, column) in enumerate(zip(header, columns, strict=True), 1):
-        if name := parameter_of(title):
+        name = parameter_of(title)
+        if name and _is_label_after_all(name, column):
+            progress.notice(f"The column {title!r} holds no values of the parameter {name}, so it is kept as text.")
+            labels[f"input_{title}" if title in labels else title] = _as_text(column)
+        elif name:
             if name in cells:
                 raise ValueError(f"two columns give {name}, one of them as {title!r}. Remove one.")
             cells[name] = column
@@ -137,7 +146,7 @@ def _from_columns(header: list[str], columns: list[Any], rows: Sequence[object],
             name = title or f"column_{place}"
             while name in labels or is_reserved(name):
                 name = f"input_{name}"
-            labels[name] = np.array(["" if cell is None or cell != cell else str(cell) for cell in column], object)
+            labels[name] = _as_text(column)
     if not cells:
         raise ValueError(f"none of the columns {header} is a parameter. Name some mu1, mu2, freeze or k.")
     if not len(rows):
@@ -146,10 +155,28 @@ def _from_columns(header: list[str], columns: list[Any], rows: Sequence[object],
     return Table({name: _parse_column(name, column, rows, marks) for name, column in cells.items()}, labels, rows)
 
 
+def _as_text(column: Any) -> np.ndarray:
+    return np.array(["" if cell is None or cell != cell else str(cell) for cell in column], object)
+
+
+def _is_label_after_all(name: str, column: Any) -> bool:
+    """A column named like a later parameter was once free text, and stays so unless a cell suggests otherwise."""
+    parameter = PARAMETERS[split_name(name)[0]]
+    if parameter.version == 1:
+        return False
+    for cell in set(map(_text, column)) - {""}:
+        if parameter.form == Form.WORD and (re.search(r"[_.:(]", cell) or difflib.get_close_matches(cell, BUILT_IN)):
+            return False
+        with suppress(ValueError):
+            parse_cell(name, cell, {"."})
+            return False
+    return any(map(_text, column))
+
+
 def _parse_column(name: str, cells: Any, rows: Sequence[object], marks: set[str]) -> np.ndarray:
-    if isinstance(cells, np.ndarray) and (name != "preempt" or cells.dtype == bool):
+    if isinstance(cells, np.ndarray) and (form_of(name) in (Form.REAL, Form.WHOLE) or cells.dtype == bool):
         return cells
-    known: dict[tuple[type, object], float | bool] = {}
+    known: dict[tuple[type, object], float | bool | str] = {}
     for row, cell in zip(rows, cells, strict=True):
         if (type(cell), cell) not in known:
             try:

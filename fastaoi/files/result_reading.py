@@ -13,7 +13,7 @@ from fastaoi.files import versions
 from fastaoi.files.datasets import ERROR, POINT, assemble, attributes, is_result
 from fastaoi.files.text import unguard
 from fastaoi.memory import check_memory
-from fastaoi.model.parameters import split_name
+from fastaoi.model.parameters import Form, form_of, parameter_named
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -28,7 +28,7 @@ def read_parquet(path: Path) -> "xr.Dataset":
             raise ValueError("it has no fastaoi metadata")
         versions.check_version(record["format_version"], versions.RESULTS, "it")
         names = file.schema_arrow.names
-        inputs, results, fixed = _split(names)
+        inputs, results, fixed = _split(names, record["format_version"])
         check_memory(file.metadata.num_rows, len(results) + 2, "Read it in parts with pyarrow or Dask.")
 
         def column(name: str) -> np.ndarray:
@@ -48,13 +48,13 @@ def read_csv(path: Path) -> "xr.Dataset":
     from pyarrow import csv as arrow_csv
 
     with path.open(encoding="utf-8-sig", newline="") as file:
-        written = next(csv.reader(file), [])
+        rows = csv.reader(file)
+        written, first = next(rows, []), next(rows, [])
     if versions.COLUMN not in written:
         raise ValueError(f"it has no column {versions.COLUMN}. To solve a table of points, pass it to sweep")
-    names = [unguard(name) for name in written]
-    types = {
-        name: pa.float64() if _is_numeric(name) else pa.bool_() if name == "preempt" else pa.string() for name in names
-    }
+    names, version = [unguard(name) for name in written], int(float(first[written.index(versions.COLUMN)]))
+    versions.check_version(version, versions.RESULTS, "it")
+    types = {name: pa.type_for_alias(_type_of(name, version)) for name in names}
     table = arrow_csv.read_csv(
         path,
         arrow_csv.ReadOptions(column_names=names, skip_rows_after_names=1),
@@ -62,27 +62,37 @@ def read_csv(path: Path) -> "xr.Dataset":
         arrow_csv.ConvertOptions(column_types=types, null_values=[]),
     )
     columns = {name: np.require(table[name].to_numpy(), requirements="W") for name in names}
-    versions.check_version(int(float(columns.pop(versions.COLUMN)[0])), versions.RESULTS, "it")
+    del columns[versions.COLUMN]
     for texts in columns.values():
         if texts.dtype == object:
             texts[:] = [unguard(text) for text in texts]
-    _, results, fixed = _split(list(columns))
+    _, results, fixed = _split(list(columns), version)
     # A spreadsheet may have moved or added columns. Only a parameter with one value is fixed.
-    fixed = [name for name in fixed if columns[name].dtype != object and len(np.unique(columns[name])) == 1]
+    fixed = [name for name in fixed if _is_parameter(name, version) and len(np.unique(columns[name])) == 1]
     coords = {name: column for name, column in columns.items() if name not in (POINT, *results, *fixed)}
-    is_table = POINT in columns or not coords or any(column.dtype == object for column in coords.values())
+    is_table = POINT in columns or not coords or not all(_is_parameter(name, version) for name in coords)
     axes = None if is_table else _find_axes(coords)
     attrs = attributes({name: columns[name][0] for name in fixed}, {})
     return assemble(axes or coords, bool(axes), {name: columns[name] for name in results}, attrs)
 
 
-def _is_numeric(name: str) -> bool:
-    return is_result(name) or name in ("freeze", "freeze_rate", "k") or split_name(name)[1] is not None
+def _is_parameter(name: str, version: int) -> bool:
+    return parameter_named(name) is not None and versions.first_to_know([name]) <= version
 
 
-def _split(names: list[str]) -> tuple[list[str], list[str], list[str]]:
+def _is_result(name: str, version: int) -> bool:
+    return is_result(name) and versions.first_to_know([name]) <= version
+
+
+def _type_of(name: str, version: int) -> str:
+    if _is_parameter(name, version):
+        return {Form.FLAG: "bool", Form.WORD: "string"}.get(form_of(name), "float64")
+    return "float64" if _is_result(name, version) else "string"
+
+
+def _split(names: list[str], version: int) -> tuple[list[str], list[str], list[str]]:
     """The columns before the results, the results, and those after."""
-    results = [name for name in names if is_result(name) or name == ERROR]
+    results = [name for name in names if _is_result(name, version) or name == ERROR]
     first = names.index(results[0])
     return [name for name in names[:first] if name != POINT], results, [n for n in names[first:] if n not in results]
 

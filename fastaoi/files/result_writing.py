@@ -17,8 +17,9 @@ import numpy as np
 from fastaoi import progress
 from fastaoi.arrays import Floats
 from fastaoi.files import versions
-from fastaoi.files.datasets import ERROR, POINT, provenance, reasons, shown
+from fastaoi.files.datasets import ERROR, POINT, provenance, reasons, shown, version_of
 from fastaoi.files.text import guard
+from fastaoi.model.parameters import form_of
 from fastaoi.studies.layout import Layout
 
 if TYPE_CHECKING:
@@ -40,13 +41,13 @@ def write_results(
             # Excel reads a file as UTF-8 only if it starts with a byte-order mark.
             texts = chain(layout.labels, *layout.labels.values())
             file.write(b"" if not any_failed and all(text.isascii() for text in texts) else b"\xef\xbb\xbf")
-            for piece in _csv_pieces(tables):
+            for piece in _csv_pieces(tables, version_of(layout, variables)):
                 file.write(piece)
         return
     import pyarrow.parquet as pq
 
     first = next(tables)
-    record = provenance(layout, engine) | {"format_version": versions.RESULTS, "shape": layout.shape}
+    record = provenance(layout, engine) | {"format_version": version_of(layout, variables), "shape": layout.shape}
     schema = first.schema.with_metadata({"fastaoi": json.dumps(record)})
     repeating = [name for name in schema.names if name not in (*variables, POINT)]
     with pq.ParquetWriter(path, schema, use_dictionary=repeating) as writer:
@@ -57,7 +58,8 @@ def write_results(
 def csv_bytes(layout: Layout, variables: Sequence[str], values: Floats, failures: Mapping[int, str]) -> Iterator[bytes]:
     """The CSV of results that are in memory, in pieces."""
     blocks = in_blocks(layout.size, lambda start, stop: values[:, start:stop], iter(failures.items()))
-    return _csv_pieces(_arrow_table(layout, variables, b, bool(failures)) for b in blocks)
+    tables = (_arrow_table(layout, variables, block, bool(failures)) for block in blocks)
+    return _csv_pieces(tables, version_of(layout, variables))
 
 
 def in_blocks(
@@ -74,12 +76,12 @@ def in_blocks(
             advance(stop - start)
 
 
-def _csv_pieces(tables: Iterable["pa.Table"]) -> Iterator[bytes]:
+def _csv_pieces(tables: Iterable["pa.Table"], version: int) -> Iterator[bytes]:
     import pyarrow as pa
     from pyarrow.csv import WriteOptions, write_csv
 
     for number, table in enumerate(tables):
-        table = table.append_column(versions.COLUMN, pa.repeat(versions.RESULTS, len(table)))
+        table = table.append_column(versions.COLUMN, pa.repeat(version, len(table)))
         for place, column in enumerate(table.schema):
             if column.type == pa.string():
                 table = table.set_column(place, column, pa.array(map(guard, table[place].to_pylist()), pa.string()))
@@ -103,5 +105,5 @@ def _arrow_table(layout: Layout, variables: Sequence[str], block: Block, any_fai
     if any_failed:
         columns[ERROR] = pa.array(reasons(start, stop, failures), pa.string())
     for name, value in shown(layout.fixed, variables).items():
-        columns[name] = np.full(stop - start, value, bool if name == "preempt" else float)
+        columns[name] = np.full(stop - start, value, form_of(name).value)
     return pa.table(columns)

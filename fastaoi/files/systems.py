@@ -12,15 +12,16 @@ from typing import Any
 from fastaoi.files import versions
 from fastaoi.files.atomic import read_bytes
 from fastaoi.files.text import decode
-from fastaoi.model.parameters import with_parameters
+from fastaoi.model.parameters import PARAMETERS, parameters_of, with_parameters
 from fastaoi.model.service import Erlang, PhaseType, Service, fit_service
 from fastaoi.model.system import Server, System
 
-_POLICY_KEYS = ("freeze", "freeze_rate", "k", "preempt")
-_SYSTEM_KEYS = ("servers", *_POLICY_KEYS, "format_version")
+_POLICY_KEYS = tuple(kind for kind, parameter in PARAMETERS.items() if not parameter.among)
+_SOURCE_KEYS = ("arrivals", "shares")
+_SYSTEM_KEYS = ("servers", *_POLICY_KEYS, *_SOURCE_KEYS, "format_version")
 _SHAPE_KEYS = ("order", "scv", "initial", "generator")
 _SERVER_KEYS = ("rate", "loss", *_SHAPE_KEYS)
-_SYNONYMS = {"mu": "rate", "lambda": "freeze_rate", "service": "order"}
+_SYNONYMS = {"mu": "rate", "lambda": "freeze_rate", "service": "order", "rule": "dispatch", "arrival_rates": "arrivals"}
 
 
 def read_system(path: Path) -> System:
@@ -44,7 +45,7 @@ def from_data(data: Mapping[str, Any], text: str = "") -> System:
         with _at(f"server {place}"):
             servers.append(_server(entry if isinstance(entry, dict) else {"rate": entry}, text))
     policy = {key: math.inf if data[key] == "inf" else data[key] for key in _POLICY_KEYS if key in data}
-    return with_parameters(System(servers), policy)
+    return with_parameters(System(servers, **{key: data[key] for key in _SOURCE_KEYS if key in data}), policy)
 
 
 def to_data(system: System) -> dict[str, Any]:
@@ -54,8 +55,13 @@ def to_data(system: System) -> dict[str, Any]:
         shape: Any = server.service
         service = {"order": shape.order} if isinstance(shape, Erlang) else _phase_type_data(shape)
         servers.append({"rate": server.rate, "loss": server.loss, **service})
-    k = "inf" if system.k == math.inf else system.k
-    return {"servers": servers, "freeze": system.freeze, "k": k, "preempt": system.preempt}
+    policy = {
+        key: "inf" if value == math.inf else value
+        for key, value in parameters_of(system).items()
+        if key in _POLICY_KEYS
+    }
+    sources = {key: list(getattr(system, key)) for key in _SOURCE_KEYS if getattr(system, key)}
+    return {"servers": servers} | policy | sources
 
 
 def _phase_type_data(shape: PhaseType) -> dict[str, Any]:

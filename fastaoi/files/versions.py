@@ -1,6 +1,16 @@
-"""The version of each stored format. A change of format raises its number, and keeps a reader for every older one."""
+"""The version of each stored format. A change of format raises its number, and keeps a reader for every older one.
 
-RESULTS = CHECKPOINT = CHAIN = SYSTEM = 1
+Version 2 adds dispatch rules, arrivals, shares, the buffer and the metrics of one source. A file that holds none of
+them is written as version 1, so that the first release still opens it.
+"""
+
+from collections.abc import Iterable
+
+from fastaoi.model.parameters import parameter_named
+from fastaoi.solution.metrics import parse_metric
+
+RESULTS = CHECKPOINT = SYSTEM = 2
+CHAIN = 1
 COLUMN = "fastaoi_format"
 """Where a CSV file holds its version."""
 
@@ -10,3 +20,17 @@ def check_version(found: object, newest: int, name: object) -> None:
         raise ValueError(
             f"{name} has format version {found!r}, and this fastaoi reads up to {newest}. Upgrade fastaoi."
         )
+
+
+def first_to_know(names: Iterable[str]) -> int:
+    """The first version that knows all of these parameters and metrics. Any other name counts as text."""
+    return max(map(_first_to_know, names), default=1)
+
+
+def _first_to_know(name: str) -> int:
+    if parameter := parameter_named(name):
+        return parameter.version
+    try:
+        return 1 if parse_metric(name).source is None else 2
+    except ValueError:
+        return 1

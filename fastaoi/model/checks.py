@@ -43,11 +43,23 @@ def count(name: str, value: Any, least: int = 1, cure: str = "") -> int:
     return int(value) if isinstance(value, Integral) else int(real)
 
 
-def rate(name: str, value: Any) -> float:
+def _positive(name: str, value: Any, cure: str) -> float:
     real = number(name, value)
     if not 0 < real < math.inf:
-        raise ValueError(f"{name} must be a finite number > 0, got {real!r}. It is 1 over the mean service time.")
+        raise ValueError(f"{name} must be a finite number > 0, got {real!r}. {cure}")
     return real
+
+
+def rate(name: str, value: Any) -> float:
+    return _positive(name, value, "It is 1 over the mean service time.")
+
+
+def arrival_rate(name: str, value: Any) -> float:
+    return _positive(name, value, "Leave a silent source out, and leave all arrivals out for packets at will.")
+
+
+def share(name: str, value: Any) -> float:
+    return _positive(name, value, "Leave a silent source out. Shares need not sum to 1.")
 
 
 def loss(name: str, value: Any) -> float:

@@ -6,13 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fastaoi.arrays import Flags, Floats, Ints
-from fastaoi.model.batch import Batch, by_speed, rules_of
-from fastaoi.model.parameters import split_name, with_parameters
-from fastaoi.model.service import Erlang
-from fastaoi.model.system import System
-
-_TIMINGS = ("mu", "freeze", "freeze_rate", "k")
-"""The kinds of parameter that can differ within a family."""
+from fastaoi.errors import LimitError, NoLongRunError
+from fastaoi.model.batch import Systems
+from fastaoi.model.decisions import rules_of
+from fastaoi.model.dispatch import DEFAULT
+from fastaoi.model.parameters import PARAMETERS, form_of, split_name, value_of, with_parameters
+from fastaoi.model.system import System, by_speed
 
 
 @dataclass(frozen=True)
@@ -34,11 +33,11 @@ class Points:
         return with_parameters(self.base, {name: column[row] for name, column in self.columns.items()})
 
     def families(self) -> list[tuple[Ints | range, "Points"]]:
-        """Split the points into sets that differ only in their rates, their freeze and the size of their losses.
+        """Split the points into sets that differ only in rates, shares, the freeze and the size of their losses.
 
         Each set comes with its rows. Its base has the set's own policy, service shapes and lossy servers.
         """
-        shaping = {name: column for name, column in self.columns.items() if split_name(name)[0] not in _TIMINGS}
+        shaping = {name: column for name, column in self.columns.items() if _shapes(name)}
         if not shaping:
             return [(range(self.size), self)]
         keys = [_kind_of_loss(column) if name.startswith("loss") else column for name, column in shaping.items()]
@@ -50,14 +49,38 @@ class Points:
 
     def by_skeleton(self) -> list[Ints]:
         """Split a family's rows into sets that have one skeleton and one order of servers."""
-        order = np.argsort(-self.per_server("mu"), axis=1, kind="stable")
+        order = np.argsort(-self.each("mu"), axis=1, kind="stable")
         return equal_sets([self.column("freeze") > 0, *order.T])
 
-    def batch(self) -> Batch:
+    def systems(self) -> Systems:
         """The points must be one of the sets of `by_skeleton`."""
         system = self.system(0)
-        rates, losses = (self.per_server(kind)[:, by_speed(system)] for kind in ("mu", "loss"))
-        return Batch.of(rules_of(system), rates, losses, self.column("freeze"), self.column("k"))
+        rates, losses = (self.each(kind)[:, by_speed(system)] for kind in ("mu", "loss"))
+        weights = (
+            self.each("arrival" if system.arrivals else "share")
+            if system.arrivals or system.shares
+            else np.ones((self.size, 1))
+        )
+        return Systems(rules_of(system), rates, losses, weights, self.column("freeze"), self.column("k"))
+
+    def samples(self) -> list[tuple[Ints, System]]:
+        """The sets of rows that follow the same rules, each with one of its systems."""
+        return [
+            (np.asarray(rows)[alike], family.system(alike[0]))
+            for rows, family in self.families()
+            for alike in family.by_skeleton()
+        ]
+
+    def lack_long_run(self) -> Flags:
+        """The points that their dispatch rule leaves with no law of age."""
+        lacking = np.zeros(self.size, bool)
+        if "dispatch" in self.columns or self.base.dispatch != DEFAULT:
+            for rows, system in self.samples():
+                try:
+                    rules_of(system)
+                except LimitError as refusal:
+                    lacking[rows] = isinstance(refusal, NoLongRunError)
+        return lacking
 
     def extremes(self) -> list[System]:
         """Systems about as cheap as the cheapest of the points, and as costly as the costliest."""
@@ -69,7 +92,7 @@ class Points:
                     values[name] = pick(column[column < np.inf], initial=column.min())
                 elif name.startswith("loss"):
                     values[name] = min(pick(column), 0.5)
-                elif split_name(name)[0] not in _TIMINGS:
+                elif _shapes(name):
                     values[name] = pick(column)
             systems.append(with_parameters(self.base, values))
         return systems
@@ -80,29 +103,21 @@ class Points:
             return self.columns[name]
         if name == "freeze" and "freeze_rate" in self.columns:
             return 1 / self.columns["freeze_rate"]
-        return np.full(self.size, self._fixed(name))
+        return np.full(self.size, value_of(self.base, name), form_of(name).value)
 
     def where(self, name: str, value: object) -> Flags | bool:
         """Where a parameter has a value. It is one bool for all points if the parameter is fixed."""
-        return self.columns[name] == value if name in self.columns else self._fixed(name) == value
+        return self.columns[name] == value if name in self.columns else value_of(self.base, name) == value
 
-    def per_server(self, kind: str) -> np.ndarray:
-        """mu, loss or order, by point and server."""
-        return np.column_stack([self.column(f"{kind}{place + 1}") for place in range(len(self.base.servers))])
-
-    def _fixed(self, name: str) -> object:
-        kind, index = split_name(name)
-        if index is None:
-            return float(self.base.k) if name == "k" else getattr(self.base, name)
-        server = self.base.servers[index]
-        if kind == "order":
-            return float(server.service.order) if isinstance(server.service, Erlang) else 0.0
-        return server.rate if kind == "mu" else server.loss
+    def each(self, kind: str) -> np.ndarray:
+        """A parameter of each server or source, such as mu, by point and by server or source."""
+        count = len(getattr(self.base, str(PARAMETERS[kind].among)))
+        return np.column_stack([self.column(f"{kind}{place + 1}") for place in range(count)])
 
 
 def equal_sets(keys: list[np.ndarray]) -> list[Ints]:
     """The sets of rows on which all keys are equal."""
-    varying = [key for key in keys if (key != key[0]).any()]
+    varying = [key.astype(str) if key.dtype == object else key for key in keys if (key != key[0]).any()]
     if not varying:
         return [np.arange(len(keys[0]))]
     ranked = np.lexsort(varying)
@@ -113,3 +128,7 @@ def equal_sets(keys: list[np.ndarray]) -> list[Ints]:
 def _kind_of_loss(losses: Floats) -> Floats:
     """0 for no loss, 1 for the loss of every packet, and a half for anything between."""
     return np.where((losses > 0) & (losses < 1), 0.5, losses)
+
+
+def _shapes(name: str) -> bool:
+    return PARAMETERS[split_name(name)[0]].shapes

@@ -1,57 +1,54 @@
-"""The rules of the model, as moves between states. A new policy changes this file alone.
+"""The physical rules of docs/model.md, as steps from one state of the servers to the next.
 
-Two chains follow these rules. The recurrent chain (the paper's W) shows what a new packet finds. The absorbing chain
-(the paper's Y or Z) follows one tagged packet from its generation until it fails, or until the next packet after it
-is accepted. A state keeps only what can still matter, so packets carry stamps in place of their times:
-
-    1   newer than the tagged packet. Their order is of no account, since any delivery of one ends the chain.
-    0   the tagged packet.
-    <0  older. Their order matters only under preemption. In the recurrent chain all packets count as older.
+They know nothing of the tagged packet (`tagging`), and keep all that they are given (`forgetting` trims it). Servers
+are listed fastest first.
 """
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
-from enum import Enum, IntEnum
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache, partial
 from itertools import product
-from typing import NamedTuple
-
-import numpy as np
+from typing import NamedTuple, Protocol
 
 from fastaoi.model import service
+from fastaoi.model.causes import Cause, Kind
 from fastaoi.model.service import Service
 
-TAGGED, NEWER = 0, 1
+OBSOLETE = -(10**9)
+"""The `born` of an obsolete packet."""
+_FRESH = 1000  # new packets count from here, above any number that a stored state holds
 
 
-class Stage(IntEnum):
-    RECURRENT = 0
-    IN_FLIGHT = 1
-    DELIVERED = 2
+class Packet(NamedTuple):
+    source: int
+    born: int
+    """A larger number is newer. Copies share it."""
+    sent: int = 0
+    """A larger number was sent later."""
+    phase: int = 0
 
 
-class Outcome(Enum):
-    SUCCESS = "success"
-    FAILURE = "failure"
+class World(NamedTuple):
+    packets: tuple[Packet | None, ...]
+    """By server."""
+    waiting: Packet | None = None
+    frozen: bool = False
+    offering: bool = False
+    """Whether a fresh packet is about to be offered. It is set only where offers can repeat without bound."""
 
 
-class Cause(IntEnum):
-    """What sets the rate of a server's event: μ, μ·(1 - loss) or μ·loss."""
+class Step(NamedTuple):
+    """An event, with all that follows from it at the same instant."""
 
-    PHASE = 0
-    DELIVERY = 1
-    LOSS = 2
-
-
-Packets = tuple[tuple[int, int] | None, ...]
-"""For each server, the stamp and service phase of its packet, or None if it is idle."""
-
-
-class State(NamedTuple):
-    stage: Stage
-    packets: Packets
-    frozen: bool
+    cause: Cause
+    weight: float
+    """The rate, as a multiple of the cause's."""
+    world: World
+    accepted: Packet | None = None
+    born: tuple[Packet, ...] = ()
+    """The new packets that were sent, or that took the waiting place."""
+    sent: tuple[Packet, ...] = ()
 
 
 class Link(NamedTuple):
@@ -62,133 +59,129 @@ class Link(NamedTuple):
     delivers: bool
 
 
+class Dispatcher(Protocol):
+    """A dispatch rule, as the solvers see it."""
+
+    @property
+    def reads(self) -> frozenset[str]:
+        """The fields of the view that its decisions depend on."""
+
+    @property
+    def loops(self) -> bool:
+        """Whether its sends at one instant can come back to where they began."""
+
+    @property
+    def is_default(self) -> bool: ...
+
+    def decide(self, world: World, source: int) -> tuple[int, ...]: ...
+
+
 @dataclass(frozen=True)
 class Rules:
-    """A policy on some servers, which are listed fastest first."""
-
     links: tuple[Link, ...]
     freezes: bool
     preempt: bool
+    dispatcher: Dispatcher = field(repr=False)
+    sources: int = 1
+    arrivals: bool = False
+    """Whether packets come as Poisson arrivals, and not at will."""
+    buffer: bool = False
 
     @property
-    def empty(self) -> State:
-        return State(Stage.RECURRENT, (None,) * len(self.links), False)
+    def births_in_freezes(self) -> bool:
+        return self.buffer and self.freezes
 
-    def events(self, state: State) -> Iterator[tuple[int, Cause, float, State | Outcome]]:
-        """What can happen at the servers: the server, the cause, the rate as a multiple of it, and the result."""
-        for server, packet in enumerate(state.packets):
-            if packet is None:
+    def first_steps(self) -> Iterator[Step]:
+        """How the system starts, from idle servers."""
+        return self._resume(Step(Cause(Kind.THAW), 1.0, World((None,) * len(self.links))))
+
+    def steps(self, world: World) -> Iterator[Step]:
+        """All that can happen next."""
+        if world.offering:
+            yield from self._offer_fresh(Step(Cause(Kind.OFFER), 1.0, world._replace(offering=False)))
+            return
+        for server, packet in enumerate(world.packets):
+            if packet is not None:
+                yield from self._serve(world, server, packet)
+        for source in range(self.sources if self.arrivals else 0):
+            yield from self._arrive(world, source)
+        if world.frozen:
+            yield from self._resume(Step(Cause(Kind.THAW), 1.0, World(world.packets, world.waiting)))
+
+    def _serve(self, world: World, server: int, packet: Packet) -> Iterator[Step]:
+        link, before, after = self.links[server], world.packets[:server], world.packets[server + 1 :]
+        for phase, rate in self._moves[server](packet.phase):
+            if phase != service.DONE:
+                packets = (*before, Packet(packet.source, packet.born, packet.sent, phase), *after)
+                yield Step(Cause(Kind.PHASE, server), rate, World(packets, world.waiting, world.frozen))
                 continue
-            link = self.links[server]
-            for phase, rate in self._moves[server][packet[1]]:
-                if phase != service.DONE:
-                    packets = (*state.packets[:server], (packet[0], phase), *state.packets[server + 1 :])
-                    yield server, Cause.PHASE, rate, State(state.stage, packets, state.frozen)
-                    continue
-                if link.delivers:
-                    yield server, Cause.DELIVERY, rate, self._deliver(state, server, packet[0])
-                if link.loses:
-                    yield server, Cause.LOSS, rate, self._lose(state, server, packet[0])
+            freed = World((*before, None, *after), world.waiting, world.frozen)
+            if link.delivers and packet.born == OBSOLETE:
+                yield from self._resume(Step(Cause(Kind.DELIVERY, server), rate, freed))
+            elif link.delivers:
+                yield from self._resume(Step(Cause(Kind.DELIVERY, server), rate, self._accept(freed, packet), packet))
+            if link.loses:
+                yield from self._resume(Step(Cause(Kind.LOSS, server), rate, freed))
 
-    def thaw(self, state: State) -> State:
-        """The state just after a freeze ends."""
-        return State(state.stage, state.packets, False)
+    def _accept(self, world: World, accepted: Packet) -> World:
+        """The packet's other copies, and the older packets of its source, become obsolete."""
+        held = [*world.packets, world.waiting]
+        for place, packet in enumerate(held):
+            if packet and packet.source == accepted.source and packet.born <= accepted.born:
+                held[place] = None if self.preempt else Packet(packet.source, OBSOLETE, packet.sent, packet.phase)
+        return World(tuple(held[:-1]), held[-1], world.frozen)
 
-    def resume(self, state: State) -> Iterator[tuple[float, State]]:
-        """Let the source send whatever it can at this instant. Yields each result with its probability."""
-        servers = self._send_on(state)
-        if not servers:
-            return iter([(1.0, state)])
-        return self._send(state, servers, state.stage, len(servers) if state.stage == Stage.RECURRENT else -NEWER)
+    def _arrive(self, world: World, source: int) -> Iterator[Step]:
+        """An arrival that is dropped changes nothing, and is no step."""
+        cause, packet = Cause(Kind.ARRIVAL, source), Packet(source, _FRESH)
+        if servers := () if world.frozen else self.dispatcher.decide(world, source):
+            yield from self._send(Step(cause, 1.0, world, born=(packet,)), packet, servers)
+        elif self.buffer:
+            yield Step(cause, 1.0, World(world.packets, packet, world.frozen), born=(packet,))
 
-    def tag(self, state: State) -> Iterator[tuple[float, State]]:
-        """Where the absorbing chain starts for each packet that `resume` sends from a recurrent state."""
-        servers = self._send_on(state)
-        for place in range(len(servers)):
-            yield from self._send(state, servers, Stage.IN_FLIGHT, place)
+    def _resume(self, step: Step) -> Iterator[Step]:
+        """Make the offer that is due after the end of a freeze, of a service or, at will, of a send."""
+        world = step.world
+        if world.frozen or (self.arrivals and world.waiting is None):
+            return iter([step])
+        if world.waiting is not None:
+            servers = self.dispatcher.decide(world, world.waiting.source)
+            emptied = step._replace(world=World(world.packets))
+            return self._send(emptied, world.waiting, servers) if servers else iter([step])
+        if self.dispatcher.loops:
+            return iter([step._replace(world=world._replace(offering=True))])
+        return self._offer_fresh(step)
 
-    def most_states(self) -> float:
-        """An upper bound on the states of the absorbing chain, freeze phases aside, found without exploring."""
-        orders = [float(min(link.service.order, 10**20)) for link in self.links]
-        total = 0.0
-        for idle in (0, 1) if self.freezes else (0,):
-            total += math.prod(idle + order * (1 if self.preempt else 2) for order in orders)
-            for tagged, own in enumerate(orders):
-                by_older = np.ones(1)
-                for order in orders[:tagged] + orders[tagged + 1 :]:
-                    by_older = np.convolve(by_older, [idle + order, order])
-                total += own * sum(ways * math.factorial(n * self.preempt) for n, ways in enumerate(by_older))
-        return total
+    def _offer_fresh(self, step: Step) -> Iterator[Step]:
+        for source in range(self.sources):
+            drawn = step
+            if self.sources > 1:
+                drawn = step._replace(cause=step.cause._replace(draws=tuple(sorted((*step.cause.draws, source)))))
+            if servers := self.dispatcher.decide(step.world, source):
+                packet = Packet(source, _FRESH + len(step.born))
+                for sent in self._send(drawn._replace(born=(*step.born, packet)), packet, servers):
+                    yield from self._resume(sent)
+            else:
+                yield drawn
 
-    def most_transitions(self) -> float:
-        """A rough bound. Filling several servers at once branches over all of their first phases."""
-        branches = [len(starts) for starts in self._starts]
-        at_once = self.preempt and not self.freezes
-        return self.most_states() * len(self.links) * (math.prod(branches) if at_once else max(branches))
-
-    def _send_on(self, state: State) -> list[int]:
-        if state.frozen:
-            return []
-        idle = [server for server, packet in enumerate(state.packets) if packet is None]
-        return idle[:1] if self.freezes else idle
-
-    def _send(self, state: State, servers: list[int], stage: Stage, tagged: int) -> Iterator[tuple[float, State]]:
-        """Send on `servers` in turn. Stamps count from the send numbered `tagged`, which may lie outside them."""
-        packets = [packet and (packet[0] - max(tagged, 0), packet[1]) for packet in state.packets]
+    def _send(self, step: Step, packet: Packet, servers: tuple[int, ...]) -> Iterator[Step]:
+        """Put a copy on each server, in each phase in which its service can start, and begin the freeze."""
+        packets = list(step.world.packets)
         for starts in product(*(self._starts[server] for server in servers)):
-            for place, (server, (phase, _)) in enumerate(zip(servers, starts, strict=True)):
-                packets[server] = (min(place - tagged, NEWER), phase)
-            frozen = self.freezes and not self._clock_is_moot(stage, tuple(packets))
-            yield math.prod(chance for _, chance in starts), State(stage, self._renumber(tuple(packets)), frozen)
-
-    def _clock_is_moot(self, stage: Stage, packets: Packets) -> bool:
-        """Whether the chain must end before any server falls idle, as in the paper's state 14."""
-        return stage == Stage.DELIVERED and all(
-            packet and packet[0] == NEWER and not link.loses for packet, link in zip(packets, self.links, strict=True)
-        )
-
-    def _deliver(self, state: State, server: int, stamp: int) -> State | Outcome:
-        if stamp == NEWER:
-            return Outcome.SUCCESS if state.stage == Stage.DELIVERED else Outcome.FAILURE
-        packets = _without(state.packets, server)
-        if self.preempt:
-            packets = tuple(packet if packet and packet[0] > stamp else None for packet in packets)
-        return State(Stage.DELIVERED if stamp == TAGGED else state.stage, self._renumber(packets), state.frozen)
-
-    def _lose(self, state: State, server: int, stamp: int) -> State | Outcome:
-        if stamp == TAGGED:
-            return Outcome.FAILURE
-        return State(state.stage, self._renumber(_without(state.packets, server)), state.frozen)
-
-    def _renumber(self, packets: Packets) -> Packets:
-        """Give the older packets the stamps -1, -2, ..., or all -1 where their order has no effect."""
-        older = sorted((packet[0] for packet in packets if packet and packet[0] < 0), reverse=True)
-        stamps = {stamp: -place if self.preempt else -1 for place, stamp in enumerate(older, 1)}
-        return tuple(packet and (stamps.get(packet[0], packet[0]), packet[1]) for packet in packets)
+            for server, (phase, _) in zip(servers, starts, strict=True):
+                packets[server] = Packet(packet.source, packet.born, _FRESH + len(step.sent), phase)
+            weight = step.weight * math.prod(chance for _, chance in starts)
+            world = World(tuple(packets), step.world.waiting, self.freezes)
+            yield Step(step.cause, weight, world, step.accepted, step.born, (*step.sent, packet))
 
     @cached_property
     def _starts(self) -> list[list[tuple[int, float]]]:
         return [service.starts(link.service) for link in self.links]
 
     @cached_property
-    def _moves(self) -> list[list[list[tuple[int, float]]]]:
-        return [[service.moves(link.service, phase) for phase in range(link.service.order)] for link in self.links]
+    def _moves(self) -> list[Callable[[int], list[tuple[int, float]]]]:
+        return [lru_cache(maxsize=None)(partial(service.moves, link.service)) for link in self.links]
 
-
-def _without(packets: Packets, server: int) -> Packets:
-    return (*packets[:server], None, *packets[server + 1 :])
-
-
-def describe(state: State, rules: Rules, numbers: list[int]) -> str:
-    """A state of the absorbing chain in words. `numbers` are the servers' places in the user's list, from 0."""
-    delivered = state.stage == Stage.DELIVERED
-    words = {}
-    for number, packet, link in zip(numbers, state.packets, rules.links, strict=True):
-        if packet is None:
-            words[number] = "idle"
-            continue
-        older = "obsolete" if delivered else f"older{-packet[0]}" if rules.preempt else "older"
-        role = {TAGGED: "tagged", NEWER: "newer"}.get(packet[0], older)
-        words[number] = f"{role}@{packet[1] + 1}" if link.service.order > 1 else role
-    servers = " ".join(f"S{number + 1}={words[number]}" for number in sorted(words))
-    return f"{'delivered' if delivered else 'in-flight'} {servers}"
+    def __getstate__(self) -> dict[str, object]:
+        """The caches above cannot be pickled."""
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}

@@ -1,10 +1,9 @@
-"""The skeleton: both chains with the freeze's phase left out, found by exploring the rules.
+"""The skeleton: both chains of one source with the freeze's phase left out, found by exploring the rules.
 
-Its shape depends on the policy and the service shapes alone, so it is built once and refilled with rates.
+Its shape depends on the rules and the service shapes alone, so it is built once and refilled with rates.
 """
 
-import heapq
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
@@ -12,205 +11,143 @@ from typing import NamedTuple
 import numpy as np
 
 from fastaoi import progress
-from fastaoi.arrays import Flags, Floats, Ints
+from fastaoi.arrays import Floats, Ints
 from fastaoi.errors import LimitError
-from fastaoi.linalg.products import Product, row_numbers
-from fastaoi.model.rules import Outcome, Rules, Stage, State
-
-MAX_SERVERS = 10
-MAX_STATES = 100_000
-MAX_TRANSITIONS = 3_000_000
-SHRINK = "Use fewer servers or service phases, or estimate this system with simulate."
-_THAW = -1  # the cause of a freeze's end: the last column of the causes, which holds 1
-
-
-class _Edge(NamedTuple):
-    source: State
-    target: State | Outcome
-    cause: int
-    weight: float
+from fastaoi.linalg.products import Product
+from fastaoi.model import sizes, tagging
+from fastaoi.model.causes import Cause, Causes, Kind
+from fastaoi.model.forgetting import forget, tells_sources_apart
+from fastaoi.model.graph import Edge, Graph, Refill
+from fastaoi.model.rules import Rules, Step, World
+from fastaoi.model.tagging import REPLACED, Outcome, Stage, State
 
 
-class Refill(NamedTuple):
-    """A vector whose entries are weighted sums of the causes."""
+class Births(NamedTuple):
+    """Edges from the recurrent chain to the states in which they start the absorbing chain."""
 
-    product: Product
-    weights: Floats
-
-    def __call__(self, causes: Floats) -> Floats:
-        return self.product(causes, self.weights)
-
-
-@dataclass(frozen=True, eq=False)
-class Graph:
-    """One chain. Its edges form a CSR pattern with no diagonal, and point forward wherever cycles allow.
-
-    An edge marked in `thaws` is taken when the freeze ends, and `rates` gives its probability. Any other edge has a
-    rate, and leaves a running freeze as it is. A new freeze starts on every other way into a frozen state.
-    """
-
-    states: list[State]
-    frozen: Flags
-    indptr: Ints
+    sources: Ints
     targets: Ints
-    thaws: Flags
-    entries: Ints
-    """The states in which the chain can start."""
     rates: Refill
-    success: Refill
-    failure: Refill
+    product: Product
+
+    def __call__(self, causes: Floats, activity: Floats) -> Floats:
+        """The rate at which new packets enter each state of the absorbing chain."""
+        return self.product(activity, self.rates(causes))
 
 
 @dataclass(frozen=True, eq=False)
 class Skeleton:
+    """The *activity* of a recurrent state is its probability if it is unfrozen, and otherwise its rate of thaws."""
+
     rules: Rules
+    source: int
+    causes: Causes
     recurrent: Graph
     absorbing: Graph
     aoi_states: Floats
     """One row, with 1 for the states of the absorbing chain that lie on the AoI curve: the paper's h."""
     busy: Product
     """Sums the recurrent chain's probabilities over the states in which each server is busy."""
-    send_rates: Refill
-    sends: Product
-    border: int
-    """The most states that edges point back to, in either chain. Factorising costs its cube."""
+    sends: Refill
+    """The source's sends from each recurrent state, for each unit of activity."""
+    births: Births
+    births_in_freezes: Births
+    """Those into the waiting place while a freeze runs. They go by a state's probability, and keep its phase."""
 
     def __reduce__(self) -> tuple[object, ...]:
-        return explore, (self.rules,)
-
-    def arrivals(self, causes: Floats, activity: Floats) -> Floats:
-        """The rate at which new packets enter each state of the absorbing chain.
-
-        `activity` holds the probability of each unfrozen recurrent state, and the rate of thaws in each frozen one.
-        """
-        return self.sends(activity, self.send_rates(causes))
+        return explore, (self.rules, self.source)
 
 
-def check_size(rules: Rules) -> None:
-    if len(rules.links) > MAX_SERVERS:
-        raise LimitError(f"{len(rules.links)} servers are past the solvers' limit of {MAX_SERVERS}. {SHRINK}")
-    if (states := rules.most_states()) > MAX_STATES:
-        raise LimitError(
-            f"this system has up to {states:,.6g} states before any freeze phases, past the limit of {MAX_STATES:,}. "
-            + SHRINK
+def explore(rules: Rules, source: int = 0) -> Skeleton:
+    found = _explore(rules, source)
+    if isinstance(found, str):
+        raise LimitError(found)
+    return found
+
+
+@lru_cache(maxsize=128)
+def _explore(rules: Rules, source: int) -> Skeleton | str:
+    """A refusal is kept too, since it may have taken seconds."""
+    try:
+        return _Explorer(rules, source).skeleton()
+    except LimitError as error:
+        return str(error)
+
+
+class _Explorer:
+    def __init__(self, rules: Rules, source: int) -> None:
+        self.rules, self.source = rules, source
+        self.steps = _shared_steps(rules) if tells_sources_apart(rules.dispatcher.reads) else rules.steps
+        self.is_bounded = rules.dispatcher.is_default and rules.sources == 1 and not rules.arrivals
+        self.causes: dict[Cause, int] = {}
+        self.sends: list[Edge] = []
+        self.births: list[Edge] = []
+
+    def skeleton(self) -> Skeleton:
+        rules = self.rules
+        recurrent = self._chain([State(Stage.RECURRENT, forget(rules, step.world)) for step in rules.first_steps()])
+        absorbing = self._chain([birth.target for birth in self.births])
+        held = [[packet is not None for packet in state.world.packets] for state in recurrent.states]
+        states, servers = np.argwhere(held).T
+        senders = [recurrent.numbers[send.source] for send in self.sends]
+        in_freezes = [birth for birth in self.births if birth.in_freeze]
+        return Skeleton(
+            rules,
+            self.source,
+            Causes.of(list(self.causes), len(rules.links), rules.sources),
+            recurrent,
+            absorbing,
+            aoi_states=np.array([[state.stage == Stage.DELIVERED for state in absorbing.states]], float),
+            busy=Product.of(states, 0 * states, servers, len(rules.links)),
+            sends=Refill.of(self.sends, senders, len(recurrent.states)),
+            births=_births([birth for birth in self.births if not birth.in_freeze], recurrent, absorbing),
+            births_in_freezes=_births(in_freezes, recurrent, absorbing),
         )
-    if (transitions := rules.most_transitions()) > MAX_TRANSITIONS:
-        raise LimitError(
-            f"this system has up to {transitions:.3g} transitions, past the limit of {MAX_TRANSITIONS:,}. {SHRINK}"
-        )
 
-
-@lru_cache(maxsize=32)
-def explore(rules: Rules) -> Skeleton:
-    check_size(rules)
-    causes = 3 * len(rules.links) + 1
-    recurrent, sends = _explore_chain(rules, [state for _, state in rules.resume(rules.empty)], causes)
-    absorbing, _ = _explore_chain(rules, [send.target for send in sends], causes)
-    found, joined = _numbering(recurrent.states), _numbering(absorbing.states)
-    sources, servers = np.argwhere([[packet is not None for packet in state.packets] for state in recurrent.states]).T
-    return Skeleton(
-        rules,
-        recurrent,
-        absorbing,
-        aoi_states=np.array([[state.stage == Stage.DELIVERED for state in absorbing.states]], float),
-        busy=Product.of(sources, 0 * sources, servers, len(rules.links)),
-        border=max(_count_border(graph) for graph in (recurrent, absorbing)),
-        send_rates=_refill(sends, range(len(sends)), len(sends), causes),
-        sends=Product.of(
-            [found[send.source] for send in sends],
-            range(len(sends)),
-            [joined[send.target] for send in sends],
-            len(joined),
-        ),
-    )
-
-
-def _explore_chain(rules: Rules, entries: list, causes: int) -> tuple[Graph, list[_Edge]]:
-    """The chain that can be reached from `entries`, and the edges by which its sends start an absorbing chain."""
-    states = list(dict.fromkeys(entries))
-    seen, edges, sends = set(states), [], []
-    with progress.bar("exploring", None, " states") as advance:
-        for state in states:
-            events = [(3 * server + cause, rate, after) for server, cause, rate, after in rules.events(state)]
-            for cause, rate, after in [*events, (_THAW, 1.0, rules.thaw(state))] if state.frozen else events:
-                if isinstance(after, Outcome):
-                    edges.append(_Edge(state, after, cause, rate))
+    def _chain(self, entries: list) -> Graph:
+        """The chain that can be reached from `entries`."""
+        states = list(dict.fromkeys(entries))
+        seen, edges = {state: state for state in states}, []
+        with progress.bar("exploring", None, " states") as advance:
+            for state in states:
+                if state == REPLACED:
+                    edges.append(Edge(state, Outcome.FAILURE, self._number(Cause(Kind.PHASE)), 1.0, False))
                     continue
-                if state.stage == Stage.RECURRENT:
-                    sends += [_Edge(state, target, cause, rate * chance) for chance, target in rules.tag(after)]
-                for chance, target in rules.resume(after):
-                    if target != state:
-                        edges.append(_Edge(state, target, cause, rate * chance))
-                    if target not in seen:
-                        seen.add(target)
-                        states.append(target)
-            advance(1)
-    return _graph(states, edges, entries, causes), sends
+                for step in self.steps(state.world):
+                    target = tagging.follow(self.rules, self.source, state.stage, step)
+                    if not isinstance(target, Outcome):
+                        if target not in seen:
+                            seen[target] = target
+                            states.append(target)
+                        target = seen[target]  # so that the edges share one copy
+                    edge = Edge(state, target, self._number(step.cause), step.weight, step.cause.kind == Kind.THAW)
+                    # An event that changes nothing is no edge. A freeze that ends where it began still starts anew.
+                    if target is not state or edge.thaws:
+                        edges.append(edge)
+                    if state.stage == Stage.RECURRENT and (step.born or step.sent):
+                        self._note_packets(edge, step)
+                    if not self.is_bounded:
+                        sizes.check_explored(len(states), len(edges))
+                advance(1)
+        return Graph.of(states, edges, entries)
+
+    def _note_packets(self, edge: Edge, step: Step) -> None:
+        self.sends += [edge for packet in step.sent if packet.source == self.source]
+        self.births += [edge._replace(target=start) for start in tagging.births(self.rules, self.source, step)]
+
+    def _number(self, cause: Cause) -> int:
+        return self.causes.setdefault(cause, len(self.causes))
 
 
-def _graph(states: list[State], edges: list[_Edge], entries: list[State], causes: int) -> Graph:
-    moves = [edge for edge in edges if not isinstance(edge.target, Outcome)]
-    states = _sort_forward(states, moves)
-    number, size = _numbering(states), len(states)
-    keys = np.array([number[move.source] * size + number[move.target] for move in moves], np.int64)
-    pattern, place = np.unique(keys, return_inverse=True)
-    thaws = np.zeros(len(pattern), bool)
-    thaws[place] = [move.cause == _THAW for move in moves]
-
-    def exits(outcome: Outcome) -> Refill:
-        ending = [edge for edge in edges if edge.target is outcome]
-        return _refill(ending, [number[edge.source] for edge in ending], size, causes)
-
-    return Graph(
-        states,
-        frozen=np.array([state.frozen for state in states]),
-        indptr=np.searchsorted(pattern, np.arange(size + 1) * size).astype(np.int32),
-        targets=(pattern % size).astype(np.int32),
-        thaws=thaws,
-        entries=np.unique([number[state] for state in entries]),
-        rates=_refill(moves, place, len(pattern), causes),
-        success=exits(Outcome.SUCCESS),
-        failure=exits(Outcome.FAILURE),
-    )
+@lru_cache(maxsize=1)
+def _shared_steps(rules: Rules) -> Callable[[World], Iterable[Step]]:
+    """Where each source needs a skeleton of its own, they at least share the physical steps."""
+    return lru_cache(maxsize=4096)(lambda world: list(rules.steps(world)))
 
 
-def _count_border(graph: Graph) -> int:
-    return len(np.unique(graph.targets[graph.targets < row_numbers(graph.indptr)]))
-
-
-def _refill(edges: list[_Edge], into: Iterable[int], size: int, causes: int) -> Refill:
-    product = Product.of([edge.cause % causes for edge in edges], range(len(edges)), list(into), size)
-    return Refill(product, np.array([[edge.weight for edge in edges]], float))
-
-
-def _numbering(states: list[State]) -> dict[State | Outcome, int]:
-    return {state: place for place, state in enumerate(states)}
-
-
-def _sort_forward(states: list[State], moves: list[_Edge]) -> list[State]:
-    """Sort topologically. A cycle is cut, if it can be, at an edge that is not repeated in every phase of a freeze."""
-    number = _numbering(states)
-    following: list[list[tuple[int, bool]]] = [[] for _ in states]
-    waiting, repeated = [0] * len(states), [0] * len(states)
-    for move in moves:
-        target, in_freeze = number[move.target], move.source.frozen and move.cause != _THAW
-        following[number[move.source]].append((target, in_freeze))
-        waiting[target] += 1
-        repeated[target] += in_freeze
-
-    def priority(place: int) -> tuple[int, ...]:
-        # Frozen states go as early as they can: they drain first, and uniformization then skips them.
-        return waiting[place] > 0, repeated[place] > 0, not states[place].frozen, states[place].stage, place
-
-    heap = sorted(map(priority, range(len(states))))
-    ordered: dict[int, State] = {}
-    while heap:
-        place = heapq.heappop(heap)[-1]
-        if place in ordered:
-            continue
-        ordered[place] = states[place]
-        for target, in_freeze in following[place]:
-            waiting[target] -= 1
-            repeated[target] -= in_freeze
-            heapq.heappush(heap, priority(target))
-    return list(ordered.values())
+def _births(edges: list[Edge], recurrent: Graph, absorbing: Graph) -> Births:
+    sources = np.array([recurrent.numbers[edge.source] for edge in edges], int)
+    targets = np.array([absorbing.numbers[edge.target] for edge in edges], int)
+    every = np.arange(len(edges))
+    product = Product.of(sources, every, targets, len(absorbing.states))
+    return Births(sources, targets, Refill.of(edges, every, len(edges)), product)

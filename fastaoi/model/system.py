@@ -1,10 +1,13 @@
-"""The system to solve: its servers and its policy."""
+"""The system to solve: its servers, its sources and its policy."""
 
 import math
-from collections.abc import Iterable, Mapping, Set
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Set
+from dataclasses import dataclass, replace
+from typing import Any
 
 from fastaoi.model import checks
+from fastaoi.model.asking import check_name
+from fastaoi.model.dispatch import DEFAULT, Rule
 from fastaoi.model.service import EXPONENTIAL, Service
 
 
@@ -25,24 +28,58 @@ class Server:
 
 @dataclass(frozen=True, init=False)
 class System:
-    """One source that sends updates at will over parallel servers.
+    """Sources that send updates over parallel servers to one monitor.
 
     `servers` holds `Server`s, or bare rates for exponential, lossless ones. Each send starts a freeze that is
     Erlang-`k` with mean `freeze`, or exactly `freeze` for `k = inf`. With `preempt`, obsolete packets are dropped.
+
+    `dispatch` says where a packet is sent: "fastest_idle", "replicate", "replace_oldest", "replace_own", or your own
+    function of a `View`.
+
+    By default there is one source, which sends at will. `shares` makes it several, in those proportions. `arrivals`
+    gives each source's Poisson rate instead, and `buffer` then adds one waiting place.
     """
 
     servers: tuple[Server, ...]
     freeze: float
     k: float
     preempt: bool
+    dispatch: str | Rule = DEFAULT
+    arrivals: tuple[float, ...] | None = None
+    shares: tuple[float, ...] | None = None
+    buffer: bool = False
 
     def __init__(
-        self, servers: Iterable[Server | float], freeze: float = 0.0, k: float = math.inf, preempt: bool = True
+        self,
+        servers: Iterable[Server | float],
+        freeze: float = 0.0,
+        k: float = math.inf,
+        preempt: bool = True,
+        *,
+        dispatch: str | Rule = DEFAULT,
+        arrivals: Iterable[float] | None = None,
+        shares: Iterable[float] | None = None,
+        buffer: bool = False,
     ) -> None:
-        object.__setattr__(self, "servers", _check_servers(servers))
-        object.__setattr__(self, "freeze", checks.freeze("freeze", freeze))
-        object.__setattr__(self, "k", checks.erlang_order("k", k))
-        object.__setattr__(self, "preempt", checks.flag("preempt", preempt))
+        checked = {
+            "servers": _check_servers(servers),
+            "freeze": checks.freeze("freeze", freeze),
+            "k": checks.erlang_order("k", k),
+            "preempt": checks.flag("preempt", preempt),
+            "dispatch": dispatch if callable(dispatch) else check_name("dispatch", dispatch),
+            "arrivals": _check_sources("arrivals", "the arrival rate", arrivals, checks.arrival_rate),
+            "shares": _check_sources("shares", "the share", shares, checks.share),
+            "buffer": checks.flag("buffer", buffer),
+        }
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+        if self.arrivals and self.shares:
+            raise ValueError("both arrivals and shares are given. Keep one: shares are for sources that send at will.")
+        if self.buffer and not self.arrivals:
+            raise ValueError(
+                "buffer=True needs arrivals, since a source that sends at will has nothing to keep. "
+                "Give arrivals, or leave the buffer out."
+            )
 
     @property
     def policy(self) -> str:
@@ -52,15 +89,47 @@ class System:
         return "preempt-only" if self.preempt else "zero wait"
 
 
+def weights_of(system: System) -> tuple[float, ...]:
+    """The arrival rate or the share of each source."""
+    return system.arrivals or system.shares or (1.0,)
+
+
+def by_speed(system: System) -> list[int]:
+    """The servers' places in the user's list, fastest first, and the first listed on a tie."""
+    return sorted(range(len(system.servers)), key=lambda place: -system.servers[place].rate)
+
+
+def zero_wait(system: System) -> System:
+    """The same servers and sources, with no freeze, no preemption and the default rule."""
+    return replace(system, freeze=0.0, preempt=False, dispatch=DEFAULT)
+
+
 def check_system(system: object) -> System:
     if not isinstance(system, System):
         raise TypeError(f"system must be a System, got {system!r:.200}. Make one as System(servers=(0.5, 0.1)).")
     return system
 
 
+def _is_list(values: object) -> bool:
+    unordered = isinstance(values, str | bytes | Mapping | Set)
+    return not unordered and isinstance(values, Iterable) and getattr(values, "ndim", 1) == 1
+
+
+def _check_sources(
+    name: str, each: str, values: Iterable[float] | None, check: Callable[[str, Any], float]
+) -> tuple[float, ...] | None:
+    if values is None:
+        return None
+    if not _is_list(values):
+        raise TypeError(f"{name} must hold a number for each source, got {values!r:.200}. Write (0.5, 1.0) or [2.0].")
+    checked = tuple(check(f"{each} of source {place}", value) for place, value in enumerate(values, 1))
+    if not checked:
+        raise ValueError(f"{name} is empty. Give a number for each source, or None for one source at will.")
+    return checked
+
+
 def _check_servers(servers: Iterable[Server | float]) -> tuple[Server, ...]:
-    unordered = isinstance(servers, str | bytes | Mapping | Set)
-    if unordered or not isinstance(servers, Iterable) or getattr(servers, "ndim", 1) != 1:
+    if not _is_list(servers):
         raise TypeError(f"servers must be a sequence of rates or Servers, got {servers!r}. Write (0.5, 0.1) or [1.0].")
     checked = tuple(
         server if isinstance(server, Server) else Server(checks.rate(f"the rate of server {place}", server))

@@ -15,6 +15,8 @@ from fastaoi.plots import laws, studies
 if TYPE_CHECKING:
     import xarray as xr
 
+_MOST_SOURCES = 5
+
 
 def panels(count: int) -> tuple[Figure, list[Axes]]:
     columns = 2 if count == 4 else min(count, 3)
@@ -39,6 +41,12 @@ def laws_figure(results: Mapping[str, Any], path_of: Any = None) -> Figure:
     if path_of:
         laws.sample_path(path_of, axes[2])
     return figure
+
+
+def by_source(result: Any) -> dict[str, Any]:
+    """The sources of a solution by name, if there are several and few enough to draw."""
+    sources = result.sources if 1 < len(result.sources) <= _MOST_SOURCES else ()
+    return {f"source {place}": source for place, source in enumerate(sources, 1)}
 
 
 def check_sweep(shape: tuple[int, ...]) -> bool:

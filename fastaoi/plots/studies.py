@@ -87,7 +87,8 @@ def heatmap(result: "xr.Dataset", ax: Axes | None = None, metric: str | None = N
 def optimum(best: Optimum, ax: Axes | None = None) -> Axes:
     """The metric against the freeze, around the result of `optimize_freeze`."""
     stop = 3 * best.freeze or 1 / sum(server.rate for server in best.system.servers)
-    values = fastaoi.sweep(best.system, {"freeze": np.linspace(0, stop, 61)}, best.metric)[best.metric]
+    freezes = np.linspace(0, stop, 61)[1 if np.isnan(best.no_freeze) else 0 :]
+    values = fastaoi.sweep(best.system, {"freeze": freezes}, best.metric)[best.metric]
     ax = style.axes(ax)
     ax.plot(values["freeze"], values, label="freeze/preempt" if best.system.preempt else "freeze-only")
     ax.axhline(best.zero_wait, color="0.4", linestyle="--", label="zero wait")

@@ -5,15 +5,12 @@ import math
 import numpy as np
 from matplotlib.axes import Axes
 
-from fastaoi.model.parameters import split_name
+from fastaoi.model.parameters import Form, parameter_named, split_name
 from fastaoi.solution.metrics import parse_metric
 
 LAWS = {"aoi": "AoI", "peak": "peak AoI"}
 _SYMBOLS = {"freeze": "freeze", "freeze_rate": "$\\lambda$", "k": "$k$"}
 _NAMES = {
-    "freeze": "mean freeze",
-    "freeze_rate": "freeze rate $\\lambda$",
-    "k": "Erlang order $k$",
     "best_freeze": "best freeze",
     "aoi_cdf_distance": "CDF of AoI",
     "peak_cdf_distance": "CDF of peak AoI",
@@ -32,18 +29,16 @@ def axes(ax: Axes | None) -> Axes:
 
 def label(name: str) -> str:
     """A parameter or a metric in words."""
-    kind, index = split_name(name)
-    if index is not None:
-        return {"mu": f"service rate {symbol(name)}", "loss": f"loss of server {index + 1}"}.get(
-            kind, f"service order of server {index + 1}"
-        )
+    if parameter := parameter_named(name):
+        return parameter.words.format((split_name(name)[1] or 0) + 1)
     try:
         metric = parse_metric(name)
     except ValueError:
         return _NAMES.get(name, name)
+    whose = "" if metric.source is None else f" of source {metric.source + 1}"
     if metric.law is None:
-        return name.replace("_", " ")
-    law, argument = LAWS[metric.law], f"{metric.argument:.12g}"
+        return metric.kind.replace("_", " ") + whose
+    law, argument = LAWS[metric.law] + whose, f"{metric.argument:.12g}"
     forms = {"mean": f"mean {law}", "std": f"standard deviation of {law}", "var": f"variance of {law}"}
     return forms.get(metric.kind) or (
         f"{law}, percentile {argument}" if metric.kind == "p" else f"P({law} > {argument})"
@@ -55,10 +50,12 @@ def symbol(name: str) -> str:
     return f"$\\mu_{{{index + 1}}}$" if kind == "mu" and index is not None else _SYMBOLS.get(name, name)
 
 
-def setting(name: str, value: float) -> str:
+def setting(name: str, value: float | str) -> str:
     """A parameter's value, for a legend."""
-    if name == "preempt":
-        return "preemption" if value else "no preemption"
+    if isinstance(value, str):
+        return value
+    if (parameter := parameter_named(name)) and parameter.form == Form.FLAG:
+        return parameter.words if value else f"no {parameter.words}"
     return f"{symbol(name)} = {'∞' if value == math.inf else f'{value:.4g}'}"
 
 

@@ -1,1 +1,1 @@
-"""An event simulator on real timestamps. It shares only `System` with the solvers, so it can check them."""
+"""A simulator on real timestamps. It shares only `System` and its rule with the solvers, so it can check them."""

@@ -28,7 +28,7 @@ class Estimate(ABC):
 
     def __init__(self, batches: list[Floats], unit: float) -> None:
         """The cycles are in the simulator's `unit` of time, in which their powers cannot overflow."""
-        self._batches, self._unit = batches, unit
+        self._batches, self._unit, self._cycles = batches, unit, sum(map(len, batches))
 
     def moment(self, order: int) -> float:
         order = checks.count("order", order, least=0)
@@ -54,7 +54,7 @@ class Estimate(ABC):
 
     def ppf(self, q: ArrayLike) -> Any:
         levels = checks.probabilities("q", q)
-        low, high = 0 * levels, 0 * levels + max(batch[:, 1].max() for batch in self._batches) * self._unit
+        low, high = 0 * levels, 0 * levels + max(batch[:, 1].max(initial=0) for batch in self._batches) * self._unit
         for _ in range(56):
             middle = (low + high) / 2
             below = self.cdf(middle) < levels
@@ -78,7 +78,7 @@ class Estimate(ABC):
     def sf_interval(self, x: ArrayLike, confidence: float = 0.95) -> tuple[Any, Any]:
         low, high = ratio_interval(self._above(x), self._weights, confidence)
         # Batches that never saw an event agree perfectly, yet it may still have this probability.
-        unseen = -math.log((1 - confidence) / 2) / sum(map(len, self._batches))
+        unseen = -math.log((1 - confidence) / 2) / self._cycles
         return np.clip(low - unseen, 0, 1), np.clip(high + unseen, 0, 1)
 
     def cdf_interval(self, x: ArrayLike, confidence: float = 0.95) -> tuple[Any, Any]:
@@ -100,7 +100,7 @@ class Estimate(ABC):
 
     def _above(self, x: ArrayLike) -> Floats:
         ages = checks.floats("x", x) / self._unit
-        above = np.stack([self._exceeding(batch, ages) for batch in range(len(self._batches))], axis=-1)
+        above = self._exceeding(ages)
         return np.where(ages[..., None] <= 0, self._weights, np.where(np.isnan(ages[..., None]), np.nan, above))
 
     @abstractmethod
@@ -108,8 +108,8 @@ class Estimate(ABC):
         """Each batch's total of (X - centre)^order."""
 
     @abstractmethod
-    def _exceeding(self, batch: int, ages: Floats) -> Floats:
-        """A batch's weight above each age."""
+    def _exceeding(self, ages: Floats) -> Floats:
+        """The weight above each age, by batch along the last axis."""
 
 
 class PeakEstimate(Estimate):
@@ -122,8 +122,8 @@ class PeakEstimate(Estimate):
     def _sorted(self) -> list[Floats]:
         return [np.sort(batch[:, 1]) for batch in self._batches]
 
-    def _exceeding(self, batch: int, ages: Floats) -> Floats:
-        return len(self._sorted[batch]) - self._sorted[batch].searchsorted(ages, "right").astype(float)
+    def _exceeding(self, ages: Floats) -> Floats:
+        return np.stack([len(peaks) - peaks.searchsorted(ages, "right") for peaks in self._sorted], -1, dtype=float)
 
 
 class AgeEstimate(Estimate):
@@ -142,5 +142,28 @@ class AgeEstimate(Estimate):
             corners.append((ages, np.append((np.diff(ages) * open_cycles[:-1])[::-1].cumsum()[::-1], 0)))
         return corners
 
-    def _exceeding(self, batch: int, ages: Floats) -> Floats:
-        return np.interp(ages, *self._corners[batch])
+    def _exceeding(self, ages: Floats) -> Floats:
+        return np.stack([np.interp(ages, x, y) if len(x) else 0 * ages for x, y in self._corners], -1)
+
+
+class MixedEstimate(Estimate):
+    """The equal mixture of several sources' laws."""
+
+    def __init__(self, parts: list[Estimate]) -> None:
+        super().__init__([batch for part in parts for batch in part._batches], parts[0]._unit)
+        self._parts, self._cycles = parts, min(part._cycles for part in parts)
+
+    def _sums(self, order: int, centre: float = 0.0) -> Floats:
+        return self._mix([part._sums(order, centre) for part in self._parts])
+
+    def _exceeding(self, ages: Floats) -> Floats:
+        return self._mix([part._exceeding(ages) for part in self._parts])
+
+    def _mix(self, sums: list[Floats]) -> Floats:
+        """Batches of equal weight. Each holds the mean of the sources' ratios, plus its own pull on that mean."""
+        mixed = np.zeros(sums[0].shape)
+        for own, part in zip(sums, self._parts, strict=True):
+            weights = part._weights
+            ratio = own.sum(axis=-1, keepdims=True) / weights.sum()
+            mixed += ratio / len(weights) + (own - ratio * weights) / weights.sum()
+        return mixed / len(sums)

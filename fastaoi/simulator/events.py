@@ -6,137 +6,209 @@ from typing import NamedTuple
 import numpy as np
 
 from fastaoi.arrays import Floats, Ints
-from fastaoi.errors import LimitError
-from fastaoi.jit import kernel
-from fastaoi.model.service import PhaseType
-from fastaoi.model.system import System
+from fastaoi.jit import bare_kernel, tiny_helper
+from fastaoi.model import asking
+from fastaoi.model.system import System, weights_of
+from fastaoi.simulator.deciding import Decider, decide, view_of
+from fastaoi.simulator.services import Services, draw
+from fastaoi.simulator.state import (
+    ARRIVAL,
+    BIRTHS,
+    BUSY,
+    ELAPSED,
+    NONE,
+    NOW,
+    OFFERED,
+    SENDS_AT_ONCE,
+    THAW,
+    WAITING,
+    State,
+    copy_packet,
+    free,
+    is_obsolete,
+)
 
-_NOW, _THAW, _SHOWN, _SHOWN_NUMBER, _AGE, SENT = range(6)
-_MAX_STEPS = 1e7
+_PAUSED, _MUST_ASK, _SENDS_FOR_EVER, _IDLE_FOR_GOOD = range(4)
+_MOST_SENDS_AT_ONCE = 1_000_000
+_WORK_OF_ASKING = 1000  # events that take as long as a call into Python
 
 
-class _Servers(NamedTuple):
-    preference: Ints
+class _Model(NamedTuple):
+    freeze: float
+    k: float
+    preempt: bool
+    buffer: bool
+    arrival_rate: float
+    """Of all sources together, or 0 at will."""
+    shares: Floats
+    """Cumulative."""
     loss: Floats
-    scale: Floats
-    """What a draw of the service's shape is multiplied by."""
-    order: Floats
-    """The Erlang order, or 0 for a phase-type service."""
-    phases: Floats
-    """By server: a row of cumulative rates out of each phase, absorption last; and a last row for the start."""
 
 
 class World:
     """A running system, in units of the fastest server's mean service time."""
 
     def __init__(self, system: System, random: np.random.Generator) -> None:
-        self.unit = 1 / max(server.rate for server in system.servers)
-        self._servers, self._random = _tabulate(system, self.unit), random
-        self._policy = system.freeze / self.unit, float(system.k), system.preempt
+        self.system, self.unit = system, 1 / max(server.rate for server in system.servers)
+        weights, losses = np.array(weights_of(system)), np.array([server.loss for server in system.servers])
+        arrival_rate = float(weights.sum() * self.unit) if system.arrivals else 0.0
+        shares = np.cumsum(weights / weights.max())
+        freeze, k = system.freeze / self.unit, float(system.k)
+        self._model = _Model(freeze, k, system.preempt, system.buffer, arrival_rate, shares / shares[-1], losses)
+        self._services, self._random = Services.of(system, self.unit), random
+        self._decider = Decider.of(system.dispatch, len(system.servers))
+        self.state = State.idle(system)
         self.accepted = self.events = 0
-        self.clock = np.zeros(6)
-        self.busy = np.zeros(len(system.servers))
-        # By server: when its packet was generated, its number, and when its service ends (inf if idle).
-        self._packets = np.full((3, len(system.servers)), np.inf)
+        if system.arrivals:
+            self.state.times[ARRIVAL] = random.standard_exponential() / arrival_rate
+        else:
+            self.state.times[THAW] = 0.0
 
-    def run(self, cycles: Floats, most_work: int) -> int:
-        """Fill rows of `cycles` with the age after one accepted update and before the next. Returns how many."""
-        state = self.clock, self._packets, self.busy
-        filled, events = _run(*self._servers, *self._policy, self._random, *state, cycles, most_work)
-        self.accepted, self.events = self.accepted + filled, self.events + events
+    def run(self, cycles: Floats, owners: Ints, most_work: int) -> int:
+        """Fill rows of `cycles` with the age after one accepted update and before the next. Returns how many.
+
+        `owners` gets the source of each, or NONE for a source's first update, which ends no cycle.
+        """
+        filled = work = 0
+        while filled < len(cycles) and work < most_work:
+            running = self._model, self._services, self._decider, self.state, self._random
+            outcome, more, events = _run(*running, cycles[filled:], owners[filled:], most_work - work)
+            filled, work, self.events = filled + more, work + events, self.events + events
+            if outcome == _MUST_ASK:
+                self._decider.learn(self.system.dispatch, self.state)
+                work += _WORK_OF_ASKING
+            elif outcome != _PAUSED:
+                refusal = asking.sends_for_ever if outcome == _SENDS_FOR_EVER else asking.idles_for_good
+                raise refusal(self.system.dispatch, view_of(self.state))
+        self.accepted += filled
         return filled
 
 
-def _tabulate(system: System, unit: float) -> _Servers:
-    shapes = [server.service for server in system.servers]
-    most = max((shape.order for shape in shapes if isinstance(shape, PhaseType)), default=0)
-    phases, orders, means = np.zeros((len(shapes), most + 1, most + 1)), np.zeros(len(shapes)), np.ones(len(shapes))
-    for place, shape in enumerate(shapes):
-        if isinstance(shape, PhaseType):
-            size, generator = shape.order, np.array(shape.generator)
-            phases[place, :size, :size] = np.maximum(generator, 0)
-            phases[place, :size, most] = np.maximum(-generator.sum(axis=1), 0)
-            phases[place, most, :size] = shape.initial
-            times = np.linalg.solve(-generator.T, shape.initial)
-            means[place] = times.sum()
-            if not 0 < (steps := -times @ generator.diagonal()) < _MAX_STEPS:
-                raise LimitError(f"one service on server {place + 1} takes {abs(steps):.2g} steps. Use solve instead.")
-        else:
-            orders[place] = means[place] = shape.order
-    rates, losses = np.array([(server.rate, server.loss) for server in system.servers]).T.copy()
-    return _Servers(
-        np.argsort(-rates, kind="stable"), losses, 1 / (rates * unit * means), orders, phases.cumsum(axis=2)
-    )
-
-
-@kernel
-def _walk(phases: Floats, random: np.random.Generator) -> tuple[float, int]:
-    """A phase-type time, and the number of phases that it passed."""
-    last = len(phases) - 1
-    phase, time, steps = last, 0.0, 0
-    while True:
-        draw, following = random.random() * phases[phase, last], 0
-        while following < last and phases[phase, following] <= draw:
-            following += 1
-        if following == last:
-            return time, steps
-        phase, steps = following, steps + 1
-        time += random.standard_exponential() / phases[phase, last]
-
-
-@kernel
+@bare_kernel
 def _run(
-    preference: Ints,
-    loss: Floats,
-    scale: Floats,
-    order: Floats,
-    phases: Floats,
-    freeze: float,
-    k: float,
-    preempt: bool,
+    model: _Model,
+    services: Services,
+    decider: Decider,
+    state: State,
     random: np.random.Generator,
-    clock: Floats,
-    packets: Floats,
-    busy: Floats,
     cycles: Floats,
+    owners: Ints,
     most_work: int,
-) -> tuple[int, int]:
-    born, number, ends = packets[0], packets[1], packets[2]
-    filled = work = 0
+) -> tuple[int, int, int]:
+    times, filled, work = state.times, 0, 0
     while filled < len(cycles) and work < most_work:
-        now, work = clock[_NOW], work + 1
-        idle = False
-        for server in preference:
-            if ends[server] == math.inf and clock[_THAW] <= now:
-                service, steps = (
-                    (random.standard_gamma(order[server]), 0) if order[server] else _walk(phases[server], random)
-                )
-                clock[SENT] += 1
-                born[server], number[server], ends[server] = now, clock[SENT], now + service * scale[server]
-                clock[_THAW] = now + (freeze * random.standard_gamma(k) / k if freeze and k < math.inf else freeze)
-                work += steps
-            idle |= ends[server] == math.inf
-
-        first = 0
-        for server in range(len(ends)):
-            if ends[server] < ends[first]:
-                first = server
-        later = min(ends[first], clock[_THAW]) if idle else ends[first]
-        for server in range(len(ends)):
-            busy[server] += later - now if ends[server] < math.inf else 0.0
-        clock[_NOW] = later
-        if later < ends[first]:
+        work += 1
+        if state.source[OFFERED] != NONE:
+            if state.counts[SENDS_AT_ONCE] > _MOST_SENDS_AT_ONCE:
+                return _SENDS_FOR_EVER, filled, work
+            if not decide(decider, state):
+                return _MUST_ASK, filled, work
+            steps, sent = _send(model, services, decider, state, random)
+            work += steps
+            if not sent and not model.arrival_rate and not state.counts[BUSY]:
+                return _IDLE_FOR_GOOD, filled, work
+            if not sent and model.buffer:
+                copy_packet(state, OFFERED, WAITING)
+            state.source[OFFERED] = NONE
+            if sent and not model.arrival_rate:
+                _offer(model, state, random)
             continue
 
-        ends[first] = math.inf
-        if (loss[first] and random.random() < loss[first]) or number[first] < clock[_SHOWN_NUMBER]:
-            continue
-        cycles[filled, 0], cycles[filled, 1] = clock[_AGE], later - clock[_SHOWN]
-        filled += 1
-        clock[_AGE], clock[_SHOWN_NUMBER] = later - born[first], number[first]
-        # Time restarts at each accepted update, so that timestamps keep their precision in a long run.
-        clock[_NOW], clock[_THAW], clock[_SHOWN] = 0.0, clock[_THAW] - later, born[first] - later
-        for server in range(len(ends)):
-            born[server] -= later
-            ends[server] = math.inf if preempt and number[server] < number[first] else ends[server] - later
-    return filled, work
+        server = _advance(state)
+        if times[NOW] == state.ends[server]:
+            if not (model.loss[server] and random.random() < model.loss[server]) and not is_obsolete(state, server):
+                _accept(model, state, server, cycles[filled], owners[filled:])
+                filled += 1
+            else:
+                free(state, server)
+            _offer(model, state, random)
+        elif times[NOW] == times[THAW]:
+            times[THAW] = math.inf
+            _offer(model, state, random)
+        else:
+            times[ARRIVAL] += random.standard_exponential() / model.arrival_rate
+            if times[THAW] == math.inf or model.buffer:
+                _create(model, state, OFFERED if times[THAW] == math.inf else WAITING, random)
+    return _PAUSED, filled, work
+
+
+@tiny_helper
+def _advance(state: State) -> int:
+    """Move to the next event. Returns the server whose service ends first."""
+    first, times = 0, state.times
+    for server in range(len(state.ends)):
+        if state.ends[server] < state.ends[first]:
+            first = server
+    later = min(state.ends[first], min(times[THAW], times[ARRIVAL]))
+    for turn in range(state.counts[BUSY]):
+        state.busy_time[state.by_sending[turn]] += later - times[NOW]
+    times[NOW], state.counts[SENDS_AT_ONCE] = later, 0
+    return first
+
+
+@tiny_helper
+def _offer(model: _Model, state: State, random: np.random.Generator) -> None:
+    """Unless the source is frozen, offer a fresh packet at will, or else the waiting one."""
+    if state.times[THAW] < math.inf:
+        return
+    if model.arrival_rate:
+        copy_packet(state, WAITING, OFFERED)
+        state.source[WAITING] = NONE
+    else:
+        _create(model, state, OFFERED, random)
+
+
+@tiny_helper
+def _create(model: _Model, state: State, place: int, random: np.random.Generator) -> None:
+    source, chance = 0, random.random() if len(model.shares) > 1 else 0.0
+    while model.shares[source] <= chance:
+        source += 1
+    state.counts[BIRTHS] += 1
+    state.source[place], state.born[place], state.number[place] = source, state.times[NOW], state.counts[BIRTHS]
+
+
+@tiny_helper
+def _send(
+    model: _Model, services: Services, decider: Decider, state: State, random: np.random.Generator
+) -> tuple[int, bool]:
+    """Copy the offered packet to the chosen servers, and freeze. Returns the work, and whether any was chosen."""
+    now, work, sent = state.times[NOW], 0, False
+    for server in state.by_speed:
+        if decider.chosen[server]:
+            if state.source[server] != NONE:
+                free(state, server)
+            service, steps = draw(services, server, random)
+            copy_packet(state, OFFERED, server)
+            state.ends[server], state.by_sending[state.counts[BUSY]] = now + service, server
+            state.counts[BUSY] += 1
+            work, sent = work + steps, True
+    if sent:
+        state.sent[state.source[OFFERED]] += 1
+        state.counts[SENDS_AT_ONCE] += 1
+        if model.freeze:
+            length = model.freeze * random.standard_gamma(model.k) / model.k if model.k < math.inf else model.freeze
+            state.times[THAW] = now + length
+    return work, sent
+
+
+@tiny_helper
+def _accept(model: _Model, state: State, server: int, cycle: Floats, owner: Ints) -> None:
+    """The monitor takes the server's packet. Records the cycle that this ends."""
+    source, now = state.source[server], state.times[NOW]
+    cycle[0], cycle[1] = state.shown_age[source], now - state.shown_born[source]
+    owner[0] = source if state.shown_number[source] else NONE
+    state.shown_born[source], state.shown_age[source] = state.born[server], now - state.born[server]
+    state.shown_number[source] = state.number[server]
+    free(state, server)
+    if model.preempt:
+        for other in range(len(state.ends)):
+            if is_obsolete(state, other):
+                free(state, other)
+        if is_obsolete(state, WAITING):
+            state.source[WAITING] = NONE
+
+    # The clock restarts at each accepted update, so that timestamps keep their precision in a long run.
+    state.times[ELAPSED] += now
+    for moments in (state.times[:ELAPSED], state.born, state.ends, state.shown_born):
+        for place in range(len(moments)):
+            moments[place] -= now

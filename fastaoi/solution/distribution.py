@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from fastaoi.errors import LimitError
 from fastaoi.model import checks
-from fastaoi.solution.protocols import Curves, Moments
+from fastaoi.solution.protocols import Curves, RawMoments
 from fastaoi.solution.quantiles import SMALLEST_TAIL, quantiles
 
 MAX_MOMENT = 170
@@ -23,7 +23,7 @@ _BLOCK = 1 << 15
 class Distribution:
     """An exact law. Functions of x take a scalar or an array of any shape, and return the same."""
 
-    def __init__(self, moments: Moments, curves: Curves, law: int, fastest: float) -> None:
+    def __init__(self, moments: RawMoments, curves: Curves, law: int, fastest: float) -> None:
         self._moments, self._curves, self._law, self._fastest = moments, curves, law, fastest
 
     def __repr__(self) -> str:

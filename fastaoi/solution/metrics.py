@@ -1,21 +1,23 @@
-"""Metrics by name, such as aoi_mean, peak_p99.9, aoi_sf@5 and delivery_rate."""
+"""Metrics by name, such as aoi_mean, peak_p99.9, aoi2_sf@5 and delivery_rate."""
 
 import math
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from typing import Any
 
 import numpy as np
 
 from fastaoi.arrays import Floats
+from fastaoi.model.system import System, weights_of
 from fastaoi.model.traffic import Traffic
 from fastaoi.solution.distribution import LEAST_VARIANCE
 from fastaoi.solution.protocols import ISF, LAWS, PPF, SF, Moments, Questions
 
 DEFAULT_METRICS = ("aoi_mean", "peak_mean")
 _NUMBER = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
+_SOURCE = r"([1-9][0-9]*)?"
 _MOMENT_ORDERS = {"generation_rate": 0, "delivery_rate": 0, "mean": 1, "std": 2, "var": 2}
 
 
@@ -24,13 +26,14 @@ class Metric:
     """One number to read from a solution.
 
     `law` is "aoi" or "peak", or None for a rate. `kind` is mean, std, var, p, sf, or the name of the rate.
-    `argument` is the percentile of p, or the threshold of sf.
+    `argument` is the percentile of p, or the threshold of sf. `source` counts from 0, and is None for all together.
     """
 
     name: str
     law: str | None
     kind: str
-    argument: float = math.nan
+    argument: float = 0.0
+    source: int | None = None
 
     @property
     def order(self) -> int | None:
@@ -53,6 +56,7 @@ class Metric:
 
     def of(self, solution: Any) -> float:
         """The metric's value for a `Solution`, or for a simulated run."""
+        solution = self._owner(solution)
         if self.law is None:
             return float(getattr(solution, self.kind))
         law = getattr(solution, self.law)
@@ -65,8 +69,8 @@ class Metric:
         """The same for each system of a batch, if the metric has an `order`. It is nan where `of` would refuse."""
         with np.errstate(all="ignore"):
             if self.law is None:
-                share = moments.success if self.kind == "delivery_rate" else 1
-                values = traffic.generation_rate * share * fastest
+                delivered = traffic.birth_rate * moments.success
+                values = (delivered if self.kind == "delivery_rate" else traffic.generation_rate) * fastest
             elif self.kind == "mean":
                 values = moments.raw(1)[:, LAWS.index(self.law)] / fastest
             else:
@@ -76,8 +80,45 @@ class Metric:
                 values = std**2 if self.kind == "var" else std
         return np.where((values > 1e-300) & (values < np.inf), values, np.nan)
 
+    def of_source(self, source: int) -> "Metric":
+        """The same metric for one source, numbered from 0."""
+        name = self.name.replace("_", f"{source + 1}_", 1) if self.law else f"{self.name}{source + 1}"
+        return replace(self, name=name, source=source)
+
+    def parts(self, sources: int) -> list["Metric"]:
+        """The metrics of single sources from which this one follows. A percentile of a mixture has none."""
+        if self.source is not None or sources == 1:
+            return [self]
+        kinds = {"p": [], "std": ["mean", "var"], "var": ["mean", "var"]}.get(self.kind, [self.kind])
+        return [replace(self, kind=kind).of_source(source) for kind in kinds for source in range(sources)]
+
+    def of_parts(self, values: list[Floats]) -> Floats:
+        """The metric from the values of its `parts`. Sums run in order, so that no point depends on the others."""
+        if len(values) == 1:
+            return values[0]
+        if self.order != 2:
+            return sum(values[1:], values[0]) / (len(values) if self.law else 1)
+        means, variances = values[: len(values) // 2], values[len(values) // 2 :]
+        centre = sum(means) / len(means)
+        variance = sum(own + (mean - centre) ** 2 for mean, own in zip(means, variances, strict=True)) / len(means)
+        return np.asarray(variance) if self.kind == "var" else np.sqrt(variance)
+
+    def check_source(self, sources: int) -> None:
+        if self.source is not None and self.source >= sources:
+            raise ValueError(
+                f"{self.name!r} names source {self.source + 1}, but the system has {sources}. Give more arrivals or "
+                "shares, or lower the number."
+            )
+
+    def _owner(self, result: Any) -> Any:
+        if self.source is None:
+            return result
+        self.check_source(len(result.sources))
+        return result.sources[self.source]
+
     def interval(self, run: Any, confidence: float) -> tuple[float, float]:
         """The metric's confidence interval in a simulated run."""
+        run = self._owner(run)
         if self.kind == "p":
             low, high = getattr(run, str(self.law)).ppf_interval(self.argument / 100, confidence)
         else:
@@ -92,29 +133,35 @@ def questions_of(metrics: Sequence[Metric], systems: int) -> Questions:
 
 
 def parse_metric(name: str) -> Metric:
-    if name in ("generation_rate", "delivery_rate"):
-        return Metric(name, None, name)
-    match = re.fullmatch(rf"(aoi|peak)_(?:(mean|std|var)|(p|sf@)({_NUMBER}))", name) if isinstance(name, str) else None
+    text = name if isinstance(name, str) else ""
+    if rate := re.fullmatch(rf"(generation_rate|delivery_rate){_SOURCE}", text):
+        return Metric(name, None, rate[1], source=int(rate[2]) - 1 if rate[2] else None)
+    match = re.fullmatch(rf"(aoi|peak){_SOURCE}_(?:(mean|std|var)|(p|sf@)({_NUMBER}))", text)
     if not match:
         raise ValueError(
             f"unknown metric {name!r}. A metric is aoi_ or peak_ followed by mean, std, var, a percentile (p99, "
-            "p99.9) or a violation probability (sf@5); or generation_rate or delivery_rate."
+            "p99.9) or a violation probability (sf@5); or generation_rate or delivery_rate. One source's is written "
+            "as aoi2_mean or delivery_rate2, counting from 1."
         )
-    if match[2]:
-        return Metric(name, match[1], match[2])
-    argument = float(match[4])
-    if match[3] == "p" and not 0 < argument < 100:
-        raise ValueError(f"the percentile in {name!r} must lie strictly between 0 and 100, as in {match[1]}_p99.9.")
+    law, source = match[1], int(match[2]) - 1 if match[2] else None
+    if match[3]:
+        return Metric(name, law, match[3], source=source)
+    argument = float(match[5])
+    if match[4] == "p" and not 0 < argument < 100:
+        raise ValueError(f"the percentile in {name!r} must lie strictly between 0 and 100, as in {law}_p99.9.")
     if not 0 <= argument < math.inf:
-        raise ValueError(f"the threshold in {name!r} must be a finite age >= 0, as in {match[1]}_sf@5.")
-    return Metric(name, match[1], match[3].rstrip("@"), argument)
+        raise ValueError(f"the threshold in {name!r} must be a finite age >= 0, as in {law}_sf@5.")
+    return Metric(name, law, match[4].rstrip("@"), argument, source)
 
 
-def parse_metrics(names: str | Iterable[str] | None) -> list[Metric]:
-    """Parse one name or several, without repeats. None stands for the default metrics."""
+def parse_metrics(names: str | Iterable[str] | None, system: System | None = None) -> list[Metric]:
+    """Parse one name or several, without repeats, for a `system` or a chain. None stands for the default metrics."""
     if names is None:
         names = DEFAULT_METRICS
     listed = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
     if not listed:
         raise ValueError("metrics is empty. Name at least one, such as 'aoi_mean'.")
-    return list({metric.name: metric for metric in map(parse_metric, listed)}.values())
+    metrics = list({metric.name: metric for metric in map(parse_metric, listed)}.values())
+    for metric in metrics:
+        metric.check_source(len(weights_of(system)) if system else 1)
+    return metrics

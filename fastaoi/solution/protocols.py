@@ -49,14 +49,16 @@ def check_success(success: Floats) -> None:
         )
 
 
-class Moments(Protocol):
+class RawMoments(Protocol):
+    def raw(self, order: int) -> Floats:
+        """E[X^order], for each system and each law."""
+
+
+class Moments(RawMoments, Protocol):
     totals: Floats
     """For each system, the mean time on the AoI curve and the probability of success."""
     success: Floats
     """For each system, the probability that a packet is accepted."""
-
-    def raw(self, order: int) -> Floats:
-        """E[X^order], for each system and each law."""
 
 
 class Curves(Protocol):

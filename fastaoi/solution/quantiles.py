@@ -29,6 +29,14 @@ def quantiles(curves: Curves, law: int, mean: float, tail: Floats, upper: Flags)
     )
 
 
+def draws(
+    curves: Curves, law: int, mean: float, size: int, random: np.random.Generator | np.random.RandomState
+) -> Floats:
+    """Independent draws, as the quantiles of uniform ones."""
+    uniform = np.maximum(random.random(size), 2.0**-53)
+    return quantiles(curves, law, mean, np.minimum(uniform, 1 - uniform), uniform > 0.5)
+
+
 @bare_kernel
 def _refine_each(
     x: Floats, low: Floats, high: Floats, values: Floats, tail: Floats, upper: Flags, step: int, searching: Flags

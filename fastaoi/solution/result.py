@@ -1,16 +1,29 @@
 """The result of a solve."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 from fastaoi.model.system import System
 from fastaoi.solution.distribution import Distribution
 
 
 @dataclass(frozen=True, eq=False)
+class SourceSolution:
+    """The exact laws and rates of one source."""
+
+    aoi: Distribution
+    peak: Distribution
+    system: System | None = field(default=None, repr=False)
+    generation_rate: float | None = None
+    delivery_rate: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
 class Solution:
     """The exact laws of AoI and peak AoI. It can be pickled, and shared between threads.
 
-    A bare chain does not tell how often packets are sent, so the fields after `engine` are None for one.
+    With several sources, each law is the equal mixture of theirs, and each rate is their total. A bare chain does not
+    tell how often packets are sent, so the fields after `engine` are None for one.
     """
 
     aoi: Distribution
@@ -24,3 +37,8 @@ class Solution:
     """Packets accepted by the monitor per unit of time."""
     utilization: tuple[float, ...] | None = None
     """The share of time that each server is busy, in the order of `system.servers`."""
+
+    @property
+    def sources(self) -> Sequence[SourceSolution]:
+        """Each source's own laws and rates."""
+        return (SourceSolution(self.aoi, self.peak, self.system, self.generation_rate, self.delivery_rate),)

@@ -14,7 +14,7 @@ from fastaoi.engines.plan import ENGINES
 from fastaoi.engines.solving import solve
 from fastaoi.errors import LimitError
 from fastaoi.model import checks
-from fastaoi.model.parameters import parameters_of
+from fastaoi.model.parameters import as_attributes, parameters_of
 from fastaoi.model.points import Points
 from fastaoi.model.system import System, check_system
 from fastaoi.solution.metrics import Metric, parse_metric, parse_metrics
@@ -45,9 +45,9 @@ def convergence(
     """
     import xarray as xr
 
-    chosen, ks = parse_metrics(metrics), _check_orders(orders)
+    chosen, ks = parse_metrics(metrics, check_system(system)), _check_orders(orders)
     checks.choice("engine", engine, ENGINES)
-    limits = _at_orders(check_system(system), [math.inf], chosen, "auto")[:, 0]
+    limits = _at_orders(system, [math.inf], chosen, "auto")[:, 0]
     result = xr.Dataset(coords={"k": ks})
     for metric, values, exact in zip(chosen, _at_orders(system, ks, chosen, engine), limits, strict=True):
         error = np.abs(values - exact)
@@ -58,7 +58,7 @@ def convergence(
         result[f"{metric.name}_rate"] = "k", _rates(ks, relative, _limits(metric.name)[1] / 10)
     for name, values in _distances(system, ks, engine).items() if distances else ():
         result[name], result[f"{name}_rate"] = ("k", values), ("k", _rates(ks, values, _CURVE_LIMITS[1] / 10))
-    result.attrs = {name: float(value) for name, value in parameters_of(system).items() if name != "k"}
+    result.attrs = as_attributes({name: value for name, value in parameters_of(system).items() if name != "k"})
     return result
 
 
@@ -153,7 +153,7 @@ def _error_function(system: System, metric: str) -> Callable[[int], float]:
     if metric in DISTANCES:
         limit = solve(replace(system, k=math.inf))
         return cache(lambda k: cdf_distance(solve(replace(system, k=k)), limit, metric))
-    chosen = parse_metric(metric)
+    (chosen,) = parse_metrics([metric], system)
     exact = _at_orders(system, [math.inf], [chosen], "auto").item()
     if not exact > (1e-15 if chosen.kind == "sf" else 0):
         raise LimitError(f"{metric} is {exact:g} at k=inf, too small for a relative error. Lower its threshold.")

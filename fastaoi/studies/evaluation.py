@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastaoi.arrays import Floats, Ints
+from fastaoi.arrays import Floats
 from fastaoi.engines import plan
 from fastaoi.engines.solving import solve
 from fastaoi.errors import LimitError
+from fastaoi.model.batch import Systems
 from fastaoi.model.points import Points
 from fastaoi.model.system import System
 from fastaoi.solution.metrics import Metric
@@ -41,28 +42,50 @@ def evaluate(points: Points, metrics: Sequence[Metric], engine: str, out: Floats
 def _evaluate_family(family: Points, metrics: Sequence[Metric], engine: str, values: Floats) -> dict[int, str]:
     """Fill `values`, and return the failures."""
     rest = np.flatnonzero(~plan.measure_in_closed_form(family, metrics, engine, values))
-    if not rest.size:
-        return {}
-    for rows in family.take(rest).by_skeleton():
-        _in_batches(family, rest[rows], metrics, engine, values)
-    # A single solve has more methods to try on what a batch has left out, and says why if they all fail.
-    failures = {}
-    for row in rest[np.isnan(values[:, rest]).any(axis=0)].tolist():
-        if reason := _alone(family.system(row), metrics, engine, values[:, row]):
-            failures[row] = reason
+    failures: dict[int, str] = {}
+    for alike in family.take(rest).by_skeleton() if rest.size else ():
+        rows = rest[alike]
+        try:
+            systems = family.take(rows).systems()
+        except LimitError as refusal:
+            values[:, rows] = np.nan
+            failures |= dict.fromkeys(rows.tolist(), str(refusal))
+            continue
+        found = values[:, rows] = _in_batches(systems, metrics, engine)
+        # A single solve has more methods to try on what a batch has left out, and says why if they all fail.
+        for row in rows[np.isnan(found).any(axis=0)].tolist():
+            if reason := _alone(family.system(row), metrics, engine, values[:, row]):
+                failures[row] = reason
     return failures
 
 
-def _in_batches(family: Points, rows: Ints, metrics: Sequence[Metric], engine: str, values: Floats) -> None:
-    """Fill `values` at `rows`. A batch that is refused is halved, until the points past a limit stand alone."""
+def _in_batches(systems: Systems, metrics: Sequence[Metric], engine: str) -> Floats:
+    """A batch that is refused is halved, until the points past a limit stand alone."""
+    size = len(systems.k)
     try:
-        values[:, rows] = plan.measure(family.take(rows).batch(), metrics, engine)
+        return _over_sources(systems, metrics, engine)
     except LimitError:
-        if len(rows) == 1:
-            values[:, rows] = np.nan
-        else:
-            for half in np.array_split(rows, 2):
-                _in_batches(family, half, metrics, engine, values)
+        if size == 1:
+            return np.full((len(metrics), 1), np.nan)
+    halves = slice(size // 2), slice(size // 2, None)
+    return np.hstack([_in_batches(systems.take(half), metrics, engine) for half in halves])
+
+
+def _over_sources(systems: Systems, metrics: Sequence[Metric], engine: str) -> Floats:
+    """Measure only the sources that some metric needs, and then put each metric together from its parts."""
+    sources = systems.weights.shape[1]
+    parts = [metric.parts(sources) for metric in metrics]
+    wanted: dict[int, dict[Metric, None]] = {}
+    for part in (part for some in parts for part in some):
+        wanted.setdefault(part.source or 0, {})[part] = None
+    measured: dict[Metric, Floats] = {}
+    for source, own in wanted.items():
+        measured.update(zip(own, plan.measure(systems.batch(source), list(own), engine), strict=True))
+    values = np.full((len(metrics), len(systems.k)), np.nan)
+    for place, (metric, some) in enumerate(zip(metrics, parts, strict=True)):
+        if some:
+            values[place] = metric.of_parts([measured[part] for part in some])
+    return values
 
 
 def _alone(system: System, metrics: Sequence[Metric], engine: str, values: Floats) -> str:

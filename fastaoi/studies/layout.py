@@ -9,7 +9,7 @@ import numpy as np
 
 from fastaoi.jit import kernel
 from fastaoi.model import checks
-from fastaoi.model.parameters import check_names, check_value, parameters_of
+from fastaoi.model.parameters import Form, check_names, check_value, form_of, parameters_of, with_parameters
 from fastaoi.model.points import Points
 from fastaoi.model.system import System
 
@@ -31,6 +31,7 @@ class Layout:
         check_names(base, axes)
         columns = {name: _check_column(name, values, None) for name, values in axes.items()}
         layout = cls(base, columns, True)
+        layout._check_buffer()
         if all(np.any(dead) for dead in layout._dead_servers()):
             raise ValueError("the loss axes reach a point where every server has loss=1. Stop one of them below 1.")
         return layout
@@ -43,6 +44,7 @@ class Layout:
         check_names(base, values)
         columns = {name: _check_column(name, column, rows) for name, column in values.items()}
         layout = cls(base, columns, False, labels)
+        layout._check_buffer()
         if (row := checks.first(np.asarray(math.prod(layout._dead_servers())))) is not None:
             raise ValueError(f"row {rows[row]}: every server has loss=1, so no update ever arrives. Lower one loss.")
         return layout
@@ -76,12 +78,18 @@ class Layout:
         }
         return Points(self.base, columns, stop - start)
 
+    def _check_buffer(self) -> None:
+        if "buffer" in self.columns:
+            with_parameters(self.base, {"buffer": self.columns["buffer"].any()})
+
     def _dead_servers(self) -> list[Any]:
         return [self.ranges.where(f"loss{place + 1}", 1) for place in range(len(self.base.servers))]
 
 
 def _tile(axis: np.ndarray, stride: int, start: int, stop: int) -> np.ndarray:
     """axis[i // stride % len(axis)] for i in start..stop."""
+    if axis.dtype == object:
+        return axis[np.arange(start, stop) // stride % len(axis)]
     out = np.empty(stop - start, axis.dtype)
     _fill(axis, start // stride % len(axis), min(stride - start % stride, len(out)), min(stride, len(out)), out)
     return out
@@ -105,10 +113,12 @@ def _check_column(name: str, values: Any, rows: Sequence[object] | None) -> np.n
     if array.dtype.kind in "biuf":
         # Valid values form an interval, or its whole numbers, so a few values speak for all. argmax finds a nan.
         suspects = sorted(map(int, (array.argmin(), array.argmax(), (array != np.floor(array + 0.0)).argmax())))
+    elif form_of(name) == Form.WORD:
+        suspects = sorted(np.unique(array.astype(str), return_index=True)[1].tolist())
     for row in suspects:
         try:
             check_value(name, array[row])
         except (TypeError, ValueError) as error:
             place = f"axis {name}" if rows is None else f"row {rows[row]}, column {name}"
             raise type(error)(f"{place}: {error}") from None
-    return array.astype(bool if name == "preempt" else np.float64)
+    return array.astype(str).astype(object) if form_of(name) == Form.WORD else array.astype(form_of(name).value)

@@ -1,5 +1,6 @@
 """The best freeze: a scan over every freeze that could win, and then a refinement of each dip that it shows."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -9,11 +10,11 @@ from fastaoi import progress
 from fastaoi.arrays import Flags, Floats, Ints
 from fastaoi.engines.plan import ENGINES
 from fastaoi.engines.solving import solve
-from fastaoi.errors import LimitError
+from fastaoi.errors import LimitError, NoLongRunError
 from fastaoi.model import checks
 from fastaoi.model.points import Points
-from fastaoi.model.system import System, check_system
-from fastaoi.solution.metrics import Metric, parse_metric
+from fastaoi.model.system import System, check_system, weights_of, zero_wait
+from fastaoi.solution.metrics import Metric, parse_metric, parse_metrics
 from fastaoi.studies import brent
 from fastaoi.studies.evaluation import Results, evaluate
 
@@ -24,7 +25,6 @@ _NOISE = {0: 1e-12, 1: 1e-12, 2: 1e-10, None: 1e-8}
 """Relative differences that count as ties."""
 _TAILS_AT_ONCE = 8  # freezes of a scan in one batch. More would waste more work past a refusal
 _SMALLEST_SF = 1e-15
-_AOI_MEAN = parse_metric("aoi_mean")
 
 
 @dataclass(frozen=True)
@@ -36,9 +36,9 @@ class Optimum:
     value: float
     system: System
     zero_wait: float
-    """The metric with no freeze and no preemption."""
+    """The metric with no freeze, no preemption and the default dispatch rule."""
     no_freeze: float
-    """The metric with no freeze, and preemption as in `system`."""
+    """The metric with no freeze, and all else as in `system`. It is nan for a rule that needs a freeze."""
 
     @property
     def gain_vs_zero_wait(self) -> float:
@@ -58,18 +58,25 @@ def optimize_freeze(system: System, metric: str = "aoi_mean", method: str = "bre
 
     The freeze is exactly 0 where no freeze is best. `method` is "brent", or "golden" for the paper's search.
     """
-    goal, points = parse_metric(metric), Points(check_system(system), {}, 1)
+    (goal,), points = parse_metrics([metric], check_system(system)), Points(system, {}, 1)
     checks.choice("method", method, METHODS)
     checks.choice("engine", engine, ENGINES)
-    zero_wait, no_freeze = (
-        goal.of(solve(replace(system, freeze=0.0, preempt=preempt), engine)) for preempt in (False, system.preempt)
-    )
+    reference = goal.of(solve(zero_wait(system), engine))
     with progress.bar("optimising", None, " solves") as advance:
         values, failures = best_freezes(points, goal, engine, method, advance)
     if failures:
         raise LimitError(failures[0])
     best = replace(system, freeze=values[0, 0])
-    return Optimum(metric, best.freeze, goal.of(solve(best, engine)), best, zero_wait, no_freeze)
+    return Optimum(
+        metric, best.freeze, goal.of(solve(best, engine)), best, reference, _with_no_freeze(system, goal, engine)
+    )
+
+
+def _with_no_freeze(system: System, metric: Metric, engine: str) -> float:
+    try:
+        return metric.of(solve(replace(system, freeze=0.0), engine))
+    except NoLongRunError:
+        return math.nan
 
 
 def best_freezes(
@@ -90,15 +97,19 @@ def best_freezes(
             failures.setdefault(int(rows[place]), reason)
         return costs
 
-    rows, zeros = np.arange(points.size), np.zeros(points.size)
-    unfrozen = cost(rows, zeros)
-    mean = unfrozen if metric == _AOI_MEAN else cost(rows, zeros, _AOI_MEAN)
-    shortest = 1 / 32 / points.per_server("mu").sum(axis=1)
-    longest = np.fmax(_longest_useful(metric, mean, unfrozen), 2 * shortest)
-    steps = np.linspace(0, 1, _SCAN[metric.order])[:, None]
+    # Any freeze that works gives a value to beat. It is 0, unless the rule needs a freeze.
+    rows, zeros, service = np.arange(points.size), np.zeros(points.size), 1 / points.each("mu").sum(axis=1)
+    needs_freeze = points.with_freeze(zeros).lack_long_run()
+    start, mean_metric = np.where(needs_freeze, service, 0.0), _mean_age(metric)
+    to_beat = cost(rows, start)
+    mean = to_beat if metric == mean_metric else cost(rows, start, mean_metric)
+    unfrozen = np.where(needs_freeze, np.inf, to_beat)
+    shortest = service / 32
+    longest = np.fmax(_longest_useful(metric, mean, to_beat), 2 * shortest)
+    steps = np.linspace(0, 1, _SCAN[metric.order] * (1 if _is_the_papers(points) else 2))[:, None]
     x = np.vstack((zeros, shortest * np.exp(steps * np.log(longest / shortest))))
     f = np.full(x.shape, np.inf)
-    f[0], scanned = unfrozen, rows[~np.isnan(unfrozen)]
+    f[0], scanned = unfrozen, rows[~np.isnan(to_beat)]
     stride = _TAILS_AT_ONCE if metric.order is None else 1
     for first in range(1, len(x), stride):
         if not scanned.size:
@@ -110,8 +121,8 @@ def best_freezes(
         for place in sorted(failed, reverse=True):  # a point's first refusal is the one that stays
             refused[int(scanned[place % len(scanned)])] = first + place // len(scanned), failed[place]
         for row, (step, reason) in refused.items():
-            # A refusal just ends the scan if the metric was already rising, and worse than with no freeze.
-            rising = step > 1 and f[step - 1, row] > max(f[step - 2, row], unfrozen[row])
+            # A refusal just ends the scan if the metric was already rising, and worse than at the start.
+            rising = step > 1 and f[step - 1, row] > max(f[step - 2, row], to_beat[row])
             f[step:, row] = np.inf
             if not rising:
                 f[step, row] = np.nan
@@ -119,7 +130,7 @@ def best_freezes(
         if refused:
             scanned = np.setdiff1d(scanned, list(refused))
 
-    noise = _NOISE[metric.order] * np.abs(unfrozen)
+    noise = _NOISE[metric.order] * np.abs(to_beat)
     places, owners = np.divmod(np.flatnonzero(_dips(f, noise)), points.size)
     around = np.clip(places + np.array([[-1], [0], [1]]), 0, len(x) - 1) * points.size + owners
     found, value, converged = brent.minimize(
@@ -138,7 +149,15 @@ def best_freezes(
         failures.setdefault(row, f"the search did not converge in {brent.MAX_ROUNDS} rounds. Try another method.")
     for row in np.flatnonzero((best > 0) & (f[-1] <= lowest + noise)).tolist():
         failures.setdefault(
-            row, f"{metric.name} is still at its best at freeze={x[-1, row]:.6g}, so no freeze is the best. Try a mean."
+            row,
+            f"{metric.name} still improves at freeze={x[-1, row]:.6g}, the end of the range, so its optimum is not "
+            "attained. Try a mean.",
+        )
+    for row in np.flatnonzero(needs_freeze & (best < shortest / 50)).tolist():
+        failures.setdefault(
+            row,
+            f"{metric.name} still improves as the freeze shrinks to {best[row]:.3g}, and this dispatch rule needs some "
+            "freeze, so its optimum is not attained. Use the shortest freeze that you can afford.",
         )
     for row in np.flatnonzero((lowest < _SMALLEST_SF) & (metric.kind == "sf")).tolist():
         failures.setdefault(row, f"{metric.name} is below {_SMALLEST_SF:g}, too small to rank. Lower its threshold.")
@@ -146,17 +165,28 @@ def best_freezes(
     return Results(best[None], failures)
 
 
-def _longest_useful(metric: Metric, mean: Floats, unfrozen: Floats) -> Floats:
-    """A freeze past which a metric is worse than with none, given its `unfrozen` value and the mean AoI.
+def _mean_age(metric: Metric) -> Metric:
+    return parse_metric("aoi_mean" if metric.source is None else f"aoi{metric.source + 1}_mean")
+
+
+def _is_the_papers(points: Points) -> bool:
+    """Arrivals and several sources stretch the range of useful freezes, which then needs a longer scan."""
+    return points.base.arrivals is None and len(weights_of(points.base)) == 1
+
+
+def _longest_useful(metric: Metric, mean: Floats, to_beat: Floats) -> Floats:
+    """A freeze past which a metric is worse than the value `to_beat`, given the mean AoI there.
 
     Sends are at least a freeze apart on average, so P(age <= x) <= x/freeze for both laws. That bounds means and tails.
     It bounds no spread of the peak, so spreads are scanned until every service has ended well inside the freeze.
     """
     if metric.kind == "p":
-        return np.clip(200 * unfrozen / metric.argument, 4 * mean, 1e4 * mean)
+        return np.clip(200 * to_beat / metric.argument, 4 * mean, 1e4 * mean)
     if metric.kind == "sf":
-        return np.clip(2 * metric.argument / np.maximum(1 - unfrozen, 1e-300), 4 * mean, 1e4 * mean)
-    return mean * (32 if metric.order == 2 else 3)
+        return np.clip(2 * metric.argument / np.maximum(1 - to_beat, 1e-300), 4 * mean, 1e4 * mean)
+    if metric.order == 2:
+        return 32 * mean
+    return np.maximum(3 * mean, 1.5 * to_beat)
 
 
 def _dips(f: Floats, noise: Floats) -> Flags:

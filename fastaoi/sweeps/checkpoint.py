@@ -2,7 +2,8 @@
 
     sweep.json   the format version, and what is being swept
     values.bin   little-endian doubles, one row a point, in order
-    log.jsonl    a line for each chunk: where it stops, the checksum of its values, and its failures
+    log.jsonl    a line for each chunk: where it stops, the checksum of its values, its failures, and for a user's
+                 dispatch rule a hash of its decisions
 
 A chunk counts once its line is whole and its checksum holds. Whatever follows the last such chunk is cut off.
 """
@@ -13,6 +14,7 @@ import shutil
 import sys
 import zlib
 from collections.abc import Generator, Iterator
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -22,8 +24,10 @@ from fastaoi.arrays import Floats
 from fastaoi.errors import LimitError, PathError
 from fastaoi.files import versions
 from fastaoi.files.atomic import UNFINISHED, writing
+from fastaoi.files.datasets import version_of
 from fastaoi.files.result_writing import Block, in_blocks
 from fastaoi.files.systems import to_data
+from fastaoi.model.decisions import rules_of
 from fastaoi.studies.evaluation import Results
 from fastaoi.studies.layout import Layout
 from fastaoi.sweeps.job import Job
@@ -35,6 +39,7 @@ class Checkpoint:
     def __init__(self, out: Path, layout: Layout, job: Job) -> None:
         self.folder, self._width = out.with_name(out.name + ".partial"), len(job.variables)
         self.done = self.failed = 0
+        self._decisions = partial(_decisions, layout, job)
         self.folder.mkdir(exist_ok=True)
         self._log, self._values = (
             (self.folder / name).open("a+b", buffering=0) for name in ("log.jsonl", "values.bin")
@@ -51,10 +56,11 @@ class Checkpoint:
     def append(self, results: Results) -> None:
         data, stop = results.values.T.astype("<f8").tobytes(), self.done + results.values.shape[1]
         failures = {self.done + row: reason for row, reason in sorted(results.failures.items())}
+        entry = {"stop": stop, "crc": zlib.crc32(data), "failures": failures}
+        if decisions := self._decisions(self.done, stop):
+            entry["decisions"] = decisions
         _write_all(self._values, data)
-        _write_all(
-            self._log, json.dumps({"stop": stop, "crc": zlib.crc32(data), "failures": failures}).encode() + b"\n"
-        )
+        _write_all(self._log, json.dumps(entry).encode() + b"\n")
         self.done, self.failed = stop, self.failed + len(failures)
 
     def failures(self) -> Iterator[tuple[int, str]]:
@@ -104,12 +110,13 @@ class Checkpoint:
             raise ValueError(f"{manifest} is missing or damaged, so the run cannot be resumed. {cure}") from None
         versions.check_version(found.get("format_version"), versions.CHECKPOINT, self.folder)
         found, wanted = found.pop("system", {}) | found, wanted.pop("system") | wanted
-        changed = [key for key in wanted if found.get(key) != wanted[key]]
+        keys = [key for key in wanted | found if key != "format_version"]
+        changed = [key for key in keys if found.get(key) != wanted.get(key)]
         if changed:
             key = changed[0]
             raise ValueError(
                 f"{self.folder} holds an unfinished sweep with other parameters: it has {key}={found.get(key)}, not "
-                f"{wanted[key]}. Run its own command again to resume it. {cure}"
+                f"{wanted.get(key)}. Run its own command again to resume it. {cure}"
             )
 
     def _recover(self) -> None:
@@ -117,6 +124,11 @@ class Checkpoint:
         for end, entry in self._entries():
             if zlib.crc32(self._read(self.done, entry["stop"])) != entry["crc"]:
                 break
+            if entry.get("decisions") != self._decisions(self.done, entry["stop"]):
+                raise ValueError(
+                    f"{self.folder} holds an unfinished sweep with other parameters: its dispatch rule decided "
+                    f"otherwise. Restore that rule to resume it, or delete {self.folder} to start anew."
+                )
             kept, self.done, self.failed = end, entry["stop"], self.failed + len(entry["failures"])
         self._log.truncate(kept)
         self._values.truncate(8 * self._width * self.done)
@@ -161,12 +173,9 @@ def _write_all(file: IO[bytes], data: bytes) -> None:
 
 def _describe(layout: Layout, job: Job) -> dict[str, Any]:
     """All that the values depend on."""
-    points = [
-        [name, len(values), hashlib.sha256(np.ascontiguousarray(values, "<f8").data).hexdigest()[:24]]
-        for name, values in layout.columns.items()
-    ]
+    points = [[name, len(values), _digest(values)] for name, values in layout.columns.items()]
     return {
-        "format_version": versions.CHECKPOINT,
+        "format_version": version_of(layout, [*job.variables, *([job.optimize.name] if job.optimize else [])]),
         "system": to_data(layout.base),
         "layout": "grid" if layout.is_grid else "table",
         "points": points,
@@ -174,3 +183,23 @@ def _describe(layout: Layout, job: Job) -> dict[str, Any]:
         "engine": job.engine,
         "optimize": job.optimize and job.optimize.name,
     }
+
+
+def _digest(values: np.ndarray) -> str:
+    data = "\n".join(values).encode() if values.dtype == object else np.ascontiguousarray(values, "<f8").data
+    return hashlib.sha256(data).hexdigest()[:24]
+
+
+def _decisions(layout: Layout, job: Job, start: int, stop: int) -> str | None:
+    """A hash of all that a user's dispatch rule decides at some points. Its name or its code would not tell."""
+    if isinstance(layout.base.dispatch, str) or "dispatch" in layout.columns:
+        return None
+    points, tables = layout.points(start, stop), []
+    # An optimiser tries each point with a freeze and without.
+    for variant in [points.with_freeze(np.full(points.size, one)) for one in (0.0, 1.0)] if job.optimize else [points]:
+        for _, system in variant.samples():
+            try:
+                tables.append(sorted(map(repr, rules_of(system).dispatcher.table)))  # type: ignore[attr-defined]
+            except LimitError as refusal:
+                tables.append([str(refusal)])
+    return hashlib.sha256(repr(tables).encode()).hexdigest()[:24]

@@ -21,11 +21,10 @@ from fastaoi.files.datasets import to_dataset
 from fastaoi.files.result_writing import SUFFIXES, write_results
 from fastaoi.memory import check_memory
 from fastaoi.model import checks
-from fastaoi.model.batch import rules_of
 from fastaoi.model.parameters import with_parameters
-from fastaoi.model.skeleton import check_size
+from fastaoi.model.sizes import check_ahead
 from fastaoi.model.system import System, check_system
-from fastaoi.solution.metrics import parse_metric, parse_metrics
+from fastaoi.solution.metrics import parse_metrics
 from fastaoi.studies.evaluation import Results
 from fastaoi.studies.layout import Layout
 from fastaoi.sweeps import workers as pools
@@ -86,7 +85,9 @@ class Outcome:
         lines = [f"{self.failed:,} of {self.layout.size:,} points failed. They hold nan, with the reason in 'error'."]
         for point, reason in islice(self.failures.items(), _REPORTED):
             columns = self.layout.points(point, point + 1).columns
-            values = ", ".join(f"{name}={column[0]:.12g}" for name, column in columns.items())
+            values = ", ".join(
+                f"{name}={column[0]:{'' if column.dtype == object else '.12g'}}" for name, column in columns.items()
+            )
             lines.append(f"  point {point} ({values}): {reason}")
         return "\n".join(lines)
 
@@ -135,7 +136,10 @@ def run(
 
 
 def _plan(layout: Layout, metrics: str | Iterable[str] | None, optimize: str | None, engine: str) -> Job:
-    chosen, goal = parse_metrics(metrics), None if optimize is None else parse_metric(optimize)
+    chosen, goal = (
+        parse_metrics(metrics, layout.base),
+        None if optimize is None else parse_metrics([optimize], layout.base)[0],
+    )
     swept = [name for name in ("freeze", "freeze_rate") if name in layout.columns]
     if goal and swept:
         raise ValueError(f"{swept[0]} is swept, but optimize chooses the freeze. Leave out one of the two.")
@@ -144,7 +148,7 @@ def _plan(layout: Layout, metrics: str | Iterable[str] | None, optimize: str | N
     # If even the smallest system is too large, every point would fail.
     least = {name: values.min() for name, values in layout.columns.items() if not name.startswith(("mu", "loss"))}
     least |= {"freeze_rate": layout.columns["freeze_rate"].max()} if "freeze_rate" in least else {}
-    check_size(rules_of(with_parameters(layout.base, least)))
+    check_ahead(with_parameters(layout.base, least))
     return Job(tuple(chosen), checks.choice("engine", engine, ENGINES), goal)
 
 

@@ -10,7 +10,7 @@ from fastaoi.arrays import Flags, Floats, Ints
 from fastaoi.engines.embedding import Pattern
 from fastaoi.engines.locking import Lock
 from fastaoi.engines.network import Equations, Network, Numbers, row
-from fastaoi.engines.reduced import clock, freezes, renewal, sojourn, table
+from fastaoi.engines.reduced import asymptote, clock, freezes, renewal, sojourn, table
 from fastaoi.engines.reduced.freezes import Freeze, Sampler
 from fastaoi.engines.reduced.outcomes import DONE, FULL, REFUSALS, TOO_LONG, UNBALANCED
 from fastaoi.engines.reduced.panels import MEAN, POINTS, Piecewise
@@ -21,7 +21,7 @@ from fastaoi.jit import bare_kernel, helper
 from fastaoi.jit.stopping import interruptibly
 from fastaoi.model.points import equal_sets
 from fastaoi.solution.protocols import AGREEMENT, ISF, NEGLIGIBLE, PPF, SF, Questions
-from fastaoi.solution.quantiles import MAX_STEPS, quantiles, refine
+from fastaoi.solution.quantiles import MAX_STEPS, draws, refine
 
 MAX_K = 1e8
 """Past it, the rounding of a time blurs the freeze's narrow density."""
@@ -44,7 +44,7 @@ def seconds(equations: Equations) -> Floats:
     """Roughly how long a march takes."""
     network, k = equations.network, equations.batch.k
     size = len(network.states) + len(network.flow_edges) * np.where(k < math.inf, 20, 1)
-    cycles = 1 + 0.05 / equations.moments.success
+    cycles = 1 + 0.05 * np.minimum(equations.cycles, 1000)
     return 1e-6 * size * cycles * np.log2(2 + equations.freeze_rate)
 
 
@@ -71,9 +71,7 @@ class ReducedCurves:
         return values
 
     def sample(self, law: int, size: int, random: np.random.Generator | np.random.RandomState) -> Floats:
-        uniform = np.maximum(random.random(size), 2.0**-53)
-        mean = float(self._equations.moments.raw(1)[0, law])
-        return quantiles(self, law, mean, np.minimum(uniform, 1 - uniform), uniform > 0.5)
+        return draws(self, law, float(self._equations.moments.raw(1)[0, law]), size, random)
 
     def _tabulate(self, law: int) -> Table:
         _check_limits(self._equations)
@@ -119,6 +117,7 @@ class _Marches:
         self.law = Table.empty(0)
         """The table of the latest march."""
         self._means, self._e_folds = equations.means[:, law].copy(), 0.0
+        self._tails = asymptote.asymptotes(equations, law)
 
     def run(self, points: Ints) -> tuple[Floats, Ints]:
         """The answers and the outcome, for every point of the batch. Only those of `points` are filled in."""
@@ -138,10 +137,11 @@ class _Marches:
         return self._questions.out_of_unit(answers, equations.unit), outcomes
 
     def _least_work(self) -> Floats:
-        """Under heavy loss, each send until the mass has fallen far enough takes some passes over the network."""
+        """Under heavy loss, each cycle until the mass has fallen far enough takes some passes over the network."""
         equations = self._equations
         e_folds = np.minimum(self._questions.e_folds(self._means), _E_FOLDS)
-        return e_folds / equations.moments.success * len(equations.network.states) * POINTS * 20
+        cycles = np.where(np.isnan(self._tails[:, asymptote.RATE]), equations.cycles, 0)
+        return e_folds * cycles * len(equations.network.states) * POINTS * 20
 
     def _most_terms(self, points: Ints) -> int:
         """The longest series for exp(As) that is worth summing, and fits in memory."""
@@ -158,10 +158,10 @@ class _Marches:
         # Without this room, the kernel is compiled without the code that would use it.
         crossing = sojourn.Room.empty(equations.embedding, 0) if terms > sampler.powers.shape[1] else None
         room = March.empty(network, freeze, _fitting(panels, followers))
-        self.law = Table.empty(len(room.history.series))
+        self.law = Table.empty(len(room.history.series) + asymptote.PANELS)
 
         rules = clock.gauss_rules(k[points]) if finite and followers else np.ones((len(points), 2, 1))
-        systems = _Systems(points, k, rate, np.maximum(rate, equations.stay_rate), self._means, rules)
+        systems = _Systems(points, k, rate, np.maximum(rate, equations.stay_rate), self._means, self._tails, rules)
         given = equations.embedding.pattern, network, self._numbers, systems, self._questions
         with progress.bar("distributions", _E_FOLDS, " e-folds") as advance:
             interruptibly(
@@ -187,6 +187,7 @@ class _Systems(NamedTuple):
     rate: Floats
     """The servers' largest total rate, in a freeze or not."""
     mean: Floats
+    tail: Floats
     rules: Floats
     """Gauss's rule for each of `points` in turn."""
 
@@ -213,8 +214,9 @@ def _answer_each(
             pattern, network, own, k, systems.freeze_rate[point], systems.rules[place], freeze, sampler, crossing, stop
         )
         if outcome == DONE:
-            rate, mean, reach = systems.rate[point], systems.mean[point], _reach(questions.kinds, targets)
-            outcome = renewal.march(network, own, k, rate, mean, freeze, delays, reach, room, law, stop)
+            rate, mean, tail = systems.rate[point], systems.mean[point], systems.tail[point]
+            reach = _reach(questions.kinds, targets)
+            outcome = renewal.march(network, own, k, rate, mean, tail, freeze, delays, reach, room, law, stop)
             for question in range(len(targets)):
                 answers[point, question] = _answer(law, questions.kinds[question], targets[question])
         outcomes[point] = outcome

@@ -23,7 +23,7 @@ _BULK_DRIFT, _TAIL_DRIFT = 2.5e-11, 4e-9  # of the balance of mass, for each uni
 _SMALL = 1e-3  # smaller masses are held to the absolute error that it allows
 _LEFT_TAIL = 1e-10  # cdfs below it are held to the absolute error that it allows
 _GROWTH = 1e3  # of the error, when a panel doubles
-_NARROWEST = 2.0**-42  # of the time so far. Past it the points of a panel would blur
+_NARROWEST = 2.0**-52  # of the time so far. Past it the edges of a panel would be rounded
 _ALL, _RECENT = 0, 1
 
 

@@ -16,8 +16,14 @@ from fastaoi.linalg.products import dot
 from fastaoi.linalg.rates import Rates
 from fastaoi.linalg.resolvent import Resolvent, stationary
 from fastaoi.model.batch import Batch
+from fastaoi.model.rules import Rules
 from fastaoi.model.traffic import Traffic
 from fastaoi.solution.protocols import check_success
+
+
+def solves(rules: Rules) -> bool:
+    """A sojourn must start with its freeze."""
+    return not rules.births_in_freezes
 
 
 class ReducedMoments:

@@ -94,14 +94,14 @@ def sample(
     for f in range(functions):
         store(out, f, full(0.0))
     edges, panels, zero = table.edges, table.filled[0], full(0.0)
-    ahead = width * load(PLACES, 0) - delay
+    ahead = width * load(PLACES, 0)
     # Distances to edges are exact where the times themselves would be rounded. Later panels overwrite earlier ones.
     for panel in range(max(panel_at(edges, panels, start - delay) - 1, 0), panels + 1):
-        if (start - edges[panel]) + (width - delay) <= 0:
+        if ((start - edges[panel]) - delay) + width <= 0:
             break
         if panel < panels and (start - edges[panel + 1]) - delay >= 0:
             continue
-        into = (start - edges[panel]) + ahead
+        into = ((start - edges[panel]) - delay) + ahead
         if panel < panels:
             fill_basis(into * (2 / (edges[panel + 1] - edges[panel])) - 1.0, full(1.0), basis)
         for f in range(functions):

@@ -11,7 +11,7 @@ import numpy as np
 
 from fastaoi.arrays import Flags, Floats
 from fastaoi.engines.network import Network, Numbers
-from fastaoi.engines.reduced import clock, convolution, mesh, panels, remainder, stays, table
+from fastaoi.engines.reduced import asymptote, clock, convolution, mesh, panels, remainder, stays, table
 from fastaoi.engines.reduced.freezes import Freeze
 from fastaoi.engines.reduced.mesh import Mesh
 from fastaoi.engines.reduced.outcomes import DONE, FULL, STOPPED, TOO_LONG, TOO_SHARP, UNBALANCED
@@ -91,6 +91,7 @@ def march(
     k: float,
     rate: float,
     mean: float,
+    tail: Floats,
     freeze: Freeze,
     delays: int,
     reach: Reach,
@@ -98,12 +99,15 @@ def march(
     law: Table,
     stop: Flags,
 ) -> int:
-    """Fill in the `law` as far as `reach`, and return the outcome. `rate` is the largest total rate of the servers."""
+    """Fill in the `law` as far as `reach`, and return the outcome.
+
+    `rate` is the largest total rate out of a state, `mean` the law's, and `tail` its asymptote.
+    """
     trial, history, nodes = room.trial, room.history, len(network.states)
     kinds = _restart(network, own, room, law)
     remainder.prepare(network, own, k, freeze, room.outlook)
     above = remainder.beyond(network, own, freeze.table, room.outlook, history, 0, room.opening)
-    start = below = work = fitted = 0.0
+    start = below = work = fitted = off_asymptote = 0.0
     highest = 1 / (4 * mean)  # half of the mass lies within two means, so the pdf reaches this
     width = freeze.table.edges[1] if len(network.starts) else mesh.first_width(rate)
 
@@ -126,7 +130,9 @@ def march(
         store(trial.values, nodes, pdf)
 
         error = max(mesh.judge(trial, nodes + 1, width, rate, below, 0.0), mesh.judge_height(trial, nodes, highest))
-        kept, mass, left = error <= 1 and passes < _MAX_PASSES, 0.0, 0.0
+        # A stay so short that no panel can resolve it passes for a jump, as long as the mass balances.
+        narrowest = mesh.is_too_narrow(start, width / 2)
+        kept, mass, left = (error <= 1 or narrowest) and passes < _MAX_PASSES, 0.0, 0.0
         if kept:
             history.edges[panel + 1] = start + width
             for place in range(len(network.followers)):
@@ -136,16 +142,21 @@ def march(
                 room.closing[node] = trial.values[node, POINTS - 1]
             left = remainder.beyond(network, own, freeze.table, room.outlook, history, panel + 1, room.closing)
             kept = mesh.is_balanced(above, mass, left)
+        if not kept and narrowest:
+            return UNBALANCED if error <= 1 and passes < _MAX_PASSES else TOO_SHARP
         if not kept:
             width /= 2
-            if mesh.is_too_narrow(start, width):
-                return UNBALANCED if error <= 1 and passes < _MAX_PASSES else TOO_SHARP
             continue
 
+        if not asymptote.is_followed(tail, start, width, trial.values[nodes], left):
+            off_asymptote = start + width
         start, below, above = start + width, below + mass, left
         if not abs(below + above - 1) <= AGREEMENT:
             return UNBALANCED
         table.append(law, start, trial.series[nodes], below, above)
+        if start >= 2 * off_asymptote + clock.longest(k):
+            asymptote.append_tail(law, tail[asymptote.RATE], room.basis)
+            break
         history.filled[0], highest = panel + 1, max(highest, mass / width)
         for node in network.stays:
             room.opening[node] = room.closing[node]

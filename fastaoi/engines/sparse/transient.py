@@ -10,6 +10,7 @@ from fastaoi.arrays import Floats
 from fastaoi.engines.sparse.moments import SparseMoments
 from fastaoi.engines.sparse.stepping import Stepper
 from fastaoi.engines.sparse.uniformization import ABOVE, BELOW, MASS, check_steps
+from fastaoi.errors import LimitError
 from fastaoi.linalg.products import dot
 from fastaoi.solution.protocols import NEGLIGIBLE
 
@@ -17,6 +18,8 @@ MAX_STEPS = 5e6
 """Each step can lose one rounding of mass, so more could break the accuracy contract."""
 MAX_WORK = 1e12
 """Steps times non-zeros: some minutes."""
+
+CDF_AGREEMENT = 1e-9
 
 _SLICE = 5e7  # multiply-adds between checks for Ctrl-C and for the end of the mass
 
@@ -27,7 +30,7 @@ class Transient:
     def __init__(self, moments: SparseMoments) -> None:
         chains = moments.chains
         indptr, indices, values, _ = chains.generator
-        self.moments, self.initial = moments, chains.initial[0]
+        self.moments, self.initial, self.exits = moments, chains.initial[0], chains.success[0] + chains.failure[0]
         self.generator = csr_array((values[0], indices, indptr), shape=(len(self.initial),) * 2)
         self.rate = float(-self.generator.diagonal().min())
         self.rewards = np.vstack((chains.aoi_states, chains.success)) / moments.totals.T
@@ -41,6 +44,14 @@ class Transient:
     def check_work(self, steps: float, cost: float = 1) -> None:
         """Refuse so many steps, each of which costs `cost` steps of uniformization."""
         check_steps(steps, min(MAX_STEPS, MAX_WORK / (cost * (self.generator.nnz + 1000 * (cost > 1)))))
+
+    def check_total(self, totals: Floats) -> None:
+        """cdf + sf must be 1. The sf rests on the tails, which come from the moments' factors."""
+        if not np.abs(totals - 1).max() <= CDF_AGREEMENT:
+            raise LimitError(
+                f"this chain's distribution does not match its exact moments to {CDF_AGREEMENT:g}, so it is withheld. "
+                "The moments still work. Narrow the range of its rates."
+            )
 
     def terms(self, law: int, steps: float) -> tuple[Floats, int]:
         """One pass serves both laws."""
@@ -70,6 +81,7 @@ class Transient:
         before = earlier[:, BELOW, -1:] + earlier[:, MASS, -1:] if earlier.size else np.zeros((2, 1))
         below = np.hstack((before, before + ending[:, :-1].cumsum(axis=1)))
         terms = np.stack((ending, below, left + ending[:, ::-1].cumsum(axis=1)[:, ::-1]), axis=1)
+        self.check_total(terms[:, BELOW, -1] + terms[:, ABOVE, -1])
         if left.max() > NEGLIGIBLE:
             return mass, terms
         terms[:, MASS, -1], terms[:, BELOW, -1], terms[:, ABOVE, -1] = 0, below[:, -1] + ending[:, -1], 0

@@ -1,0 +1,121 @@
+"""Distributions of a small, stiff chain: exp(Sh) for a short h, squared again and again as a dense matrix.
+
+No term is negative. What a state has lost to absorption is carried beside the matrix, since 1 - loss would round it
+away, and each row is scaled back to a total of 1. So rates may lie any distance apart, in cycles too.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import diags_array
+from scipy.special import gammainc, gammaln, xlogy
+
+from fastaoi import progress
+from fastaoi.arrays import Floats
+from fastaoi.engines.locking import Lock
+from fastaoi.engines.sparse.transient import Transient
+from fastaoi.engines.sparse.uniformization import Uniformization
+from fastaoi.solution.protocols import NEGLIGIBLE
+from fastaoi.solution.quantiles import draws
+
+MAX_STATES = 1200
+"""Some 60 matrices are kept: 700 MB at this size."""
+
+_TERMS = 24  # of the series for one step or less
+_FLUSH = 1e-150  # smaller probabilities are dropped before their products become denormal, and slow
+_AGES_AT_ONCE = 2048
+
+
+def solves(chain: Transient) -> bool:
+    return len(chain.initial) <= MAX_STATES
+
+
+def seconds(chain: Transient) -> float:
+    return 0.01 + 5e-9 * len(chain.initial) ** 3
+
+
+class _Span(NamedTuple):
+    """What happens in 2ⁿ steps, from each state."""
+
+    moves: Floats
+    earned: Floats
+    """By state: each law's reward, and last the probability of absorption."""
+
+
+class Squaring:
+    """Young ages, which take no more than `most_steps` steps, are left to uniformization."""
+
+    def __init__(self, chain: Transient, most_steps: float) -> None:
+        self._chain, self._lock = chain, Lock()
+        self._uniformization, self._oldest_young = Uniformization(chain, chain.moments), most_steps / chain.rate
+        self._spans: list[_Span] = []
+        self._first_masses = np.empty((0, 0))
+
+    def evaluate(self, law: int, x: Floats) -> Floats:
+        values, young = np.empty((3, len(x))), x <= self._oldest_young
+        if young.any():
+            values[:, young] = self._uniformization.evaluate(law, x[young])
+        old = np.flatnonzero(~young)
+        for start in range(0, len(old), _AGES_AT_ONCE):
+            part = old[start : start + _AGES_AT_ONCE]
+            values[:, part] = self._at(law, x[part])
+        return values
+
+    def sample(self, law: int, size: int, random: np.random.Generator | np.random.RandomState) -> Floats:
+        means = self._chain.moments.raw(1)[0]
+        if 40 * means.max() <= self._oldest_young:
+            return self._uniformization.sample(law, size, random)
+        return draws(self, law, float(means[law]), size, random)
+
+    def _at(self, law: int, x: Floats) -> Floats:
+        """Take the part of a step that x has left over, and then the spans of its binary digits."""
+        chain = self._chain
+        with self._lock:
+            if not self._spans:
+                self._square()
+        with np.errstate(over="ignore"):
+            steps = np.minimum(x * chain.rate, 2.0 ** (len(self._spans) - 1))
+        whole = np.floor(steps)
+        exactly, beyond = _poisson(steps - whole)
+        mass, cdf = exactly @ self._first_masses, beyond @ (self._first_masses @ chain.rewards[law]) / chain.rate
+        for span in self._spans:
+            whole, digit = np.divmod(whole, 2)
+            taking = np.flatnonzero(digit)
+            cdf[taking] += mass[taking] @ span.earned[:, law]
+            mass[taking] = mass[taking] @ span.moves
+        mass[steps == 2.0 ** (len(self._spans) - 1)] = 0
+        sf = mass @ chain.tails[law]
+        chain.check_total(cdf + sf)
+        return np.array([mass @ chain.rewards[law], cdf / (cdf + sf), sf / (cdf + sf)])
+
+    def _square(self) -> None:
+        """Find the spans, up to one that outlasts the mass."""
+        chain = self._chain
+        rates = chain.generator - diags_array(chain.generator.diagonal())
+        leaving = rates.sum(axis=1) + chain.exits
+        step = (rates + diags_array(np.maximum(chain.rate - leaving, 0))).toarray() / chain.rate
+        rewards = np.column_stack((*chain.rewards, chain.exits)) / chain.rate
+
+        (exactly,), (beyond,) = _poisson(np.ones(1))
+        power, moves, earned, masses = np.eye(len(step)), np.zeros_like(step), np.zeros_like(rewards), []
+        for n in range(_TERMS):
+            moves, earned = moves + exactly[n] * power, earned + beyond[n] * (power @ rewards)
+            masses.append(chain.initial @ power)
+            power = power @ step
+
+        spans: list[_Span] = []
+        with progress.bar("squaring", None, " matrices") as advance:
+            while not spans or (chain.initial @ spans[-1].moves @ chain.tails.T).max() > NEGLIGIBLE:
+                if spans:
+                    moves, earned = moves @ moves, earned + moves @ earned
+                moves /= moves.sum(axis=1, keepdims=True) + earned[:, -1:]
+                moves[moves < _FLUSH] = 0
+                spans.append(_Span(moves, earned))
+                advance(1)
+        self._first_masses, self._spans = np.array(masses), spans
+
+
+def _poisson(means: Floats) -> tuple[Floats, Floats]:
+    """P(N = n) and P(N > n), by mean and n."""
+    n, column = np.arange(_TERMS), means[:, None]
+    return np.exp(xlogy(n, column) - column - gammaln(n + 1)), gammainc(n + 1, column)

@@ -1,0 +1,118 @@
+"""Asking a dispatch rule: its answer is checked, and the fields of the view that it reads are noted."""
+
+import difflib
+from collections.abc import Iterable, Mapping
+from dataclasses import fields
+from numbers import Integral
+from typing import Any, NamedTuple
+
+from fastaoi.errors import NoLongRunError
+from fastaoi.model.dispatch import BUILT_IN, Rule, View
+
+FIELDS = tuple(field.name for field in fields(View))
+_REPEATS = 3
+
+
+class Answer(NamedTuple):
+    servers: tuple[int, ...]
+    """In ascending order."""
+    reads: frozenset[str]
+    """The fields that the rule read. Its answer is the same for any view that agrees in these."""
+    fault: ValueError | None
+    """What is wrong, if the rule raised or named no servers. The caller raises it, if the view can really occur."""
+
+
+def check_name(name: str, value: Any) -> str:
+    """The name of a built-in rule."""
+    if isinstance(value, str) and value in BUILT_IN:
+        return str(value)
+    nearest = difflib.get_close_matches(str(value), list(BUILT_IN), n=1)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest and isinstance(value, str) else ""
+    raise (ValueError if isinstance(value, str) else TypeError)(
+        f"{name} must be one of {', '.join(map(repr, BUILT_IN))}, got {value!r:.200}.{hint} A rule of your own is a "
+        "function, which only System(dispatch=...) takes."
+    )
+
+
+def name_of(dispatch: str | Rule) -> str:
+    """A user's function is marked, so that no file can pass it off as a built-in rule."""
+    return dispatch if isinstance(dispatch, str) else f"user:{getattr(dispatch, '__name__', type(dispatch).__name__)}"
+
+
+def ask(dispatch: str | Rule, view: View) -> Answer:
+    rule, reads = BUILT_IN[dispatch] if isinstance(dispatch, str) else dispatch, set[str]()
+    watched = _Watched(*(getattr(view, field) for field in FIELDS))
+    object.__setattr__(watched, "reads", reads)
+    try:
+        answers = {_call(rule, watched, view) for _ in range(1 if isinstance(dispatch, str) else _REPEATS)}
+        if len(answers) > 1:
+            raise ValueError(
+                f"gave the answers {' and '.join(map(str, sorted(answers)))} for one and the same {view}. A rule must "
+                "depend on its view alone, with no randomness and no memory."
+            )
+    except ValueError as error:
+        fault = ValueError(f"the dispatch rule {_shown(dispatch)} {error}")
+        fault.__cause__ = error.__cause__
+        return Answer((), frozenset(reads), fault)
+    return Answer(answers.pop(), frozenset(reads), None)
+
+
+def sends_for_ever(dispatch: str | Rule, view: View) -> NoLongRunError:
+    return NoLongRunError(
+        f"the dispatch rule {_shown(dispatch)} sends for ever at one instant, as for {view}. With no freeze, a source "
+        "that sends at will offers again right after each send. Give a freeze or arrivals, or let the rule decline."
+    )
+
+
+def idles_for_good(dispatch: str | Rule, view: View) -> NoLongRunError:
+    return NoLongRunError(
+        f"the dispatch rule {_shown(dispatch)} leaves all servers idle for good, since it declines {view}. Let it send "
+        "when every server is idle."
+    )
+
+
+def starves(dispatch: str | Rule, source: int, sources: int, view: View) -> NoLongRunError:
+    whose = f" from source {source + 1} (view.source = {source})" if sources > 1 else ""
+    return NoLongRunError(
+        f"the dispatch rule {_shown(dispatch)} never delivers an update{whose} in the long run, as after {view}. Let "
+        "it send such packets to a server whose loss is below 1."
+    )
+
+
+def _shown(dispatch: str | Rule) -> str:
+    return repr(name_of(dispatch).removeprefix("user:"))
+
+
+def _call(rule: Rule, watched: View, view: View) -> tuple[int, ...]:
+    try:
+        given: Any = rule(watched)
+        is_list = isinstance(given, Iterable) and not isinstance(given, str | bytes | Mapping)
+        servers = list(given) if is_list else None
+    except Exception as error:
+        raise ValueError(f"raised {error!r} for {view}. Make it answer for every view.") from error
+    if servers is None or not all(isinstance(server, Integral) and not isinstance(server, bool) for server in servers):
+        raise ValueError(
+            f"returned {given!r:.200} for {view}. Return a sequence of servers, such as (0,) or view.idle[:1], or () "
+            "to decline."
+        )
+    if not all(0 <= server < len(view.sources) for server in servers):
+        raise ValueError(f"returned {given!r:.200} for {view}. The servers are numbered 0 to {len(view.sources) - 1}.")
+    if len(set(servers)) < len(servers):
+        raise ValueError(f"returned {given!r:.200} for {view}, which names a server twice. Name each at most once.")
+    return tuple(sorted(map(int, servers)))
+
+
+class _Watched(View):
+    """A view that adds each field that is read to its `reads`."""
+
+    __slots__ = ("reads",)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return View, tuple(getattr(self, field) for field in FIELDS)
+
+    def __getattribute__(self, name: str) -> Any:
+        if name == "__class__":  # so that it compares and prints as a plain view
+            return View
+        if name in FIELDS:
+            object.__getattribute__(self, "reads").add(name)
+        return object.__getattribute__(self, name)

@@ -1,0 +1,64 @@
+"""Random service times."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fastaoi.arrays import Floats
+from fastaoi.errors import LimitError
+from fastaoi.jit import tiny_helper
+from fastaoi.model.service import PhaseType
+from fastaoi.model.system import System
+
+_MAX_STEPS = 1e7
+
+
+class Services(NamedTuple):
+    """By server."""
+
+    scale: Floats
+    """What a draw of the service's shape is multiplied by."""
+    order: Floats
+    """The Erlang order, or 0 for a phase-type service."""
+    phases: Floats
+    """A row of cumulative rates out of each phase, absorption last; and a last row for the start."""
+
+    @classmethod
+    def of(cls, system: System, unit: float) -> "Services":
+        shapes = [server.service for server in system.servers]
+        most = max((shape.order for shape in shapes if isinstance(shape, PhaseType)), default=0)
+        phases, orders, means = np.zeros((len(shapes), most + 1, most + 1)), np.zeros(len(shapes)), np.ones(len(shapes))
+        for place, shape in enumerate(shapes):
+            if isinstance(shape, PhaseType):
+                size, generator = shape.order, np.array(shape.generator)
+                phases[place, :size, :size] = np.maximum(generator, 0)
+                phases[place, :size, most] = np.maximum(-generator.sum(axis=1), 0)
+                phases[place, most, :size] = shape.initial
+                times = np.linalg.solve(-generator.T, shape.initial)
+                means[place] = times.sum()
+                if not 0 < (steps := -times @ generator.diagonal()) < _MAX_STEPS:
+                    raise LimitError(
+                        f"one service on server {place + 1} takes {abs(steps):.2g} steps. Use solve instead."
+                    )
+            else:
+                orders[place] = means[place] = shape.order
+        rates = np.array([server.rate for server in system.servers])
+        return cls(1 / (rates * unit * means), orders, phases.cumsum(axis=2))
+
+
+@tiny_helper
+def draw(services: Services, server: int, random: np.random.Generator) -> tuple[float, int]:
+    """A service time, and the number of phases that it took to find it."""
+    if services.order[server]:
+        return random.standard_gamma(services.order[server]) * services.scale[server], 0
+    phases = services.phases[server]
+    last = len(phases) - 1
+    phase, time, steps = last, 0.0, 0
+    while True:
+        chance, following = random.random() * phases[phase, last], 0
+        while following < last and phases[phase, following] <= chance:
+            following += 1
+        if following == last:
+            return time * services.scale[server], steps
+        phase, steps = following, steps + 1
+        time += random.standard_exponential() / phases[phase, last]

@@ -80,6 +80,16 @@ TARGETS = [
         )
         for name, side in [("F/P, k = inf", 170), ("F/P, k = 50", 130), ("F/P, k = 2000", 40)]
     ),
+    *(
+        Target(
+            f"means per point: freeze-only / {name}",
+            ("means of a grid", "freeze-only", 9e4),
+            ("means of a grid", name, 9e4),
+            least,
+        )
+        for name, least in [("a user's rule", 1 / 3), ("arrivals", 1 / 5), ("arrivals and a freeze", 1 / 5)]
+    ),
+    Target("M/PH/1/1: LINE / ours", ("M/PH/1/1", "LINE", 4), ("M/PH/1/1", "ours", 4), 1),
     Target("streamed, per point: 1e7 / 1e8", ("streamed", "Parquet", 1e7), ("streamed", "Parquet", 1e8), 0.5, 10),
     *(
         Target(f"{path}: {limit} / ours", (path, limit, size), (path, "ours", size), None)

@@ -69,7 +69,7 @@ def test_uniformization(measure, method, k):
     """A thousand steps with mass in every state, so that none is skipped."""
     chain = fa.build_chain(work.main_system(k))
     rewards, mass = np.vstack((chain.aoi_states, chain.success)), np.ones(len(chain.initial))
-    stepper = stepping.Stepper(chain.generator, -chain.generator.diagonal().min(), rewards)
+    stepper = stepping.Stepper(chain._snapshot().generator, -chain.generator.diagonal().min(), rewards)
     passes = 1000 * chain.generator.nnz // (2 * len(mass))
     calls = {
         "ours": lambda: stepper.advance(mass, 1000),

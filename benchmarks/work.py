@@ -73,6 +73,14 @@ def tails(name: str, metric: str, side: int, **options: object) -> "xr.Dataset":
     return fa.sweep(TAIL_SYSTEMS[name], axes, metric, progress=False, **options)
 
 
+def sources_system(servers: int, sources: int, rule: str) -> fa.System:
+    return fa.System((1, 0.5, 0.3)[:servers], dispatch=rule, arrivals=np.linspace(1, 3, sources) / sources)
+
+
+def source_means(servers: int, sources: int, rule: str) -> list[float]:
+    return [source.aoi.mean() for source in fa.solve(sources_system(servers, sources, rule)).sources]
+
+
 def storm(k: int, folder: Path) -> Callable[[], float]:
     """Load the exported chain into Storm. What is returned finds the peak CDF at the last age."""
     import stormpy

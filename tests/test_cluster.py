@@ -39,6 +39,12 @@ def test_a_worker_is_killed_and_few_tasks_are_in_flight(client, monkeypatch):
     assert len(flying) == 60 and max(flying) <= 6
 
 
+def test_a_users_rule_travels_to_the_workers(client):
+    system = fa.System((1, 0.5), dispatch=lambda view: view.idle[-1:], arrivals=(1, 2))
+    axes, metrics = {"freeze": [0, 0.5], "arrival1": [0.1, 9]}, ["aoi_mean", "peak2_p99"]
+    xr.testing.assert_identical(fa.sweep(system, axes, metrics, client=client), fa.sweep(system, axes, metrics))
+
+
 def test_the_command_line_reaches_a_scheduler(client, folder):
     result = cli(
         "sweep --mu 1,1 --vary mu2=0.1:1:7 --optimize aoi_mean -o out.csv --scheduler", client.scheduler.address

@@ -11,7 +11,7 @@ from scipy import io, sparse
 import fastaoi as fa
 from fastaoi.files import versions
 from fastaoi.sweeps import job
-from tests.support import MAIN, ROOT, assert_same_laws, cli
+from tests.support import MAIN, ROOT, assert_same_laws, cli, one_at_a_time
 
 STORED = ROOT / "tests" / "stored" / "version-1"
 EXPORT = "export --mu 0.5,1 --loss 0.1,0 --freeze 1 --k 3 -o"
@@ -126,3 +126,42 @@ def test_a_csv_whose_columns_were_moved_loses_nothing(folder):
     table = fa.load("moved.csv")
     assert table["mu2"].values.tolist() == [0.1, 0.1, 1, 1] and table["k"].values.tolist() == [1, 2, 1, 2]
     np.testing.assert_allclose(table["aoi_mean"], grid["aoi_mean"].values.ravel())
+
+
+WIDER = fa.System((0.5, 0.1), 1.0, 50, dispatch="replicate", arrivals=(0.5, 1.0), buffer=True)
+WIDER_SWEEP = {"dispatch": ["replace_own", "fastest_idle"], "arrival1": [0.1, 1]}, ["aoi_mean", "peak2_p99"]
+
+
+@pytest.mark.parametrize("name", ["grid.csv", "grid.parquet"])
+def test_stored_results_of_version_2_still_open(name):
+    xr.testing.assert_allclose(fa.load(STORED.with_name("version-2") / name), fa.sweep(WIDER, *WIDER_SWEEP), rtol=1e-9)
+
+
+def test_stored_system_files_still_open():
+    assert fa.load(STORED / "system.toml") == fa.System(
+        [fa.Server(1, 0, fa.fit_service(4)), fa.Server(0.5, 0.1, fa.Erlang(2))], 0.25, 7, False
+    )
+    assert fa.load(STORED.with_name("version-2") / "system.toml") == WIDER
+
+
+def test_a_stored_checkpoint_of_version_2_still_resumes(folder, capsys):
+    shutil.copytree(STORED.with_name("version-2") / "own-rule.csv.partial", "own-rule.csv.partial")
+    system, axes = fa.System((0.5, 0.1), 1.0, dispatch=one_at_a_time), {"mu2": [0.1, 0.2, 1, 2]}
+    xr.testing.assert_allclose(fa.sweep(system, axes, out="own-rule.csv"), fa.sweep(system, axes), rtol=1e-10)
+    assert "after 2 of 4" in capsys.readouterr().err
+
+
+def test_a_file_has_the_first_version_that_can_hold_it(folder):
+    fa.sweep(MAIN, {"k": [1]}, out="old.csv"), fa.sweep(MAIN, {"k": [1]}, "aoi1_mean", out="new.csv")
+    old, new = (pd.read_csv(name) for name in ("old.csv", "new.csv"))
+    assert list(old) == ["k", "aoi_mean", "peak_mean", "mu1", "mu2", "freeze", "preempt", "fastaoi_format"]
+    assert (old["fastaoi_format"][0], new["fastaoi_format"][0]) == (1, 2)
+
+
+def test_labels_of_version_1_stay_text_though_they_are_now_names(folder):
+    (folder / "old.csv").write_text(
+        "point,buffer,share1,aoi2_mean,k,aoi_mean,mu1,fastaoi_format\n0,big,007,x,1,2.5,1,1\n"
+    )
+    table = fa.load("old.csv")
+    assert [table[name].item() for name in ("buffer", "share1", "aoi2_mean")] == ["big", "007", "x"]
+    assert list(table.data_vars) == ["aoi_mean"]

@@ -98,7 +98,7 @@ def test_stationary_vector_of_a_birth_and_death_chain(size):
 def test_stepper_is_a_matrix_product(system):
     chain = fa.build_chain(system)
     rate, rewards = -chain.generator.diagonal().min(), np.vstack((chain.aoi_states, chain.success))
-    stepper, mass, expected = Stepper(chain.generator, rate, rewards), chain.initial, chain.initial
+    stepper, mass, expected = Stepper(chain._snapshot().generator, rate, rewards), chain.initial, chain.initial
     for _ in range(4):
         mass, earned = stepper.advance(mass, 101)
         for step in range(101):

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.linalg import expm
 
 import fastaoi as fa
 from tests.support import CYCLIC, cli
@@ -32,3 +33,21 @@ def test_line_agrees_on_one_server(shape):
     ours = fa.solve(fa.System([fa.Server(rate, service=shape)]))
     expected = [theirs[name] for name in ("AoI_mean", "AoI_var", "PAoI_mean", "PAoI_var")]
     assert [ours.aoi.mean(), ours.aoi.var(), ours.peak.mean(), ours.peak.var()] == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize("shape", [fa.PhaseType([1], [[-1]]), fa.fit_service(0.4), fa.fit_service(5), CYCLIC])
+@pytest.mark.parametrize("options", [{}, {"dispatch": "replace_oldest"}, {"buffer": True}], ids=["1/1", "1/1*", "1/2*"])
+def test_line_agrees_on_whole_distributions_with_arrivals(shape, options):
+    aoi = pytest.importorskip("line_solver.api.aoi")
+    initial, generator = np.array(shape.initial), np.array(shape.generator)
+    if "buffer" in options:
+        theirs = aoi.solve_singlebuffer(0.7, initial, generator, 1.0)
+    else:
+        theirs = aoi.solve_bufferless(np.ones(1), np.array([[-0.7]]), initial, generator, float(bool(options)))
+    rate = 1 / (initial @ np.linalg.solve(-generator, np.ones(shape.order)))
+    ours = fa.solve(fa.System([fa.Server(rate, service=shape)], arrivals=[0.7], **options))
+    for name, law in (("AoI", ours.aoi), ("PAoI", ours.peak)):
+        g, a, h = (theirs[f"{name}_{part}"] for part in "gAh")
+        x = law.isf([0.999, 0.9, 0.5, 0.1, 1e-3, 1e-6])
+        np.testing.assert_allclose([g @ expm(a * age) @ h for age in x], law.pdf(x), rtol=1e-7)
+        np.testing.assert_allclose([g @ expm(a * age) @ np.linalg.solve(-a, h) for age in x], law.sf(x), rtol=1e-7)

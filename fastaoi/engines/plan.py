@@ -255,4 +255,4 @@ def curves_of_chain(moments: SparseMoments, transient: str) -> Curves:
         return Exponential(chain)
     if not squaring.solves(chain):
         return Uniformization(chain, moments)
-    return squaring.Squaring(chain, min(squaring.seconds(chain) / (1e-9 * (chain.generator.nnz + 20)), MAX_STEPS / 10))
+    return squaring.Squaring(chain, min(squaring.seconds(chain) / (1e-9 * (chain.entries + 20)), MAX_STEPS / 10))

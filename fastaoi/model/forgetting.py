@@ -9,6 +9,8 @@
 | which source is which | the rule reads neither `source` nor `sources` |
 """
 
+from functools import lru_cache
+
 import numpy as np
 
 from fastaoi.arrays import Floats
@@ -20,8 +22,15 @@ NEWER, TAGGED, OLDER = 1, 0, -1
 
 def forget(rules: Rules, world: World, tagged: Packet | None = None) -> World:
     """The one world that stands for all like this one. With no `tagged` packet, every packet counts as older."""
-    reads, held = rules.dispatcher.reads, [*world.packets, world.waiting]
-    by_birth, by_sending = keeps_births(rules.preempt, reads), "busy" in reads or "obsolete" in reads
+    if tagged and not any(packet and packet.source == tagged.source for packet in (*world.packets, world.waiting)):
+        tagged = None  # so that the chains of many sources share this work
+    return _forget(rules.preempt, rules.dispatcher.reads, world, tagged)
+
+
+@lru_cache(maxsize=1 << 15)
+def _forget(preempt: bool, reads: frozenset[str], world: World, tagged: Packet | None) -> World:
+    held = [*world.packets, world.waiting]
+    by_birth, by_sending = keeps_births(preempt, reads), "busy" in reads or "obsolete" in reads
     sendings = (
         sorted((packet.sent, server) for server, packet in enumerate(world.packets) if packet) if by_sending else []
     )

@@ -5,10 +5,11 @@ of shifted vectors, which vectorises. Runs are found in the matrix itself, so a 
 """
 
 import numpy as np
-from scipy.sparse import csc_array, csr_array, eye_array
 
 from fastaoi.arrays import Floats, Ints
 from fastaoi.jit import kernel, vector_kernel
+from fastaoi.linalg.products import row_numbers
+from fastaoi.linalg.rates import Rates
 
 _SHORT_RUN = 12
 _FLUSH = 1e-200  # mass this small is dropped before it becomes denormal, and slow
@@ -17,18 +18,17 @@ _FLUSH = 1e-200  # mass this small is dropped before it becomes denormal, and sl
 class Stepper:
     """Takes steps of P = I + S/rate, and records v·rewards before each."""
 
-    def __init__(self, generator: csr_array, rate: float, rewards: Floats) -> None:
-        steps = csc_array((generator + rate * eye_array(generator.shape[0])) / rate)
-        steps.sort_indices()
-        self._columns = (steps.indptr.astype(np.int64), steps.indices.astype(np.int64), steps.data, rewards)
-        starts = np.ones(generator.shape[0] + 1, bool)
+    def __init__(self, generator: Rates, rate: float, rewards: Floats) -> None:
+        """Every row of the generator must store its diagonal."""
+        size, rows, columns = len(generator.indptr) - 1, row_numbers(generator.indptr), generator.indices
+        steps, by_column = (generator.values[0] + rate * (rows == columns)) / rate, np.argsort(columns, kind="stable")
+        indptr = np.append(0, np.bincount(columns, minlength=size).cumsum())
+        self._columns = (indptr, rows[by_column], steps[by_column], rewards)
+        starts = np.ones(size + 1, bool)
         _mark_runs(*self._columns, starts)
         self._runs = np.flatnonzero(starts)
         # The lowest state that can be reached from each state or any later one.
-        edges = steps.tocoo()
-        lowest = np.arange(generator.shape[0])
-        np.minimum.at(lowest, edges.row, edges.col.astype(lowest.dtype))
-        self._lowest = np.minimum.accumulate(lowest[::-1])[::-1]
+        self._lowest = np.minimum.accumulate(columns[generator.indptr[-2::-1]])[::-1]
 
     def advance(self, mass: Floats, steps: int) -> tuple[Floats, Floats]:
         """The mass after so many steps, and the two rewards at each step."""

@@ -29,13 +29,17 @@ class Transient:
 
     def __init__(self, moments: SparseMoments) -> None:
         chains = moments.chains
-        indptr, indices, values, _ = chains.generator
         self.moments, self.initial, self.exits = moments, chains.initial[0], chains.success[0] + chains.failure[0]
-        self.generator = csr_array((values[0], indices, indptr), shape=(len(self.initial),) * 2)
-        self.rate = float(-self.generator.diagonal().min())
+        self.entries = len(chains.generator.indices)
+        self.rate = float(-chains.generator.values.min())  # only the diagonal is negative
         self.rewards = np.vstack((chains.aoi_states, chains.success)) / moments.totals.T
         # The mass after the last step, and both laws' terms. One value, so that Ctrl-C cannot split it.
         self._state = self.initial, np.empty((2, 3, 0))
+
+    @cached_property
+    def generator(self) -> csr_array:
+        indptr, indices, values, _ = self.moments.chains.generator
+        return csr_array((values[0], indices, indptr), shape=(len(self.initial),) * 2)
 
     @cached_property
     def tails(self) -> Floats:
@@ -43,7 +47,7 @@ class Transient:
 
     def check_work(self, steps: float, cost: float = 1) -> None:
         """Refuse so many steps, each of which costs `cost` steps of uniformization."""
-        check_steps(steps, min(MAX_STEPS, MAX_WORK / (cost * (self.generator.nnz + 1000 * (cost > 1)))))
+        check_steps(steps, min(MAX_STEPS, MAX_WORK / (cost * (self.entries + 1000 * (cost > 1)))))
 
     def check_total(self, totals: Floats) -> None:
         """cdf + sf must be 1. The sf rests on the tails, which come from the moments' factors."""
@@ -63,7 +67,7 @@ class Transient:
         with progress.bar("uniformization", steps - done, " steps") as advance:
             while done <= steps and mass.any():
                 # A slice's length depends on its place alone, so results do not depend on earlier calls.
-                length = int(min(_SLICE / self.generator.nnz + 16, done / 4 + 256))
+                length = int(min(_SLICE / self.entries + 16, done / 4 + 256))
                 mass, more = self._slice(mass, length, slices[-1])
                 slices.append(more)
                 done += length
@@ -73,7 +77,7 @@ class Transient:
 
     @cached_property
     def _stepper(self) -> Stepper:
-        return Stepper(self.generator, self.rate, self.rewards)
+        return Stepper(self.moments.chains.generator, self.rate, self.rewards)
 
     def _slice(self, mass: Floats, length: int, earlier: Floats) -> tuple[Floats, Floats]:
         mass, density = self._stepper.advance(mass, length)

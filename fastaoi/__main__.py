@@ -1,4 +1,4 @@
-from fastaoi.cli import main
+from fastaoi.cli import script
 
 if __name__ == "__main__":
-    main()
+    script()

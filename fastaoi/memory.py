@@ -1,6 +1,7 @@
 """What fits in this machine's memory, and how work arrays are reused."""
 
 import os
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -11,7 +12,7 @@ from fastaoi.errors import LimitError
 
 
 def check_memory(points: int, variables: int, cure: str) -> None:
-    needed, allowed = 8 * points * variables, _physical_memory() / 2
+    needed, allowed = 8 * points * variables, physical_memory() / 2
     if needed > allowed:
         raise LimitError(
             f"{points:,} points need {needed / 1e9:,.1f} GB, past the limit of half this machine's memory "
@@ -29,10 +30,24 @@ def keep_freed_arrays() -> None:
     np.empty(30 << 20, np.uint8)
 
 
-def _physical_memory() -> float:
+def physical_memory() -> float:
+    """The machine's memory, or the lowest limit on this process's control groups."""
     total = 16e9  # where the system does not say
     with suppress(AttributeError, ValueError, OSError):
         total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    with suppress(ValueError, OSError):
-        total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return total
+    return min([total, *cgroup_limits(Path("/proc/self/cgroup"), Path("/sys/fs/cgroup"))])
+
+
+def cgroup_limits(membership: Path, root: Path) -> Iterator[int]:
+    """A group is also bound by each group above it. In a container, `root` is already the process's own."""
+    lines = ["0::/", "1:memory:/"]
+    with suppress(OSError):
+        lines += membership.read_text().splitlines()
+    for _, controllers, path in (line.split(":", 2) for line in lines):
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        top, name = (root / "memory", "memory.limit_in_bytes") if controllers else (root, "memory.max")
+        group = Path(path.lstrip("/"))
+        for folder in (group, *group.parents):
+            with suppress(ValueError, OSError):  # "max", or no such file
+                yield int((top / folder / name).read_text())

@@ -1,6 +1,7 @@
 """Progress on stderr. The library is silent unless a caller turns reporting on, as the command line does."""
 
 import sys
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -37,6 +38,14 @@ def compiling() -> None:
 def notice(message: str) -> None:
     if _reporting.get():
         print(message, file=sys.stderr)
+
+
+def caution(message: str) -> None:
+    """Say that something given has no effect. Where nothing else is reported, this is a warning."""
+    if _reporting.get():
+        print(message, file=sys.stderr)
+    else:
+        warnings.warn(message, stacklevel=2)
 
 
 @contextmanager

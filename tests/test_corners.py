@@ -164,3 +164,12 @@ def test_the_tail_under_heavy_loss(loss):
     aoi, slow = fa.solve(fa.System([fa.Server(1, loss)]), "reduced").aoi, 1 - loss
     x = aoi.isf([0.999999, 0.5, 1e-12])
     np.testing.assert_allclose((np.exp(-slow * x) - slow * np.exp(-x)) / loss, [0.999999, 0.5, 1e-12], rtol=1e-10)
+
+
+@pytest.mark.parametrize("k", [640_000, 650_000, 663_333])
+@pytest.mark.parametrize("freeze", [0.2, 0.857, 3])
+def test_a_tiny_loss_beside_an_erlang_server_at_large_k(freeze, k):
+    servers = [fa.Server(1, 0, fa.Erlang(2)), fa.Server(0.6, 1.1e-7)]
+    near, limit = (fa.solve(fa.System(servers, freeze, order, preempt=False)) for order in (k, math.inf))
+    for law, exact in zip(laws(near), laws(limit), strict=True):
+        assert law.ppf(0.99) == pytest.approx(exact.ppf(0.99), rel=1e-4)

@@ -60,7 +60,8 @@ def test_variants_give_the_clean_result(content, folder):
 def test_a_workbook(folder):
     header = ["label", "μ1", "λ", "k", "preempt"]
     rows = [["Title"], [], header, ["café", 0.5, "2", 1000, True], [], ["b", 1.25, 0.5, "inf", 0]]
-    assert_clean(workbook(folder, [["notes"]], rows))
+    with pytest.warns(UserWarning, match="Only the sheet"):
+        assert_clean(workbook(folder, [["notes"]], rows))
     with pytest.raises(ValueError, match="Keep one"):
         workbook(folder, rows, rows)
     with pytest.raises(ValueError, match="row 2, column mu1"):

@@ -1,5 +1,6 @@
 """The package as a guest in someone's process."""
 
+import math
 import multiprocessing
 import os
 import shutil
@@ -11,7 +12,8 @@ from pathlib import Path
 import pytest
 
 import fastaoi as fa
-from tests.support import COMMAND, MAIN, python
+from fastaoi.memory import cgroup_limits
+from tests.support import COMMAND, MAIN, cli, python
 
 HEAVY = "{'numba', 'scipy', 'matplotlib', 'pandas', 'xarray', 'dask', 'pyarrow'}"
 LOADED = f"import sys; print(sorted({HEAVY} & set(sys.modules)))"
@@ -67,8 +69,8 @@ def test_it_runs_with_no_writable_cache_and_says_that_it_compiles(folder):
 def test_ctrl_c_ends_a_command_that_is_stuck_in_native_code():
     code = """
 import hashlib
-from fastaoi.cli.process import command_context
-with command_context():
+from fastaoi.cli.process import owning_the_process
+with owning_the_process():
     threading.Timer(0.2, print, ["busy"], {"flush": True}).start()
     hashlib.pbkdf2_hmac("sha256", b"a", b"b", 2**31 - 1)
 """
@@ -79,3 +81,78 @@ with command_context():
             assert process.wait(30) == 130
         finally:
             process.kill()
+
+
+def test_a_damaged_cache_or_a_full_disk_only_costs_a_compilation(folder):
+    (folder / "user.py").write_text("from fastaoi.jit import kernel\n@kernel\ndef twice(x):\n    return 2 * x\n")
+    call, options = (
+        "import user; print(user.twice(21))",
+        {"env": os.environ | {"NUMBA_CACHE_DIR": str(folder / "cache")}},
+    )
+    for suffix, keep in (("nbi", 0), ("nbi", 0.5), ("nbc", 0), ("nbc", 0.5)):
+        assert python(call, **options) == "42"
+        (file,) = folder.rglob(f"*.{suffix}")
+        whole = file.stat().st_size
+        os.truncate(file, int(keep * whole))
+        assert python(call, **options) == "42" and file.stat().st_size > 0.9 * whole
+    shutil.rmtree("cache")
+    full = "import os\ndef fail(*_): raise OSError(28, 'No space left on device')\nos.replace = fail\n"
+    assert python(full + call, **options) == "42"
+
+
+def test_a_change_of_compile_options_outdates_the_cache(folder):
+    shutil.copytree(Path(fa.__file__).parent, "fastaoi", ignore=shutil.ignore_patterns("__pycache__"))
+    call = "import numpy as np, fastaoi.linalg.products as p; p.dot(*np.ones((2, 1, 2))); print(len(p._dot.stats.cache_hits))"
+    assert [python(call), python(call)] == ["0", "1"]
+    options = folder / "fastaoi" / "jit" / "kernels.py"
+    options.write_text(options.read_text().replace('"reassoc", ', ""))
+    assert python(call) == "0"
+
+
+def test_uncompiled_kernels_give_the_compiled_values():
+    call = "fa.sweep(fa.System((1, 0.5), 0.3), {'freeze': [0.3, 9], 'k': [3, math.inf]}, workers=1).to_array().values.ravel()"
+    printed = python(f"import math, fastaoi as fa; print(*{call})", env=os.environ | {"NUMBA_DISABLE_JIT": "1"})
+    assert list(map(float, printed.split())) == pytest.approx(eval(call, {"fa": fa, "math": math}), rel=1e-13)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+def test_a_host_that_calls_main_outlives_ctrl_c_and_is_left_as_it_was():
+    code = """
+import gc, os, signal, time
+import fastaoi
+from fastaoi.cli import main
+fastaoi.solve = lambda *_: os.kill(os.getpid(), signal.SIGINT) or time.sleep(9)
+before = gc.get_threshold()
+try:
+    main(["solve", "--mu", "1"])
+except SystemExit as end:
+    time.sleep(1.5)
+    print(end.code, gc.get_threshold() == before)
+"""
+    assert python(code) == "130 True"
+
+
+@pytest.mark.parametrize("bug", [TypeError, ValueError])
+def test_a_bug_of_ours_keeps_its_traceback(bug, monkeypatch):
+    def solve(*_):
+        raise bug("oops")
+
+    monkeypatch.setattr(fa, "solve", solve)
+    with pytest.raises(bug, match="oops"):
+        cli("solve --mu 1")
+
+
+@pytest.mark.parametrize(
+    ("membership", "files"),
+    [
+        ("0::/a/b", {"a/b/memory.max": "max", "a/memory.max": "5000", "memory.max": "9000"}),
+        ("7:cpu:/c\n4:memory:/a/b", {"memory/a/b/memory.limit_in_bytes": "5000", "c/memory.max": "1"}),
+        ("4:memory:/docker/elsewhere", {"memory/memory.limit_in_bytes": "5000"}),
+    ],
+)
+def test_memory_limits_of_control_groups_are_seen(membership, files, folder):
+    (folder / "cgroup").write_text(membership)
+    for name, limit in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_text(limit)
+    assert min(cgroup_limits(folder / "cgroup", folder)) == 5000

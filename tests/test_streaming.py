@@ -70,7 +70,9 @@ def test_failures_are_stored(name, folder):
     assert "k=inf" in result["error"].values[1]
 
 
-def test_a_huge_result_is_mapped(folder, monkeypatch):
+@pytest.mark.parametrize("can_delete_mapped", [True, False])
+def test_a_huge_result_is_mapped(can_delete_mapped, folder, monkeypatch):
+    monkeypatch.setattr(checkpoint, "_CAN_DELETE_MAPPED", can_delete_mapped)
     monkeypatch.setattr(run, "_MAPPED_POINTS", 5)
     xr.testing.assert_identical(fa.sweep(MAIN, AXES, out="out.parquet"), fa.sweep(MAIN, AXES))
 

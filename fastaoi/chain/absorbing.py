@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.sparse import csr_array, issparse
+from scipy.sparse import csr_array, diags_array, issparse
 from scipy.sparse.csgraph import dijkstra
 
 from fastaoi.arrays import Flags, Floats
 from fastaoi.chain.builder import Chains, build
 from fastaoi.chain.labels import Labels
 from fastaoi.chain.lift import Phases
+from fastaoi.errors import InputError, InputTypeError
 from fastaoi.linalg.rates import Rates
 from fastaoi.model import checks
 from fastaoi.model.batch import Batch
@@ -52,14 +53,16 @@ class AbsorbingChain:
         self.initial = _check_vector("initial", initial, size)
         self.success = _check_vector("success", success, size)
         self.aoi_states = _check_vector("aoi_states", aoi_states, size)
+        if (rounding := checks.rounding(generator, initial, success, failure)) > _ROUNDING:
+            self._add_up(4 * rounding, None if failure is None else _check_vector("failure", failure, size))
         self.failure = self._check_failure(None if failure is None else _check_vector("failure", failure, size))
         self.labels = None if labels is None else [str(label) for label in labels]
         if self.labels is not None and len(self.labels) != size:
-            raise ValueError(f"there are {len(self.labels)} labels for {size} states. Give one for each state.")
+            raise InputError(f"there are {len(self.labels)} labels for {size} states. Give one for each state.")
         if abs(self.initial.sum() - 1) > 1e-9:
-            raise ValueError(f"initial sums to {self.initial.sum():.12g}, not 1. Divide it by its sum.")
+            raise InputError(f"initial sums to {self.initial.sum():.12g}, not 1. Divide it by its sum.")
         if (state := checks.first((self.aoi_states != 0) & (self.aoi_states != 1))) is not None:
-            raise ValueError(f"aoi_states[{state}] is {self.aoi_states[state]}. Mark each state with 0 or 1.")
+            raise InputError(f"aoi_states[{state}] is {self.aoi_states[state]}. Mark each state with 0 or 1.")
         self._check_paths()
 
     def __repr__(self) -> str:
@@ -81,43 +84,65 @@ class AbsorbingChain:
             own = AbsorbingChain(*parts, failure=self.failure)
         except ValueError:  # an edit has outdated `failure`
             own = AbsorbingChain(*parts)
-        indptr, indices = own.generator.indptr.astype(np.int32), own.generator.indices.astype(np.int32)
-        vectors = (own.initial, own.success, own.failure, own.aoi_states)
-        return Chains(Rates.of(indptr, indices, own.generator.data[None]), *(vector[None] for vector in vectors))
+        # Only the states that can be reached are kept. The diagonal is made anew from the rates and the exits, which
+        # are all that the moments see, so that distributions see the same chain.
+        kept = np.flatnonzero(_reached(own.generator > 0, own.initial > 0))
+        initial, success, failure, marks = (
+            part[kept] for part in (own.initial, own.success, own.failure, own.aoi_states)
+        )
+        moves = own.generator if len(kept) == len(own.initial) else own.generator[kept][:, kept]
+        moves = moves - diags_array(moves.diagonal())
+        matrix = csr_array(moves - diags_array(moves.sum(axis=1) + (success + failure))).sorted_indices()
+        rates = Rates.of(matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data[None])
+        return Chains(rates, initial[None], success[None], failure[None], marks[None])
+
+    def _add_up(self, slack: float, failure: Floats | None) -> None:
+        """Mend what floats coarser than doubles have left of the sums."""
+        rest, scale = -self.generator.sum(axis=1) - self.success, np.abs(self.generator.diagonal())
+        wanted = np.where(rest > slack * scale, rest, 0) if failure is None else failure
+        excess = np.where(np.abs(rest - wanted) <= slack * scale, rest - wanted, 0)
+        self.generator = csr_array(self.generator + diags_array(excess))
+        if abs(self.initial.sum() - 1) <= slack:
+            self.initial /= self.initial.sum()
 
     def _check_failure(self, failure: Floats | None) -> Floats:
         leak, scale = -self.generator.sum(axis=1), np.abs(self.generator.diagonal())
+        if (state := checks.first((scale == 0) & (leak == 0))) is not None:
+            raise InputError(
+                f"row {state} of generator is all 0, so that state is absorbing. Leave the absorbing state out: give "
+                "only the others, with their rates into it as success."
+            )
         if (state := checks.first(leak < -_TOLERANCE * scale)) is not None:
-            raise ValueError(
+            raise InputError(
                 f"row {state} of generator sums to {-leak[state]:g}, above 0, so it is no sub-generator. Set its "
                 "diagonal to minus the total rate out of the state, absorption included."
             )
         rest = leak - self.success
         if (state := checks.first(rest < -_TOLERANCE * scale)) is not None:
-            raise ValueError(
-                f"success[{state}] is {self.success[state]:g}, but row {state} of generator leaks only "
-                f"{leak[state] + 0:g}. Include the rate of success in the diagonal."
+            raise InputError(
+                f"success[{state}] is {self.success[state]:.15g}, but row {state} of generator leaks only "
+                f"{leak[state] + 0:.15g}. Include the rate of success in the diagonal."
             )
         if failure is None:
             return np.where(rest > _ROUNDING * scale, rest, 0)
         if (state := checks.first(np.abs(rest - failure) > 4 * _ROUNDING * scale)) is not None:
-            raise ValueError(
-                f"failure[{state}] is {failure[state]:g}, but generator and success leave {rest[state]:g}. Correct it, "
-                "or leave failure out."
+            raise InputError(
+                f"failure[{state}] is {failure[state]:.15g}, but generator and success leave "
+                f"{rest[state]:.15g}. Correct it, or leave failure out."
             )
         return failure
 
     def _check_paths(self) -> None:
         moves = self.generator > 0
         if (state := checks.first(~_reached(moves.T, self.success + self.failure > 0))) is not None:
-            raise ValueError(
+            raise InputError(
                 f"the chain never absorbs from state {state}. Leave absorbing states out of generator, and give every "
                 "state a path to a row that sums to less than 0."
             )
         visited = _reached(moves, self.initial > 0)
         for name, marks in (("success", self.success), ("aoi_states", self.aoi_states)):
             if not marks[visited].any():
-                raise ValueError(f"{name} is 0 in every state that the chain can reach. Check {name} and initial.")
+                raise InputError(f"{name} is 0 in every state that the chain can reach. Check {name} and initial.")
 
 
 def build_chain(system: System, source: int = 0) -> AbsorbingChain:
@@ -127,7 +152,7 @@ def build_chain(system: System, source: int = 0) -> AbsorbingChain:
     """
     sources, source = len(weights_of(check_system(system))), checks.count("source", source, least=0)
     if source >= sources:
-        raise ValueError(f"source={source} does not exist: the system has {sources}, numbered from 0. Lower it.")
+        raise InputError(f"source={source} does not exist: the system has {sources}, numbered from 0. Lower it.")
     batch = Batch.single(system, source)
     chains, _ = build(batch)
     for rates in (chains.generator.values, chains.success, chains.failure):
@@ -151,9 +176,9 @@ def _check_generator(generator: Any) -> csr_array:
     if not issparse(generator):
         generator = checks.floats("generator", generator)
     elif generator.dtype.kind not in "biuf":
-        raise TypeError(f"generator must hold real numbers, got {generator.dtype}. Convert it to float.")
+        raise InputTypeError(f"generator must hold real numbers, got {generator.dtype}. Convert it to float.")
     if generator.ndim != 2 or generator.shape[0] != generator.shape[1] or not generator.shape[0]:
-        raise ValueError(
+        raise InputError(
             f"generator has shape {generator.shape}. Give a square matrix, a row for each transient state."
         )
     matrix = csr_array(generator.astype(np.float64))
@@ -162,7 +187,7 @@ def _check_generator(generator: Any) -> csr_array:
     entries = matrix.tocoo()
     faulty = ~np.isfinite(entries.data) | ((entries.data < 0) & (entries.row != entries.col))
     if (e := checks.first(faulty)) is not None:
-        raise ValueError(
+        raise InputError(
             f"generator[{entries.row[e]}, {entries.col[e]}] is {entries.data[e]}, so it is no sub-generator. Rates "
             "must be finite, and >= 0 off the diagonal."
         )
@@ -172,8 +197,8 @@ def _check_generator(generator: Any) -> csr_array:
 def _check_vector(name: str, values: Any, size: int) -> Floats:
     vector = checks.floats(name, values.toarray() if issparse(values) else values)
     if vector.shape not in ((size,), (1, size), (size, 1)):
-        raise ValueError(f"{name} has shape {vector.shape}, but generator has {size} states. Give one value for each.")
+        raise InputError(f"{name} has shape {vector.shape}, but generator has {size} states. Give one value for each.")
     vector = vector.ravel()
     if (state := checks.first(~(np.isfinite(vector) & (vector >= 0)))) is not None:
-        raise ValueError(f"{name}[{state}] is {vector[state]}. Its entries must be finite and >= 0.")
+        raise InputError(f"{name}[{state}] is {vector[state]}. Its entries must be finite and >= 0.")
     return vector

@@ -5,14 +5,20 @@ from typing import Any
 import click
 
 import fastaoi
-from fastaoi.cli import converge, export, optimize, reproduce, simulate, solve, sweep
-from fastaoi.cli.process import command_context
+from fastaoi.cli import converge, export, optimize, options, reproduce, simulate, solve, sweep
+from fastaoi.cli.process import command_context, owning_the_process
 
 
 class _Group(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         with command_context():
             return super().invoke(ctx)
+
+    def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
+        name, command, rest = super().resolve_command(ctx, args)
+        if command and not ctx.resilient_parsing:
+            options.caution_of_repeats(command, rest)
+        return name, command, rest
 
 
 @click.group(
@@ -36,3 +42,9 @@ def main() -> None:
     Example:
       fastaoi solve --mu 0.5,0.1 --freeze 1 --k 5000
     """
+
+
+def script() -> None:
+    """The `fastaoi` program."""
+    with owning_the_process():
+        main()

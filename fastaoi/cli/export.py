@@ -39,7 +39,7 @@ def export(given: options.SystemOptions, out: Path, form: str | None, source: in
     if source > (sources := len(weights_of(system))):
         raise click.UsageError(f"--source {source} does not exist: the system has {sources}. Lower it.")
     import fastaoi
-    from fastaoi.files.chains import chain_files, write_chain
+    from fastaoi.files.chain_writing import chain_files, write_chain
 
     files = chain_files(out, form, force)
     chain = fastaoi.build_chain(system, source - 1)

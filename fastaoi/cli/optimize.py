@@ -31,12 +31,10 @@ def optimize(
     Example:
       fastaoi optimize --mu 1,0.7943 --k 50 --metric aoi_p99
     """
-    system = given.build()
+    system = given.build(chooses_freeze=True)
     import fastaoi
 
     options.check_plots(force, plot)
-    if given.keys() & {"freeze", "freeze_rate"}:
-        click.echo("The given freeze is ignored: this command chooses it.", err=True)
     best = fastaoi.optimize_freeze(system, metric, method, engine)
     if as_json:
         output.print_json(

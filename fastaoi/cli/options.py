@@ -1,6 +1,7 @@
 """Options that several commands share, and the system that they describe."""
 
 import functools
+import math
 from collections.abc import Callable, Collection
 from dataclasses import replace
 from pathlib import Path
@@ -8,8 +9,9 @@ from typing import Any
 
 import click
 
-from fastaoi.model.parameters import PARAMETERS, Form, Parameter, split_name, with_parameters
-from fastaoi.model.system import System
+from fastaoi.errors import InputError
+from fastaoi.model.parameters import PARAMETERS, Form, Parameter, check_value, split_name, with_parameters
+from fastaoi.model.system import POLICIES, System
 
 _Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 FILE = click.Path(path_type=Path, readable=False)
@@ -73,7 +75,25 @@ def check_plots(force: bool, *paths: Path | None) -> None:
 
     given = [check_output(path, force, PLOT_SUFFIXES) for path in paths if path]
     if len(set(given)) < len(given):
-        raise ValueError(f"two plots are both named {str(given[0])!r}. Give each its own file.")
+        raise InputError(f"two plots are both named {str(given[0])!r}. Give each its own file.")
+
+
+def caution_of_repeats(command: click.Command, arguments: list[str]) -> None:
+    """The last of an option that is given twice wins, and scripts may rely on that."""
+    for option in command.params:
+        if not isinstance(option, click.Option) or option.multiple or (option.is_flag and not option.secondary_opts):
+            continue
+        given = []
+        for argument, following in zip(arguments, [*arguments[1:], ""], strict=False):
+            flag, equals, value = argument.partition("=")
+            if flag in (*option.opts, *option.secondary_opts):
+                given.append(flag if option.is_flag else value if equals else following)
+        if len(set(given)) > 1:
+            flag = option.opts[-1]
+            cure = f" For several values, write {flag} {','.join(given)}." if option.type is NUMBERS else ""
+            if option.name == "metric":
+                cure = f" To see others at the optimum, use sweep --optimize {given[-1]} --metric {','.join(given)}."
+            click.echo(f"{flag} is given {len(given)} times, and only the last counts: {given[-1]}.{cure}", err=True)
 
 
 def _settings(parameter: Parameter) -> dict[str, Any]:
@@ -93,8 +113,38 @@ _SYSTEM_OPTIONS: dict[str, tuple[str, dict[str, Any]]] = {
 class SystemOptions(dict[str, Any]):
     """The system options that were given."""
 
-    def build(self, swept: Collection[str] = ()) -> System:
+    def build(self, swept: Collection[str] = (), chooses_freeze: bool = False) -> System:
         """Other options override a file's settings. Rates and shares that are all `swept` need no option."""
+        freezes = chooses_freeze or "freeze" in swept or "freeze_rate" in swept
+        if freezes and "policy" in self:
+            check_value("policy", self["policy"])
+            if not POLICIES[self["policy"]][0]:
+                raise click.UsageError(f"the policy {self['policy']!r} has no freeze to vary. Choose one that has.")
+        # A policy that needs a freeze is given a stand-in for the one to come.
+        stand_in = (
+            {"freeze": 1.0} if freezes and "policy" in self and not self.keys() & {"freeze", "freeze_rate"} else {}
+        )
+        system = SystemOptions(stand_in | self)._build(swept)
+        self._caution(system, swept, freezes, chooses_freeze)
+        return system
+
+    def _caution(self, system: System, swept: Collection[str], freezes: bool, chooses_freeze: bool) -> None:
+        unused = [
+            f"{_SYSTEM_OPTIONS[name][0].partition('/')[0]} is ignored, since the points give it."
+            for name in self
+            if name in swept
+        ]
+        if self.keys() & {"freeze", "freeze_rate"}:
+            if chooses_freeze:
+                unused.append("The given freeze is ignored: this command chooses it.")
+            elif "policy" in self and not system.freeze and self.get("freeze") != 0:
+                unused.append(f"The given freeze is ignored: the policy {system.policy!r} has none.")
+        if system.k < math.inf and not system.freeze and not freezes and "k" not in swept:
+            unused.append("k has no effect without a freeze. Give one, as in --freeze 1.")
+        for message in unused:
+            click.echo(message, err=True)
+
+    def _build(self, swept: Collection[str]) -> System:
         if "freeze" in self and "freeze_rate" in self:
             raise click.UsageError("both --freeze and --freeze-rate are given. Keep one: the rate is 1/freeze.")
         lists = {kind: values for kind, values in self.items() if kind != "file" and PARAMETERS[kind].among}

@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import logging
 import os
 import signal
 import socket
@@ -14,6 +15,7 @@ from contextlib import contextmanager
 import click
 
 from fastaoi import progress
+from fastaoi.errors import InputError, InputTypeError
 
 _INTERRUPTED = 130
 _GRACE_SECONDS = 0.7
@@ -24,21 +26,30 @@ class Refusal(click.ClickException):
 
 
 @contextmanager
-def command_context() -> Iterator[None]:
+def owning_the_process() -> Iterator[None]:
+    """What only the `fastaoi` program may do, and no host that calls `main`: tune the process, and end it."""
     if reconfigure := getattr(sys.stdout, "reconfigure", None):
         reconfigure(errors="replace")
     # Loading numba makes some 100,000 lasting objects. Searching them for cycles takes a fifth of a short command.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
+    logging.disable(logging.CRITICAL)  # Dask logs a traceback for each lost connection, which we report once
+    with _prompt_interrupt():
+        yield
+
+
+@contextmanager
+def command_context() -> Iterator[None]:
+    """Turn what a user can mend into a message and an exit code. A bug keeps its traceback."""
     try:
-        with progress.reporting(), progress.announcing_compilation(), _prompt_interrupt():
+        with progress.reporting(), progress.announcing_compilation():
             yield
     except BrokenPipeError:
         raise  # click ends quietly
-    except (ValueError, TypeError, OSError, ImportError) as error:
+    except (InputError, InputTypeError, OSError, ImportError) as error:
         raise Refusal(str(error)) from None
     except MemoryError:
-        raise Refusal("this ran out of memory. Lower k or the number of points, or use --engine reduced.") from None
+        raise Refusal("this ran out of memory. Use a smaller model or fewer points.") from None
     except KeyboardInterrupt:
         _say_interrupted()
         raise click.exceptions.Exit(_INTERRUPTED) from None

@@ -3,6 +3,7 @@ from pathlib import Path
 import click
 
 from fastaoi.cli import options, output
+from fastaoi.errors import InputError
 
 
 @click.command()
@@ -24,7 +25,7 @@ def reproduce(out: Path, form: str, force: bool) -> None:
     try:
         out.mkdir(parents=True, exist_ok=True)
     except OSError as error:
-        raise ValueError(f"cannot make the folder {str(out)!r}: {error.strerror}. Choose another.") from None
+        raise InputError(f"cannot make the folder {str(out)!r}: {error.strerror}. Choose another.") from None
     files = [[check_output(out / f"{name}.{end}", force) for end in (form, "csv")] for name in paper.FIGURES]
     with progress.bar("drawing", len(files), " figures") as advance:
         for make, (picture, table) in zip(paper.FIGURES.values(), files, strict=True):

@@ -4,6 +4,8 @@ from typing import TYPE_CHECKING
 import click
 
 from fastaoi.cli import options, output
+from fastaoi.errors import InputError
+from fastaoi.files.loading import CHAIN_SUFFIXES
 from fastaoi.model.dispatch import DEFAULT
 from fastaoi.model.system import System, zero_wait
 
@@ -14,7 +16,9 @@ if TYPE_CHECKING:
 
 @click.command()
 @options.system
-@click.option("--chain", type=options.FILE, metavar="FILE", help="Solve an exported .npz chain in place of a system.")
+@click.option(
+    "--chain", type=options.FILE, metavar="FILE", help="Solve a .npz, .mtx or .tra chain in place of a system."
+)
 @options.metrics("means, standard deviations, percentiles and rates")
 @options.engine
 @click.option(
@@ -46,20 +50,24 @@ def solve(
     """
     if chain and given:
         raise click.UsageError("--chain is a whole model. Leave out the options that describe a system.")
+    if chain and chain.suffix.lower() not in CHAIN_SUFFIXES:
+        raise click.UsageError(
+            f"--chain takes a {' or '.join(CHAIN_SUFFIXES)} file, got {str(chain)!r}. For a .toml, use --system."
+        )
     system = None if chain else given.build()
     import fastaoi
     from fastaoi.solution.metrics import parse_metrics
 
     chosen = parse_metrics(metrics or output.SUMMARY + output.RATES * bool(system), system)
     if chain and any(metric.law is None for metric in chosen):
-        raise ValueError("a chain does not tell how often packets are sent. Ask for aoi_ and peak_ metrics only.")
+        raise InputError("a chain does not tell how often packets are sent. Ask for aoi_ and peak_ metrics only.")
     options.check_plots(force, plot)
     solution = fastaoi.solve(system or fastaoi.load(str(chain)), engine, transient)
     values, refusal = _measure(solution, output.with_sources(chosen, len(solution.sources)))
     # A refusal of what was asked for by name is an error. Otherwise the summary just has a gap.
     is_error = refusal and (metrics or engine != "auto")
     if is_error and as_json:
-        raise ValueError(refusal)
+        raise InputError(refusal)
     reference, baseline = _zero_wait(solution, chosen)
     if as_json:
         fields = values | output.utilizations(solution.utilization)
@@ -69,7 +77,7 @@ def solve(
     else:
         _print(solution, chosen, values, baseline)
     if is_error:
-        raise ValueError(f"{refusal} To ask for moments alone, use --metric aoi_mean,peak_mean.")
+        raise InputError(f"{refusal} To ask for moments alone, use --metric aoi_mean,peak_mean.")
     if refusal:
         click.echo(f"Some metrics are left out: {refusal}", err=True)
     if plot:

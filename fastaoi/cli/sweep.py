@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from fastaoi.cli import options, output
+from fastaoi.errors import InputError, located
 from fastaoi.model.parameters import PARAMETERS, Form, form_of, parameter_named
 
 if TYPE_CHECKING:
@@ -65,7 +66,7 @@ def sweep(
         raise click.UsageError("give either --vary, as in --vary freeze=0:2:21, or --points FILE.")
     if as_json and out:
         raise click.UsageError("both --json and -o are given. Keep one.")
-    layout = _table(given, points) if points else _grid(given, vary)
+    layout = _table(given, points, bool(optimize)) if points else _grid(given, vary, bool(optimize))
     from fastaoi.files.datasets import shown
     from fastaoi.files.result_writing import csv_bytes
     from fastaoi.sweeps.run import run
@@ -101,7 +102,7 @@ def sweep(
         raise click.exceptions.Exit(1)
 
 
-def _grid(given: options.SystemOptions, vary: tuple[str, ...]) -> "Layout":
+def _grid(given: options.SystemOptions, vary: tuple[str, ...], optimizes: bool) -> "Layout":
     for axis in vary:
         if not axis.partition("=")[2]:
             raise click.UsageError(f"--vary {axis!r} has no values. {_FORMS}")
@@ -116,19 +117,17 @@ def _grid(given: options.SystemOptions, vary: tuple[str, ...]) -> "Layout":
             axes[name] = _axis(name, values)
         except (ValueError, click.BadParameter) as error:
             raise click.UsageError(f"--vary {written}={values}: {error}") from None
-    return Layout.grid(given.build(axes), axes)
+    return Layout.grid(given.build(axes, optimizes), axes)
 
 
-def _table(given: options.SystemOptions, path: Path) -> "Layout":
+def _table(given: options.SystemOptions, path: Path, optimizes: bool) -> "Layout":
     from fastaoi.files.points import read_points
     from fastaoi.studies.layout import Layout
 
     table = read_points(path)
-    system = given.build(table.values)
-    try:
+    system = given.build(table.values, optimizes)
+    with located(path):
         return Layout.table(system, *table)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{path}: {error}") from None
 
 
 def _axis(name: str, text: str) -> Any:
@@ -148,15 +147,15 @@ def _range(name: str, fields: list[str]) -> Any:
     from fastaoi.model import checks
 
     if len(fields) < 3 or fields[3:] not in ([], ["log"], ["lin"]):
-        raise ValueError(f"{':'.join(fields)!r} is no range. {_FORMS}")
+        raise InputError(f"{':'.join(fields)!r} is no range. {_FORMS}")
     start, stop, count = (float(options.to_number(field)) for field in fields[:3])
     count, logarithmic = checks.count("COUNT", count, cure="It is the number of values, not the step."), "log" in fields
     if count > _LONGEST_AXIS:
-        raise ValueError(
+        raise InputError(
             f"COUNT is past the limit of {_LONGEST_AXIS:,} for one axis. Split the range among several runs."
         )
     if not math.isfinite(stop - start) or (logarithmic and min(start, stop) <= 0):
-        raise ValueError(
+        raise InputError(
             "a range needs finite ends, above 0 for log. Add 0 or inf after a comma, as in 1:100:3:log,inf."
         )
     values = (np.geomspace if logarithmic else np.linspace)(start, stop, count)
@@ -177,8 +176,6 @@ def _client(address: str | None) -> Iterator[Any]:
     try:
         client = import_distributed().Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
-        raise ValueError(f"cannot reach a Dask scheduler at {address!r}: {error}. Check that it is running.") from None
+        raise InputError(f"cannot reach a Dask scheduler at {address!r}: {error}. Check that it is running.") from None
     with client:
-        if not client.nthreads():
-            click.echo("The cluster has no workers yet. Waiting for one.", err=True)
         yield client

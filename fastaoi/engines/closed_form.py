@@ -97,7 +97,7 @@ def ends_within(z: Floats, k: Floats) -> None:
         r, series = halvings * _LN2 - z[i], 0.0
         for coefficient in _EXPM1:
             series = series * r + coefficient
-        power = np.int64((1023 - halvings) << 52).view(np.float64)
+        power = np.int64((1023 - np.int64(halvings)) << 52).view(np.float64)
         z[i] = (1 - power) - power * (r * series)
 
 

@@ -27,7 +27,7 @@ from fastaoi.engines.reduced.moments import ReducedMoments
 from fastaoi.engines.sparse import line_curves, squaring
 from fastaoi.engines.sparse.moments import SparseMoments
 from fastaoi.engines.sparse.transient import MAX_STEPS, Transient
-from fastaoi.engines.sparse.uniformization import Uniformization
+from fastaoi.engines.sparse.uniformization import USE_REDUCED, Uniformization
 from fastaoi.errors import LimitError
 from fastaoi.model.batch import Batch
 from fastaoi.model.decisions import rules_of
@@ -45,6 +45,7 @@ _SHORT_CHAIN, _QUICK_WORK = 100, 5e5
 _BATCH_ENTRIES = 300_000  # matrix entries in one part: enough to hide Python's overhead, and few enough for the cache
 _TYPICAL_AGE = 5  # means. Costs are compared at this age, so that the choice does not depend on the metrics
 _SINGLE_SOLVE = 0.01  # seconds that a solve of one system is charged for its Python, which holds up other threads
+_SHRINK_CHAIN = f"Lower its fastest rates, or bring it down to {squaring.MAX_STATES} states, at which any rates work."
 
 
 class Solved(NamedTuple):
@@ -238,7 +239,8 @@ def _curves_of_system(solved: Solved, transient: str) -> Curves:
             quicker = 2 * line_curves.seconds_per_step(equations) < _seconds_per_plain_step(solved.batch)
             if line_curves.solves(equations)[0] and quicker[0]:
                 return Uniformization(line_curves.LineSteps(equations), solved.moments)
-    return curves_of_chain(solved.moments, transient)
+    cure = USE_REDUCED if reduced.solves(solved.batch.skeleton.rules) else "Use a lower k, or simulate."
+    return curves_of_chain(solved.moments, transient, cure)
 
 
 def _curves_by_other_engine(solved: Solved) -> Curves:
@@ -246,13 +248,13 @@ def _curves_by_other_engine(solved: Solved) -> Curves:
     return _curves_of_system(solve_moments(solved.batch, other), "uniformization")
 
 
-def curves_of_chain(moments: SparseMoments, transient: str) -> Curves:
+def curves_of_chain(moments: SparseMoments, transient: str, cure: str = _SHRINK_CHAIN) -> Curves:
     """A small chain takes plain steps for as long as they are cheaper than squaring."""
-    chain = Transient(moments)
     if transient == "expm_multiply":
         from fastaoi.engines.sparse.exponential import Exponential
 
-        return Exponential(chain)
+        return Exponential(Transient(moments, "Use the default transient method."))
+    chain = Transient(moments, cure)
     if not squaring.solves(chain):
         return Uniformization(chain, moments)
     return squaring.Squaring(chain, min(squaring.seconds(chain) / (1e-9 * (chain.entries + 20)), MAX_STEPS / 10))

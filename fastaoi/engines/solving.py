@@ -10,7 +10,7 @@ import numpy as np
 from fastaoi.arrays import Floats
 from fastaoi.engines import plan
 from fastaoi.engines.sparse.moments import SparseMoments
-from fastaoi.errors import LimitError
+from fastaoi.errors import InputError, InputTypeError, LimitError
 from fastaoi.model import checks
 from fastaoi.model.batch import Batch, Systems
 from fastaoi.model.system import System, by_speed
@@ -32,7 +32,7 @@ def solve(system: "System | AbsorbingChain", engine: str = "auto", transient: st
     checks.choice("engine", engine, plan.ENGINES)
     if checks.choice("transient", transient, plan.TRANSIENTS) != "uniformization":
         if engine == "reduced":
-            raise ValueError(f"transient={transient!r} is a method of the sparse engine. Use engine='sparse'.")
+            raise InputError(f"transient={transient!r} is a method of the sparse engine. Use engine='sparse'.")
         engine = "sparse"
     if not isinstance(system, System):
         return _solve_chain(system, engine, transient)
@@ -70,11 +70,11 @@ def _solve_chain(chain: object, engine: str, transient: str) -> Solution:
     from fastaoi.chain.absorbing import AbsorbingChain
 
     if not isinstance(chain, AbsorbingChain):
-        raise TypeError(
+        raise InputTypeError(
             f"solve takes a System or an AbsorbingChain, got {chain!r:.200}. Try System(servers=(0.5, 0.1))."
         )
     if engine == "reduced":
-        raise ValueError("engine='reduced' needs a System, since a chain has no skeleton. Use engine='sparse'.")
+        raise InputError("engine='reduced' needs a System, since a chain has no skeleton. Use engine='sparse'.")
     chains = chain._snapshot()
     # A power of two changes the unit of time exactly.
     fastest = 2.0 ** math.frexp(chains.success.max())[1]

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from fastaoi.errors import PathError, PathExistsError
+from fastaoi.errors import InputError, LimitError, PathError, PathExistsError
 
 UNFINISHED = ".unfinished-"
 """How the name of a file starts while it is being written."""
@@ -16,7 +16,7 @@ def check_output(path: str | os.PathLike[str], force: bool, suffixes: Sequence[s
     """Report, before any work is done, a path that could not be written."""
     target = Path(path).expanduser()
     if suffixes and target.suffix.lower() not in suffixes:
-        raise ValueError(f"cannot tell the format of {str(target)!r}. End its name in {' or '.join(suffixes)}.")
+        raise InputError(f"cannot tell the format of {str(target)!r}. End its name in {' or '.join(suffixes)}.")
     if target.is_dir():
         raise PathError(f"{str(target)!r} is a folder. Name a file inside it.")
     _check_free(target, force)
@@ -51,6 +51,14 @@ def read_bytes(path: Path, most: int = -1) -> bytes:
             return file.read(most)
     except OSError as error:
         raise PathError(f"cannot read {str(path)!r}: {error.strerror}. Check the path.") from None
+
+
+def check_size(path: Path, most_bytes: float) -> None:
+    read_bytes(path, 1)
+    if (size := path.stat().st_size) > most_bytes:
+        raise LimitError(
+            f"it has {size / 1e6:,.0f} MB, past the limit of {most_bytes / 1e6:,.0f} MB. Split it into parts."
+        )
 
 
 def _check_free(target: Path, force: bool) -> None:

@@ -3,19 +3,26 @@
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from decimal import Decimal
 from numbers import Real
+from typing import Any
 
 import numpy as np
 
+from fastaoi.arrays import Floats
+from fastaoi.errors import InputError, located
+from fastaoi.model.dispatch import BUILT_IN
 from fastaoi.model.parameters import Form, check_value, form_of
+from fastaoi.model.system import POLICIES
 
 _FLAGS = dict.fromkeys(("true", "yes", "y", "t", "on", "1", "1.0", "wahr", "vrai"), True) | dict.fromkeys(
     ("false", "no", "n", "f", "off", "0", "0.0", "falsch", "faux"), False
 )
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:e[-+]?[0-9]+)?")
 _MAYBE_GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+_WORDS = {re.sub(r"[\s_/-]", "", word): word for word in (*BUILT_IN, *POLICIES)}
+_MISSING = ("", "nan", "na", "n/a", "#n/a", "#num!", "null")
 _MARK_NAMES = {",": "comma", ".": "point"}
 
 
@@ -28,30 +35,73 @@ def decimal_marks(cells: Iterable[object], assumed: str) -> set[str]:
 
 def parse_cell(name: str, cell: object, marks: set[str]) -> float | bool | str:
     if cell is None or not (text := _clean(str(cell))):
-        raise ValueError("the cell is empty. Fill it, or remove the row.")
+        raise InputError("the cell is empty. Fill it, or remove the row.")
     if form_of(name) == Form.WORD:
-        return check_value(name, re.sub(r"[\s-]+", "_", text))
+        return check_value(name, _WORDS.get(re.sub(r"[\s_/-]+", "", text), text))
     if form_of(name) == Form.FLAG:
         if text not in _FLAGS:
-            raise ValueError(f"{cell!r} is neither true nor false. Write TRUE, FALSE, yes, no, 1 or 0.")
+            raise InputError(f"{cell!r} is neither true nor false. Write TRUE, FALSE, yes, no, 1 or 0.")
         return _FLAGS[text]
+    return parse_number(cell, marks, name.startswith("loss"))
+
+
+def parse_number(cell: object, marks: set[str], is_share: bool = False) -> float:
+    """A share may be written in percent."""
+    text = _clean(str(cell))
     if isinstance(cell, Real | Decimal) and not isinstance(cell, bool | np.bool_):
         return float(cell)
     if text.lstrip("+") in ("inf", "infinity", "∞"):
         return math.inf
-    if percent := name.startswith("loss") and text.endswith("%"):
+    if percent := is_share and text.endswith("%"):
         text = text.rstrip("% ")
     if not isinstance(cell, str) or not _NUMBER.fullmatch(text):
-        raise ValueError(
+        raise InputError(
             f"{str(cell)!r} is not a number. Write a plain one such as 0.5, 1E+03 or inf, with no unit or grouping."
         )
     if _MAYBE_GROUPED.fullmatch(text) and marks != {text[-4]}:
-        raise ValueError(
+        raise InputError(
             f"{cell!r} is ambiguous: its {_MARK_NAMES[text[-4]]} could mark decimals or thousands. Write "
             f"{text.replace(text[-4], '')} or {text}0."
         )
     text = text.replace(",", ".")
     return float(Decimal(text).scaleb(-2) if percent else text)
+
+
+def parse_column(name: str, cells: Iterable[Any], rows: Sequence[object], parse: Callable[[Any], Any]) -> np.ndarray:
+    """Each distinct cell is parsed once. An error names its row."""
+    known: dict[tuple[type, object], Any] = {}
+    for row, cell in zip(rows, cells, strict=True):
+        if (type(cell), cell) not in known:
+            with located(f"row {row}, column {name}"):
+                known[type(cell), cell] = parse(cell)
+    return np.array([known[type(cell), cell] for cell in cells])
+
+
+def read_numbers(name: str, column: Any, rows: Sequence[object], missing: bool = False) -> Floats:
+    """A column that a program wrote, with no grouping of digits: a comma can only be a decimal mark.
+
+    With `missing`, a cell may be empty or nan.
+    """
+    import pyarrow as pa
+    from pyarrow import compute
+
+    def parse(cell: object) -> float:
+        text = _clean("" if cell is None else str(cell))
+        if text in _MISSING and missing:
+            return math.nan
+        if not text:
+            raise InputError("the cell is empty. Fill it, or remove the row.")
+        return parse_number(cell, {"," if "," in text else "."})
+
+    if isinstance(column, list):
+        return parse_column(name, column, rows, parse)
+    try:
+        values = np.require(compute.replace_substring(column, ",", ".").cast(pa.float64()), requirements="W")
+    except pa.ArrowInvalid:
+        values = np.full(len(column), np.nan)
+    if np.isnan(values).all() or (np.isnan(values).any() and not missing):
+        values = parse_column(name, column.to_pylist(), rows, parse)
+    return values
 
 
 def _clean(text: str) -> str:

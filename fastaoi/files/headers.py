@@ -4,6 +4,7 @@ import difflib
 import re
 import unicodedata
 
+from fastaoi.errors import InputError
 from fastaoi.model.parameters import PARAMETERS, parameter_named
 
 _SPELLINGS = {"lambda": "freeze_rate", "λ": "freeze_rate", "freezerate": "freeze_rate"}
@@ -34,9 +35,15 @@ def check_label(header: str) -> None:
     squeezed, known = _squeeze(bare), [*_EASILY_MISSPELT, "lambda"]
     close = difflib.get_close_matches(squeezed, known, n=1, cutoff=0.78) if squeezed != "order" else []
     if close or parameter_of(bare) or _LOOKALIKES.fullmatch(squeezed):
+        if squeezed in PARAMETERS and PARAMETERS[squeezed].among:
+            raise InputError(
+                f"column {header!r} is no parameter, but looks like one. "
+                f"Each has its own: write {squeezed}1 or {squeezed}2."
+            )
         guess = re.sub("^(μ|rate)", "mu", squeezed)
-        nearest = parameter_of(bare) or (close or difflib.get_close_matches(guess, known[::-1], n=1, cutoff=0))[0]
-        raise ValueError(
+        # Of names that are as near, the first has the lowest number.
+        nearest = parameter_of(bare) or max(known, key=lambda name: difflib.SequenceMatcher(None, guess, name).ratio())
+        raise InputError(
             f"column {header!r} is no parameter, but looks like one. Did you mean {nearest!r}? Correct it, or to keep "
             "it as text, give it a name such as 'label'."
         )

@@ -1,37 +1,35 @@
 """`load`."""
 
 import os
-import zipfile
-import zlib
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from fastaoi.errors import LimitError
+from fastaoi.errors import InputError, located
 from fastaoi.files.atomic import read_bytes
+
+CHAIN_SUFFIXES = (".npz", ".mtx", ".tra")
+# Each reader is imported on first use, since a system file should not wait for pandas or SciPy.
+_READERS = {
+    ".parquet": ("result_reading", "read_parquet"),
+    ".csv": ("result_reading", "read_csv"),
+    ".npz": ("chain_reading", "read_npz"),
+    ".mtx": ("chain_reading", "read_matrix_market"),
+    ".tra": ("chain_reading", "read_storm"),
+    ".toml": ("systems", "read_toml"),
+}
 
 
 def load(path: str | os.PathLike[str]) -> Any:
     """Read a file by its suffix.
 
-    A sweep's .parquet or .csv gives an `xarray.Dataset`, an exported .npz an `AbsorbingChain`, and a .toml a `System`.
+    A sweep's .parquet or .csv gives an `xarray.Dataset`, a .npz, .mtx or .tra an `AbsorbingChain`, and a .toml a
+    `System`.
     """
     file = Path(path).expanduser()
-    suffix = file.suffix.lower()
-    if suffix not in (".parquet", ".csv", ".npz", ".toml"):
-        raise ValueError(f"cannot tell the format of {str(file)!r}. load reads .parquet, .csv, .npz and .toml files.")
+    if file.suffix.lower() not in _READERS:
+        raise InputError(f"cannot tell the format of {str(file)!r}. load reads {', '.join(_READERS)} files.")
     read_bytes(file, 1)
-    if suffix == ".toml":
-        from fastaoi.files.systems import read_system
-
-        return read_system(file)
-    from fastaoi.files.chains import read_npz
-    from fastaoi.files.result_reading import read_csv, read_parquet
-
-    try:
-        return {".parquet": read_parquet, ".csv": read_csv, ".npz": read_npz}[suffix](file)
-    except LimitError:
-        raise
-    except (ValueError, TypeError, LookupError, OSError, EOFError, zipfile.BadZipFile, zlib.error) as error:
-        raise ValueError(
-            f"{file} cannot be loaded: {str(error).rstrip('.')}. load reads files as fastaoi wrote them."
-        ) from None
+    module, reader = _READERS[file.suffix.lower()]
+    with located(file):
+        return getattr(import_module(f"fastaoi.files.{module}"), reader)(file)

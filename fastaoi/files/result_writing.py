@@ -39,7 +39,7 @@ def write_results(
     if path.suffix.lower() == ".csv":
         with path.open("wb") as file:
             # Excel reads a file as UTF-8 only if it starts with a byte-order mark.
-            texts = chain(layout.labels, *layout.labels.values())
+            texts = chain(layout.labels, *(texts for texts in layout.labels.values() if texts.dtype == object))
             file.write(b"" if not any_failed and all(text.isascii() for text in texts) else b"\xef\xbb\xbf")
             for piece in _csv_pieces(tables, version_of(layout, variables)):
                 file.write(piece)
@@ -100,7 +100,10 @@ def _arrow_table(layout: Layout, variables: Sequence[str], block: Block, any_fai
     start, values, failures = block
     stop = start + values.shape[1]
     columns: dict[str, Any] = {} if layout.is_grid else {POINT: np.arange(start, stop)}
-    columns |= {name: pa.array(texts[start:stop], pa.string()) for name, texts in layout.labels.items()}
+    columns |= {
+        name: pa.array(texts[start:stop], pa.string() if texts.dtype == object else None)
+        for name, texts in layout.labels.items()
+    }
     columns |= dict(layout.points(start, stop).columns) | dict(zip(variables, values, strict=True))
     if any_failed:
         columns[ERROR] = pa.array(reasons(start, stop, failures), pa.string())

@@ -4,13 +4,13 @@ import difflib
 import math
 import re
 import tomllib
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from fastaoi.errors import InputError, located
 from fastaoi.files import versions
-from fastaoi.files.atomic import read_bytes
+from fastaoi.files.atomic import check_size, read_bytes
 from fastaoi.files.text import decode
 from fastaoi.model.parameters import PARAMETERS, parameters_of, with_parameters
 from fastaoi.model.service import Erlang, PhaseType, Service, fit_service
@@ -19,19 +19,26 @@ from fastaoi.model.system import Server, System
 _POLICY_KEYS = tuple(kind for kind, parameter in PARAMETERS.items() if not parameter.among)
 _SOURCE_KEYS = ("arrivals", "shares")
 _SYSTEM_KEYS = ("servers", *_POLICY_KEYS, *_SOURCE_KEYS, "format_version")
+_MAX_BYTES = 1e8
 _SHAPE_KEYS = ("order", "scv", "initial", "generator")
 _SERVER_KEYS = ("rate", "loss", *_SHAPE_KEYS)
 _SYNONYMS = {"mu": "rate", "lambda": "freeze_rate", "service": "order", "rule": "dispatch", "arrival_rates": "arrivals"}
 
 
 def read_system(path: Path) -> System:
-    text = re.sub(r"\r\n?", "\n", decode(read_bytes(path), str(path)))
-    with _at(str(path)):
-        try:
-            data = tomllib.loads(text)
-        except tomllib.TOMLDecodeError as error:
-            raise ValueError(f"this is not valid TOML: {error}. Correct that line.") from None
-        return from_data(data, text)
+    read_bytes(path, 1)
+    with located(path):
+        return read_toml(path)
+
+
+def read_toml(path: Path) -> System:
+    check_size(path, _MAX_BYTES)
+    text = re.sub(r"\r\n?", "\n", decode(read_bytes(path), "this"))
+    try:
+        data = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"this is not valid TOML: {error}. Correct that line.") from None
+    return from_data(data, text)
 
 
 def from_data(data: Mapping[str, Any], text: str = "") -> System:
@@ -39,10 +46,10 @@ def from_data(data: Mapping[str, Any], text: str = "") -> System:
     _check_keys(data, _SYSTEM_KEYS, text)
     versions.check_version(data.get("format_version", 1), versions.SYSTEM, "the system")
     if not isinstance(data.get("servers"), list):
-        raise ValueError("there is no list of servers. Start each with a line [[servers]], followed by its rate.")
+        raise InputError("there is no list of servers. Start each with a line [[servers]], followed by its rate.")
     servers = []
     for place, entry in enumerate(data["servers"], 1):
-        with _at(f"server {place}"):
+        with located(f"server {place}"):
             servers.append(_server(entry if isinstance(entry, dict) else {"rate": entry}, text))
     policy = {key: math.inf if data[key] == "inf" else data[key] for key in _POLICY_KEYS if key in data}
     return with_parameters(System(servers, **{key: data[key] for key in _SOURCE_KEYS if key in data}), policy)
@@ -71,7 +78,7 @@ def _phase_type_data(shape: PhaseType) -> dict[str, Any]:
 def _server(entry: Mapping[str, Any], text: str) -> Server:
     _check_keys(entry, _SERVER_KEYS, text)
     if "rate" not in entry:
-        raise ValueError("rate is missing. Add a line such as rate = 1.0.")
+        raise InputError("rate is missing. Add a line such as rate = 1.0.")
     return Server(entry["rate"], entry.get("loss", 0.0), _service(entry))
 
 
@@ -83,7 +90,7 @@ def _service(entry: Mapping[str, Any]) -> Service:
         return fit_service(entry["scv"])
     if given == ["initial", "generator"]:
         return PhaseType(entry["initial"], entry["generator"])
-    raise ValueError(f"the service has {' and '.join(given)}. Give order, or scv, or both initial and generator.")
+    raise InputError(f"the service has {' and '.join(given)}. Give order, or scv, or both initial and generator.")
 
 
 def _check_keys(data: Mapping[str, Any], known: tuple[str, ...], text: str) -> None:
@@ -96,12 +103,4 @@ def _check_keys(data: Mapping[str, Any], known: tuple[str, ...], text: str) -> N
             hint = " Move it above the first [[servers]]."
         written = re.search(rf"^[^#\n]*?\b{re.escape(key)}\b[\"']?\s*[=\]]", text, re.MULTILINE)
         line = f" on line {len(text[: written.end()].splitlines())}" if written else ""
-        raise ValueError(f"unknown key {key!r}{line}.{hint} The keys here are {', '.join(known)}.")
-
-
-@contextmanager
-def _at(place: str) -> Iterator[None]:
-    try:
-        yield
-    except (TypeError, ValueError) as error:
-        raise type(error)(f"{place}: {error}") from None
+        raise InputError(f"unknown key {key!r}{line}.{hint} The keys here are {', '.join(known)}.")

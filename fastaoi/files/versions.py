@@ -6,6 +6,9 @@ them is written as version 1, so that the first release still opens it.
 
 from collections.abc import Iterable
 
+import numpy as np
+
+from fastaoi.errors import InputError
 from fastaoi.model.parameters import parameter_named
 from fastaoi.solution.metrics import parse_metric
 
@@ -17,9 +20,17 @@ COLUMN = "fastaoi_format"
 
 def check_version(found: object, newest: int, name: object) -> None:
     if isinstance(found, bool) or found not in range(1, newest + 1):
-        raise ValueError(
+        raise InputError(
             f"{name} has format version {found!r}, and this fastaoi reads up to {newest}. Upgrade fastaoi."
         )
+
+
+def newest_in(column: np.ndarray, newest: int) -> int:
+    """The version of a table that has one in each row. They can differ where files were joined."""
+    found = np.unique(column).tolist()
+    for version in found:
+        check_version(int(version) if version % 1 == 0 else version, newest, "it")
+    return int(max(found))
 
 
 def first_to_know(names: Iterable[str]) -> int:

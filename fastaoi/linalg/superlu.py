@@ -17,7 +17,7 @@ class SuperLU:
         if len(indices) > MAX_ENTRIES:
             raise LimitError(
                 f"this cyclic chain has {len(indices):,} non-zeros, past SuperLU's limit here of {MAX_ENTRIES:,}. "
-                "Lower k, or use engine='reduced'."
+                "Use fewer states, or number them so that fewer edges point back."
             )
         self._factors = [_Factors(indptr, indices, *pair) for pair in zip(rates, exits, strict=True)]
 

@@ -6,7 +6,7 @@ from dataclasses import fields
 from numbers import Integral
 from typing import Any, NamedTuple
 
-from fastaoi.errors import NoLongRunError
+from fastaoi.errors import InputError, InputTypeError, NoLongRunError
 from fastaoi.model.dispatch import BUILT_IN, Rule, View
 
 FIELDS = tuple(field.name for field in fields(View))
@@ -28,7 +28,7 @@ def check_name(name: str, value: Any) -> str:
         return str(value)
     nearest = difflib.get_close_matches(str(value), list(BUILT_IN), n=1)
     hint = f" Did you mean {nearest[0]!r}?" if nearest and isinstance(value, str) else ""
-    raise (ValueError if isinstance(value, str) else TypeError)(
+    raise (InputError if isinstance(value, str) else InputTypeError)(
         f"{name} must be one of {', '.join(map(repr, BUILT_IN))}, got {value!r:.200}.{hint} A rule of your own is a "
         "function, which only System(dispatch=...) takes."
     )
@@ -46,12 +46,12 @@ def ask(dispatch: str | Rule, view: View) -> Answer:
     try:
         answers = {_call(rule, watched, view) for _ in range(1 if isinstance(dispatch, str) else _REPEATS)}
         if len(answers) > 1:
-            raise ValueError(
+            raise InputError(
                 f"gave the answers {' and '.join(map(str, sorted(answers)))} for one and the same {view}. A rule must "
                 "depend on its view alone, with no randomness and no memory."
             )
     except ValueError as error:
-        fault = ValueError(f"the dispatch rule {_shown(dispatch)} {error}")
+        fault = InputError(f"the dispatch rule {_shown(dispatch)} {error}")
         fault.__cause__ = error.__cause__
         return Answer((), frozenset(reads), fault)
     return Answer(answers.pop(), frozenset(reads), None)
@@ -89,16 +89,16 @@ def _call(rule: Rule, watched: View, view: View) -> tuple[int, ...]:
         is_list = isinstance(given, Iterable) and not isinstance(given, str | bytes | Mapping)
         servers = list(given) if is_list else None
     except Exception as error:
-        raise ValueError(f"raised {error!r} for {view}. Make it answer for every view.") from error
+        raise InputError(f"raised {error!r} for {view}. Make it answer for every view.") from error
     if servers is None or not all(isinstance(server, Integral) and not isinstance(server, bool) for server in servers):
-        raise ValueError(
+        raise InputError(
             f"returned {given!r:.200} for {view}. Return a sequence of servers, such as (0,) or view.idle[:1], or () "
             "to decline."
         )
     if not all(0 <= server < len(view.sources) for server in servers):
-        raise ValueError(f"returned {given!r:.200} for {view}. The servers are numbered 0 to {len(view.sources) - 1}.")
+        raise InputError(f"returned {given!r:.200} for {view}. The servers are numbered 0 to {len(view.sources) - 1}.")
     if len(set(servers)) < len(servers):
-        raise ValueError(f"returned {given!r:.200} for {view}, which names a server twice. Name each at most once.")
+        raise InputError(f"returned {given!r:.200} for {view}, which names a server twice. Name each at most once.")
     return tuple(sorted(map(int, servers)))
 
 

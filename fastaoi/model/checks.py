@@ -9,6 +9,9 @@ from typing import Any
 import numpy as np
 
 from fastaoi.arrays import Flags, Floats
+from fastaoi.errors import InputError, InputTypeError
+
+_NEARLY_WHOLE = 2e-14  # np.geomspace(1, 1024, 11) holds 7.999999999999999
 
 
 def _unwrap(value: Any) -> Any:
@@ -24,11 +27,11 @@ def first(faulty: Flags) -> int | None:
 def number(name: str, value: Any) -> float:
     value = _unwrap(value)
     if isinstance(value, bool) or not isinstance(value, Real | Decimal):
-        raise TypeError(f"{name} must be a number, got {value!r}. Pass an int or a float.")
+        raise InputTypeError(f"{name} must be a number, got {value!r}. Pass an int or a float.")
     try:
         return float(value)
     except OverflowError:
-        raise ValueError(f"{name} is too large for a float, with {len(str(value))} digits. Lower it.") from None
+        raise InputError(f"{name} is too large for a float, with {len(str(value))} digits. Lower it.") from None
 
 
 def count(name: str, value: Any, least: int = 1, cure: str = "") -> int:
@@ -36,17 +39,17 @@ def count(name: str, value: Any, least: int = 1, cure: str = "") -> int:
     value = _unwrap(value)
     message = f"{name} must be a whole number >= {least}, got {value!r}. {cure}".rstrip()
     if isinstance(value, bool) or not isinstance(value, Real | Decimal):
-        raise TypeError(message)
+        raise InputTypeError(message)
     real = number(name, value)
-    if not (real.is_integer() and real >= least):
-        raise ValueError(message)
-    return int(value) if isinstance(value, Integral) else int(real)
+    if not (math.isfinite(real) and abs(real - round(real)) <= _NEARLY_WHOLE * abs(real) and round(real) >= least):
+        raise InputError(message)
+    return int(value) if isinstance(value, Integral) else round(real)
 
 
 def _positive(name: str, value: Any, cure: str) -> float:
     real = number(name, value)
     if not 0 < real < math.inf:
-        raise ValueError(f"{name} must be a finite number > 0, got {real!r}. {cure}")
+        raise InputError(f"{name} must be a finite number > 0, got {real!r}. {cure}")
     return real
 
 
@@ -65,21 +68,21 @@ def share(name: str, value: Any) -> float:
 def loss(name: str, value: Any) -> float:
     real = number(name, value)
     if not 0 <= real <= 1:
-        raise ValueError(f"{name} must be a probability in [0, 1], got {real!r}. Write 10 % as 0.1.")
+        raise InputError(f"{name} must be a probability in [0, 1], got {real!r}. Write 10 % as 0.1.")
     return real + 0.0
 
 
 def freeze(name: str, value: Any) -> float:
     real = number(name, value)
     if not 0 <= real < math.inf:
-        raise ValueError(f"{name} must be a finite number >= 0, got {real!r}. Use freeze=0 to turn freezing off.")
+        raise InputError(f"{name} must be a finite number >= 0, got {real!r}. Use freeze=0 to turn freezing off.")
     return real + 0.0
 
 
 def freeze_rate(name: str, value: Any) -> float:
     real = number(name, value)
     if not (real > 0 and 1 / real < math.inf):
-        raise ValueError(f"{name} must be a number > 0, got {real!r}. It is 1/freeze: use inf to turn freezing off.")
+        raise InputError(f"{name} must be a number > 0, got {real!r}. It is 1/freeze: use inf to turn freezing off.")
     return real
 
 
@@ -93,13 +96,13 @@ def erlang_order(name: str, value: Any) -> float:
 def flag(name: str, value: Any) -> bool:
     value = _unwrap(value)
     if not isinstance(value, bool):
-        raise TypeError(f"{name} must be True or False, got {value!r}.")
+        raise InputTypeError(f"{name} must be True or False, got {value!r}.")
     return value
 
 
 def choice(name: str, value: Any, options: Sequence[str]) -> str:
     if not isinstance(value, str) or value not in options:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}.")
+        raise InputError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}.")
     return value
 
 
@@ -111,7 +114,13 @@ def floats(name: str, value: Any) -> Floats:
             return array.astype(np.float64)
     except (TypeError, ValueError):
         pass
-    raise TypeError(f"{name} must be a real number or a rectangular array of them, got {value!r:.200}.")
+    raise InputTypeError(f"{name} must be a real number or a rectangular array of them, got {value!r:.200}.")
+
+
+def rounding(*values: Any) -> float:
+    """The relative rounding of the coarsest floats among some arrays, as they were given."""
+    kinds = [np.dtype(value.dtype) for value in values if isinstance(getattr(value, "dtype", None), np.dtype)]
+    return float(max([np.finfo(float).eps, *(np.finfo(kind).eps for kind in kinds if kind.kind == "f")]))
 
 
 def probabilities(name: str, value: Any) -> Floats:
@@ -119,5 +128,5 @@ def probabilities(name: str, value: Any) -> Floats:
     array = floats(name, value)
     bad = array[(array < 0) | (array > 1)]
     if bad.size:
-        raise ValueError(f"{name} must be a probability in [0, 1], got {bad[0]}. Write the 99th percentile as 0.99.")
+        raise InputError(f"{name} must be a probability in [0, 1], got {bad[0]}. Write the 99th percentile as 0.99.")
     return array

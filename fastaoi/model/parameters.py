@@ -11,10 +11,11 @@ from enum import Enum
 from functools import lru_cache
 from typing import Any
 
+from fastaoi.errors import InputError
 from fastaoi.model import asking, checks
 from fastaoi.model.dispatch import BUILT_IN, DEFAULT
-from fastaoi.model.service import Erlang
-from fastaoi.model.system import System
+from fastaoi.model.service import Erlang, fit_service
+from fastaoi.model.system import POLICIES, System
 
 
 class Form(Enum):
@@ -41,6 +42,15 @@ class Parameter:
     """Whether it can change which states there are, other than by being 0."""
     version: int = 1
     """The first version of the stored formats that knows it."""
+
+
+def _check_scv(name: str, value: Any) -> float:
+    fit_service(value)
+    return checks.number(name, value)
+
+
+def _check_policy(name: str, value: Any) -> str:
+    return str(checks.choice(name, value, list(POLICIES)))
 
 
 _TABLE = [
@@ -74,6 +84,17 @@ _TABLE = [
         shapes=True,
     ),
     Parameter(
+        "scv",
+        _check_scv,
+        Form.REAL,
+        "--scv",
+        "The squared coefficient of variation of each service time, in place of its order.",
+        "scv of server {}",
+        "servers",
+        shapes=True,
+        version=2,
+    ),
+    Parameter(
         "freeze",
         checks.freeze,
         Form.REAL,
@@ -105,6 +126,15 @@ _TABLE = [
         "Drop obsolete packets at once. Default: on.",
         "preemption",
         shapes=True,
+    ),
+    Parameter(
+        "policy",
+        _check_policy,
+        Form.WORD,
+        "--policy",
+        f"One of {', '.join(map(repr, POLICIES))}. It sets preemption, and may turn the freeze off.",
+        "policy",
+        version=2,
     ),
     Parameter(
         "dispatch",
@@ -181,9 +211,14 @@ def check_names(system: System, names: Iterable[object]) -> None:
     names, known = list(names), parameter_names(system)
     unknown = [name for name in names if name not in known]
     if unknown:
-        raise ValueError(_why_unknown(unknown[0], system, known))
+        raise InputError(_why_unknown(unknown[0], system, known))
     if "freeze" in names and "freeze_rate" in names:
-        raise ValueError("both freeze and freeze_rate are given. Keep one: freeze_rate is 1/freeze.")
+        raise InputError("both freeze and freeze_rate are given. Keep one: freeze_rate is 1/freeze.")
+    twice = [name for name in map(str, names) if name.startswith("scv") and name.replace("scv", "order") in names]
+    if twice:
+        raise InputError(
+            f"both {twice[0]} and {twice[0].replace('scv', 'order')} are given. Keep one: each sets the shape."
+        )
 
 
 def _why_unknown(name: object, system: System, known: list[str]) -> str:
@@ -195,6 +230,8 @@ def _why_unknown(name: object, system: System, known: list[str]) -> str:
             return f"{name!r} needs a system with {field}. Give it {field}=[1], or {parameter.option} 1."
         noun = "server" if parameter.among == "servers" else "source"
         return f"{name!r} names a {noun} that the system lacks: it has {count}. Add one."
+    if f"{name}1" in known:
+        return f"unknown parameter {name!r}. Write {' or '.join(one for one in known if split_name(one)[0] == name)}."
     nearest = difflib.get_close_matches(str(name).lower().replace("lambda", "freeze_rate"), known, n=1, cutoff=0.5)
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
     return f"unknown parameter {name!r}.{hint} The parameters are {', '.join(known)}."
@@ -211,6 +248,8 @@ def value_of(system: System, name: str) -> Any:
     if index is None:
         return asking.name_of(system.dispatch) if kind == "dispatch" else getattr(system, kind)
     item = getattr(system, str(PARAMETERS[kind].among))[index]
+    if kind == "scv":
+        return item.service.scv
     if kind == "order":
         return item.service.order if isinstance(item.service, Erlang) else 0
     return {"mu": item.rate, "loss": item.loss}[kind] if PARAMETERS[kind].among == "servers" else item
@@ -227,19 +266,34 @@ def with_parameters(system: System, values: Mapping[str, Any]) -> System:
             continue
         among = str(PARAMETERS[kind].among)
         items = changes.setdefault(among, list(getattr(system, among)))
-        if kind == "order":
-            items[index] = replace(items[index], service=Erlang(value))
+        if kind in ("order", "scv"):
+            items[index] = replace(items[index], service=Erlang(value) if kind == "order" else fit_service(value))
         elif among == "servers":
             items[index] = replace(items[index], **{"rate" if kind == "mu" else kind: value})
         else:
             items[index] = value
+    if policy := changes.pop("policy", None):
+        freezes, preempt = POLICIES[policy]
+        check_policy(policy, changes.get("freeze", system.freeze) > 0, changes.get("preempt", preempt))
+        changes |= {"preempt": preempt} if freezes else {"preempt": preempt, "freeze": 0.0}
     return replace(system, **changes)
+
+
+def check_policy(policy: str, has_freeze: bool, preempt: bool) -> None:
+    if POLICIES[policy][0] and not has_freeze:
+        raise InputError(
+            f"the policy {policy!r} needs a freeze, but the freeze is 0. Give one above 0, or optimise it."
+        )
+    if POLICIES[policy][1] != preempt:
+        raise InputError(f"the policy {policy!r} contradicts preempt={preempt}. Leave preempt out: the policy sets it.")
 
 
 def parameters_of(system: System) -> dict[str, Any]:
     """The parameters that describe `system`. Those that the paper's model lacks are left out at their defaults."""
     left_out = {
         "freeze_rate": True,
+        "scv": True,
+        "policy": True,
         "loss": not any(server.loss for server in system.servers),
         "order": all(server.service.order == 1 for server in system.servers),
         "dispatch": system.dispatch == DEFAULT,

@@ -11,7 +11,7 @@ from fastaoi.model.batch import Systems
 from fastaoi.model.decisions import rules_of
 from fastaoi.model.dispatch import DEFAULT
 from fastaoi.model.parameters import PARAMETERS, form_of, split_name, value_of, with_parameters
-from fastaoi.model.system import System, by_speed
+from fastaoi.model.system import POLICIES, System, by_speed
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,19 @@ class Points:
 
     def with_freeze(self, freeze: Floats) -> "Points":
         return replace(self, columns={**self.columns, "freeze": freeze})
+
+    def policy_flags(self) -> tuple[Flags, Flags]:
+        """Whether each point's `policy` freezes, and whether it preempts."""
+        flags = np.array([self.columns["policy"] == name for name in POLICIES]).T @ np.array(list(POLICIES.values()))
+        return flags[:, 0], flags[:, 1]
+
+    def without_policy(self) -> "Points":
+        """The same points, with a column `policy` spelt out as the freeze and preemption that it stands for."""
+        if "policy" not in self.columns:
+            return self
+        freezes, preempt = self.policy_flags()
+        others = {name: column for name, column in self.columns.items() if name not in ("policy", "freeze_rate")}
+        return replace(self, columns=others | {"freeze": self.column("freeze") * freezes, "preempt": preempt})
 
     def system(self, row: int) -> System:
         return with_parameters(self.base, {name: column[row] for name, column in self.columns.items()})
@@ -92,6 +105,8 @@ class Points:
                     values[name] = pick(column[column < np.inf], initial=column.min())
                 elif name.startswith("loss"):
                     values[name] = min(pick(column), 0.5)
+                elif name == "policy":
+                    values["preempt"] = pick(self.policy_flags()[1])
                 elif _shapes(name):
                     values[name] = pick(column)
             systems.append(with_parameters(self.base, values))

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastaoi.arrays import Flags, Floats
+from fastaoi.errors import InputError
 from fastaoi.model import checks
 
 DONE = -1
@@ -49,7 +50,16 @@ class PhaseType:
 
     def __init__(self, initial: ArrayLike, generator: ArrayLike) -> None:
         start, rates = checks.floats("initial", initial), checks.floats("generator", generator)
-        _check_phase_type(start, rates)
+        start, rounding = (
+            start.ravel() if start.ndim == 2 and 1 in start.shape else start,
+            checks.rounding(initial, generator),
+        )
+        _check_phase_type(start, rates, max(_ROUNDING, 4 * rounding))
+        if rounding > np.finfo(float).eps:  # make coarse floats add up, as doubles
+            sums = rates.sum(axis=1)
+            rates -= np.diag(np.where(sums > 4 * rounding * rates.diagonal(), sums, 0))
+            start /= start.sum()
+        _check_ends(rates)
         object.__setattr__(self, "initial", tuple(start.tolist()))
         object.__setattr__(self, "generator", tuple(map(tuple, rates.tolist())))
 
@@ -102,7 +112,7 @@ def fit_service(scv: float) -> Service:
     """
     scv = checks.number("scv", scv)
     if not 0 < scv < math.inf:
-        raise ValueError(f"scv must be a finite number > 0, got {scv!r}. Use 0.002 for nearly deterministic service.")
+        raise InputError(f"scv must be a finite number > 0, got {scv!r}. Use 0.002 for nearly deterministic service.")
     order = round(min(1 / scv, 1e300))
     if math.isclose(order * scv, 1, rel_tol=_ROUNDING):
         return Erlang(order)
@@ -110,34 +120,42 @@ def fit_service(scv: float) -> Service:
         rare = 1 / (scv + 1) / (1 + math.sqrt((scv - 1) / (scv + 1)))
         return PhaseType([1 - rare, rare], [[-2 * (1 - rare), 0], [0, -2 * rare]])
     if order > _MAX_FITTED_PHASES:
-        raise ValueError(f"scv={scv!r} needs more than {_MAX_FITTED_PHASES} phases. Use Erlang({order:.6g}).")
+        raise InputError(f"scv={scv!r} needs more than {_MAX_FITTED_PHASES} phases. Use Erlang({order:.6g}).")
     order = math.ceil(1 / scv)
     skip = (order * scv - math.sqrt(order * (1 + scv - order * scv))) / (1 + scv)
     return PhaseType([1 - skip, skip] + [0] * (order - 2), np.eye(order, k=1) - np.eye(order))
 
 
-def _check_phase_type(start: Floats, rates: Floats) -> None:
+def _check_phase_type(start: Floats, rates: Floats, rounding: float) -> None:
     if start.ndim != 1 or not start.size or rates.shape != (start.size, start.size):
-        raise ValueError(
+        raise InputError(
             f"initial has shape {start.shape} and generator {rates.shape}. Give n probabilities and an n × n matrix."
         )
-    if not (start >= 0).all() or abs(start.sum() - 1) > 1e-9:
-        raise ValueError(f"initial must hold probabilities that sum to 1, got {start.tolist()}. Rescale it.")
+    if not (start >= 0).all() or abs(start.sum() - 1) > max(1e-9, rounding):
+        raise InputError(f"initial must hold probabilities that sum to 1, got {start.tolist()}. Rescale it.")
     off_diagonal = ~np.eye(start.size, dtype=bool)
     bad = np.argwhere(~np.isfinite(rates) | ((rates < 0) & off_diagonal))
     if bad.size:
         row, column = bad[0]
-        raise ValueError(
+        raise InputError(
             f"generator[{row}][{column}] is {rates[row, column]}. Rates must be finite, and >= 0 off the diagonal."
         )
-    slack = _ROUNDING * np.abs(rates.diagonal())
+    slack = rounding * np.abs(rates.diagonal())
     if (row := checks.first(rates.sum(axis=1) > slack)) is not None:
-        raise ValueError(
+        raise InputError(
             f"row {row} of generator sums to {rates[row].sum():g}, above 0. Set its diagonal to minus the total rate "
             "out of that phase."
         )
+
+
+def _check_ends(rates: Floats) -> None:
+    if (phase := checks.first(np.count_nonzero(rates, axis=1) == 0)) is not None:
+        raise InputError(
+            f"row {phase} of generator is all 0, so that phase is absorbing. Leave the absorbing state out: give only "
+            "the rows and columns of the others."
+        )
     if (phase := checks.first(~_can_reach(rates > 0, _exits(rates) > 0))) is not None:
-        raise ValueError(f"service never ends from phase {phase}. Give it a path to a row that sums to less than 0.")
+        raise InputError(f"service never ends from phase {phase}. Give it a path to a row that sums to less than 0.")
 
 
 def _exits(generator: Floats) -> Floats:

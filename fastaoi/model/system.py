@@ -5,10 +5,19 @@ from collections.abc import Callable, Iterable, Mapping, Set
 from dataclasses import dataclass, replace
 from typing import Any
 
+from fastaoi.errors import InputError, InputTypeError
 from fastaoi.model import checks
 from fastaoi.model.asking import check_name
 from fastaoi.model.dispatch import DEFAULT, Rule
 from fastaoi.model.service import EXPONENTIAL, Service
+
+POLICIES = {
+    "zero wait": (False, False),
+    "preempt-only": (False, True),
+    "freeze-only": (True, False),
+    "freeze/preempt": (True, True),
+}
+"""Whether each freezes, and whether it preempts."""
 
 
 @dataclass(frozen=True)
@@ -23,7 +32,9 @@ class Server:
         object.__setattr__(self, "rate", checks.rate("rate", self.rate))
         object.__setattr__(self, "loss", checks.loss("loss", self.loss))
         if not isinstance(self.service, Service):
-            raise TypeError(f"service must be Erlang(order) or PhaseType(initial, generator), got {self.service!r}.")
+            raise InputTypeError(
+                f"service must be Erlang(order) or PhaseType(initial, generator), got {self.service!r}."
+            )
 
 
 @dataclass(frozen=True, init=False)
@@ -74,9 +85,9 @@ class System:
         for name, value in checked.items():
             object.__setattr__(self, name, value)
         if self.arrivals and self.shares:
-            raise ValueError("both arrivals and shares are given. Keep one: shares are for sources that send at will.")
+            raise InputError("both arrivals and shares are given. Keep one: shares are for sources that send at will.")
         if self.buffer and not self.arrivals:
-            raise ValueError(
+            raise InputError(
                 "buffer=True needs arrivals, since a source that sends at will has nothing to keep. "
                 "Give arrivals, or leave the buffer out."
             )
@@ -84,9 +95,7 @@ class System:
     @property
     def policy(self) -> str:
         """The policy's name: zero wait, preempt-only, freeze-only or freeze/preempt."""
-        if self.freeze:
-            return "freeze/preempt" if self.preempt else "freeze-only"
-        return "preempt-only" if self.preempt else "zero wait"
+        return next(name for name, does in POLICIES.items() if does == (self.freeze > 0, self.preempt))
 
 
 def weights_of(system: System) -> tuple[float, ...]:
@@ -106,7 +115,7 @@ def zero_wait(system: System) -> System:
 
 def check_system(system: object) -> System:
     if not isinstance(system, System):
-        raise TypeError(f"system must be a System, got {system!r:.200}. Make one as System(servers=(0.5, 0.1)).")
+        raise InputTypeError(f"system must be a System, got {system!r:.200}. Make one as System(servers=(0.5, 0.1)).")
     return system
 
 
@@ -121,22 +130,26 @@ def _check_sources(
     if values is None:
         return None
     if not _is_list(values):
-        raise TypeError(f"{name} must hold a number for each source, got {values!r:.200}. Write (0.5, 1.0) or [2.0].")
+        raise InputTypeError(
+            f"{name} must hold a number for each source, got {values!r:.200}. Write (0.5, 1.0) or [2.0]."
+        )
     checked = tuple(check(f"{each} of source {place}", value) for place, value in enumerate(values, 1))
     if not checked:
-        raise ValueError(f"{name} is empty. Give a number for each source, or None for one source at will.")
+        raise InputError(f"{name} is empty. Give a number for each source, or None for one source at will.")
     return checked
 
 
 def _check_servers(servers: Iterable[Server | float]) -> tuple[Server, ...]:
     if not _is_list(servers):
-        raise TypeError(f"servers must be a sequence of rates or Servers, got {servers!r}. Write (0.5, 0.1) or [1.0].")
+        raise InputTypeError(
+            f"servers must be a sequence of rates or Servers, got {servers!r}. Write (0.5, 0.1) or [1.0]."
+        )
     checked = tuple(
         server if isinstance(server, Server) else Server(checks.rate(f"the rate of server {place}", server))
         for place, server in enumerate(servers, 1)
     )
     if not checked:
-        raise ValueError("servers is empty. Give at least one rate, as in servers=(0.5, 0.1).")
+        raise InputError("servers is empty. Give at least one rate, as in servers=(0.5, 0.1).")
     if all(server.loss == 1 for server in checked):
-        raise ValueError("every server has loss=1, so no update ever arrives. Lower the loss of at least one.")
+        raise InputError("every server has loss=1, so no update ever arrives. Lower the loss of at least one.")
     return checked

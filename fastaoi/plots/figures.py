@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from fastaoi.errors import InputError
 from fastaoi.files.atomic import writing
 from fastaoi.files.datasets import result_names
 from fastaoi.plots import laws, studies
@@ -53,7 +54,7 @@ def check_sweep(shape: tuple[int, ...]) -> bool:
     """Refuse a sweep that no plot can show. Returns whether it takes a heat map, as against curves."""
     lengths, curves = [length for length in shape if length > 1], math.prod(shape) // max(shape)
     if len(lengths) > 2 and curves > studies.MAX_CURVES:
-        raise ValueError(
+        raise InputError(
             f"a grid of shape {shape} would need {curves} curves, past the limit of {studies.MAX_CURVES}. Leave "
             "--plot out, and draw slices of the result with fastaoi.plots."
         )

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from fastaoi.errors import InputTypeError
 from fastaoi.model import checks
 from fastaoi.plots import style
 
@@ -48,7 +49,7 @@ def sample_path(run: Any, ax: Axes | None = None, updates: int = 20) -> Axes:
 
 def _laws(result: Any, law: str | None, label: str, line: dict[str, Any]) -> Iterator[tuple[Any, dict[str, Any]]]:
     if not hasattr(result, "peak"):
-        raise TypeError(f"result must come from solve or simulate, got {result!r:.200}.")
+        raise InputTypeError(f"result must come from solve or simulate, got {result!r:.200}.")
     for name in style.LAWS if law is None else [checks.choice("law", law, list(style.LAWS))]:
         dashes = {} if law or {"ls", "linestyle"} & line.keys() else {"linestyle": "-" if name == "aoi" else "--"}
         text = label if law and label else ", ".join(filter(None, (style.LAWS[name], label)))

@@ -9,6 +9,7 @@ from matplotlib.axis import Axis
 from matplotlib.colors import LogNorm
 
 import fastaoi
+from fastaoi.errors import InputError
 from fastaoi.files.datasets import BEST_FREEZE, POINT, result_names
 from fastaoi.model import checks
 from fastaoi.plots import style
@@ -30,7 +31,7 @@ def curves(result: "xr.Dataset", ax: Axes | None = None, metric: str | None = No
     x = max(dims, key=lambda dim: data.sizes[dim]) if x is None else checks.choice("x", x, [*map(str, data.coords)])
     others = [dim for dim in dims if dim not in data[x].dims]
     if (count := data.size // data[x].size) > MAX_CURVES:
-        raise ValueError(f"that would be {count} curves, past the limit of {MAX_CURVES}. Select some, or use heatmap.")
+        raise InputError(f"that would be {count} curves, past the limit of {MAX_CURVES}. Select some, or use heatmap.")
     ax, data = style.axes(ax), data.sortby(x)
     positions, scale = _positions(data[x].values)
     marks: dict[str, Any] = {"marker": "o", "markersize": 4} if len(positions) <= 25 or POINT in dims else {}
@@ -52,7 +53,7 @@ def heatmap(result: "xr.Dataset", ax: Axes | None = None, metric: str | None = N
     """A sweep's metric over two axes, with its optimum marked, and the best freeze along the other axis."""
     data = _variable(result, metric).squeeze()
     if data.ndim != 2:
-        raise ValueError(f"a heat map needs two axes, got {dict(data.sizes)}. Select with .sel(), or use curves.")
+        raise InputError(f"a heat map needs two axes, got {dict(data.sizes)}. Select with .sel(), or use curves.")
     x, y = sorted(map(str, data.dims), key=lambda dim: dim.startswith("freeze"))
     ax, data = style.axes(ax), data.sortby([x, y]).transpose(y, x)
     (across, xscale), (up, yscale) = _positions(data[x].values), _positions(data[y].values)

@@ -10,13 +10,14 @@ from numpy.typing import ArrayLike
 from scipy.special import stdtrit
 
 from fastaoi.arrays import Floats
+from fastaoi.errors import InputError
 from fastaoi.model import checks
 
 
 def ratio_interval(sums: Floats, weights: Floats, confidence: float, scale: float = 1.0) -> tuple[Any, Any]:
     """An interval for scale·Σ sums / Σ weights, from nearly independent batches along the last axis."""
     if not 0 < checks.number("confidence", confidence) < 1:
-        raise ValueError(f"confidence must lie strictly between 0 and 1, got {confidence!r}. Write 95 % as 0.95.")
+        raise InputError(f"confidence must lie strictly between 0 and 1, got {confidence!r}. Write 95 % as 0.95.")
     ratio = sums.sum(axis=-1) / weights.sum()
     error = (sums - np.multiply.outer(ratio, weights)).std(axis=-1, ddof=1) * math.sqrt(len(weights)) / weights.sum()
     margin = stdtrit(len(weights) - 1, (1 + confidence) / 2) * error

@@ -1,6 +1,8 @@
 """The law of AoI or of peak AoI, with the methods of a frozen `scipy.stats` distribution."""
 
 import math
+from contextlib import suppress
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,7 @@ MAX_MOMENT = 170
 LEAST_VARIANCE = 1e-9
 """The least share of the second moment that leaves a variance some six digits."""
 
+_LEAST = 1e-300
 _BLOCK = 1 << 15
 
 
@@ -35,9 +38,19 @@ class Distribution:
         if order > MAX_MOMENT:
             raise LimitError(f"order={order} is past the limit of {MAX_MOMENT} for moments. Ask for a lower one.")
         value = self._raw(order)
+        if not _LEAST < value < math.inf:
+            return _representable(f"moment {order}", self._far_moment(order))
         for _ in range(order):
             value /= self._fastest
         return _representable(f"moment {order}", value)
+
+    def _far_moment(self, order: int) -> float:
+        """A moment that overflows in the engine's unit of time. It is found in the unit of the law's own tail."""
+        unit = 2.0 ** math.frexp(self._raw(4) / self._raw(3) / 4)[1]
+        with np.errstate(all="ignore"), suppress(OverflowError, ValueError):
+            scaled = Fraction(float(self._moments.scaled(order, unit)[0, self._law]))
+            return float(scaled * math.factorial(order) * (Fraction(unit) / Fraction(self._fastest)) ** order)
+        return math.inf
 
     def mean(self) -> float:
         return self.moment(1)
@@ -123,6 +136,6 @@ def _blocks(size: int) -> list[slice]:
 
 
 def _representable(name: str, value: float) -> float:
-    if not 1e-300 < value < math.inf:
+    if not _LEAST < value < math.inf:
         raise LimitError(f"{name} does not fit in a float. Ask for a lower order, or change the unit of time.")
     return value

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from fastaoi.arrays import Floats
+from fastaoi.errors import InputError
 from fastaoi.model.system import System, weights_of
 from fastaoi.model.traffic import Traffic
 from fastaoi.solution.distribution import LEAST_VARIANCE
@@ -105,7 +106,7 @@ class Metric:
 
     def check_source(self, sources: int) -> None:
         if self.source is not None and self.source >= sources:
-            raise ValueError(
+            raise InputError(
                 f"{self.name!r} names source {self.source + 1}, but the system has {sources}. Give more arrivals or "
                 "shares, or lower the number."
             )
@@ -138,7 +139,7 @@ def parse_metric(name: str) -> Metric:
         return Metric(name, None, rate[1], source=int(rate[2]) - 1 if rate[2] else None)
     match = re.fullmatch(rf"(aoi|peak){_SOURCE}_(?:(mean|std|var)|(p|sf@)({_NUMBER}))", text)
     if not match:
-        raise ValueError(
+        raise InputError(
             f"unknown metric {name!r}. A metric is aoi_ or peak_ followed by mean, std, var, a percentile (p99, "
             "p99.9) or a violation probability (sf@5); or generation_rate or delivery_rate. One source's is written "
             "as aoi2_mean or delivery_rate2, counting from 1."
@@ -148,9 +149,9 @@ def parse_metric(name: str) -> Metric:
         return Metric(name, law, match[3], source=source)
     argument = float(match[5])
     if match[4] == "p" and not 0 < argument < 100:
-        raise ValueError(f"the percentile in {name!r} must lie strictly between 0 and 100, as in {law}_p99.9.")
+        raise InputError(f"the percentile in {name!r} must lie strictly between 0 and 100, as in {law}_p99.9.")
     if not 0 <= argument < math.inf:
-        raise ValueError(f"the threshold in {name!r} must be a finite age >= 0, as in {law}_sf@5.")
+        raise InputError(f"the threshold in {name!r} must be a finite age >= 0, as in {law}_sf@5.")
     return Metric(name, law, match[4].rstrip("@"), argument, source)
 
 
@@ -160,7 +161,7 @@ def parse_metrics(names: str | Iterable[str] | None, system: System | None = Non
         names = DEFAULT_METRICS
     listed = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
     if not listed:
-        raise ValueError("metrics is empty. Name at least one, such as 'aoi_mean'.")
+        raise InputError("metrics is empty. Name at least one, such as 'aoi_mean'.")
     metrics = list({metric.name: metric for metric in map(parse_metric, listed)}.values())
     for metric in metrics:
         metric.check_source(len(weights_of(system)) if system else 1)

@@ -47,6 +47,9 @@ class _Mixture:
     def raw(self, order: int) -> Floats:
         return np.mean([source.aoi._moments.raw(order) for source in self._sources], axis=0)
 
+    def scaled(self, order: int, unit: float) -> Floats:
+        return np.mean([source.aoi._moments.scaled(order, unit) for source in self._sources], axis=0)
+
     def evaluate(self, law: int, x: Floats) -> Floats:
         return np.mean([source.aoi._curves.evaluate(law, x) for source in self._sources], axis=0)
 

@@ -53,6 +53,9 @@ class RawMoments(Protocol):
     def raw(self, order: int) -> Floats:
         """E[X^order], for each system and each law."""
 
+    def scaled(self, order: int, unit: float) -> Floats:
+        """E[(X/unit)^order]/order!, which fits a float where the raw moment may not."""
+
 
 class Moments(RawMoments, Protocol):
     totals: Floats

@@ -12,13 +12,14 @@ from fastaoi import progress
 from fastaoi.arrays import Floats
 from fastaoi.engines.plan import ENGINES
 from fastaoi.engines.solving import solve
-from fastaoi.errors import LimitError
+from fastaoi.errors import InputError, InputTypeError, LimitError
 from fastaoi.model import checks
 from fastaoi.model.parameters import as_attributes, parameters_of
 from fastaoi.model.points import Points
 from fastaoi.model.system import System, check_system
 from fastaoi.solution.metrics import Metric, parse_metric, parse_metrics
 from fastaoi.solution.result import Solution
+from fastaoi.studies.cautions import NO_FREEZE
 from fastaoi.studies.evaluation import evaluate
 
 if TYPE_CHECKING:
@@ -47,6 +48,8 @@ def convergence(
 
     chosen, ks = parse_metrics(metrics, check_system(system)), _check_orders(orders)
     checks.choice("engine", engine, ENGINES)
+    if not system.freeze:
+        progress.caution(NO_FREEZE)
     limits = _at_orders(system, [math.inf], chosen, "auto")[:, 0]
     result = xr.Dataset(coords={"k": ks})
     for metric, values, exact in zip(chosen, _at_orders(system, ks, chosen, engine), limits, strict=True):
@@ -74,6 +77,8 @@ def required_order(system: System, tolerance: float = 1e-4, metric: str = "aoi_m
             f"{least:g}. Raise it, or use k=inf, which is exact."
         )
     error, low = _error_function(check_system(system), metric), 1
+    if not system.freeze:
+        progress.caution(NO_FREEZE)
     with progress.bar("searching", None, " orders") as advance:
         while abs(error(low)) > tolerance:
             if low == highest:
@@ -136,10 +141,10 @@ def _limits(metric: str) -> tuple[int, float]:
 
 def _check_orders(orders: Iterable[int]) -> list[int]:
     if isinstance(orders, str) or not isinstance(orders, Iterable):
-        raise TypeError(f"orders must be a list of Erlang orders, got {orders!r}. Write [1, 10, 100].")
+        raise InputTypeError(f"orders must be a list of Erlang orders, got {orders!r}. Write [1, 10, 100].")
     ks = sorted({checks.count("an order", k, cure="Each is compared with k=inf, so leave that out.") for k in orders})
     if not ks or ks[-1] > 1e18:
-        raise ValueError(f"orders must hold at least one order, and none above 1e18, got {ks}. Write [1, 10, 100].")
+        raise InputError(f"orders must hold at least one order, and none above 1e18, got {ks}. Write [1, 10, 100].")
     return ks
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from fastaoi.errors import InputError, located
 from fastaoi.jit import kernel
 from fastaoi.model import checks
 from fastaoi.model.parameters import Form, check_names, check_value, form_of, parameters_of, with_parameters
@@ -27,13 +28,13 @@ class Layout:
     @classmethod
     def grid(cls, base: System, axes: Mapping[str, Any]) -> "Layout":
         if not axes:
-            raise ValueError("there is nothing to sweep. Give at least one axis, such as {'freeze': [0, 0.5, 1]}.")
+            raise InputError("there is nothing to sweep. Give at least one axis, such as {'freeze': [0, 0.5, 1]}.")
         check_names(base, axes)
         columns = {name: _check_column(name, values, None) for name, values in axes.items()}
         layout = cls(base, columns, True)
         layout._check_buffer()
         if all(np.any(dead) for dead in layout._dead_servers()):
-            raise ValueError("the loss axes reach a point where every server has loss=1. Stop one of them below 1.")
+            raise InputError("the loss axes reach a point where every server has loss=1. Stop one of them below 1.")
         return layout
 
     @classmethod
@@ -46,7 +47,7 @@ class Layout:
         layout = cls(base, columns, False, labels)
         layout._check_buffer()
         if (row := checks.first(np.asarray(math.prod(layout._dead_servers())))) is not None:
-            raise ValueError(f"row {rows[row]}: every server has loss=1, so no update ever arrives. Lower one loss.")
+            raise InputError(f"row {rows[row]}: every server has loss=1, so no update ever arrives. Lower one loss.")
         return layout
 
     @property
@@ -61,7 +62,8 @@ class Layout:
     @property
     def fixed(self) -> dict[str, Any]:
         """The parameters that are the same at every point."""
-        varied = {name.replace("freeze_rate", "freeze") for name in self.columns}
+        sets = {"freeze_rate": "freeze", "scv": "order", "policy": "preempt"}
+        varied = {*self.columns, *(name.replace(kind, sets[kind]) for name in self.columns for kind in sets)}
         return {name: value for name, value in parameters_of(self.base).items() if name not in varied}
 
     @property
@@ -108,17 +110,19 @@ def _check_column(name: str, values: Any, rows: Sequence[object] | None) -> np.n
     given = values if isinstance(values, Iterable) and not isinstance(values, str) else [values]
     array = np.atleast_1d(np.asarray(given) if hasattr(given, "dtype") else np.array(list(given), object))
     if array.ndim != 1 or not array.size:
-        raise ValueError(f"the values of {name} have shape {array.shape}. Give a flat list of at least one.")
+        raise InputError(f"the values of {name} have shape {array.shape}. Give a flat list of at least one.")
     suspects: Iterable[int] = range(len(array))
     if array.dtype.kind in "biuf":
         # Valid values form an interval, or its whole numbers, so a few values speak for all. argmax finds a nan.
-        suspects = sorted(map(int, (array.argmin(), array.argmax(), (array != np.floor(array + 0.0)).argmax())))
+        finite = np.where(np.isfinite(array), array + 0.0, 0)
+        fractions = np.abs(finite - finite.round()) / np.maximum(np.abs(finite), 1e-300)
+        suspects = sorted(map(int, (array.argmin(), array.argmax(), fractions.argmax())))
     elif form_of(name) == Form.WORD:
         suspects = sorted(np.unique(array.astype(str), return_index=True)[1].tolist())
     for row in suspects:
-        try:
+        with located(f"axis {name}" if rows is None else f"row {rows[row]}, column {name}"):
             check_value(name, array[row])
-        except (TypeError, ValueError) as error:
-            place = f"axis {name}" if rows is None else f"row {rows[row]}, column {name}"
-            raise type(error)(f"{place}: {error}") from None
-    return array.astype(str).astype(object) if form_of(name) == Form.WORD else array.astype(form_of(name).value)
+    if form_of(name) == Form.WORD:
+        return array.astype(str).astype(object)
+    column = array.astype(form_of(name).value)
+    return column.round() if form_of(name) == Form.WHOLE else column

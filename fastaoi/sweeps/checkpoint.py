@@ -12,16 +12,19 @@ import hashlib
 import json
 import shutil
 import sys
+import tempfile
 import zlib
 from collections.abc import Generator, Iterator
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
+import filelock
 import numpy as np
 
 from fastaoi.arrays import Floats
-from fastaoi.errors import LimitError, PathError
+from fastaoi.errors import InputError, LimitError, PathError
 from fastaoi.files import versions
 from fastaoi.files.atomic import UNFINISHED, writing
 from fastaoi.files.datasets import version_of
@@ -32,6 +35,8 @@ from fastaoi.studies.evaluation import Results
 from fastaoi.studies.layout import Layout
 from fastaoi.sweeps.job import Job
 
+_CAN_DELETE_MAPPED = sys.platform != "win32"  # there, a temporary file goes once its mapping does
+
 
 class Checkpoint:
     """Opens the checkpoint of `out`, or starts one. `done` points are in it, and `failed` of them failed."""
@@ -41,11 +46,12 @@ class Checkpoint:
         self.done = self.failed = 0
         self._decisions = partial(_decisions, layout, job)
         self.folder.mkdir(exist_ok=True)
+        self._lock = filelock.FileLock(self.folder / "lock")
         self._log, self._values = (
             (self.folder / name).open("a+b", buffering=0) for name in ("log.jsonl", "values.bin")
         )
         try:
-            self._lock()
+            self._take_lock()
             self._claim(_describe(layout, job))
             self._recover()
             self._check_room(layout.size)
@@ -72,30 +78,33 @@ class Checkpoint:
 
     def values(self, mapped: bool) -> Floats:
         """All values, by variable and point. A mapping stays valid after `remove`, and takes no memory until read."""
-        if mapped:
-            return np.asarray(np.memmap(self._values.name, "<f8", "c", shape=(self.done, self._width)).T)
-        return self._as_values(self._read(0, self.done))
+        if not mapped:
+            return self._as_values(self._read(0, self.done))
+        with ExitStack() as stack:
+            file: IO[bytes] = self._values
+            if not _CAN_DELETE_MAPPED:
+                file = stack.enter_context(tempfile.TemporaryFile(dir=self.folder.parent))
+                self._values.seek(0)
+                shutil.copyfileobj(self._values, file)
+                file.flush()
+            return np.asarray(np.memmap(file, "<f8", "c", shape=(self.done, self._width)).T)
 
     def close(self) -> None:
         self._log.close()
         self._values.close()
+        self._lock.release()
 
     def remove(self) -> None:
         self.close()
         shutil.rmtree(self.folder, ignore_errors=True)
 
-    def _lock(self) -> None:
-        if sys.platform != "win32":
-            import fcntl
-
-            try:
-                fcntl.flock(self._log, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise PathError(
-                    f"another sweep is writing {self.folder}. Wait for it, or choose another name."
-                ) from None
-            except OSError:
-                pass  # some network file systems have no locks
+    def _take_lock(self) -> None:
+        try:
+            self._lock.acquire(blocking=False)
+        except filelock.Timeout:
+            raise PathError(f"another sweep is writing {self.folder}. Wait for it, or choose another name.") from None
+        except NotImplementedError:
+            pass  # some network file systems have no locks
 
     def _claim(self, wanted: dict[str, Any]) -> None:
         manifest = self.folder / "sweep.json"
@@ -107,14 +116,14 @@ class Checkpoint:
         try:
             found = json.loads(manifest.read_text())
         except (OSError, ValueError):
-            raise ValueError(f"{manifest} is missing or damaged, so the run cannot be resumed. {cure}") from None
+            raise InputError(f"{manifest} is missing or damaged, so the run cannot be resumed. {cure}") from None
         versions.check_version(found.get("format_version"), versions.CHECKPOINT, self.folder)
         found, wanted = found.pop("system", {}) | found, wanted.pop("system") | wanted
         keys = [key for key in wanted | found if key != "format_version"]
         changed = [key for key in keys if found.get(key) != wanted.get(key)]
         if changed:
             key = changed[0]
-            raise ValueError(
+            raise InputError(
                 f"{self.folder} holds an unfinished sweep with other parameters: it has {key}={found.get(key)}, not "
                 f"{wanted.get(key)}. Run its own command again to resume it. {cure}"
             )
@@ -125,7 +134,7 @@ class Checkpoint:
             if zlib.crc32(self._read(self.done, entry["stop"])) != entry["crc"]:
                 break
             if entry.get("decisions") != self._decisions(self.done, entry["stop"]):
-                raise ValueError(
+                raise InputError(
                     f"{self.folder} holds an unfinished sweep with other parameters: its dispatch rule decided "
                     f"otherwise. Restore that rule to resume it, or delete {self.folder} to start anew."
                 )
@@ -194,7 +203,7 @@ def _decisions(layout: Layout, job: Job, start: int, stop: int) -> str | None:
     """A hash of all that a user's dispatch rule decides at some points. Its name or its code would not tell."""
     if isinstance(layout.base.dispatch, str) or "dispatch" in layout.columns:
         return None
-    points, tables = layout.points(start, stop), []
+    points, tables = layout.points(start, stop).without_policy(), []
     # An optimiser tries each point with a freeze and without.
     for variant in [points.with_freeze(np.full(points.size, one)) for one in (0.0, 1.0)] if job.optimize else [points]:
         for _, system in variant.samples():

@@ -7,6 +7,7 @@ import numpy as np
 import fastaoi
 from fastaoi.arrays import Floats
 from fastaoi.engines import plan
+from fastaoi.errors import InputError
 from fastaoi.files.datasets import BEST_FREEZE
 from fastaoi.memory import keep_freed_arrays
 from fastaoi.model.points import Points
@@ -32,13 +33,18 @@ class Job:
     def solve(self, points: Points, out: Floats | None = None) -> Results:
         """The values by variable and point. They may be put in `out`, to spare a copy."""
         if self.version != fastaoi.__version__:
-            raise ValueError(
+            raise InputError(
                 f"a worker has fastaoi {fastaoi.__version__}, not {self.version}. Install the same on all."
             )
         keep_freed_arrays()
         if self.optimize is None:
-            return evaluate(points, self.metrics, self.engine, out)
-        (best,), failures = best_freezes(points, self.optimize, self.engine)
+            return evaluate(points.without_policy(), self.metrics, self.engine, out)
+        # A policy with no freeze has none to choose.
+        rows = np.flatnonzero(points.policy_flags()[0]) if "policy" in points.columns else np.arange(points.size)
+        points, best, failures = points.without_policy(), np.zeros(points.size), {}
+        if rows.size:
+            (best[rows],), refused = best_freezes(points.take(rows), self.optimize, self.engine)
+            failures = {int(rows[place]): reason for place, reason in refused.items()}
         values, more = evaluate(points.with_freeze(np.nan_to_num(best)), self.metrics, self.engine)
         values[:, list(failures)] = np.nan
         return Results(np.vstack((values, best)), more | failures)

@@ -14,7 +14,7 @@ import numpy as np
 from fastaoi import progress as progress_bars
 from fastaoi.arrays import Floats
 from fastaoi.engines.plan import ENGINES
-from fastaoi.errors import PathError
+from fastaoi.errors import InputError, InputTypeError, PathError
 from fastaoi.files import points as points_files
 from fastaoi.files.atomic import check_output, writing
 from fastaoi.files.datasets import to_dataset
@@ -25,6 +25,7 @@ from fastaoi.model.parameters import with_parameters
 from fastaoi.model.sizes import check_ahead
 from fastaoi.model.system import System, check_system
 from fastaoi.solution.metrics import parse_metrics
+from fastaoi.studies.cautions import caution_of_idle_axes, check_policies
 from fastaoi.studies.evaluation import Results
 from fastaoi.studies.layout import Layout
 from fastaoi.sweeps import workers as pools
@@ -100,7 +101,7 @@ def lay_out(system: System, points: Any) -> Layout:
         return Layout.table(system, *points_files.read_points(Path(points).expanduser()))
     if hasattr(points, "iloc") and hasattr(points, "columns"):
         return Layout.table(system, *points_files.from_frame(points))
-    raise TypeError(
+    raise InputTypeError(
         f"points must be a mapping of axes, a DataFrame or a path, got {points!r:.200}. Try {{'k': [1, 10]}}."
     )
 
@@ -118,7 +119,7 @@ def run(
     job = _plan(layout, metrics, optimize, engine)
     threads = pools.cores() if workers is None else checks.count("workers", workers, cure="Omit it to use all cores.")
     if client is not None and workers is not None:
-        raise ValueError("both workers and a cluster are given. Leave workers out: the cluster has its own.")
+        raise InputError("both workers and a cluster are given. Leave workers out: the cluster has its own.")
 
     def compute(start: int, store: Callable[[int, Results], object], values: Floats | None = None) -> None:
         if client is None:
@@ -142,11 +143,17 @@ def _plan(layout: Layout, metrics: str | Iterable[str] | None, optimize: str | N
     )
     swept = [name for name in ("freeze", "freeze_rate") if name in layout.columns]
     if goal and swept:
-        raise ValueError(f"{swept[0]} is swept, but optimize chooses the freeze. Leave out one of the two.")
+        raise InputError(f"{swept[0]} is swept, but optimize chooses the freeze. Leave out one of the two.")
     if goal and goal.name not in [metric.name for metric in chosen]:
         chosen.append(goal)
+    check_policies(layout, goal is not None)
+    caution_of_idle_axes(layout, goal is not None)
     # If even the smallest system is too large, every point would fail.
-    least = {name: values.min() for name, values in layout.columns.items() if not name.startswith(("mu", "loss"))}
+    least = {
+        name: values.min()
+        for name, values in layout.columns.items()
+        if not name.startswith(("mu", "loss", "scv", "policy"))
+    }
     least |= {"freeze_rate": layout.columns["freeze_rate"].max()} if "freeze_rate" in least else {}
     check_ahead(with_parameters(layout.base, least))
     return Job(tuple(chosen), checks.choice("engine", engine, ENGINES), goal)
@@ -161,7 +168,10 @@ def _in_memory(layout: Layout, job: Job, compute: Callable[..., None]) -> Outcom
             values[:, first : first + results.values.shape[1]] = results.values
         failures.update({first + row: reason for row, reason in sorted(results.failures.items())})
 
-    compute(0, store, values)
+    try:
+        compute(0, store, values)
+    except ConnectionError as error:
+        raise ConnectionError(f"{error}. Run the sweep again, with -o FILE (out=) so that it can resume.") from None
     return Outcome(layout, job, values, len(failures), failures)
 
 

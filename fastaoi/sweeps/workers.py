@@ -3,11 +3,15 @@
 import os
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import suppress
+from functools import partial
 from types import ModuleType
 from typing import Any
 
+from fastaoi import progress
 from fastaoi.arrays import Floats
+from fastaoi.errors import InputTypeError
 from fastaoi.jit import stopping
 from fastaoi.studies.evaluation import Results
 from fastaoi.studies.layout import Layout
@@ -16,6 +20,7 @@ from fastaoi.sweeps.job import Job
 Chunks = Generator[tuple[int, Results], None, None]
 
 _THREAD_SECONDS, _TASK_SECONDS = 0.05, 0.5
+_POLL_SECONDS = 0.2
 
 
 def cores() -> int:
@@ -46,7 +51,9 @@ def on_threads(job: Job, layout: Layout, start: int, workers: int, out: Floats |
         return
     pool = ThreadPoolExecutor(workers, "fastaoi")
     try:
-        yield from _in_order(lambda first, stop: pool.submit(solve_in_pool, first, stop), spans, lambda: workers)
+        yield from _in_order(
+            lambda first, stop: pool.submit(solve_in_pool, first, stop), spans, lambda: workers, _wait_for_thread
+        )
     finally:
         abandoned[0] = True
         pool.shutdown(wait=False)
@@ -63,12 +70,37 @@ def on_cluster(job: Job, layout: Layout, start: int, client: Any) -> Chunks:
 
     distributed = import_distributed()
     if not isinstance(client, distributed.Client):
-        raise TypeError(f"client must be a dask.distributed.Client, got {client!r}. Pass Client(address).")
-    spans = _spans(start, layout.size, job.chunk_size(layout.ranges, _TASK_SECONDS), threads())
+        raise InputTypeError(f"client must be a dask.distributed.Client, got {client!r}. Pass Client(address).")
     try:
-        yield from _in_order(submit, spans, threads)
-    except (distributed.KilledWorker, distributed.CancelledError) as error:
+        spans = _spans(start, layout.size, job.chunk_size(layout.ranges, _TASK_SECONDS), threads())
+        yield from _in_order(submit, spans, threads, partial(_wait_for_task, client))
+    except distributed.KilledWorker as error:
         raise ConnectionError(f"the cluster lost a task for good ({error})") from None
+    except (distributed.CancelledError, OSError, RuntimeError) as error:
+        if client.status == "running" and not isinstance(
+            error, distributed.CancelledError | distributed.comm.CommClosedError | ConnectionError
+        ):
+            raise
+        raise ConnectionError("the connection to the Dask scheduler was lost") from None
+
+
+def _wait_for_thread(future: Future[Results]) -> Results:
+    """On Windows, a wait with no timeout ignores Ctrl-C."""
+    while not wait([future], _POLL_SECONDS).done:
+        pass
+    return future.result()
+
+
+def _wait_for_task(client: Any, future: Any) -> Results:
+    has_said = False
+    while True:
+        with suppress(TimeoutError):
+            return future.result(timeout=1)
+        if client.status != "running":
+            raise ConnectionError
+        if not has_said and not client.nthreads():
+            has_said = True
+            progress.caution("The cluster has no workers. Waiting for one: start it, or stop with Ctrl-C.")
 
 
 def _spans(start: int, stop: int, most: int, workers: int) -> Iterable[tuple[int, int]]:
@@ -79,7 +111,10 @@ def _spans(start: int, stop: int, most: int, workers: int) -> Iterable[tuple[int
 
 
 def _in_order(
-    submit: Callable[[int, int], Any], spans: Iterable[tuple[int, int]], workers: Callable[[], int]
+    submit: Callable[[int, int], Any],
+    spans: Iterable[tuple[int, int]],
+    workers: Callable[[], int],
+    result: Callable[[Any], Results],
 ) -> Chunks:
     flying: deque[tuple[int, Any]] = deque()
     try:
@@ -88,11 +123,12 @@ def _in_order(
                 window = 2 * workers() + 2
             flying.append((first, submit(first, stop)))
             while len(flying) >= window:
-                yield flying[0][0], flying[0][1].result()
+                yield flying[0][0], result(flying[0][1])
                 flying.popleft()
         while flying:
-            yield flying[0][0], flying[0][1].result()
+            yield flying[0][0], result(flying[0][1])
             flying.popleft()
     finally:
         for _, future in flying:
-            future.cancel()
+            with suppress(OSError, RuntimeError):  # the scheduler may be gone
+                future.cancel()

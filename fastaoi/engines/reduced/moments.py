@@ -46,18 +46,24 @@ class ReducedMoments:
         with np.errstate(over="ignore"):
             return self._sums[order] / self.totals * float(math.factorial(order))
 
+    def scaled(self, order: int, unit: float) -> Floats:
+        sums = self._solve(order, unit)[2]
+        return sums[order] / sums[0]
+
     def sojourns(self, batch: Batch, traffic: Traffic) -> tuple[Floats, Floats]:
         """The mean number of sojourns that begin in each state, and the entries of the embedded chain."""
         return self._visits, self._flows
 
-    def _solve(self, order: int) -> tuple[Floats, Floats, list[Floats]]:
+    def _solve(self, order: int, unit: float = 1.0) -> tuple[Floats, Floats, list[Floats]]:
         """The entries of the embedded chain, the visits to its nodes, and both laws' sums of orders up to `order`."""
         batch, graph = self.batch, self.batch.skeleton.absorbing
-        embedded = embedding(graph)
-        end, time = sojourns(embedded, self.rates, self.exits, batch.freeze, batch.k, order)
-        chain = embedded.embed(end[0], self.rates)
+        embedded, rates, exits = embedding(graph), self.rates, self.exits
+        if unit != 1:
+            rates, exits = rates * np.where(graph.thaws, 1, unit), exits * unit
+        end, time = sojourns(embedded, rates, exits, batch.freeze / unit, batch.k, order)
+        chain = embedded.embed(end[0], rates)
         # States that are no nodes take no part. Any leak keeps their rows regular.
-        leaks = embedded.over_sojourn(time[0], self.exits) + ~embedded.pattern.nodes
+        leaks = embedded.over_sojourn(time[0], exits) + ~embedded.pattern.nodes
         resolvent = Resolvent(Rates.of(embedded.indptr, embedded.indices, chain), leaks)
         begins: list[Floats] = []
 
@@ -67,7 +73,7 @@ class ReducedMoments:
 
         sums = []
         for j in range(order + 1):
-            inflow = embedded.through_jump(convolve(end, j), self.rates) if j else self.traffic.initial
+            inflow = embedded.through_jump(convolve(end, j), rates) if j else self.traffic.initial
             begins.append(resolvent.forward(inflow))
             spent = convolve(time, j)
             sums.append(np.column_stack((dot(spent, batch.skeleton.aoi_states), dot(spent, self.success_rates))))

@@ -13,7 +13,7 @@ from fastaoi.engines.embedding import Pattern
 from fastaoi.engines.network import Equations, Network, Numbers, row
 from fastaoi.engines.sparse import delay_line
 from fastaoi.engines.sparse.delay_line import STEP, Line
-from fastaoi.engines.sparse.uniformization import ABOVE, BELOW, MASS, check_steps
+from fastaoi.engines.sparse.uniformization import ABOVE, BELOW, MASS, USE_REDUCED, check_steps
 from fastaoi.errors import LimitError
 from fastaoi.jit import bare_kernel, helper
 from fastaoi.jit.lanes import WIDTH
@@ -107,7 +107,7 @@ class LineSteps:
             self._runs[law] = _room(equations, np.array([0])), Sequence.empty(0)
         line, sequence = self._runs[law]
         if line.clock[STEP] <= steps and sequence.outcome[0] == _RUNNING:
-            check_steps(steps, _most_steps(equations)[0])
+            check_steps(steps, _most_steps(equations)[0], USE_REDUCED)
             sequence = self._with_room(law, steps)
             shape = equations.embedding.pattern, equations.network
             numbers = equations.numbers(law)

@@ -1,5 +1,7 @@
 """Moments from one LU factorisation: E[Xⁿ] = n!·β(-S)^-(n+1)·c / β(-S)⁻¹·c, with c = h for AoI and V1 for its peak."""
 
+import math
+
 import numpy as np
 
 from fastaoi.arrays import Floats
@@ -23,20 +25,29 @@ class SparseMoments:
         self.success = self.totals[:, 1]
         check_success(self.success)
         self._lock = Lock()
-        self._state = time, self.totals, [np.ones_like(self.totals)]
+        self._state: tuple[Floats, Floats, list[Floats]] = time, self.totals, []
 
     def raw(self, order: int) -> Floats:
+        with np.errstate(over="ignore"):
+            return math.prod(
+                (n * ratio for n, ratio in enumerate(self._ratios(order), 1)), start=np.ones_like(self.totals)
+            )
+
+    def scaled(self, order: int, unit: float) -> Floats:
+        with np.errstate(over="ignore"):
+            return math.prod((ratio / unit for ratio in self._ratios(order)), start=np.ones_like(self.totals))
+
+    def _ratios(self, order: int) -> list[Floats]:
+        """E[Xⁿ]/n! over the same for n - 1, for n from 1 to `order`."""
         with self._lock:
-            while order >= len(self._state[2]):
-                # Each solve starts from a total of 1, so nothing overflows unless the moment itself does.
-                time, rewards, moments = self._state
+            while order > len(self._state[2]):
+                # Each solve starts from a total of 1, so nothing overflows.
+                time, rewards, ratios = self._state
                 scale = 1 / rewards.sum(axis=1, keepdims=True)
                 time = self.resolvent.forward(time * scale)
                 grown = self._rewards(time)
-                with np.errstate(over="ignore"):
-                    moment = moments[-1] * (len(moments) * grown / (rewards * scale))
-                self._state = time, grown, [*moments, moment]
-            return self._state[2][order]
+                self._state = time, grown, [*ratios, grown / (rewards * scale)]
+            return self._state[2][:order]
 
     def sojourns(self, batch: Batch, traffic: Traffic) -> tuple[Floats, Floats]:
         """For the chains of a batch: the mean number of sojourns that begin in each state of the skeleton.

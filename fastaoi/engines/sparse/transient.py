@@ -27,8 +27,9 @@ _SLICE = 5e7  # multiply-adds between checks for Ctrl-C and for the end of the m
 class Transient:
     """pdf = β·exp(Sx)·rewards, and sf = β·exp(Sx)·tails, with a row for each law."""
 
-    def __init__(self, moments: SparseMoments) -> None:
-        chains = moments.chains
+    def __init__(self, moments: SparseMoments, cure: str) -> None:
+        """`cure` is the advice for a chain that is too stiff."""
+        chains, self._cure = moments.chains, cure
         self.moments, self.initial, self.exits = moments, chains.initial[0], chains.success[0] + chains.failure[0]
         self.entries = len(chains.generator.indices)
         self.rate = float(-chains.generator.values.min())  # only the diagonal is negative
@@ -47,7 +48,7 @@ class Transient:
 
     def check_work(self, steps: float, cost: float = 1) -> None:
         """Refuse so many steps, each of which costs `cost` steps of uniformization."""
-        check_steps(steps, min(MAX_STEPS, MAX_WORK / (cost * (self.entries + 1000 * (cost > 1)))))
+        check_steps(steps, min(MAX_STEPS, MAX_WORK / (cost * (self.entries + 1000 * (cost > 1)))), self._cure)
 
     def check_total(self, totals: Floats) -> None:
         """cdf + sf must be 1. The sf rests on the tails, which come from the moments' factors."""

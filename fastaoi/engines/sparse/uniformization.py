@@ -18,6 +18,7 @@ from fastaoi.solution.protocols import NEGLIGIBLE, Moments
 
 MASS, BELOW, ABOVE = range(3)
 _BOUNDING_ORDERS = 40
+USE_REDUCED = "Use engine='reduced', a lower k, or freeze=0 in place of a tiny freeze."
 
 
 class Steps(Protocol):
@@ -71,10 +72,9 @@ class Uniformization:
             return self._steps.terms(law, steps)
 
 
-def check_steps(steps: float, most: float) -> None:
+def check_steps(steps: float, most: float, cure: str) -> None:
     if steps > most:
         raise LimitError(
             f"this chain is too stiff or too large for the sparse engine's distributions: they need {steps:.3g} "
-            f"steps, past the limit of {most:.3g} at its size. Its moments still work. Use engine='reduced', a "
-            "lower k, or freeze=0 in place of a tiny freeze."
+            f"steps, past the limit of {most:.3g} at its size. Its moments still work. {cure}"
         )

@@ -1,4 +1,4 @@
-"""Absorbing chains in files: NumPy's .npz, Matrix Market, and Storm's explicit format."""
+"""Writes an absorbing chain as NumPy's .npz, Matrix Market, and Storm's explicit format."""
 
 import csv
 from collections.abc import Callable
@@ -12,9 +12,9 @@ from scipy.sparse import csr_array, diags_array, hstack, vstack
 from fastaoi.chain.absorbing import AbsorbingChain
 from fastaoi.files import versions
 from fastaoi.files.atomic import check_output, writing
+from fastaoi.files.chain_reading import VECTORS
 from fastaoi.files.text import guard
 
-_VECTORS = ("initial", "success", "failure", "aoi_states")
 _BLOCK = 100_000
 _Writer = Callable[[AbsorbingChain, Path], None]
 
@@ -36,14 +36,6 @@ def write_chain(chain: AbsorbingChain, files: dict[Path, _Writer], force: bool) 
             writer(chain, stack.enter_context(writing(path, force)))
 
 
-def read_npz(path: Path) -> AbsorbingChain:
-    with np.load(path, allow_pickle=False) as file:
-        versions.check_version(file["format_version"].item(), versions.CHAIN, "it")
-        generator = csr_array((file["data"], file["indices"], file["indptr"]), shape=tuple(file["shape"]))
-        labels = np.char.decode(file["labels"], "utf-8").tolist()
-        return AbsorbingChain(generator, labels=labels or None, **{name: file[name] for name in _VECTORS})
-
-
 def _write_npz(chain: AbsorbingChain, path: Path) -> None:
     """The matrix is stored under the keys of `scipy.sparse.save_npz`, so `load_npz` reads it too."""
     matrix = {name: getattr(chain.generator, name) for name in ("data", "indices", "indptr", "shape")}
@@ -54,7 +46,7 @@ def _write_npz(chain: AbsorbingChain, path: Path) -> None:
         _is_array=True,
         labels=np.array([label.encode() for label in chain.labels or []], bytes),
         **matrix,
-        **{name: getattr(chain, name) for name in _VECTORS},
+        **{name: getattr(chain, name) for name in VECTORS},
     )
 
 
@@ -68,8 +60,8 @@ def _write_states(chain: AbsorbingChain, path: Path) -> None:
     labels = chain.labels or [""] * len(chain.initial)
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(["state", *_VECTORS, "label", versions.COLUMN])
-        rows = zip(*(getattr(chain, name) for name in _VECTORS), map(guard, labels), strict=True)
+        writer.writerow(["state", *VECTORS, "label", versions.COLUMN])
+        rows = zip(*(getattr(chain, name) for name in VECTORS), map(guard, labels), strict=True)
         writer.writerows([state, *row, versions.CHAIN] for state, row in enumerate(rows))
 
 

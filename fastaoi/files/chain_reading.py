@@ -1,0 +1,161 @@
+"""Reads an absorbing chain: from NumPy's .npz, or from a Matrix Market or Storm file with its table of states."""
+
+import re
+import warnings
+import zipfile
+import zlib
+from io import BytesIO, StringIO
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.io import mminfo, mmread
+from scipy.sparse import coo_array, csr_array, diags_array
+
+from fastaoi import progress
+from fastaoi.arrays import Floats
+from fastaoi.chain.absorbing import AbsorbingChain
+from fastaoi.errors import InputError, LimitError, located
+from fastaoi.files import versions
+from fastaoi.files.atomic import check_size, read_bytes
+from fastaoi.files.cells import parse_cell, parse_column, read_numbers
+from fastaoi.files.tables import as_list, read_table, text_of
+from fastaoi.files.text import decode, unguard
+from fastaoi.memory import physical_memory
+
+VECTORS = ("initial", "success", "failure", "aoi_states")
+_MATRIX = ("data", "indices", "indptr", "shape")
+_COLUMNS = ("state", *VECTORS, "label", versions.COLUMN)
+
+
+def _most_bytes() -> float:
+    return physical_memory() / 6
+
+
+def read_npz(path: Path) -> AbsorbingChain:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if (unpacked := sum(part.file_size for part in archive.infolist())) > 3 * _most_bytes():
+                raise LimitError(
+                    f"it unpacks to {unpacked / 1e9:,.1f} GB, past half this machine's memory. Use a smaller chain."
+                )
+        with np.load(path, allow_pickle=False) as file:
+            arrays = dict(file)
+    except InputError:
+        raise
+    except (ValueError, OSError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error) as error:
+        raise InputError(f"this is no readable .npz file ({str(error).rstrip('.')}). Export it again.") from None
+    if lacking := [name for name in (*_MATRIX, *VECTORS, "format_version") if name not in arrays]:
+        raise InputError(
+            f"it holds {', '.join(arrays) or 'nothing'}, and lacks {', '.join(lacking)}. For a bare matrix, pass "
+            "scipy.sparse.load_npz(path) and the vectors to AbsorbingChain."
+        )
+    versions.check_version(arrays["format_version"].item(), versions.CHAIN, "it")
+    try:
+        generator = csr_array(tuple(arrays[name] for name in _MATRIX[:3]), shape=tuple(arrays["shape"]))
+        generator.check_format()
+    except ValueError as error:
+        raise InputError(f"its matrix is damaged ({error}). Export it again.") from None
+    labels = np.char.decode(arrays["labels"], "utf-8").tolist() if len(arrays.get("labels", ())) else None
+    return AbsorbingChain(generator, labels=labels, **{name: arrays[name] for name in VECTORS})
+
+
+def read_matrix_market(path: Path) -> AbsorbingChain:
+    """The matrix is S, with its diagonal. Its first row is the lowest `state` of the table."""
+    numbers, states = _read_states(path)
+    check_size(path, _most_bytes())
+    content = BytesIO(decode(read_bytes(path), "this").encode())
+    try:
+        rows, columns, entries, *_ = mminfo(BytesIO(content.getvalue()[:100_000]))
+        fits = rows == columns == len(numbers) and entries <= len(content.getvalue())
+        generator = mmread(content) if fits else None
+    except (ValueError, OverflowError) as error:
+        raise InputError(
+            f"this is no readable Matrix Market file ({str(error).rstrip('.')}). Write it again."
+        ) from None
+    if generator is None or numbers[0] > 1 or numbers[-1] - numbers[0] != rows - 1:
+        raise InputError(
+            f"its matrix is {rows} × {columns} with {entries} entries, but its table has {len(numbers)} states, from "
+            f"{numbers[0]} to {numbers[-1]}. Give a row for each state, numbered from 0, and the whole matrix."
+        )
+    return AbsorbingChain(generator, **states)
+
+
+def read_storm(path: Path) -> AbsorbingChain:
+    """The table lists the transient states. A transition to any other state is an absorption."""
+    numbers, states = _read_states(path)
+    sources, targets, rates = _read_transitions(path)
+    rows, columns = (np.minimum(numbers.searchsorted(ends), len(numbers) - 1) for ends in (sources, targets))
+    leaves, stays = (numbers[rows] == sources) & (sources != targets), numbers[columns] == targets
+    if (stray := (numbers[rows] != sources) & (sources != targets)).any():
+        raise InputError(
+            f"state {sources[stray][0]:.0f} has a transition to another state, but is not in the table of states. List "
+            "every state that is not absorbing."
+        )
+    moves = coo_array((rates[leaves & stays], (rows[leaves & stays], columns[leaves & stays])), (len(numbers),) * 2)
+    absorbed = np.bincount(rows[leaves & ~stays], rates[leaves & ~stays], len(numbers))
+    if "failure" not in states:
+        rest = absorbed - states["success"]
+        states["failure"] = np.where(rest > 1e-12 * absorbed, rest, 0)
+    return AbsorbingChain(moves - diags_array(moves.sum(axis=1) + absorbed), **states)
+
+
+def _read_transitions(path: Path) -> tuple[Floats, Floats, Floats]:
+    check_size(path, _most_bytes())
+    heading, _, body = decode(read_bytes(path), "this").lstrip().replace("\r", "\n").partition("\n")
+    if not re.fullmatch(r"ctmc|[0-9]+\s+[0-9]+", heading.strip(), re.IGNORECASE):
+        raise InputError(
+            f"its first line is {heading[:40]!r}, and not 'ctmc'. Give the rates of a continuous-time chain."
+        )
+    try:
+        with warnings.catch_warnings(action="ignore"):  # of an empty file, which is refused below
+            entries = np.loadtxt(StringIO(body), ndmin=2)
+    except ValueError as error:
+        raise InputError(f"{str(error).rstrip('.')}. Write each line as: source target rate.") from None
+    if entries.shape[1] != 3 or (entries[:, :2] % 1).any() or not (entries >= 0).all():
+        raise InputError("its lines are not two state numbers and a rate >= 0. Write each as: source target rate.")
+    return entries[:, 0], entries[:, 1], entries[:, 2]
+
+
+def _column_of(title: str) -> str | None:
+    plain = re.sub(r"[\s-]+", "_", title.strip().casefold())
+    return plain if plain in _COLUMNS else None
+
+
+def _read_states(matrix: Path) -> tuple[np.ndarray, dict[str, Any]]:
+    """The states' numbers in ascending order, and in that order the vectors and labels that the table has."""
+    path = matrix.with_name(matrix.name + ".states.csv")
+    if not path.exists():
+        raise InputError(
+            f"its table of states, {path.name}, is missing. Write it with the columns "
+            "state, initial, success and aoi_states."
+        )
+    with located(path.name):
+        header, cells, rows, _ = read_table(path, _column_of, _most_bytes())
+        names = [_column_of(title) for title in header]
+        columns = {name: column for name, column in zip(names, cells, strict=True) if name}
+        if lacking := [name for name in ("initial", "success", "aoi_states") if name not in columns]:
+            raise InputError(f"it lacks the column {lacking[0]}. Give state, initial, success and aoi_states.")
+        if len(columns) < sum(map(bool, names)) or not len(rows):
+            raise InputError(
+                "it has two columns of one name, or no rows. Give each column once, and a row for each state."
+            )
+        if unused := [title for title, name in zip(header, names, strict=True) if title and not name]:
+            progress.caution(
+                f"{path.name}: the columns {unused} are not read. The known ones are {', '.join(_COLUMNS)}."
+            )
+        if versions.COLUMN in columns:
+            versions.newest_in(read_numbers(versions.COLUMN, columns[versions.COLUMN], rows), versions.CHAIN)
+        numbers = read_numbers("state", columns["state"], rows) if "state" in columns else np.arange(len(rows))
+        order = np.argsort(numbers)
+        if (numbers % 1).any() or numbers.min() < 0 or not np.diff(numbers[order]).all():
+            raise InputError("the column state must hold whole numbers >= 0, each once. Renumber the states.")
+        states: dict[str, Any] = {
+            name: read_numbers(name, columns[name], rows)[order] for name in VECTORS[:3] if name in columns
+        }
+        marks = parse_column(
+            "aoi_states", as_list(columns["aoi_states"]), rows, lambda cell: parse_cell("preempt", cell, set())
+        )
+        labels = [unguard(text_of(cell)) for cell in as_list(columns.get("label", []))]
+    states |= {"aoi_states": marks[order], "labels": [labels[row] for row in order] if any(labels) else None}
+    return numbers[order].astype(np.int64), states

@@ -98,3 +98,13 @@ def storm(k: int, folder: Path) -> Callable[[], float]:
 
     ever = probability(formulas[1])
     return lambda: probability(formulas[0]) / ever
+
+
+def read(path: str, is_points: bool) -> int:
+    """Read a file, and count its rows."""
+    from fastaoi.files.points import read_points
+
+    if is_points:
+        return len(read_points(Path(path)).rows)
+    loaded = fa.load(path)
+    return len(loaded.initial) if isinstance(loaded, fa.AbsorbingChain) else loaded["aoi_mean"].size

@@ -56,3 +56,36 @@ def test_each_command_draws_a_picture(line, folder):
     pixels = image.imread("plot.png")[..., :3]
     assert (np.ptp(pixels, axis=2) > 0.2).sum() > 100, "no coloured data"
     assert "--force" in cli(line, "--mu", "1,0.5", "--plot", "plot.png").stderr
+
+
+def test_values_below_the_accuracy_floor_are_shown_as_such_and_never_ranked(ax):
+    grid = fa.sweep(fa.System((1, 0.5), 0.3), {"mu2": [0.5, 1, 5, 10], "freeze": [0.1, 0.2, 0.3]}, "aoi_sf@10")
+    values = grid["aoi_sf@10"].values
+    assert values[1].min() > 1e-15 > values[2:].max()
+    fa.plots.heatmap(grid, ax)
+    mesh, (ridge,) = ax.collections[0], ax.lines
+    grey = (mesh.to_rgba(mesh.get_array()) == mesh.cmap.get_under()).all(axis=-1)
+    assert grey.T.tolist() == (values < 1e-15).tolist() and "below 1e-15" in mesh.colorbar.ax.get_ylabel()
+    assert np.isnan(ridge.get_ydata()).tolist() == [False, False, True, True]
+    drawn = fa.plots.curves(grid, Figure().add_subplot())
+    assert drawn.get_yscale() == "log" and np.isnan(drawn.lines[0].get_ydata()).tolist() == [False, False, True, True]
+
+
+def test_a_metric_in_place_of_the_axes_is_named_as_the_mistake():
+    grid = fa.sweep(MAIN, {"mu2": [0.5, 1], "freeze": [0.1, 0.2]})
+    for draw in (fa.plots.heatmap, fa.plots.curves):
+        with pytest.raises(TypeError, match="metric='aoi_mean'"):
+            draw(grid, "aoi_mean")
+
+
+def test_a_data_array_or_a_derived_variable_is_drawn(ax):
+    grid = fa.sweep(MAIN, {"mu2": [0.5, 1, 2], "freeze": [0.1, 0.2]})
+    grid["gap"] = grid.peak_mean - grid.aoi_mean
+    fa.plots.curves(grid.aoi_mean, ax)
+    fa.plots.curves(grid, ax, "gap")
+    assert [line.get_ydata().tolist() for line in ax.lines] == [
+        *grid.aoi_mean.T.values.tolist(),
+        *grid.gap.T.values.tolist(),
+    ]
+    mesh = fa.plots.heatmap(grid.peak_mean / grid.aoi_mean, Figure().add_subplot()).collections[0]
+    np.testing.assert_array_equal(mesh.get_array().T, grid.peak_mean / grid.aoi_mean)

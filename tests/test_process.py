@@ -102,7 +102,8 @@ def test_a_damaged_cache_or_a_full_disk_only_costs_a_compilation(folder):
 
 def test_a_change_of_compile_options_outdates_the_cache(folder):
     shutil.copytree(Path(fa.__file__).parent, "fastaoi", ignore=shutil.ignore_patterns("__pycache__"))
-    call = "import numpy as np, fastaoi.linalg.products as p; p.dot(*np.ones((2, 1, 2))); print(len(p._dot.stats.cache_hits))"
+    call = "import numpy as np, fastaoi.linalg.products as p; p.dot(*np.ones((2, 1, 2)))"
+    call += "; print(len(p._dot.stats.cache_hits))"
     assert [python(call), python(call)] == ["0", "1"]
     options = folder / "fastaoi" / "jit" / "kernels.py"
     options.write_text(options.read_text().replace('"reassoc", ', ""))
@@ -110,7 +111,8 @@ def test_a_change_of_compile_options_outdates_the_cache(folder):
 
 
 def test_uncompiled_kernels_give_the_compiled_values():
-    call = "fa.sweep(fa.System((1, 0.5), 0.3), {'freeze': [0.3, 9], 'k': [3, math.inf]}, workers=1).to_array().values.ravel()"
+    axes = "{'freeze': [0.3, 9], 'k': [3, math.inf]}"
+    call = f"fa.sweep(fa.System((1, 0.5), 0.3), {axes}, workers=1).to_array().values.ravel()"
     printed = python(f"import math, fastaoi as fa; print(*{call})", env=os.environ | {"NUMBA_DISABLE_JIT": "1"})
     assert list(map(float, printed.split())) == pytest.approx(eval(call, {"fa": fa, "math": math}), rel=1e-13)
 

@@ -107,7 +107,7 @@ def test_a_result_with_a_failed_point_saved_again_by_pandas(name, index, folder)
     with pytest.warns(RuntimeWarning):
         table = fa.sweep(S, pd.DataFrame({"Error": ["x", "y", "z"], "k": [1, math.inf, 2]}), engine="sparse", out=name)
     if name.endswith("csv"):
-        pd.read_csv(name, float_precision="round_trip").iloc[::-1].to_csv(name, index=index)
+        pd.read_csv(name, engine="pyarrow").iloc[::-1].to_csv(name, index=index)
     else:
         pd.read_parquet(name).iloc[::-1].to_parquet(name, index=index)
     xr.testing.assert_equal(fa.load(name), table.isel(point=slice(None, None, -1)))

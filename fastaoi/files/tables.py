@@ -10,7 +10,7 @@ import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,9 +18,6 @@ from fastaoi import progress
 from fastaoi.errors import InputError, LimitError
 from fastaoi.files.atomic import check_size, read_bytes
 from fastaoi.files.text import decode
-
-if TYPE_CHECKING:
-    pass
 
 MAX_UNPACKED_BYTES = 500_000_000
 MAX_CELLS = 50_000_000

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from fastaoi.errors import InputError
 from fastaoi.files.atomic import writing
 from fastaoi.files.datasets import result_names
-from fastaoi.plots import laws, studies
+from fastaoi.plots import heatmaps, laws, studies
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -65,7 +65,7 @@ def sweep_figure(result: "xr.Dataset") -> Figure:
     """A panel for each variable."""
     names = result_names(result)
     figure, axes = panels(len(names))
-    draw = studies.heatmap if check_sweep(result[names[0]].shape) else studies.curves
+    draw = heatmaps.heatmap if check_sweep(result[names[0]].shape) else studies.curves
     for name, ax in zip(names, axes, strict=True):
         draw(result, ax, name)
     return figure

@@ -5,15 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
-from matplotlib.colors import LogNorm
 
 import fastaoi
 from fastaoi.errors import InputError
-from fastaoi.files.datasets import BEST_FREEZE, POINT, result_names
+from fastaoi.files.datasets import POINT
 from fastaoi.model import checks
-from fastaoi.plots import style
-from fastaoi.solution.metrics import parse_metric
+from fastaoi.plots import style, variables
 from fastaoi.studies.convergence import measures
 from fastaoi.studies.optimize import Optimum
 
@@ -21,19 +18,26 @@ if TYPE_CHECKING:
     import xarray as xr
 
 MAX_CURVES = 12
-_PIXELS = 1200  # along one axis of a heat map
 
 
-def curves(result: "xr.Dataset", ax: Axes | None = None, metric: str | None = None, x: str | None = None) -> Axes:
-    """A sweep's metric along the axis `x` (default: the longest), with a curve for each value of the other axes."""
-    data = _variable(result, metric)
+def curves(
+    result: "xr.Dataset | xr.DataArray", ax: Axes | None = None, metric: str | None = None, x: str | None = None
+) -> Axes:
+    """A sweep's metric along the axis `x` (default: the longest), with a curve for each value of the other axes.
+
+    Violation probabilities below the accuracy floor are left out.
+    """
+    style.check_axes(ax)
+    data = variables.chosen(result, metric)
+    if not data.ndim:
+        raise InputError("this is a single value, with no axis to draw it along. Select fewer coordinates.")
     dims = [str(dim) for dim in data.dims]
     x = max(dims, key=lambda dim: data.sizes[dim]) if x is None else checks.choice("x", x, [*map(str, data.coords)])
     others = [dim for dim in dims if dim not in data[x].dims]
     if (count := data.size // data[x].size) > MAX_CURVES:
         raise InputError(f"that would be {count} curves, past the limit of {MAX_CURVES}. Select some, or use heatmap.")
-    ax, data = style.axes(ax), data.sortby(x)
-    positions, scale = _positions(data[x].values)
+    ax, data = style.axes(ax), data.where(~variables.below_floor(data)).sortby(x)
+    positions, scale = style.positions(data[x].values)
     marks: dict[str, Any] = {"marker": "o", "markersize": 4} if len(positions) <= 25 or POINT in dims else {}
     for place, chosen in enumerate(product(*(range(data.sizes[dim]) for dim in others))):
         curve = data.isel(dict(zip(others, chosen, strict=True)))
@@ -41,47 +45,11 @@ def curves(result: "xr.Dataset", ax: Axes | None = None, metric: str | None = No
         ax.plot(
             positions, curve.values, linestyle="none" if POINT in dims else "-" * (1 + place // 10), label=text, **marks
         )
-    ax.set(xlabel=style.label(x), ylabel=style.label(str(data.name)), xscale=scale)
-    ax.set_yscale("log" if _spans_decades(data.values) else "linear")
-    _name_ticks(ax.xaxis, data[x].values, positions)
+    ax.set(xlabel=style.label(x), ylabel=style.label(variables.name_of(data)), xscale=scale)
+    ax.set_yscale("log" if variables.wants_log_scale(data) else "linear")
+    style.name_ticks(ax.xaxis, data[x].values, positions)
     if others:
         ax.legend()
-    return ax
-
-
-def heatmap(result: "xr.Dataset", ax: Axes | None = None, metric: str | None = None) -> Axes:
-    """A sweep's metric over two axes, with its optimum marked, and the best freeze along the other axis."""
-    data = _variable(result, metric).squeeze()
-    if data.ndim != 2:
-        raise InputError(f"a heat map needs two axes, got {dict(data.sizes)}. Select with .sel(), or use curves.")
-    x, y = sorted(map(str, data.dims), key=lambda dim: dim.startswith("freeze"))
-    ax, data = style.axes(ax), data.sortby([x, y]).transpose(y, x)
-    (across, xscale), (up, yscale) = _positions(data[x].values), _positions(data[y].values)
-    rows, columns = (slice(None, None, len(axis) // _PIXELS + 1) for axis in (up, across))
-    norm = LogNorm() if _spans_decades(data.values) else None
-    edges = _edges(across[columns], xscale), _edges(up[rows], yscale)
-    mesh = ax.pcolormesh(*edges, data.values[rows, columns], norm=norm, rasterized=True)
-    ax.figure.colorbar(mesh, ax=ax, label=style.label(str(data.name)))
-    if data.name != BEST_FREEZE and data.notnull().any():
-        cost = np.nan_to_num(parse_metric(str(data.name)).sign * data.values, nan=np.inf)
-        if y.startswith("freeze"):
-            ridge = np.where(np.isfinite(cost.min(axis=0)), up[cost.argmin(axis=0)], np.nan)
-            ax.plot(across, ridge, color="tab:orange", label="best freeze")
-        row, column = np.unravel_index(cost.argmin(), cost.shape)
-        star: dict[str, Any] = {
-            "markersize": 13,
-            "markeredgecolor": "white",
-            "color": "tab:red",
-            "clip_on": False,
-            "zorder": 5,
-        }
-        ax.plot(across[column], up[row], "*", label=f"optimum: {data.values[row, column]:.5g}", **star)
-        ax.legend(loc="upper left")
-    ax.set(xlabel=style.label(x), ylabel=style.label(y), xscale=xscale, yscale=yscale)
-    ax.set(xlim=edges[0][[0, -1]], ylim=edges[1][[0, -1]])
-    _name_ticks(ax.xaxis, data[x].values, across)
-    _name_ticks(ax.yaxis, data[y].values, up)
-    ax.grid(False)
     return ax
 
 
@@ -94,9 +62,17 @@ def optimum(best: Optimum, ax: Axes | None = None) -> Axes:
     ax.plot(values["freeze"], values, label="freeze/preempt" if best.system.preempt else "freeze-only")
     ax.axhline(best.zero_wait, color="0.4", linestyle="--", label="zero wait")
     ax.plot(
-        best.freeze, best.value, "*", color="tab:red", markersize=13, clip_on=False, label=f"best: {best.freeze:.4g}"
+        best.freeze,
+        best.value,
+        "*",
+        color="tab:red",
+        markersize=13,
+        clip_on=False,
+        label=f"best: {best.value:.5g} at freeze = {best.freeze:.4g}",
     )
     ax.set(xlabel=style.label("freeze"), ylabel=style.label(best.metric), xlim=(0, stop))
+    if values.max() > (top := 3 * max(best.value, best.zero_wait)):  # some rules' age explodes as the freeze vanishes
+        ax.set_ylim(0, top)
     ax.legend()
     return ax
 
@@ -119,36 +95,3 @@ def convergence(study: "xr.Dataset", ax: Axes | None = None) -> Axes:
     ax.set(xlabel=style.label("k"), ylabel="relative error, or largest CDF gap", xscale="log", yscale="log")
     ax.legend(loc="lower left")
     return ax
-
-
-def _variable(result: "xr.Dataset", metric: str | None) -> "xr.DataArray":
-    names = result_names(result)
-    return result[names[0] if metric is None else checks.choice("metric", metric, names)]
-
-
-def _spans_decades(values: np.ndarray) -> bool:
-    finite = values[np.isfinite(values)]
-    return bool(finite.size and 0 < 100 * finite.min() < finite.max())
-
-
-def _positions(values: np.ndarray) -> tuple[np.ndarray, str]:
-    """Where sorted values go on an axis, and its scale. An axis with inf or text has its values equally spaced."""
-    if values.dtype.kind in "iuf" and np.isfinite(values).all():
-        return values, style.scale(values)
-    return np.unique(values, return_inverse=True)[1], "linear"
-
-
-def _name_ticks(axis: Axis, values: np.ndarray, positions: np.ndarray) -> None:
-    if values.dtype.kind not in "iuf" or not np.isfinite(values).all():
-        chosen = np.unique(np.linspace(0, len(values) - 1, 9).round().astype(int))
-        texts = [
-            f"{value:.4g}".replace("inf", "∞") if isinstance(value, float) else str(value) for value in values[chosen]
-        ]
-        axis.set_ticks(positions[chosen], texts, parse_math=False)
-
-
-def _edges(centres: np.ndarray, scale: str) -> np.ndarray:
-    points = np.log(centres) if scale == "log" else centres.astype(float)
-    padded = np.pad(points, 1, "reflect", reflect_type="odd")
-    middles = (padded[1:] + padded[:-1]) / 2
-    return np.exp(middles) if scale == "log" else middles

@@ -4,7 +4,9 @@ import math
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 
+from fastaoi.errors import InputTypeError
 from fastaoi.model.parameters import Form, parameter_named, split_name
 from fastaoi.solution.metrics import parse_metric
 
@@ -17,7 +19,18 @@ _NAMES = {
 }
 
 
+def check_axes(ax: object) -> None:
+    if not (ax is None or isinstance(ax, Axes)):
+        cure = (
+            f"To choose what is drawn, write metric={ax!r}, or law= for a solution."
+            if isinstance(ax, str)
+            else "Leave it out for a new figure."
+        )
+        raise InputTypeError(f"ax must be matplotlib axes, got {ax!r:.200}. {cure}")
+
+
 def axes(ax: Axes | None) -> Axes:
+    check_axes(ax)
     if ax is None:
         from matplotlib import pyplot
 
@@ -70,3 +83,19 @@ def scale(values: np.ndarray) -> str:
         if ratios.std() / ratios.mean() < steps.std() / steps.mean() and ordered[-1] >= 10 * ordered[0]
         else "linear"
     )
+
+
+def positions(values: np.ndarray) -> tuple[np.ndarray, str]:
+    """Where sorted values go on an axis, and its scale. An axis with inf or text has its values equally spaced."""
+    if values.dtype.kind in "iuf" and np.isfinite(values).all():
+        return values, scale(values)
+    return np.unique(values, return_inverse=True)[1], "linear"
+
+
+def name_ticks(axis: Axis, values: np.ndarray, places: np.ndarray) -> None:
+    if values.dtype.kind not in "iuf" or not np.isfinite(values).all():
+        chosen = np.unique(np.linspace(0, len(values) - 1, 9).round().astype(int))
+        texts = [
+            f"{value:.4g}".replace("inf", "∞") if isinstance(value, float) else str(value) for value in values[chosen]
+        ]
+        axis.set_ticks(places[chosen], texts, parse_math=False)

@@ -16,6 +16,9 @@ from fastaoi.model.traffic import Traffic
 from fastaoi.solution.distribution import LEAST_VARIANCE
 from fastaoi.solution.protocols import ISF, LAWS, PPF, SF, Moments, Questions
 
+SMALLEST_SF = 1e-15
+"""The floor below which a violation probability has no relative accuracy, and cannot be ranked."""
+
 DEFAULT_METRICS = ("aoi_mean", "peak_mean")
 _NUMBER = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _SOURCE = r"([1-9][0-9]*)?"

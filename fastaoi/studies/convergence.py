@@ -17,7 +17,7 @@ from fastaoi.model import checks
 from fastaoi.model.parameters import as_attributes, parameters_of
 from fastaoi.model.points import Points
 from fastaoi.model.system import System, check_system
-from fastaoi.solution.metrics import Metric, parse_metric, parse_metrics
+from fastaoi.solution.metrics import SMALLEST_SF, Metric, parse_metric, parse_metrics
 from fastaoi.solution.result import Solution
 from fastaoi.studies.cautions import NO_FREEZE
 from fastaoi.studies.evaluation import evaluate
@@ -160,7 +160,7 @@ def _error_function(system: System, metric: str) -> Callable[[int], float]:
         return cache(lambda k: cdf_distance(solve(replace(system, k=k)), limit, metric))
     (chosen,) = parse_metrics([metric], system)
     exact = _at_orders(system, [math.inf], [chosen], "auto").item()
-    if not exact > (1e-15 if chosen.kind == "sf" else 0):
+    if not exact > (SMALLEST_SF if chosen.kind == "sf" else 0):
         raise LimitError(f"{metric} is {exact:g} at k=inf, too small for a relative error. Lower its threshold.")
     return cache(lambda k: _at_orders(system, [k], [chosen], "auto").item() / exact - 1)
 

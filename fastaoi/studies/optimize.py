@@ -14,7 +14,7 @@ from fastaoi.errors import LimitError, NoLongRunError
 from fastaoi.model import checks
 from fastaoi.model.points import Points
 from fastaoi.model.system import System, check_system, weights_of, zero_wait
-from fastaoi.solution.metrics import Metric, parse_metric, parse_metrics
+from fastaoi.solution.metrics import SMALLEST_SF, Metric, parse_metric, parse_metrics
 from fastaoi.studies import brent
 from fastaoi.studies.evaluation import Results, evaluate
 
@@ -24,7 +24,6 @@ _SCAN = {0: 14, 1: 14, 2: 28, None: 48}
 _NOISE = {0: 1e-12, 1: 1e-12, 2: 1e-10, None: 1e-8}
 """Relative differences that count as ties."""
 _TAILS_AT_ONCE = 8  # freezes of a scan in one batch. More would waste more work past a refusal
-_SMALLEST_SF = 1e-15
 
 
 @dataclass(frozen=True)
@@ -159,8 +158,8 @@ def best_freezes(
             f"{metric.name} still improves as the freeze shrinks to {best[row]:.3g}, and this dispatch rule needs some "
             "freeze, so its optimum is not attained. Use the shortest freeze that you can afford.",
         )
-    for row in np.flatnonzero((lowest < _SMALLEST_SF) & (metric.kind == "sf")).tolist():
-        failures.setdefault(row, f"{metric.name} is below {_SMALLEST_SF:g}, too small to rank. Lower its threshold.")
+    for row in np.flatnonzero((lowest < SMALLEST_SF) & (metric.kind == "sf")).tolist():
+        failures.setdefault(row, f"{metric.name} is below {SMALLEST_SF:g}, too small to rank. Lower its threshold.")
     best[list(failures)] = np.nan
     return Results(best[None], failures)
 

@@ -81,3 +81,14 @@ def test_one_distribution_beside_line(measure, method):
     truth = ours("reduced")
     row = measure(("M/PH/1/1", method, 4), ours if method == "ours" else theirs, lambda sf: np.abs(sf - truth).max())
     assert row.error < 1e-9
+
+
+@pytest.mark.sized("samples", [100], [10**3, 10**6], [])
+def test_fit(samples, measure):
+    data = work.latencies(samples)
+    mean_aoi = data.mean() + (data**2).mean() / (2 * data.mean())
+
+    def error(server):
+        return abs(fa.solve(fa.System([server])).aoi.mean() / mean_aoi - 1)
+
+    assert measure(("fit", "fit_server", samples), lambda: fa.fit_server(data), error).error < 0.02

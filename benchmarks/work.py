@@ -108,3 +108,8 @@ def read(path: str, is_points: bool) -> int:
         return len(read_points(Path(path)).rows)
     loaded = fa.load(path)
     return len(loaded.initial) if isinstance(loaded, fa.AbsorbingChain) else loaded["aoi_mean"].size
+
+
+def latencies(samples: int, seed: int = 0) -> np.ndarray:
+    """A floor, a narrow bulk and a long tail."""
+    return 15 + 5 * seed + np.random.default_rng(seed).lognormal(1.2, 1.1, samples)

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from fastaoi.engines.solving import solve
     from fastaoi.errors import LimitError
     from fastaoi.files.loading import load
+    from fastaoi.latencies.fitting import fit_server
     from fastaoi.model.dispatch import View
     from fastaoi.model.service import Erlang, PhaseType, fit_service
     from fastaoi.model.system import Server, System
@@ -34,6 +35,7 @@ _HOMES = {
     "View": "model.dispatch",
     "build_chain": "chain.absorbing",
     "convergence": "studies.convergence",
+    "fit_server": "latencies.fitting",
     "fit_service": "model.service",
     "load": "files.loading",
     "optimize_freeze": "studies.optimize",
@@ -54,6 +56,7 @@ __all__ = [
     "View",
     "build_chain",
     "convergence",
+    "fit_server",
     "fit_service",
     "load",
     "optimize_freeze",

@@ -41,7 +41,7 @@ def notice(message: str) -> None:
 
 
 def caution(message: str) -> None:
-    """Say that something given has no effect. Where nothing else is reported, this is a warning."""
+    """Say that something given has no effect, or may mislead. Where nothing else is reported, this is a warning."""
     if _reporting.get():
         print(message, file=sys.stderr)
     else:

@@ -2,13 +2,14 @@
 
 import functools
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import click
 
+from fastaoi.cli.links import Link, fit_links
 from fastaoi.errors import InputError
 from fastaoi.model.parameters import PARAMETERS, Form, Parameter, check_value, split_name, with_parameters
 from fastaoi.model.system import POLICIES, System
@@ -107,11 +108,28 @@ def _settings(parameter: Parameter) -> dict[str, Any]:
 _SYSTEM_OPTIONS: dict[str, tuple[str, dict[str, Any]]] = {
     **{kind: (parameter.option, _settings(parameter)) for kind, parameter in PARAMETERS.items()},
     "file": ("--system", {"type": FILE, "metavar": "FILE", "help": "A TOML file, in place of the servers' options."}),
+    "latencies": (
+        "--latencies",
+        {
+            "type": FILE,
+            "metavar": "FILE",
+            "multiple": True,
+            "help": "In place of --mu, once for each server: a list, a table or a ping log to fit it to.",
+        },
+    ),
+    "columns": (
+        "--latency-column",
+        {"metavar": "NAME", "multiple": True, "help": "The column of latencies, once for all files or once for each."},
+    ),
+    "fit_order": ("--fit-order", {"type": NUMBER, "help": "The most phases of a fitted server. Default: 40."}),
 }
 
 
 class SystemOptions(dict[str, Any]):
     """The system options that were given."""
+
+    links: Sequence[Link] = ()
+    """What `build` fitted to the files of latencies."""
 
     def build(self, swept: Collection[str] = (), chooses_freeze: bool = False) -> System:
         """Other options override a file's settings. Rates and shares that are all `swept` need no option."""
@@ -124,7 +142,7 @@ class SystemOptions(dict[str, Any]):
         stand_in = (
             {"freeze": 1.0} if freezes and "policy" in self and not self.keys() & {"freeze", "freeze_rate"} else {}
         )
-        system = SystemOptions(stand_in | self)._build(swept)
+        system = self._build(swept, stand_in)
         self._caution(system, swept, freezes, chooses_freeze)
         return system
 
@@ -144,10 +162,10 @@ class SystemOptions(dict[str, Any]):
         for message in unused:
             click.echo(message, err=True)
 
-    def _build(self, swept: Collection[str]) -> System:
+    def _build(self, swept: Collection[str], stand_in: dict[str, float]) -> System:
         if "freeze" in self and "freeze_rate" in self:
             raise click.UsageError("both --freeze and --freeze-rate are given. Keep one: the rate is 1/freeze.")
-        lists = {kind: values for kind, values in self.items() if kind != "file" and PARAMETERS[kind].among}
+        lists = {kind: values for kind, values in self.items() if kind in PARAMETERS and PARAMETERS[kind].among}
         base = self._servers({kind: lists[kind] for kind in lists if PARAMETERS[kind].among == "servers"}, swept)
         # Either list of sources replaces the file's, of whichever kind.
         sources: dict[str, Any] = {"arrivals": lists.get("arrival"), "shares": lists.get("share")}
@@ -156,26 +174,37 @@ class SystemOptions(dict[str, Any]):
         if any(sources.values()):
             base = replace(base, buffer=self.get("buffer", base.buffer), **sources)
         named = {f"{kind}{place}": value for kind, values in lists.items() for place, value in enumerate(values, 1)}
-        return with_parameters(base, named | {name: self[name] for name in self.keys() - {"file", *lists}})
+        single = {name: value for name, value in self.items() if name in PARAMETERS and name not in lists}
+        return with_parameters(base, stand_in | named | single)
 
     def _servers(self, lists: dict[str, list[float]], swept: Collection[str]) -> System:
-        """The file's system, or one with as many servers as there are rates."""
+        """The file's system, or fitted servers, or as many plain ones as there are rates."""
+        for origin, clashing in (("file", ["latencies", *lists]), ("latencies", ["mu", "order", "scv"])):
+            if origin in self and (others := [name for name in clashing if name in self]):
+                raise click.UsageError(
+                    f"both {_SYSTEM_OPTIONS[origin][0]} and {_SYSTEM_OPTIONS[others[0]][0]} are given. Keep one."
+                )
+        if "latencies" not in self and (idle := [name for name in ("columns", "fit_order") if name in self]):
+            raise click.UsageError(f"{_SYSTEM_OPTIONS[idle[0]][0]} needs --latencies. Add that, or leave it out.")
         if "file" in self:
-            if lists:
-                raise click.UsageError(f"both --system and {PARAMETERS[next(iter(lists))].option} are given. Keep one.")
             from fastaoi.files.systems import read_system
 
             return read_system(self["file"])
-        rates = self.get("mu") or _placeholders("mu", swept)
-        if not rates:
-            raise click.UsageError("the servers are missing. Give their rates, as in --mu 0.5,0.1, or --system FILE.")
+        count = len(self.get("latencies") or self.get("mu") or _placeholders("mu", swept) or ())
+        if not count:
+            raise click.UsageError(
+                "the servers are missing. Give their rates, as in --mu 0.5,0.1, or --system FILE, or --latencies FILE."
+            )
         for kind, values in lists.items():
-            if len(values) != len(rates):
+            if len(values) != count:
                 raise click.UsageError(
-                    f"{PARAMETERS[kind].option} has {len(values)} values, but there are {len(rates)} servers. "
+                    f"{PARAMETERS[kind].option} has {len(values)} values, but there are {count} servers. "
                     "Give one for each."
                 )
-        return System([1.0] * len(rates))
+        if "latencies" not in self:
+            return System([1.0] * count)
+        self.links = fit_links(self["latencies"], self.get("columns", ()), self.get("fit_order", 40), "loss" in self)
+        return System([link.server for link in self.links])
 
 
 def _placeholders(kind: str, swept: Collection[str]) -> list[float] | None:
@@ -195,7 +224,9 @@ def system(command: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(command)
     def wrapped(**options: Any) -> Any:
         given = {name: options.pop(name) for name in _SYSTEM_OPTIONS}
-        return command(SystemOptions({name: value for name, value in given.items() if value is not None}), **options)
+        return command(
+            SystemOptions({name: value for name, value in given.items() if value not in (None, ())}), **options
+        )
 
     for name, (flag, settings) in reversed(_SYSTEM_OPTIONS.items()):
         click.option(flag, name, **settings)(wrapped)

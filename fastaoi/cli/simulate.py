@@ -33,6 +33,8 @@ def simulate(
 ) -> None:
     """Simulate a system of any size, with 95 % confidence intervals.
 
+    With --latencies it serves from the samples themselves, and --engine adds the fitted servers' values to compare.
+
     \b
     Example:
       fastaoi simulate --mu 0.5,0.1 --freeze 1 --updates 1e7 --engine auto
@@ -46,7 +48,7 @@ def simulate(
     options.check_plots(force, plot)
     solution = fastaoi.solve(system, engine) if engine else None
     exact = {metric.name: metric.of(solution) for metric in chosen if solution}
-    run = fastaoi.simulate(system, updates, seed)
+    run = fastaoi.simulate(system, updates, seed, latencies=[link.samples for link in given.links] or None)
     found = {metric.name: (metric.of(run), *metric.interval(run, _CONFIDENCE)) for metric in chosen}
     if as_json:
         fields = {
@@ -59,7 +61,8 @@ def simulate(
         output.print_json(system, about | fields | output.utilizations(run.utilization) | compared)
     else:
         busy = ", ".join(map(output.percent, run.utilization))
-        output.print_system(system, ("Run", f"{run.updates:,} updates, seed {run.seed}"), ("Busy", busy))
+        served = ", served from the measured latencies" if given.links else ""
+        output.print_system(system, ("Run", f"{run.updates:,} updates, seed {run.seed}{served}"), ("Busy", busy))
         rows = [
             [name, *(output.figure(value, 6) for value in (*three, *[exact.get(name)] * bool(exact)))]
             for name, three in found.items()

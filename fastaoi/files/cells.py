@@ -22,7 +22,7 @@ _FLAGS = dict.fromkeys(("true", "yes", "y", "t", "on", "1", "1.0", "wahr", "vrai
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:e[-+]?[0-9]+)?")
 _MAYBE_GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _WORDS = {re.sub(r"[\s_/-]", "", word): word for word in (*BUILT_IN, *POLICIES)}
-_MISSING = ("", "nan", "na", "n/a", "#n/a", "#num!", "null")
+MISSING = ("", "nan", "na", "n/a", "#n/a", "#num!", "null")
 _MARK_NAMES = {",": "comma", ".": "point"}
 
 
@@ -39,6 +39,7 @@ def parse_cell(name: str, cell: object, marks: set[str]) -> float | bool | str:
     if form_of(name) == Form.WORD:
         return check_value(name, _WORDS.get(re.sub(r"[\s_/-]+", "", text), text))
     if form_of(name) == Form.FLAG:
+        text = text.replace(",", ".")
         if text not in _FLAGS:
             raise InputError(f"{cell!r} is neither true nor false. Write TRUE, FALSE, yes, no, 1 or 0.")
         return _FLAGS[text]
@@ -87,7 +88,7 @@ def read_numbers(name: str, column: Any, rows: Sequence[object], missing: bool =
 
     def parse(cell: object) -> float:
         text = _clean("" if cell is None else str(cell))
-        if text in _MISSING and missing:
+        if text in MISSING and missing:
             return math.nan
         if not text:
             raise InputError("the cell is empty. Fill it, or remove the row.")

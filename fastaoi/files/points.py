@@ -42,9 +42,8 @@ def read_points(path: Path) -> Table:
         columns = [[cell.strip() if isinstance(cell, str) else cell for cell in as_list(column)] for column in cells]
         comments = {row for row, first in enumerate(columns[0]) if _is_comment(first, columns, row, header)}
         if comments:
-            rows, *columns = (
-                [cell for row, cell in enumerate(all_) if row not in comments] for all_ in (rows, *columns)
-            )
+            rows = [number for row, number in enumerate(rows) if row not in comments]
+            columns = [[cell for row, cell in enumerate(column) if row not in comments] for column in columns]
         return _from_columns(header, columns, rows, mark)
 
 

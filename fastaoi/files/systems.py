@@ -1,6 +1,7 @@
 """A system as plain data: the form of a TOML file, and of the record inside results and checkpoints."""
 
 import difflib
+import json
 import math
 import re
 import tomllib
@@ -10,7 +11,7 @@ from typing import Any
 
 from fastaoi.errors import InputError, located
 from fastaoi.files import versions
-from fastaoi.files.atomic import check_size, read_bytes
+from fastaoi.files.atomic import check_size, read_bytes, writing
 from fastaoi.files.text import decode
 from fastaoi.model.parameters import PARAMETERS, parameters_of, with_parameters
 from fastaoi.model.service import Erlang, PhaseType, Service, fit_service
@@ -39,6 +40,19 @@ def read_toml(path: Path) -> System:
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"this is not valid TOML: {error}. Correct that line.") from None
     return from_data(data, text)
+
+
+def write_system(system: System, target: Path, force: bool) -> None:
+    """Our numbers, words and lists are spelled in TOML as they are in JSON."""
+
+    def lines(entries: Mapping[str, Any]) -> str:
+        text = "".join(f"{key} = {json.dumps(value)}\n" for key, value in entries.items())
+        return text.replace("[[", "[\n    [").replace("], [", "],\n    [").replace("]]", "],\n]")
+
+    data: dict[str, Any] = {"format_version": versions.first_to_know(parameters_of(system))} | to_data(system)
+    servers = "".join(f"\n[[servers]]\n{lines(server)}" for server in data.pop("servers"))
+    with writing(target, force) as path:
+        path.write_text(lines(data) + servers, encoding="utf-8")
 
 
 def from_data(data: Mapping[str, Any], text: str = "") -> System:

@@ -1,4 +1,4 @@
-"""The one way in for tables: points, results and the states of a chain, as CSV or as an xlsx workbook.
+"""The one way in for tables: points, results, latencies and the states of a chain, as CSV or as an xlsx workbook.
 
 It finds the encoding, the delimiter and the header, and leaves the meaning of the cells to its callers.
 """
@@ -35,7 +35,7 @@ class Cells(NamedTuple):
     header: list[str]
     columns: list[Any]
     """Arrow arrays of text for a CSV file, and lists of values for a workbook."""
-    rows: Sequence[object]
+    rows: Sequence[int]
     """What the user calls each row."""
     mark: str
     """The decimal mark to assume where no cell proves one, or ""."""
@@ -44,11 +44,17 @@ class Cells(NamedTuple):
 def read_table(path: Path, is_name: IsName, most_bytes: float) -> Cells:
     check_size(path, most_bytes)
     data = read_bytes(path)
+    return table_of_workbook(data, is_name) if is_workbook(data) else table_of_text(decode(data, "this"), is_name)
+
+
+def is_workbook(data: bytes) -> bool:
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("this is an old or encrypted Excel file. Save it as xlsx or CSV.")
-    if data.startswith(b"PK\x03\x04"):
-        return _from_rows(_read_workbook(data, is_name), is_name, ".")
-    return _read_text(decode(data, "this"), is_name)
+    return data.startswith(b"PK\x03\x04")
+
+
+def table_of_workbook(data: bytes, is_name: IsName) -> Cells:
+    return _from_rows(_read_workbook(data, is_name), is_name, ".")
 
 
 def as_list(column: Any) -> list[Any]:
@@ -59,7 +65,7 @@ def text_of(cell: object) -> str:
     return "" if cell is None else str(cell).strip()
 
 
-def _read_text(text: str, is_name: IsName) -> Cells:
+def table_of_text(text: str, is_name: IsName) -> Cells:
     import pyarrow as pa
 
     top = "\n".join(text[:200_000].splitlines()[:_HEADER_ROWS])

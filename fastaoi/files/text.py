@@ -32,7 +32,7 @@ def decode(data: bytes, name: str) -> str:
             continue
         if "\0" not in text:
             if encoding == "cp1252":
-                progress.notice(
+                progress.caution(
                     "The file is not UTF-8, so it is read as cp1252. If its text looks wrong, save it as UTF-8."
                 )
             return text.lstrip("\ufeff").rstrip("\x1a")

@@ -19,8 +19,8 @@ if TYPE_CHECKING:
 _MOST_SOURCES = 5
 
 
-def panels(count: int) -> tuple[Figure, list[Axes]]:
-    columns = 2 if count == 4 else min(count, 3)
+def panels(count: int, columns: int | None = None) -> tuple[Figure, list[Axes]]:
+    columns = columns or (2 if count == 4 else min(count, 3))
     rows = math.ceil(count / columns)
     figure = Figure(figsize=(5.2 * columns, 3.9 * rows), layout="constrained")
     return figure, [figure.add_subplot(rows, columns, place + 1) for place in range(count)]

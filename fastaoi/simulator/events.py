@@ -10,7 +10,7 @@ from fastaoi.jit import bare_kernel, tiny_helper
 from fastaoi.model import asking
 from fastaoi.model.system import System, weights_of
 from fastaoi.simulator.deciding import Decider, decide, view_of
-from fastaoi.simulator.services import Services, draw
+from fastaoi.simulator.services import Services, draw, has_empty_pool
 from fastaoi.simulator.state import (
     ARRIVAL,
     BIRTHS,
@@ -27,8 +27,9 @@ from fastaoi.simulator.state import (
     free,
     is_obsolete,
 )
+from fastaoi.simulator.supply import Supply
 
-_PAUSED, _MUST_ASK, _SENDS_FOR_EVER, _IDLE_FOR_GOOD = range(4)
+_PAUSED, _MUST_ASK, _MUST_REFILL, _SENDS_FOR_EVER, _IDLE_FOR_GOOD = range(5)
 _MOST_SENDS_AT_ONCE = 1_000_000
 _WORK_OF_ASKING = 1000  # events that take as long as a call into Python
 
@@ -48,14 +49,15 @@ class _Model(NamedTuple):
 class World:
     """A running system, in units of the fastest server's mean service time."""
 
-    def __init__(self, system: System, random: np.random.Generator) -> None:
+    def __init__(self, system: System, supplies: dict[int, Supply], random: np.random.Generator) -> None:
         self.system, self.unit = system, 1 / max(server.rate for server in system.servers)
         weights, losses = np.array(weights_of(system)), np.array([server.loss for server in system.servers])
         arrival_rate = float(weights.sum() * self.unit) if system.arrivals else 0.0
         shares = np.cumsum(weights / weights.max())
         freeze, k = system.freeze / self.unit, float(system.k)
         self._model = _Model(freeze, k, system.preempt, system.buffer, arrival_rate, shares / shares[-1], losses)
-        self._services, self._random = Services.of(system, self.unit), random
+        self._services, self._random = Services.of(system, self.unit, supplies), random
+        self._supplies = supplies
         self._decider = Decider.of(system.dispatch, len(system.servers))
         self.state = State.idle(system)
         self.accepted = self.events = 0
@@ -77,11 +79,19 @@ class World:
             if outcome == _MUST_ASK:
                 self._decider.learn(self.system.dispatch, self.state)
                 work += _WORK_OF_ASKING
+            elif outcome == _MUST_REFILL:
+                self._refill()
             elif outcome != _PAUSED:
                 refusal = asking.sends_for_ever if outcome == _SENDS_FOR_EVER else asking.idles_for_good
                 raise refusal(self.system.dispatch, view_of(self.state))
         self.accepted += filled
         return filled
+
+    def _refill(self) -> None:
+        pools, left = self._services.pools, self._services.left
+        for server in np.flatnonzero(left == 0).tolist():
+            pools[server] = self._supplies[server].draw(pools.shape[1], self._random) / self.unit
+            left[server] = pools.shape[1]
 
 
 @bare_kernel
@@ -101,6 +111,8 @@ def _run(
         if state.source[OFFERED] != NONE:
             if state.counts[SENDS_AT_ONCE] > _MOST_SENDS_AT_ONCE:
                 return _SENDS_FOR_EVER, filled, work
+            if has_empty_pool(services):
+                return _MUST_REFILL, filled, work
             if not decide(decider, state):
                 return _MUST_ASK, filled, work
             steps, sent = _send(model, services, decider, state, random)

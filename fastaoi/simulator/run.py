@@ -1,6 +1,6 @@
 """`simulate`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -16,6 +16,7 @@ from fastaoi.simulator.deciding import view_of
 from fastaoi.simulator.events import World
 from fastaoi.simulator.result import Record, Run
 from fastaoi.simulator.state import ELAPSED
+from fastaoi.simulator.supply import supplies_of
 
 MIN_UPDATES, MAX_UPDATES = 100, 100_000_000
 _BATCHES = 40
@@ -24,16 +25,33 @@ _SLICE = 20_000_000  # events times servers in one call of the kernel, so that C
 _MAX_WORK = 1e11
 
 
-def simulate(system: System, updates: int = 1_000_000, seed: Any = 0) -> Run:
-    """Simulate until the monitor has accepted so many `updates` from all sources, after a warm-up that is discarded.
+def simulate(system: System, updates: int = 1_000_000, seed: Any = 0, *, latencies: Sequence[Any] | None = None) -> Run:
+    """Estimate the laws of AoI and peak AoI by simulation, with confidence intervals.
 
-    The same `seed` gives the same run. With None, a new seed is drawn and kept as `run.seed`.
+    Parameters
+    ----------
+    system
+        A `System` of any size.
+    updates
+        How many updates the monitor accepts from all sources, after a warm-up that is discarded.
+    seed
+        The same seed gives the same run. With None, a new one is drawn and kept as `run.seed`.
+    latencies
+        For each server, what it serves from: samples to draw from independently, a frozen `scipy.stats` law, a
+        constant, or None for its own law. Its loss, and its rate's rank in the dispatch rule, stay as in `system`.
+
+    Examples
+    --------
+    >>> run = fa.simulate(fa.System([0.1]), 1000, latencies=[10.0])
+    >>> round(run.aoi.mean(), 9)
+    15.0
     """
     updates = checks.count("updates", updates, MIN_UPDATES, "Fewer give no confidence interval.")
     if updates > MAX_UPDATES:
         raise LimitError(f"updates={updates:,} is past the limit of {MAX_UPDATES:,}. Average runs with several seeds.")
     seed = checks.count("seed", np.random.SeedSequence().entropy if seed is None else seed, least=0)
-    world, warm_up = World(check_system(system), np.random.default_rng(seed)), 1000 + updates // 100
+    supplies = supplies_of(check_system(system), latencies)
+    world, warm_up = World(system, supplies, np.random.default_rng(seed)), 1000 + updates // 100
     state, total = world.state, warm_up + updates
     cycles, owners = np.empty((total, 2)), np.empty(total, np.int32)
     spans = [slice(*ends) for ends in pairwise(warm_up + np.arange(_BATCHES + 1) * updates // _BATCHES)]

@@ -1,0 +1,113 @@
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from fastaoi import progress
+from fastaoi.cli import options, output
+from fastaoi.cli.links import Link
+
+if TYPE_CHECKING:
+    from fastaoi.latencies.quality import Pair
+
+_WORDS = {
+    "latency_mean": "mean latency",
+    "latency_p99": "latency, percentile 99",
+    "aoi_mean": "mean one-server AoI",
+    "aoi_p99": "one-server AoI, percentile 99",
+}
+
+
+@click.command()
+@click.argument("files", nargs=-1, type=options.FILE)
+@options.system
+@click.option("-o", "--out", type=options.FILE, metavar="FILE", help="Write the fitted system to a .toml file.")
+@options.as_json
+@options.plot("the measured and fitted tails of latency and of AoI")
+@options.force
+def fit(
+    given: options.SystemOptions,
+    files: tuple[Path, ...],
+    out: Path | None,
+    as_json: bool,
+    plot: Path | None,
+    force: bool,
+) -> None:
+    """Fit a server to each file of latencies, and say how good the fit is.
+
+    \b
+    Example:
+      fastaoi fit --latencies wifi.log --latencies lte.csv -o links.toml --plot fit.png
+    """
+    from fastaoi.files.atomic import check_output
+    from fastaoi.files.systems import write_system
+    from fastaoi.latencies import quality
+
+    given["latencies"] = (*given.get("latencies", ()), *files)
+    if not given["latencies"]:
+        raise click.UsageError("the latencies are missing. Give --latencies FILE, once for each server.")
+    options.check_plots(force, plot)
+    out = out and check_output(out, force, (".toml",))
+    system = given.build()
+    found = [quality.compare(link.samples, link.server) for link in given.links]
+    if as_json:
+        fields = [_fields(*both, place) for place, both in enumerate(zip(given.links, found, strict=True), 1)]
+        output.print_json(system, {key: value for own in fields for key, value in own.items()})
+    for place, (link, pairs) in enumerate(zip(given.links, found, strict=True), 1):
+        if not as_json:
+            _print(link, pairs, place)
+        if (worst := max(abs(pairs[name].error) for name in ("aoi_mean", "aoi_p99"))) > quality.POOR:
+            progress.caution(
+                f"The fit to {link.path} is {output.percent(worst)} off in AoI. Try a higher --fit-order, and check "
+                "the answer with simulate --latencies."
+            )
+    if out:
+        write_system(system, out, force)
+        progress.notice(f"Wrote {out}. Use it with --system.")
+    if plot:
+        from fastaoi.plots import figures, fits
+
+        figure, axes = figures.panels(2 * len(found), columns=2)
+        for link, of_latency, of_aoi in zip(given.links, axes[::2], axes[1::2], strict=True):
+            fits.tails(link.samples, link.server, link.path.name, of_latency, of_aoi)
+        figures.save(figure, plot, force)
+
+
+def _fields(link: Link, pairs: "dict[str, Pair]", place: int) -> dict[str, Any]:
+    from fastaoi.latencies.measured import lag_one_correlation
+
+    fields = {
+        "file": str(link.path),
+        "samples": len(link.samples),
+        "phases": link.server.service.order,
+        "correlation": lag_one_correlation(link.samples),
+        "suggested_loss": link.loss,
+    }
+    for name, pair in pairs.items():
+        fields |= {f"measured_{name}": pair.measured, f"fitted_{name}": pair.fitted}
+    return {f"server{place}_{name}": value for name, value in fields.items()}
+
+
+def _print(link: Link, pairs: "dict[str, Pair]", place: int) -> None:
+    from fastaoi.latencies.measured import lag_one_correlation
+
+    lines = [
+        (f"Server {place}", f"{link.path}, {len(link.samples):,} latencies"),
+        ("Fit", f"rate {link.server.rate:.6g}, {link.server.service.order} phases"),
+        ("Correlation", f"{lag_one_correlation(link.samples):.2f} at lag 1"),
+    ]
+    if link.loss is not None:
+        lines.append(("Lost pings", f"{output.percent(link.loss)}, which suggests loss = {link.loss:.3g}"))
+    if place > 1:
+        click.echo()
+    output.print_lines(lines)
+    rows = [
+        [
+            _WORDS[name],
+            output.figure(pair.measured, 5),
+            output.figure(pair.fitted, 5),
+            output.percent(round(pair.error, 4)),
+        ]
+        for name, pair in pairs.items()
+    ]
+    output.print_table(["", "measured", "fitted", "error"], rows)

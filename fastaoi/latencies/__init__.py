@@ -1,0 +1,1 @@
+"""Measured latencies, and the servers that are fitted to them."""

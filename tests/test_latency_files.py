@@ -104,7 +104,7 @@ def test_a_workbook(header, folder):
 
 def test_the_user_names_a_column(folder):
     assert read("rtt_up,rtt_down\n1,2\n3,4\n", folder, "RTT_down").latencies.tolist() == [2, 4]
-    with pytest.raises(ValueError, match="no column 'up'.*'rtt_up', 'rtt_down'"):
+    with pytest.raises(ValueError, match=r"no column 'up'.*'rtt_up', 'rtt_down'"):
         read("rtt_up,rtt_down\n1,2\n3,4\n", folder, "up")
 
 

@@ -1,5 +1,7 @@
 """An absorbing chain in the paper's form: a system's, or one that a user brings, with its checks."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any
 
@@ -69,7 +71,7 @@ class AbsorbingChain:
         return f"<AbsorbingChain with {self.generator.shape[0]:,} states and {self.generator.nnz:,} non-zeros>"
 
     @classmethod
-    def _trusted(cls, chains: Chains, labels: Sequence[str]) -> "AbsorbingChain":
+    def _trusted(cls, chains: Chains, labels: Sequence[str]) -> AbsorbingChain:
         chain = cls.__new__(cls)
         indptr, indices, values, _ = chains.generator
         chain.generator = csr_array((values[0], indices, indptr), shape=(len(labels),) * 2)

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 import click
 
 from fastaoi.cli import options, output
+from fastaoi.reports import systems, table
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -59,7 +60,9 @@ def converge(
         fields = {str(name): variable.values.tolist() for name, variable in study.variables.items()}
         output.print_json(system, fields | {f"{name}_required_order": order for name, order in required.items()})
     else:
-        output.print_system(system, freeze=f"mean {system.freeze:.12g}, Erlang-k against deterministic")
+        click.echo(
+            table.lines_as_text(systems.describe(system, f"mean {system.freeze:.12g}, Erlang-k against deterministic"))
+        )
         for name in names:
             _print(study, name)
         if required:
@@ -96,8 +99,8 @@ def _print(study: "xr.Dataset", name: str) -> None:
     columns = {name: (name, 12), "error": (f"{name}_error", 3), "relative": (f"{name}_relative_error", 3)}
     columns = (columns if is_metric else {name: (name, 3)}) | {"rate": (f"{name}_rate", 3)}
     rows = [
-        [str(k), *(output.figure(study[variable].values[row], digits) for variable, digits in columns.values())]
+        [str(k), *(table.figure(study[variable].values[row], digits) for variable, digits in columns.values())]
         for row, k in enumerate(study["k"].values)
     ]
-    limit = [["inf", output.figure(float(study[f"{name}_limit"])), "", "", ""]] if is_metric else []
+    limit = [["inf", table.figure(float(study[f"{name}_limit"])), "", "", ""]] if is_metric else []
     output.print_table(["k", *columns], rows + limit)

@@ -6,6 +6,7 @@ import click
 from fastaoi import progress
 from fastaoi.cli import options, output
 from fastaoi.cli.links import Link
+from fastaoi.reports.table import Report, figure, percent
 
 if TYPE_CHECKING:
     from fastaoi.latencies.quality import Pair
@@ -58,7 +59,7 @@ def fit(
             _print(link, pairs, place)
         if (worst := max(abs(pairs[name].error) for name in ("aoi_mean", "aoi_p99"))) > quality.POOR:
             progress.caution(
-                f"The fit to {link.path} is {output.percent(worst)} off in AoI. Try a higher --fit-order, and check "
+                f"The fit to {link.path} is {percent(worst)} off in AoI. Try a higher --fit-order, and check "
                 "the answer with simulate --latencies."
             )
     if out:
@@ -67,10 +68,10 @@ def fit(
     if plot:
         from fastaoi.plots import figures, fits
 
-        figure, axes = figures.panels(2 * len(found), columns=2)
+        picture, axes = figures.panels(2 * len(found), columns=2)
         for link, of_latency, of_aoi in zip(given.links, axes[::2], axes[1::2], strict=True):
             fits.tails(link.samples, link.server, link.path.name, of_latency, of_aoi)
-        figures.save(figure, plot, force)
+        figures.save(picture, plot, force)
 
 
 def _fields(link: Link, pairs: "dict[str, Pair]", place: int) -> dict[str, Any]:
@@ -97,17 +98,16 @@ def _print(link: Link, pairs: "dict[str, Pair]", place: int) -> None:
         ("Correlation", f"{lag_one_correlation(link.samples):.2f} at lag 1"),
     ]
     if link.loss is not None:
-        lines.append(("Lost pings", f"{output.percent(link.loss)}, which suggests loss = {link.loss:.3g}"))
+        lines.append(("Lost pings", f"{percent(link.loss)}, which suggests loss = {link.loss:.3g}"))
     if place > 1:
         click.echo()
-    output.print_lines(lines)
     rows = [
         [
             _WORDS[name],
-            output.figure(pair.measured, 5),
-            output.figure(pair.fitted, 5),
-            output.percent(round(pair.error, 4)),
+            figure(pair.measured, 5),
+            figure(pair.fitted, 5),
+            percent(round(pair.error, 4)),
         ]
         for name, pair in pairs.items()
     ]
-    output.print_table(["", "measured", "fitted", "error"], rows)
+    output.print_report(Report(lines, ["", "measured", "fitted", "error"], rows))

@@ -1,4 +1,3 @@
-import math
 from pathlib import Path
 
 import click
@@ -50,15 +49,7 @@ def optimize(
             },
         )
     else:
-        shape = f"Erlang-{system.k}" if system.k < math.inf else "deterministic"
-        found = f"{best.freeze:.6g} is best (rate {1 / best.freeze:.6g}), {shape}" if best.freeze else "0 is best"
-        output.print_system(best.system, freeze=found)
-        rows = [
-            ["best freeze", output.figure(best.value), ""],
-            ["no freeze", output.figure(best.no_freeze), output.percent(best.gain_vs_no_freeze)],
-            ["zero wait", output.figure(best.zero_wait), output.percent(best.gain_vs_zero_wait)],
-        ]
-        output.print_table(["", metric, "gain against it"], rows)
+        click.echo(best)
     if plot:
         from fastaoi import plots
         from fastaoi.plots.figures import panels, save

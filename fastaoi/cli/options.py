@@ -66,8 +66,9 @@ def metrics(default: str) -> _Decorator:
         metavar="NAME,...",
         multiple=True,
         callback=lambda _context, _option, given: [name.strip() for part in given for name in part.split(",")] or None,
-        help="aoi_ or peak_ followed by mean, std, var, a percentile (p99.9) or a violation probability (sf@5); or "
-        f"generation_rate or delivery_rate. One source's is as in aoi2_mean. Default: {default}.",
+        help="aoi_ or peak_ followed by mean, std, var, a percentile (p99.9), a violation probability (sf@5) or "
+        "mgf@0.1; or generation_rate, delivery_rate or utilization1. One source's is as in aoi2_mean. "
+        f"Default: {default}.",
     )
 
 

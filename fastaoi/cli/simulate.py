@@ -5,8 +5,6 @@ import click
 from fastaoi.cli import options, output
 from fastaoi.model.system import weights_of
 
-_CONFIDENCE = 0.95
-
 
 @click.command()
 @options.system
@@ -41,33 +39,24 @@ def simulate(
     """
     system = given.build()
     import fastaoi
-    from fastaoi.solution.metrics import parse_metrics
+    from fastaoi.reports import results
 
-    chosen = parse_metrics(metrics or output.SUMMARY + output.RATES, system)
-    chosen = output.with_sources(chosen, len(weights_of(system)))
+    chosen = results.with_sources(results.metrics_to_report(metrics, system), len(weights_of(system)))
     options.check_plots(force, plot)
     solution = fastaoi.solve(system, engine) if engine else None
     exact = {metric.name: metric.of(solution) for metric in chosen if solution}
     run = fastaoi.simulate(system, updates, seed, latencies=[link.samples for link in given.links] or None)
-    found = {metric.name: (metric.of(run), *metric.interval(run, _CONFIDENCE)) for metric in chosen}
     if as_json:
         fields = {
             name + end: value
-            for name, three in found.items()
+            for name, three in results.estimates(run, chosen).items()
             for end, value in zip(("", "_low", "_high"), three, strict=True)
         }
-        about = {"updates": run.updates, "seed": run.seed, "confidence": _CONFIDENCE}
+        about = {"updates": run.updates, "seed": run.seed, "confidence": results.CONFIDENCE}
         compared = {f"exact_{name}": value for name, value in exact.items()}
         output.print_json(system, about | fields | output.utilizations(run.utilization) | compared)
     else:
-        busy = ", ".join(map(output.percent, run.utilization))
-        served = ", served from the measured latencies" if given.links else ""
-        output.print_system(system, ("Run", f"{run.updates:,} updates, seed {run.seed}{served}"), ("Busy", busy))
-        rows = [
-            [name, *(output.figure(value, 6) for value in (*three, *[exact.get(name)] * bool(exact)))]
-            for name, three in found.items()
-        ]
-        output.print_table(["metric", "estimate", "95 % from", "to", *["exact"] * bool(exact)], rows)
+        output.print_report(results.of_run(run, chosen, exact))
     if plot:
         from fastaoi.plots.figures import laws_figure, save
 

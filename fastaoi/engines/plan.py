@@ -3,6 +3,7 @@
     moments         the closed form, the reduced engine or the sparse engine
     distributions   the reduced engine's march, or uniformization by the delay line or by plain steps of the CSR chain;
                     and squaring, for a small chain that is too stiff for steps
+    mgf             the sparse chain, or the chain embedded at sojourns
 
 Each choice rests on one system's own numbers, so a point's value never depends on the batch around it.
 """
@@ -18,7 +19,7 @@ import numpy as np
 from fastaoi.arrays import Flags, Floats, Ints
 from fastaoi.chain import builder
 from fastaoi.chain.lift import count_entries
-from fastaoi.engines import closed_form
+from fastaoi.engines import closed_form, transform
 from fastaoi.engines.embedding import embedding
 from fastaoi.engines.network import Equations
 from fastaoi.engines.reduced import curves as marches
@@ -45,6 +46,7 @@ _SHORT_CHAIN, _QUICK_WORK = 100, 5e5
 _BATCH_ENTRIES = 300_000  # matrix entries in one part: enough to hide Python's overhead, and few enough for the cache
 _TYPICAL_AGE = 5  # means. Costs are compared at this age, so that the choice does not depend on the metrics
 _SINGLE_SOLVE = 0.01  # seconds that a solve of one system is charged for its Python, which holds up other threads
+_MGF_PHASES, _MGF_ENTRIES = 1000, 1e6  # up to here, mgf takes the sparse chain
 _SHRINK_CHAIN = f"Lower its fastest rates, or bring it down to {squaring.MAX_STATES} states, at which any rates work."
 
 
@@ -218,6 +220,17 @@ def engine_for_solution(batch: Batch) -> str:
         if has_no_far_rates and count_entries(graph, k) * jump_rate * (1 + freeze) < _QUICK_WORK:
             return "sparse"
     return engine_for_moments(batch)
+
+
+def mgf(solved: Solved, law: int, a: float) -> float:
+    """The embedded chain cannot take an `a` near the rate k/freeze of a phase, and has no gain at a small k."""
+    batch, k = solved.batch, float(solved.batch.k[0])
+    is_short = k <= _MGF_PHASES and count_entries(batch.skeleton.absorbing, k) <= _MGF_ENTRIES
+    has_sojourns = batch.skeleton.rules.freezes and reduced.solves(batch.skeleton.rules)
+    if has_sojourns and not is_short and (k > _MGF_PHASES or a * batch.freeze[0] < k / 2):
+        return transform.of_batch(batch, solved.traffic.initial, law, a)
+    chains = solved.moments.chains if isinstance(solved.moments, SparseMoments) else builder.build(batch)[0]
+    return transform.of_chain(chains, law, a)
 
 
 def curve_methods(solved: Solved, engine: str, transient: str) -> list[Callable[[], Curves]]:

@@ -1,5 +1,7 @@
 """`solve`."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from functools import partial
@@ -8,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fastaoi.arrays import Floats
-from fastaoi.engines import plan
+from fastaoi.engines import plan, transform
 from fastaoi.engines.sparse.moments import SparseMoments
 from fastaoi.errors import InputError, InputTypeError, LimitError
 from fastaoi.model import checks
@@ -23,7 +25,7 @@ if TYPE_CHECKING:
     from fastaoi.chain.absorbing import AbsorbingChain
 
 
-def solve(system: "System | AbsorbingChain", engine: str = "auto", transient: str = "uniformization") -> Solution:
+def solve(system: System | AbsorbingChain, engine: str = "auto", transient: str = "uniformization") -> Solution:
     """Return the exact laws of AoI and peak AoI of a system, or of a user's own absorbing chain.
 
     `engine` is "sparse", "reduced", or "auto" for the faster one that keeps the accuracy contract. `transient` is how
@@ -54,10 +56,11 @@ def _solve_batch(system: System, batch: Batch, engine: str, chosen: str, transie
     solved = plan.solve_moments(batch, chosen)
     moments, traffic, fastest = solved.moments, solved.traffic, float(batch.fastest[0])
     curves = _LazyCurves(plan.curve_methods(solved, engine, transient))
+    aoi, peak = (Distribution(moments, curves, partial(plan.mgf, solved), law, fastest) for law in (AOI, PEAK))
     utilization = dict(zip(by_speed(system), traffic.utilization[0].tolist(), strict=True))
     return Solution(
-        aoi=Distribution(moments, curves, AOI, fastest),
-        peak=Distribution(moments, curves, PEAK, fastest),
+        aoi=aoi,
+        peak=peak,
         engine=chosen,
         system=system,
         generation_rate=float(traffic.generation_rate[0]) * fastest,
@@ -82,7 +85,10 @@ def _solve_chain(chain: object, engine: str, transient: str) -> Solution:
         rates /= fastest
     moments = SparseMoments(chains)
     curves = _LazyCurves([partial(plan.curves_of_chain, moments, transient)])
-    return Solution(Distribution(moments, curves, AOI, fastest), Distribution(moments, curves, PEAK, fastest), "sparse")
+    aoi, peak = (
+        Distribution(moments, curves, partial(transform.of_chain, chains), law, fastest) for law in (AOI, PEAK)
+    )
+    return Solution(aoi, peak, "sparse")
 
 
 class _LazyCurves:

@@ -1,5 +1,7 @@
 """`load`."""
 
+from __future__ import annotations
+
 import os
 from importlib import import_module
 from pathlib import Path

@@ -7,7 +7,7 @@ from fastaoi.errors import InputError
 
 _MS = r"(?:ms\b|мс)"
 # A summary writes "Average = 14ms" or "time 9012ms", with a space that a reply never has.
-_REPLY = re.compile(rf"(?<=\S)([=<])([-\d.,]+) ?{_MS}")
+_REPLY = re.compile(rf"(?<=\S)([=<])([-\d.,]+)\s?{_MS}")
 _SEQUENCE = re.compile(r"seq[= ](\d+)")
 _START = re.compile(r"^(?:\[[\d.]+\] )?ping\w*[ (]", re.IGNORECASE)
 _SENT = re.compile(r"(\d+) \w+ (?:transmi|übertr)|:[^=]+= (\d+)[^=\d]+= \d+[^=\d]+= \d+")

@@ -1,7 +1,7 @@
 """The version of each stored format. A change of format raises its number, and keeps a reader for every older one.
 
-Version 2 adds dispatch rules, arrivals, shares, the buffer and the metrics of one source. A file that holds none of
-them is written as version 1, so that the first release still opens it.
+Version 2 adds dispatch rules, arrivals, shares, the buffer, mgf, utilization and the metrics of one source. A file
+that holds none of them is written as version 1, so that the first release still opens it.
 """
 
 from collections.abc import Iterable
@@ -42,6 +42,7 @@ def _first_to_know(name: str) -> int:
     if parameter := parameter_named(name):
         return parameter.version
     try:
-        return 1 if parse_metric(name).source is None else 2
+        metric = parse_metric(name)
     except ValueError:
         return 1
+    return 1 if metric.source is None and metric.kind not in ("mgf", "utilization") else 2

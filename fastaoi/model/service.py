@@ -1,5 +1,7 @@
 """Shapes of the service time. A server rescales its shape to mean 1/rate."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -41,7 +43,7 @@ class Erlang:
         yield phase + 1 if phase + 1 < self.order else DONE, float(self.order)
 
 
-@dataclass(frozen=True, init=False)
+@dataclass(frozen=True, init=False, repr=False)
 class PhaseType:
     """The time to absorption of a Markov chain that starts by `initial` and moves by the sub-generator `generator`."""
 
@@ -62,6 +64,10 @@ class PhaseType:
         _check_ends(rates)
         object.__setattr__(self, "initial", tuple(start.tolist()))
         object.__setattr__(self, "generator", tuple(map(tuple, rates.tolist())))
+
+    def __repr__(self) -> str:
+        whole = f"PhaseType(initial={self.initial}, generator={self.generator})" if self.order <= 3 else ""
+        return whole if 0 < len(whole) <= 100 else f"<PhaseType with {self.order} phases and scv {self.scv:.4g}>"
 
     @property
     def order(self) -> int:

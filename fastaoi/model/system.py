@@ -1,8 +1,10 @@
 """The system to solve: its servers, its sources and its policy."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Iterable, Mapping, Set
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from fastaoi.errors import InputError, InputTypeError
@@ -18,6 +20,7 @@ POLICIES = {
     "freeze/preempt": (True, True),
 }
 """Whether each freezes, and whether it preempts."""
+_MOST_SHOWN = 6  # servers or sources in a repr
 
 
 @dataclass(frozen=True)
@@ -37,7 +40,7 @@ class Server:
             )
 
 
-@dataclass(frozen=True, init=False)
+@dataclass(frozen=True, init=False, repr=False)
 class System:
     """Sources that send updates over parallel servers to one monitor.
 
@@ -92,6 +95,34 @@ class System:
                 "Give arrivals, or leave the buffer out."
             )
 
+    def __repr__(self) -> str:
+        # A field whose value is the class's default is left out. The first four have none.
+        shown = {one.name: getattr(self, one.name) for one in fields(self) if getattr(self, one.name) != one.default}
+        shown["servers"] = tuple(server.rate if server == Server(server.rate) else server for server in self.servers)
+        return f"System({', '.join(f'{name}={_abridged(value)}' for name, value in shown.items())})"
+
+    def replace(self, **changes: Any) -> System:
+        """Return a copy with some changes.
+
+        Parameters
+        ----------
+        **changes
+            Arguments of `System`, such as `freeze` or `servers`, and parameters, such as `mu2`, `loss1` or `policy`.
+
+        Examples
+        --------
+        >>> fa.System((1, 0.5), freeze=0.3).replace(mu2=0.8, policy="zero wait")
+        System(servers=(1.0, 0.8), freeze=0.0, k=inf, preempt=False)
+        """
+        from fastaoi.model.parameters import with_parameters
+
+        whole = {
+            name: changes.pop(name)
+            for name in ("servers", "dispatch", "arrivals", "shares", "buffer")
+            if name in changes
+        }
+        return with_parameters(replace(self, **whole), changes)
+
     @property
     def policy(self) -> str:
         """The policy's name: zero wait, preempt-only, freeze-only or freeze/preempt."""
@@ -117,6 +148,12 @@ def check_system(system: object) -> System:
     if not isinstance(system, System):
         raise InputTypeError(f"system must be a System, got {system!r:.200}. Make one as System(servers=(0.5, 0.1)).")
     return system
+
+
+def _abridged(value: object) -> str:
+    if isinstance(value, tuple) and len(value) > _MOST_SHOWN:
+        return f"({value[0]!r}, {value[1]!r}, ... {len(value) - 2:,} more)"
+    return repr(value)
 
 
 def _is_list(values: object) -> bool:

@@ -1,5 +1,7 @@
 """A sweep over two axes as a heat map."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING, Any
 
 import matplotlib
@@ -25,7 +27,7 @@ _STAR: dict[str, Any] = {
 }
 
 
-def heatmap(result: "xr.Dataset | xr.DataArray", ax: Axes | None = None, metric: str | None = None) -> Axes:
+def heatmap(result: xr.Dataset | xr.DataArray, ax: Axes | None = None, metric: str | None = None) -> Axes:
     """A sweep's metric over two axes, with its optimum marked, and the best freeze along the other axis.
 
     Violation probabilities below the accuracy floor are grey, and no optimum is marked among them.

@@ -1,5 +1,7 @@
 """Plots of one solution or simulated run."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from typing import Any
 

@@ -1,5 +1,7 @@
 """Plots of sweeps, optima and convergence studies."""
 
+from __future__ import annotations
+
 from itertools import product
 from typing import TYPE_CHECKING, Any
 
@@ -21,7 +23,7 @@ MAX_CURVES = 12
 
 
 def curves(
-    result: "xr.Dataset | xr.DataArray", ax: Axes | None = None, metric: str | None = None, x: str | None = None
+    result: xr.Dataset | xr.DataArray, ax: Axes | None = None, metric: str | None = None, x: str | None = None
 ) -> Axes:
     """A sweep's metric along the axis `x` (default: the longest), with a curve for each value of the other axes.
 
@@ -77,7 +79,7 @@ def optimum(best: Optimum, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def convergence(study: "xr.Dataset", ax: Axes | None = None) -> Axes:
+def convergence(study: xr.Dataset, ax: Axes | None = None) -> Axes:
     """The errors of a convergence study against k, on log scales, with the last observed rate of each."""
     ax = style.axes(ax)
     for name in measures(study):

@@ -49,13 +49,19 @@ def label(name: str) -> str:
     except ValueError:
         return _NAMES.get(name, name)
     whose = "" if metric.source is None else f" of source {metric.source + 1}"
+    if metric.kind == "utilization":
+        return f"utilization of server {int(metric.argument) + 1}"
     if metric.law is None:
         return metric.kind.replace("_", " ") + whose
     law, argument = LAWS[metric.law] + whose, f"{metric.argument:.12g}"
-    forms = {"mean": f"mean {law}", "std": f"standard deviation of {law}", "var": f"variance of {law}"}
-    return forms.get(metric.kind) or (
-        f"{law}, percentile {argument}" if metric.kind == "p" else f"P({law} > {argument})"
-    )
+    return {
+        "mean": f"mean {law}",
+        "std": f"standard deviation of {law}",
+        "var": f"variance of {law}",
+        "p": f"{law}, percentile {argument}",
+        "sf": f"P({law} > {argument})",
+        "mgf": f"E[exp({argument} × {law})]",
+    }[metric.kind]
 
 
 def symbol(name: str) -> str:

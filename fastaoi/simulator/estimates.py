@@ -1,5 +1,7 @@
 """Laws estimated from simulated cycles, with confidence intervals by batch means."""
 
+from __future__ import annotations
+
 import math
 from abc import ABC, abstractmethod
 from functools import cached_property
@@ -10,8 +12,10 @@ from numpy.typing import ArrayLike
 from scipy.special import stdtrit
 
 from fastaoi.arrays import Floats
-from fastaoi.errors import InputError
+from fastaoi.errors import InputError, LimitError
 from fastaoi.model import checks
+
+_MOST_OF_A_BATCH = 3  # times the median batch
 
 
 def ratio_interval(sums: Floats, weights: Floats, confidence: float, scale: float = 1.0) -> tuple[Any, Any]:
@@ -65,6 +69,13 @@ class Estimate(ABC):
     def isf(self, q: ArrayLike) -> Any:
         return self.ppf(1 - checks.floats("q", q))
 
+    def mgf(self, a: float) -> float:
+        """E[exp(aX)]. A run sees no infinite value, so it refuses where its few largest ages decide."""
+        return float(self._settled_exponentials(a).sum() / self._weights.sum())
+
+    def mgf_interval(self, a: float, confidence: float = 0.95) -> tuple[float, float]:
+        return ratio_interval(self._settled_exponentials(a), self._weights, confidence)
+
     def mean_interval(self, confidence: float = 0.95) -> tuple[float, float]:
         return ratio_interval(self._sums(1), self._weights, confidence, self._unit)
 
@@ -104,6 +115,19 @@ class Estimate(ABC):
         above = self._exceeding(ages)
         return np.where(ages[..., None] <= 0, self._weights, np.where(np.isnan(ages[..., None]), np.nan, above))
 
+    def _settled_exponentials(self, a: float) -> Floats:
+        with np.errstate(all="ignore"):
+            sums = self._exponentials(a * self._unit) if checks.number("a", a) else self._weights
+            if not (sums / self._weights).max() <= _MOST_OF_A_BATCH * np.median(sums / self._weights) < np.inf:
+                raise LimitError(
+                    f"a few ages of this run decide mgf({a:g}), which may be infinite. Use a smaller a, or solve."
+                )
+        return sums
+
+    @abstractmethod
+    def _exponentials(self, a: float) -> Floats:
+        """Each batch's total of exp(aX)."""
+
     @abstractmethod
     def _sums(self, order: int, centre: float = 0.0) -> Floats:
         """Each batch's total of (X - centre)^order."""
@@ -119,6 +143,9 @@ class PeakEstimate(Estimate):
     def _sums(self, order: int, centre: float = 0.0) -> Floats:
         return np.array([((batch[:, 1] - centre) ** order).sum() for batch in self._batches])
 
+    def _exponentials(self, a: float) -> Floats:
+        return np.array([np.exp(a * batch[:, 1]).sum() for batch in self._batches])
+
     @cached_property
     def _sorted(self) -> list[Floats]:
         return [np.sort(batch[:, 1]) for batch in self._batches]
@@ -132,6 +159,9 @@ class AgeEstimate(Estimate):
 
     def _sums(self, order: int, centre: float = 0.0) -> Floats:
         return np.array([np.diff((batch - centre) ** (order + 1)).sum() / (order + 1) for batch in self._batches])
+
+    def _exponentials(self, a: float) -> Floats:
+        return np.array([np.exp(a * batch[:, 0]) @ np.expm1(a * np.diff(batch)[:, 0]) / a for batch in self._batches])
 
     @cached_property
     def _corners(self) -> list[tuple[Floats, Floats]]:
@@ -159,6 +189,9 @@ class MixedEstimate(Estimate):
 
     def _exceeding(self, ages: Floats) -> Floats:
         return self._mix([part._exceeding(ages) for part in self._parts])
+
+    def _exponentials(self, a: float) -> Floats:
+        return self._mix([part._exponentials(a) for part in self._parts])
 
     def _mix(self, sums: list[Floats]) -> Floats:
         """Batches of equal weight. Each holds the mean of the sources' ratios, plus its own pull on that mean."""

@@ -1,5 +1,7 @@
 """`simulate`."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import Any
@@ -56,19 +58,19 @@ def simulate(system: System, updates: int = 1_000_000, seed: Any = 0, *, latenci
     cycles, owners = np.empty((total, 2)), np.empty(total, np.int32)
     spans = [slice(*ends) for ends in pairwise(warm_up + np.arange(_BATCHES + 1) * updates // _BATCHES)]
     sent, durations = np.empty((len(state.sent), _BATCHES)), np.empty(_BATCHES)
+    busy = np.empty((len(system.servers), _BATCHES))
     with progress.bar("simulating", total, " updates") as advance:
         _fill(world, cycles[:warm_up], owners[:warm_up], total, advance)
-        state.busy_time[:] = 0
         for batch, span in enumerate(spans):
-            state.sent[:] = state.times[ELAPSED] = 0
+            state.sent[:] = state.busy_time[:] = state.times[ELAPSED] = 0
             _fill(world, cycles[span], owners[span], total, advance)
-            sent[:, batch], durations[batch] = state.sent, state.times[ELAPSED]
+            sent[:, batch], busy[:, batch], durations[batch] = state.sent, state.busy_time, state.times[ELAPSED]
     records = []
     for source, own in enumerate(sent):
         batches = [cycles[span] if len(sent) == 1 else cycles[span][owners[span] == source] for span in spans]
         _check_served(source, sum(map(len, batches)), updates)
         records.append(Record(batches, own))
-    return Run(system, seed, records, durations, state.busy_time, world.unit)
+    return Run(system, seed, records, durations, busy, world.unit, bool(supplies))
 
 
 def _fill(world: World, cycles: Floats, owners: Ints, updates: int, advance: Callable[[float], object]) -> None:

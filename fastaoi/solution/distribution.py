@@ -1,6 +1,9 @@
 """The law of AoI or of peak AoI, with the methods of a frozen `scipy.stats` distribution."""
 
+from __future__ import annotations
+
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from fractions import Fraction
 from typing import Any
@@ -8,9 +11,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastaoi.errors import LimitError
+from fastaoi.errors import InputError, InputTypeError, LimitError
 from fastaoi.model import checks
-from fastaoi.solution.protocols import Curves, RawMoments
+from fastaoi.solution.expectation import integrate
+from fastaoi.solution.protocols import Curves, RawMoments, Transform
 from fastaoi.solution.quantiles import SMALLEST_TAIL, quantiles
 
 MAX_MOMENT = 170
@@ -19,6 +23,7 @@ MAX_MOMENT = 170
 LEAST_VARIANCE = 1e-9
 """The least share of the second moment that leaves a variance some six digits."""
 
+_LEAST_LOGGED = 1e-18  # a smaller tail has no accurate logarithm
 _LEAST = 1e-300
 _BLOCK = 1 << 15
 
@@ -26,8 +31,9 @@ _BLOCK = 1 << 15
 class Distribution:
     """An exact law. Functions of x take a scalar or an array of any shape, and return the same."""
 
-    def __init__(self, moments: RawMoments, curves: Curves, law: int, fastest: float) -> None:
-        self._moments, self._curves, self._law, self._fastest = moments, curves, law, fastest
+    def __init__(self, moments: RawMoments, curves: Curves, transform: Transform, law: int, fastest: float) -> None:
+        self._moments, self._curves, self._transform = moments, curves, transform
+        self._law, self._fastest = law, fastest
 
     def __repr__(self) -> str:
         return f"<Distribution of {('AoI', 'peak AoI')[self._law]} with mean {self.mean():.12g}>"
@@ -53,12 +59,15 @@ class Distribution:
         return math.inf
 
     def mean(self) -> float:
+        """E[X]."""
         return self.moment(1)
 
     def var(self) -> float:
+        """The variance."""
         return _representable("the variance", self.std() * self.std())
 
     def std(self) -> float:
+        """The standard deviation."""
         second = _representable("moment 2", self._raw(2))
         variance = second - self._raw(1) * self._raw(1)
         if not variance > LEAST_VARIANCE * second:
@@ -68,8 +77,75 @@ class Distribution:
             )
         return math.sqrt(variance) / self._fastest
 
+    def stats(self, moments: str = "mv") -> Any:
+        """Those of the mean, variance, skew and excess kurtosis that `moments` names, in the order "mvsk"."""
+        if not isinstance(moments, str) or not moments or set(moments) - set("mvsk"):
+            raise InputError(f"moments is {moments!r}. Use letters of 'mvsk': mean, variance, skew and kurtosis.")
+        ways = {
+            "m": self.mean,
+            "v": self.var,
+            "s": lambda: self._standardised(3),
+            "k": lambda: self._standardised(4) - 3,
+        }
+        found = tuple(way() for letter, way in ways.items() if letter in moments)
+        return found if len(found) > 1 else found[0]
+
+    def _standardised(self, order: int) -> float:
+        mean = self._raw(1)
+        spread = self.std() * self._fastest / mean
+        if spread**order < LEAST_VARIANCE:
+            raise LimitError(
+                f"the standard deviation is only {spread:.2g} of the mean, so rounding would swamp central moment "
+                f"{order}. Use expect, or percentiles."
+            )
+        terms = (math.comb(order, n) * (-1) ** (order - n) * self._raw(n) / mean**n for n in range(order + 1))
+        return math.fsum(terms) / spread**order
+
+    def mgf(self, a: ArrayLike) -> Any:
+        """E[exp(aX)], exact from the transform. It is inf from the tail's rate of decay on."""
+        given = checks.floats("a", a)
+        limits = {0.0: 1.0, math.inf: math.inf, -math.inf: 0.0}
+        rates = (given / self._fastest).ravel().tolist()
+        values = [
+            limits.get(rate, math.nan) if not 0 < abs(rate) < math.inf else self._transform(self._law, rate)
+            for rate in rates
+        ]
+        return np.reshape(values, given.shape)[()]
+
+    def expect(
+        self,
+        func: Callable[[float], float] | None = None,
+        lb: float | None = None,
+        ub: float | None = None,
+        conditional: bool = False,
+    ) -> float:
+        """E[func(X)], counting only ages from `lb` to `ub`; with `conditional`, given that the age lies there.
+
+        It raises `LimitError` if ages too rare for our accuracy would change the result.
+        """
+        if not (func is None or callable(func)):
+            raise InputTypeError(f"func must be a function of an age, got {func!r:.100}. Try lambda x: x**2.")
+        low, high = 0.0 if lb is None else checks.number("lb", lb), math.inf if ub is None else checks.number("ub", ub)
+        if not low <= high:
+            raise InputError(f"lb={lb!r} is not at or below ub={ub!r}. Swap them.")
+        total = integrate(self, func or float, low, high)
+        chance = integrate(self, lambda _: 1.0, low, high) if conditional else 1.0
+        if not chance:
+            raise InputError(f"no age lies between lb={lb!r} and ub={ub!r}. Widen the range.")
+        return total / chance
+
     def median(self) -> float:
+        """The 50th percentile."""
         return self.ppf(0.5)
+
+    def interval(self, confidence: ArrayLike) -> tuple[Any, Any]:
+        """The ages that leave equal tails outside the share `confidence`."""
+        tail = (1 - checks.probabilities("confidence", confidence)) / 2
+        return self.ppf(tail), self.isf(tail)
+
+    def support(self) -> tuple[float, float]:
+        """Bounds on the age, `ppf(0)` and `ppf(1)`."""
+        return 0.0, math.inf
 
     def pdf(self, x: ArrayLike) -> Any:
         """The density. Where it jumps, this is the value on the right."""
@@ -82,6 +158,30 @@ class Distribution:
     def sf(self, x: ArrayLike) -> Any:
         """P(X > x), the violation probability, with relative accuracy in the tail."""
         return self._curve(x, 2, 1.0, 0.0)
+
+    def logpdf(self, x: ArrayLike) -> Any:
+        """The logarithm of `pdf`. Like `logsf`, it raises where the tail is too small to have one."""
+        self._accurate_sf(x)
+        with np.errstate(divide="ignore"):
+            return np.log(self.pdf(x))
+
+    def logcdf(self, x: ArrayLike) -> Any:
+        """The logarithm of `cdf`."""
+        return _logarithm(self.cdf(x), self.sf(x))
+
+    def logsf(self, x: ArrayLike) -> Any:
+        """The logarithm of `sf`. It raises `LimitError` where that is below 1e-18."""
+        return _logarithm(self._accurate_sf(x), self.cdf(x))
+
+    def _accurate_sf(self, x: ArrayLike) -> Any:
+        ages, above = checks.floats("x", x), self.sf(x)
+        far = ages[(above < _LEAST_LOGGED) & (ages < math.inf)]
+        if far.size:
+            raise LimitError(
+                f"the tail at x={far.min():g} is below {_LEAST_LOGGED:g}, too small for an accurate logarithm. Keep to "
+                f"ages up to isf({SMALLEST_TAIL:g}), which is {self.isf(SMALLEST_TAIL):.6g}."
+            )
+        return above
 
     def ppf(self, q: ArrayLike) -> Any:
         """The x with cdf(x) = q."""
@@ -129,6 +229,12 @@ class Distribution:
             part = inside[block]
             ages[part] = quantiles(self._curves, self._law, self._raw(1), tail[part], upper[part])
         return ages.reshape(given.shape)[()] / self._fastest
+
+
+def _logarithm(chance: Any, complement: Any) -> Any:
+    """Near 1, the complement has the digits."""
+    with np.errstate(divide="ignore"):
+        return np.where(chance < 0.5, np.log(chance), np.log1p(-complement) + 0.0)[()]
 
 
 def _blocks(size: int) -> list[slice]:

@@ -1,4 +1,4 @@
-"""Metrics by name, such as aoi_mean, peak_p99.9, aoi2_sf@5 and delivery_rate."""
+"""Metrics by name, such as aoi_mean, peak_p99.9, aoi2_sf@5, aoi_mgf@0.1, delivery_rate and utilization1."""
 
 import math
 import re
@@ -22,15 +22,16 @@ SMALLEST_SF = 1e-15
 DEFAULT_METRICS = ("aoi_mean", "peak_mean")
 _NUMBER = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _SOURCE = r"([1-9][0-9]*)?"
-_MOMENT_ORDERS = {"generation_rate": 0, "delivery_rate": 0, "mean": 1, "std": 2, "var": 2}
+_MOMENT_ORDERS = {"generation_rate": 0, "delivery_rate": 0, "utilization": 0, "mean": 1, "std": 2, "var": 2}
 
 
 @dataclass(frozen=True)
 class Metric:
     """One number to read from a solution.
 
-    `law` is "aoi" or "peak", or None for a rate. `kind` is mean, std, var, p, sf, or the name of the rate.
-    `argument` is the percentile of p, or the threshold of sf. `source` counts from 0, and is None for all together.
+    `law` is "aoi" or "peak", or else None. `kind` is mean, std, var, p, sf, mgf, utilization, or the name of a rate.
+    `argument` is the percentile of p, the threshold of sf, the a of mgf, or the server of utilization. Servers and
+    `source` count from 0. `source` is None for all together.
     """
 
     name: str
@@ -41,13 +42,18 @@ class Metric:
 
     @property
     def order(self) -> int | None:
-        """The highest moment that the metric needs, or None if it needs the whole distribution."""
+        """The highest moment that the metric needs, or None if it needs the whole law."""
         return _MOMENT_ORDERS.get(self.kind)
 
     @property
     def sign(self) -> int:
-        """1 where less is better, and -1 for a rate, where more is."""
-        return 1 if self.law else -1
+        """1 where less is better, and -1 where more is: for a rate, and for the mgf of a negative a."""
+        return -1 if self.kind.endswith("_rate") or self.argument < 0 else 1
+
+    @property
+    def is_over_sources(self) -> bool:
+        """Whether it mixes or totals the sources' own values."""
+        return self.source is None and self.kind != "utilization"
 
     @property
     def question(self) -> tuple[int, float]:
@@ -61,16 +67,24 @@ class Metric:
     def of(self, solution: Any) -> float:
         """The metric's value for a `Solution`, or for a simulated run."""
         solution = self._owner(solution)
+        if self.kind == "utilization":
+            return float(solution.utilization[int(self.argument)])
         if self.law is None:
             return float(getattr(solution, self.kind))
         law = getattr(solution, self.law)
         if self.kind == "p":
             kind, tail = self.question
             return float(law.isf(tail) if kind == ISF else law.ppf(tail))
-        return float(law.sf(self.argument) if self.kind == "sf" else getattr(law, self.kind)())
+        return float(getattr(law, self.kind)(*self._arguments))
+
+    @property
+    def _arguments(self) -> tuple[float, ...]:
+        return (self.argument,) if self.kind in ("sf", "mgf") else ()
 
     def of_moments(self, moments: Moments, traffic: Traffic, fastest: Floats) -> Floats:
         """The same for each system of a batch, if the metric has an `order`. It is nan where `of` would refuse."""
+        if self.kind == "utilization":
+            return traffic.utilization[:, int(self.argument)]
         with np.errstate(all="ignore"):
             if self.law is None:
                 delivered = traffic.birth_rate * moments.success
@@ -89,9 +103,15 @@ class Metric:
         name = self.name.replace("_", f"{source + 1}_", 1) if self.law else f"{self.name}{source + 1}"
         return replace(self, name=name, source=source)
 
+    def for_servers(self, by_speed: list[int]) -> "Metric":
+        """The same metric in a batch, which lists the servers in the order `by_speed`."""
+        return replace(self, argument=by_speed.index(int(self.argument))) if self.kind == "utilization" else self
+
     def parts(self, sources: int) -> list["Metric"]:
-        """The metrics of single sources from which this one follows. A percentile of a mixture has none."""
-        if self.source is not None or sources == 1:
+        """The metrics of single sources from which this one follows. It has none if no batch gives it."""
+        if self.kind == "mgf":
+            return []
+        if not self.is_over_sources or sources == 1:
             return [self]
         kinds = {"p": [], "std": ["mean", "var"], "var": ["mean", "var"]}.get(self.kind, [self.kind])
         return [replace(self, kind=kind).of_source(source) for kind in kinds for source in range(sources)]
@@ -125,9 +145,11 @@ class Metric:
         run = self._owner(run)
         if self.kind == "p":
             low, high = getattr(run, str(self.law)).ppf_interval(self.argument / 100, confidence)
+        elif self.kind == "utilization":
+            low, high = (ends[int(self.argument)] for ends in run.utilization_interval(confidence))
         else:
             method = getattr(getattr(run, self.law) if self.law else run, f"{self.kind}_interval")
-            low, high = method(self.argument, confidence) if self.kind == "sf" else method(confidence)
+            low, high = method(*self._arguments, confidence)
         return float(low), float(high)
 
 
@@ -140,12 +162,14 @@ def parse_metric(name: str) -> Metric:
     text = name if isinstance(name, str) else ""
     if rate := re.fullmatch(rf"(generation_rate|delivery_rate){_SOURCE}", text):
         return Metric(name, None, rate[1], source=int(rate[2]) - 1 if rate[2] else None)
-    match = re.fullmatch(rf"(aoi|peak){_SOURCE}_(?:(mean|std|var)|(p|sf@)({_NUMBER}))", text)
+    if busy := re.fullmatch(r"utilization([1-9][0-9]{0,8})", text):
+        return Metric(name, None, "utilization", int(busy[1]) - 1)
+    match = re.fullmatch(rf"(aoi|peak){_SOURCE}_(?:(mean|std|var)|(p|sf@|mgf@)({_NUMBER}))", text)
     if not match:
         raise InputError(
             f"unknown metric {name!r}. A metric is aoi_ or peak_ followed by mean, std, var, a percentile (p99, "
-            "p99.9) or a violation probability (sf@5); or generation_rate or delivery_rate. One source's is written "
-            "as aoi2_mean or delivery_rate2, counting from 1."
+            "p99.9), a violation probability (sf@5) or an exponential penalty (mgf@0.1); or generation_rate, "
+            "delivery_rate or utilization1. One source's is written as aoi2_mean or delivery_rate2, counting from 1."
         )
     law, source = match[1], int(match[2]) - 1 if match[2] else None
     if match[3]:
@@ -153,7 +177,9 @@ def parse_metric(name: str) -> Metric:
     argument = float(match[5])
     if match[4] == "p" and not 0 < argument < 100:
         raise InputError(f"the percentile in {name!r} must lie strictly between 0 and 100, as in {law}_p99.9.")
-    if not 0 <= argument < math.inf:
+    if match[4] == "mgf@" and not 0 < abs(argument) < math.inf:
+        raise InputError(f"the argument in {name!r} must be finite and not 0, as in {law}_mgf@0.1.")
+    if match[4] == "sf@" and not 0 <= argument < math.inf:
         raise InputError(f"the threshold in {name!r} must be a finite age >= 0, as in {law}_sf@5.")
     return Metric(name, law, match[4].rstrip("@"), argument, source)
 
@@ -168,4 +194,6 @@ def parse_metrics(names: str | Iterable[str] | None, system: System | None = Non
     metrics = list({metric.name: metric for metric in map(parse_metric, listed)}.values())
     for metric in metrics:
         metric.check_source(len(weights_of(system)) if system else 1)
+        if system and metric.kind == "utilization" and metric.argument >= len(system.servers):
+            raise InputError(f"{metric.name!r} names a server that the system lacks. Use 1 to {len(system.servers)}.")
     return metrics

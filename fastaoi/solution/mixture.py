@@ -53,6 +53,9 @@ class _Mixture:
     def evaluate(self, law: int, x: Floats) -> Floats:
         return np.mean([source.aoi._curves.evaluate(law, x) for source in self._sources], axis=0)
 
+    def transform(self, law: int, a: float) -> float:
+        return float(np.mean([source.aoi._transform(law, a) for source in self._sources]))
+
     def sample(self, law: int, size: int, random: np.random.Generator | np.random.RandomState) -> Floats:
         drawn, values = (random.random(size) * len(self._sources)).astype(int), np.empty(size)
         for source in np.unique(drawn).tolist():
@@ -67,7 +70,7 @@ class MixedSolution(Solution):
     def __init__(self, system: System, engine: str, solve: Callable[[int], Solution]) -> None:
         sources = _Sources(len(weights_of(system)), solve)
         mixture, fastest = _Mixture(sources), max(server.rate for server in system.servers)
-        aoi, peak = (Distribution(mixture, mixture, law, fastest) for law in (AOI, PEAK))
+        aoi, peak = (Distribution(mixture, mixture, mixture.transform, law, fastest) for law in (AOI, PEAK))
         vars(self).update(aoi=aoi, peak=peak, engine=engine, system=system, _sources=sources)
 
     _sources: _Sources

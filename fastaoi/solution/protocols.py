@@ -1,5 +1,6 @@
 """What an engine provides for a `Solution`. Time is in the engine's own unit."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -62,6 +63,10 @@ class Moments(RawMoments, Protocol):
     """For each system, the mean time on the AoI curve and the probability of success."""
     success: Floats
     """For each system, the probability that a packet is accepted."""
+
+
+Transform = Callable[[int, float], float]
+"""E[exp(aX)], given the law and a."""
 
 
 class Curves(Protocol):

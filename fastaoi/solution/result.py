@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from fastaoi.model.system import System
+from fastaoi.reports.printable import Printable
+from fastaoi.reports.table import Report
 from fastaoi.solution.distribution import Distribution
 
 
@@ -18,8 +20,8 @@ class SourceSolution:
     delivery_rate: float | None = None
 
 
-@dataclass(frozen=True, eq=False)
-class Solution:
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution(Printable):
     """The exact laws of AoI and peak AoI. It can be pickled, and shared between threads.
 
     With several sources, each law is the equal mixture of theirs, and each rate is their total. A bare chain does not
@@ -37,6 +39,15 @@ class Solution:
     """Packets accepted by the monitor per unit of time."""
     utilization: tuple[float, ...] | None = None
     """The share of time that each server is busy, in the order of `system.servers`."""
+
+    def __repr__(self) -> str:
+        subject = self.system.policy if self.system else "a chain"
+        return f"<Solution of {subject} with mean AoI {self.aoi.mean():.12g}, by the {self.engine} engine>"
+
+    def _report(self) -> Report:
+        from fastaoi.reports.results import Comparison
+
+        return Comparison(self).report()
 
     @property
     def sources(self) -> Sequence[SourceSolution]:

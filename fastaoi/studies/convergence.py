@@ -1,5 +1,7 @@
 """How Erlang-k freezes approach a deterministic one."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
@@ -37,7 +39,7 @@ def convergence(
     metrics: str | Iterable[str] | None = None,
     engine: str = "auto",
     distances: bool = True,
-) -> "xr.Dataset":
+) -> xr.Dataset:
     """Compare each Erlang order with `k = inf`, along the dimension "k". The system's own `k` is ignored.
 
     For each metric m the result has `m`, its exact limit `m_limit`, `m_error` (absolute) and `m_relative_error`.
@@ -91,7 +93,7 @@ def required_order(system: System, tolerance: float = 1e-4, metric: str = "aoi_m
     return low
 
 
-def measures(study: "xr.Dataset") -> list[str]:
+def measures(study: xr.Dataset) -> list[str]:
     """The metrics and distances that a convergence study holds."""
     return [str(name) for name in study.data_vars if f"{name}_rate" in study]
 

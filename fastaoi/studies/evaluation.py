@@ -14,7 +14,7 @@ from fastaoi.engines.solving import solve
 from fastaoi.errors import LimitError
 from fastaoi.model.batch import Systems
 from fastaoi.model.points import Points
-from fastaoi.model.system import System
+from fastaoi.model.system import System, by_speed
 from fastaoi.solution.metrics import Metric
 
 
@@ -51,7 +51,8 @@ def _evaluate_family(family: Points, metrics: Sequence[Metric], engine: str, val
             values[:, rows] = np.nan
             failures |= dict.fromkeys(rows.tolist(), str(refusal))
             continue
-        found = values[:, rows] = _in_batches(systems, metrics, engine)
+        order = by_speed(family.system(rows[0]))
+        found = values[:, rows] = _in_batches(systems, [metric.for_servers(order) for metric in metrics], engine)
         # A single solve has more methods to try on what a batch has left out, and says why if they all fail.
         for row in rows[np.isnan(found).any(axis=0)].tolist():
             if reason := _alone(family.system(row), metrics, engine, values[:, row]):

@@ -14,6 +14,9 @@ from fastaoi.errors import LimitError, NoLongRunError
 from fastaoi.model import checks
 from fastaoi.model.points import Points
 from fastaoi.model.system import System, check_system, weights_of, zero_wait
+from fastaoi.reports.printable import Printable
+from fastaoi.reports.results import of_optimum
+from fastaoi.reports.table import Report
 from fastaoi.solution.metrics import SMALLEST_SF, Metric, parse_metric, parse_metrics
 from fastaoi.studies import brent
 from fastaoi.studies.evaluation import Results, evaluate
@@ -26,8 +29,8 @@ _NOISE = {0: 1e-12, 1: 1e-12, 2: 1e-10, None: 1e-8}
 _TAILS_AT_ONCE = 8  # freezes of a scan in one batch. More would waste more work past a refusal
 
 
-@dataclass(frozen=True)
-class Optimum:
+@dataclass(frozen=True, repr=False)
+class Optimum(Printable):
     """The best `freeze`, and the metric's `value` there. `system` has that freeze."""
 
     metric: str
@@ -38,6 +41,12 @@ class Optimum:
     """The metric with no freeze, no preemption and the default dispatch rule."""
     no_freeze: float
     """The metric with no freeze, and all else as in `system`. It is nan for a rule that needs a freeze."""
+
+    def __repr__(self) -> str:
+        return f"<Optimum of {self.metric}: {self.value:.12g} at freeze {self.freeze:.6g}>"
+
+    def _report(self) -> Report:
+        return of_optimum(self)
 
     @property
     def gain_vs_zero_wait(self) -> float:
@@ -102,6 +111,9 @@ def best_freezes(
     start, mean_metric = np.where(needs_freeze, service, 0.0), _mean_age(metric)
     to_beat = cost(rows, start)
     mean = to_beat if metric == mean_metric else cost(rows, start, mean_metric)
+    for row in np.flatnonzero(np.isinf(to_beat)).tolist():
+        failures.setdefault(row, f"{metric.name} is infinite at freeze={start[row]:.6g}. Use a smaller argument.")
+        to_beat[row] = np.nan
     unfrozen = np.where(needs_freeze, np.inf, to_beat)
     shortest = service / 32
     longest = np.fmax(_longest_useful(metric, mean, to_beat), 2 * shortest)
@@ -183,6 +195,8 @@ def _longest_useful(metric: Metric, mean: Floats, to_beat: Floats) -> Floats:
         return np.clip(200 * to_beat / metric.argument, 4 * mean, 1e4 * mean)
     if metric.kind == "sf":
         return np.clip(2 * metric.argument / np.maximum(1 - to_beat, 1e-300), 4 * mean, 1e4 * mean)
+    if metric.kind == "mgf":  # by Jensen's inequality, it is at least exp(a·freeze/2)
+        return np.maximum(3 * mean, 3 * np.log(np.abs(to_beat)) / metric.argument)
     if metric.order == 2:
         return 32 * mean
     return np.maximum(3 * mean, 1.5 * to_beat)

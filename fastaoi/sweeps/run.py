@@ -1,5 +1,7 @@
 """`sweep`."""
 
+from __future__ import annotations
+
 import os
 import warnings
 from collections.abc import Callable, Iterable, Mapping
@@ -51,7 +53,7 @@ def sweep(
     progress: bool = True,
     out: str | os.PathLike[str] | None = None,
     force: bool = False,
-) -> "xr.Dataset":
+) -> xr.Dataset:
     """Compute `metrics` for many variations of `system`.
 
     `points` is a grid, as a mapping from parameter names to axes; or a table, as a DataFrame or the path of a CSV or
@@ -78,7 +80,7 @@ class Outcome:
     mapped: bool = False
     """Whether the run is too large to hold. Its values then stay on disk, and `failures` has only the first few."""
 
-    def dataset(self) -> "xr.Dataset":
+    def dataset(self) -> xr.Dataset:
         failures = {} if self.mapped else self.failures
         return to_dataset(self.layout, self.job.variables, self.values, failures, self.job.engine)
 

@@ -1,0 +1,119 @@
+"""The moment generating function, E[exp(aX)] = β·(-S - aI)⁻¹·c / β·(-S)⁻¹·c.
+
+Subtracting a from every state's exit rate turns the solve for the moments into this one. The expectation is finite
+exactly where the solution has no negative entry. Only states that can be reached, and can still earn a reward, count.
+"""
+
+import math
+
+import numpy as np
+from scipy import special
+from scipy.sparse import csgraph, csr_array, diags_array
+
+from fastaoi.arrays import Flags, Floats, Ints
+from fastaoi.chain.builder import Chains
+from fastaoi.engines.embedding import embedding
+from fastaoi.engines.reduced.sojourn import sojourns
+from fastaoi.errors import LimitError
+from fastaoi.linalg.products import row_numbers
+from fastaoi.linalg.rates import Rates
+from fastaoi.linalg.resolvent import Resolvent
+from fastaoi.model.batch import Batch
+from fastaoi.solution.protocols import AOI
+
+_MOST_GROWTH = 250  # of a·freeze. Past it, flows that the engine drops as negligible would count
+_MOST_TERMS = 300_000
+_AT_THE_POLE = 1 + 1e-15
+
+
+def of_chain(chains: Chains, law: int, a: float) -> float:
+    """For the first of `chains`, in its unit of time."""
+    indptr, indices, values, _ = chains.generator
+    sources, reward = row_numbers(indptr), (chains.aoi_states if law == AOI else chains.success)[0]
+    rates, exits = np.where(sources == indices, 0, values[0]), (chains.success + chains.failure)[0]
+    counts = _counting_states(sources, indices, rates, chains.initial[0], reward)
+    if (counts & (np.bincount(sources, rates, len(exits)) + exits <= a * _AT_THE_POLE)).any():
+        return math.inf
+    moves = Rates.of(indptr, indices, rates[None])
+    shifted, plain = (_earned(moves, exits - shift, counts, chains.initial[0], reward) for shift in (a, 0))
+    return shifted / plain
+
+
+def of_batch(batch: Batch, initial: Floats, law: int, a: float) -> float:
+    """For a batch of one, by the chain embedded at sojourns. It needs a large k, or else a·freeze below k/2."""
+    shifted = _earned_over_sojourns(batch, initial[0], law, a)
+    return shifted / _earned_over_sojourns(batch, initial[0], law, 0.0)
+
+
+def _earned(moves: Rates, leaks: Floats, counts: Flags, initial: Floats, reward: Floats) -> float:
+    """β·(-S)⁻¹·c for a generator whose leaks may be negative, or inf if the sum that it stands for diverges."""
+    with np.errstate(all="ignore"):
+        visits = Resolvent(moves, np.where(counts, leaks, 1.0)[None]).forward(initial[None])[0][counts]
+        return float(visits @ reward[counts]) if ((visits >= 0) & (visits < np.inf)).all() else math.inf
+
+
+def _earned_over_sojourns(batch: Batch, initial: Floats, law: int, a: float) -> float:
+    graph, freeze, k = batch.skeleton.absorbing, float(batch.freeze[0]), float(batch.k[0])
+    embedded, sources, size = embedding(graph), row_numbers(graph.indptr), len(graph.frozen)
+    rates, success = graph.rates(batch.causes)[0], graph.success(batch.causes)[0]
+    exits = success + graph.failure(batch.causes)[0]
+    reward = batch.skeleton.aoi_states[0] if law == AOI else success
+    counts = _counting_states(sources, graph.targets, rates, initial, reward)
+    moves = np.where(graph.thaws, 0, rates)
+    leaving = exits + np.bincount(sources, moves, size)
+    if (counts & ~graph.frozen & (leaving <= a * _AT_THE_POLE)).any():
+        return math.inf
+    if a * freeze > _MOST_GROWTH:
+        if _earned_over_sojourns(batch, initial, law, 0.99 * _MOST_GROWTH / freeze) == math.inf:
+            return math.inf
+        raise LimitError(f"a × freeze is {a * freeze:.4g}, past the limit of {_MOST_GROWTH} for mgf. Use a smaller a.")
+
+    # Weighing a freeze τ by exp(aτ) gives another Erlang-k freeze, times a constant.
+    tilted = freeze / (1 - a * freeze / k)
+    growth = math.exp(a * freeze if k == math.inf else -k * math.log1p(-a * freeze / k))
+    (end,), _ = sojourns(embedded, rates[None], exits[None], np.array([tilted]), batch.k, 0)
+    flows = embedded.embed(end, rates[None]) * np.where(graph.frozen, growth, 1)[row_numbers(embedded.indptr)]
+
+    in_freeze = csr_array((moves * graph.frozen[sources], (sources, graph.targets)), (size, size))
+    in_freeze -= diags_array(leaving * graph.frozen)
+    earning = np.column_stack((exits - a, reward))
+    over_stay = earning / np.where(graph.frozen, 1, leaving)[:, None]
+    leaks, earned = np.where(graph.frozen[:, None], _over_freeze(in_freeze, earning, freeze, tilted, k, a), over_stay).T
+    embedded_chain = Rates.of(embedded.indptr, embedded.indices, flows)
+    return _earned(embedded_chain, leaks, counts & embedded.pattern.nodes, initial, earned)
+
+
+def _over_freeze(generator: csr_array, vectors: Floats, freeze: float, tilted: float, k: float, a: float) -> Floats:
+    """∫ exp(at)·P(τ > t)·exp(At)·v dt for each column v, by uniformization at the rate q.
+
+    The weight of Pⁿ·v is (q/r)ⁿ·P(N > n)/r, where N counts the events of rate r = q - a in a freeze.
+    """
+    rate = max(-generator.diagonal().min(), 4 * a, 1 / freeze)
+    mean, slower = rate * max(freeze, tilted), rate - a
+    terms = mean + 10 * math.sqrt(mean * (1 + mean / k)) + 45 * (1 + mean / k)
+    if terms > _MOST_TERMS:
+        raise LimitError(f"a freeze spans {mean:.3g} of the fastest services, too many for mgf. Use k <= 1000.")
+    n, events = np.arange(int(terms)), slower * freeze
+    beyond = special.pdtrc(n, events) if k == math.inf else special.betainc(n + 1, k, events / (k + events))
+    with np.errstate(divide="ignore"):
+        weights = np.exp(n * math.log1p(a / slower) + np.log(beyond)) / slower
+    step, total = generator / rate + diags_array(np.ones(len(vectors))), np.zeros(vectors.shape)
+    for weight in weights:
+        total += weight * vectors
+        vectors = step @ vectors
+    return total
+
+
+def _counting_states(sources: Ints, targets: Ints, rates: Floats, initial: Floats, reward: Floats) -> Flags:
+    """The states on some path from the start to a reward."""
+    used = rates > 0
+    return _reached(sources[used], targets[used], initial > 0) & _reached(targets[used], sources[used], reward > 0)
+
+
+def _reached(sources: Ints, targets: Ints, starts: Flags) -> Flags:
+    root, firsts = len(starts), np.flatnonzero(starts)
+    edges = np.append(sources, np.full(len(firsts), root)), np.append(targets, firsts)
+    links = csr_array((np.ones(len(edges[0])), edges), (root + 1, root + 1))
+    reached = np.zeros(root + 1, bool)
+    reached[csgraph.breadth_first_order(links, root, return_predecessors=False)] = True
+    return reached[:root]

@@ -1,0 +1,42 @@
+"""A system in words."""
+
+import math
+from collections.abc import Sequence
+
+from fastaoi.model.asking import name_of
+from fastaoi.model.dispatch import DEFAULT
+from fastaoi.model.service import Erlang
+from fastaoi.model.system import Server, System
+from fastaoi.reports.table import Line, percent
+
+
+def describe(system: System, freeze: str | None = None) -> list[Line]:
+    """The system as it was understood. `freeze` replaces the description of its freeze."""
+    lines = [("Policy", system.policy)]
+    if system.dispatch != DEFAULT:
+        lines.append(("Dispatch", name_of(system.dispatch)))
+    lines += [(f"Server {place}", _server(server)) for place, server in enumerate(system.servers, 1)]
+    if system.arrivals:
+        waiting = "one waiting place" if system.buffer else "no buffer"
+        lines.append(("Arrivals", f"Poisson at {_listed(system.arrivals)}, with {waiting}"))
+    if system.shares:
+        lines.append(("Sources", f"at will, in shares {_listed(system.shares)}"))
+    length = f"mean {system.freeze:.12g}, Erlang-{system.k}" if system.k < math.inf else f"exactly {system.freeze:.12g}"
+    return [*lines, ("Freeze", freeze or (length if system.freeze else "none"))]
+
+
+def busy(utilization: Sequence[float]) -> Line:
+    return "Busy", ", ".join(map(percent, utilization))
+
+
+def _server(server: Server) -> str:
+    shape = server.service
+    if isinstance(shape, Erlang):
+        service = "exponential" if shape.order == 1 else f"Erlang-{shape.order}"
+    else:
+        service = f"phase-type ({shape.order} phases, scv {shape.scv:.4g})"
+    return f"rate {server.rate:.12g}, {service}" + (f", loss {server.loss:.12g}" if server.loss else "")
+
+
+def _listed(numbers: Sequence[float]) -> str:
+    return ", ".join(f"{number:.12g}" for number in numbers)

@@ -13,7 +13,18 @@ class InputTypeError(TypeError):
 
 
 class LimitError(InputError):
-    """The request is valid, but cannot be answered within the accuracy contract, or in reasonable time and memory."""
+    """The request is valid, but cannot be answered within the accuracy contract, or in reasonable time and memory.
+
+    It is a `ValueError`, and its message says what to change.
+
+    Examples
+    --------
+    >>> try:
+    ...     fa.solve(fa.System([1.0] * 11))
+    ... except fa.LimitError as error:
+    ...     print(str(error).split(".")[0])
+    11 servers are past the solvers' limit of 10
+    """
 
 
 class NoLongRunError(LimitError):

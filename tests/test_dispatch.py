@@ -256,3 +256,26 @@ def test_too_many_states_are_refused_while_exploring(monkeypatch):
     for servers in ([1] * 9, [fa.Server(1, 0, fa.Erlang(10**9))]):
         with pytest.raises(fa.LimitError, match=r"over 500 states.*simulate"):
             fa.solve(fa.System(servers, 0.123, dispatch="replace_oldest"))
+
+
+@pytest.mark.parametrize("chance", [0.5, 0.02])
+def test_a_rule_that_is_seldom_random_is_refused(chance):
+    random = np.random.default_rng(0)
+    for _ in range(10):
+        with pytest.raises(ValueError, match="no randomness"):
+            fa.solve(
+                fa.System((1, 0.1), 1.0, dispatch=lambda v: v.idle[-1:] if random.random() < chance else v.idle[:1])
+            )
+
+
+@pytest.mark.parametrize(
+    ("servers", "rule"),
+    [
+        ((3, 2, 1), lambda view: view.obsolete[:1] or view.idle[:1]),
+        ((2, fa.Server(1, 0.3), 1), lambda view: (*view.idle, *view.obsolete)),
+    ],
+)
+def test_rules_that_reuse_obsolete_servers_among_three(servers, rule):
+    system = fa.System(servers, preempt=False, dispatch=rule)
+    low, high = fa.simulate(system, 300_000).aoi.mean_interval(0.999)
+    assert low < fa.solve(system).aoi.mean() < high

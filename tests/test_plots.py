@@ -1,9 +1,10 @@
 import numpy as np
+import pandas as pd
 import pytest
-from matplotlib import image
 from matplotlib.figure import Figure
 
 import fastaoi as fa
+from fastaoi.plots import paper
 from tests.support import MAIN, cli
 
 
@@ -12,7 +13,9 @@ def ax():
     return Figure().add_subplot()
 
 
-@pytest.mark.parametrize(("draw", "function", "scale"), [("cdf", "cdf", "linear"), ("tail", "sf", "log")])
+@pytest.mark.parametrize(
+    ("draw", "function", "scale"), [("cdf", "cdf", "linear"), ("pdf", "pdf", "linear"), ("tail", "sf", "log")]
+)
 def test_laws_are_drawn_as_computed(draw, function, scale, ax):
     solution = fa.solve(MAIN)
     assert getattr(fa.plots, draw)(solution, ax) is ax and ax.get_yscale() == scale
@@ -37,25 +40,88 @@ def test_curves_keep_an_infinite_order(ax):
     assert ax.lines[1].get_ydata()[-1] == grid["peak_mean"].sel(preempt=False, k=np.inf)
 
 
+@pytest.fixture
+def saved(monkeypatch):
+    """The figures that commands save."""
+    figures, save = [], Figure.savefig
+    monkeypatch.setattr(Figure, "savefig", lambda figure, *a, **k: (figures.append(figure), save(figure, *a, **k)))
+    return figures
+
+
+BASE = fa.System((1, 0.5))
+
+
+def means(freezes):
+    return [fa.solve(BASE.replace(freeze=freeze)).aoi.mean() for freeze in freezes]
+
+
 @pytest.mark.parametrize(
-    "line",
+    ("line", "expected"),
     [
-        "solve --freeze 1",
-        "simulate --updates 1000 --engine auto",
-        "optimize",
-        "optimize --metric peak_mean",
-        "converge --freeze 1 --orders 1,10",
-        "sweep --vary freeze=0:1:30 --vary k=1:100:8:log,inf",
-        "sweep --vary mu2=0.1,1 --optimize aoi_mean",
-        "sweep --points points.csv",
+        ("solve --freeze 1", lambda x: fa.solve(BASE.replace(freeze=1)).aoi.cdf(x)),
+        ("simulate --updates 1000 --engine auto", lambda x: fa.simulate(BASE, 1000).aoi.cdf(x)),
+        ("optimize", means),
+        (
+            "converge --freeze 1 --orders 1,10",
+            lambda x: fa.convergence(BASE.replace(freeze=1), x).aoi_mean_relative_error.values,
+        ),
+        ("sweep --vary freeze=0:1:30 --vary k=inf,1", means),
+        ("sweep --points points.csv", lambda x: means([2, 1])),
     ],
 )
-def test_each_command_draws_a_picture(line, folder):
-    (folder / "points.csv").write_text("freeze,label\n1,$\n2,b\n")
-    assert cli(line, "--mu", "1,0.5", "--plot", "plot.png").exit_code == 0
-    pixels = image.imread("plot.png")[..., :3]
-    assert (np.ptp(pixels, axis=2) > 0.2).sum() > 100, "no coloured data"
-    assert "--force" in cli(line, "--mu", "1,0.5", "--plot", "plot.png").stderr
+def test_each_command_draws_its_data_with_truetype_fonts(line, expected, saved, folder):
+    (folder / "points.csv").write_text("freeze,label\n2,$\\x$\n1,b\n")
+    assert cli(line, "--mu", "1,0.5", "--plot", "plot.pdf").exit_code == 0
+    ax = saved[0].axes[0]
+    x, y = ax.lines[0].get_data()
+    assert y == pytest.approx(expected(x), abs=1e-9) and "$\\mu$ = (1, 0.5)" in ax.get_title()
+    written = (folder / "plot.pdf").read_bytes()
+    assert b"/FontFile2" in written and b"/Type3" not in written
+    assert "--force" in cli(line, "--mu", "1,0.5", "--plot", "plot.pdf").stderr
+
+
+def test_a_finished_sweep_is_drawn_from_its_file(saved, folder):
+    grid = fa.sweep(BASE, {"mu2": np.linspace(0.1, 1, 10), "freeze": np.linspace(0, 1, 11), "k": [1, 9]}, out="a.csv")
+    assert "--at" in cli("plot a.csv").stderr and "mu2, freeze, k" in cli("plot a.csv --at mu1=1").stderr
+    assert cli("plot a.csv --at k=9 --metric peak_mean").exit_code == 0 and (folder / "a.png").exists()
+    np.testing.assert_array_equal(saved[0].axes[0].collections[0].get_array().T, grid.peak_mean.sel(k=9))
+    assert "nearest" in cli("plot a.csv --at mu2=0.98 --x k -o b.svg").stderr
+    assert saved[1].axes[0].lines[3].get_ydata().tolist() == grid.aoi_mean[-1, 3].values.tolist()
+
+
+def test_the_papers_figures_have_its_numbers():
+    assert [ax.get_title()[:9] for ax in paper.draw("peak_mean")[0].axes] == ["Fig. 4(a)", "Fig. 4(b)"]
+
+
+def test_overlaid_laws_differ_in_label_and_dashes(ax):
+    for system in (BASE, BASE.replace(freeze=1), BASE.replace(freeze=1, mu2=2), BASE):
+        fa.plots.pdf(fa.solve(system), ax, law="aoi")
+    assert ax.get_legend_handles_labels()[1] == [
+        "AoI, preempt-only, $\\mu_{2}$ = 0.5",
+        "AoI, freeze/preempt, $\\mu_{2}$ = 0.5",
+        "AoI, freeze/preempt, $\\mu_{2}$ = 2",
+        "AoI, preempt-only, $\\mu_{2}$ = 0.5 (2)",
+    ]
+    assert ax.get_title() == "$\\mu_{1}$ = 1, freeze = 1, $k$ = ∞" and len({line.get_ls() for line in ax.lines}) == 4
+    ax.set_title("mine")
+    fa.plots.pdf(fa.simulate(BASE, 100_000), ax, law="aoi", label="run", c="red", ls=":")
+    x, y = ax.lines[-1].get_data()
+    assert y == pytest.approx(fa.solve(BASE).aoi.pdf(x), abs=0.02)
+    assert (ax.get_title(), ax.lines[-1].get_label(), ax.lines[-1].get_color()) == ("mine", "run", "red")
+
+
+def test_the_four_policies_are_one_sweep_and_one_plot(ax):
+    names = ["zero wait", "preempt-only", "freeze-only", "freeze/preempt"]
+    fa.plots.curves(fa.sweep(BASE, {"policy": names, "mu2": [0.5, 1]}, optimize="aoi_mean"), ax, "aoi_mean")
+    assert ax.get_legend_handles_labels()[1] == names and "best freeze" in ax.get_title()
+    assert [ax.lines[place].get_ydata()[1] for place in (0, 3)] == pytest.approx([1.25, 1.0810931052])
+
+
+def test_a_table_is_plotted_against_its_own_labels(ax):
+    table = fa.sweep(BASE, pd.DataFrame({"site": ["south", "north"], "mu2": [2, 1]}))
+    fa.plots.curves(table, ax)
+    assert [tick.get_text() for tick in ax.get_xticklabels()] == ["south", "north"]
+    assert ax.lines[0].get_ydata().tolist() == table.aoi_mean.values.tolist()
 
 
 def test_values_below_the_accuracy_floor_are_shown_as_such_and_never_ranked(ax):

@@ -293,3 +293,11 @@ def test_commands(folder):
 def test_bad_input(make, message):
     with pytest.raises((ValueError, TypeError), match=message):
         make()
+
+
+def test_a_law_whose_end_is_out_of_reach_is_marched_as_far_as_asked():
+    system = fa.System([0.05], 0.2, dispatch="replace_oldest", shares=(1, 1))
+    # From the sending of one delivered packet to the next is a geometric number of freezes, and then comes a service.
+    delivers, law = -math.expm1(-0.01), fa.solve(system).peak
+    assert law.sf(0.2 * np.array([3, 5001])) == pytest.approx((1 - delivers / 2) ** np.array([2, 5000]), rel=1e-7)
+    assert law.ppf(0.99) == pytest.approx(fa.sweep(system, {"freeze": [0.2]}, "peak1_p99")["peak1_p99"].item())

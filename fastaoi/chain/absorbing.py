@@ -28,10 +28,27 @@ _ROUNDING = 4 * np.finfo(float).eps
 class AbsorbingChain:
     """The life of a tagged packet, from its generation until it fails or the next packet after it is accepted.
 
-    `generator` is the paper's S, sparse or dense, and `initial` its β. `success` is V1, the rate from each state into
-    the successful absorbing state. `aoi_states` is h, with 1 for the states in which the packet has been delivered.
-    `failure` is V2. It defaults to whatever else each row of S leaks, but in a stiff chain it carries digits that the
-    diagonal cannot. `labels` names the states.
+    Parameters
+    ----------
+    generator
+        The paper's S, sparse or dense, without the absorbing states.
+    initial
+        β, where a new packet starts.
+    success
+        V1, the rate from each state into the successful absorbing state.
+    aoi_states
+        h, with 1 for the states in which the packet has been delivered.
+    labels
+        Names of the states.
+    failure
+        V2. It defaults to whatever else each row of S leaks, but in a stiff chain it carries digits that the diagonal
+        cannot.
+
+    Examples
+    --------
+    >>> chain = fa.AbsorbingChain([[-1, 1], [0, -1]], initial=[1, 0], success=[0, 1], aoi_states=[0, 1])
+    >>> fa.solve(chain).aoi.mean()
+    2.0
     """
 
     generator: csr_array
@@ -148,9 +165,19 @@ class AbsorbingChain:
 
 
 def build_chain(system: System, source: int = 0) -> AbsorbingChain:
-    """Return the absorbing chain of a system with finite `k`, or with no freeze, in the system's own unit of time.
+    """Return the absorbing chain of a system, in the system's own unit of time.
 
-    It follows a packet of one `source`, numbered from 0.
+    Parameters
+    ----------
+    system
+        A `System` with a finite `k`, or with no freeze.
+    source
+        Whose packet the chain follows, numbered from 0.
+
+    Examples
+    --------
+    >>> fa.build_chain(fa.System((0.5, 0.1), freeze=1.0, k=10))
+    <AbsorbingChain with 95 states and 271 non-zeros>
     """
     sources, source = len(weights_of(check_system(system))), checks.count("source", source, least=0)
     if source >= sources:

@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 import fastaoi
-from fastaoi.cli import converge, export, fit, optimize, options, reproduce, simulate, solve, sweep
+from fastaoi.cli import converge, export, fit, optimize, options, plot, reproduce, simulate, solve, sweep
 from fastaoi.cli.process import command_context, owning_the_process
 
 
@@ -29,6 +29,7 @@ class _Group(click.Group):
         optimize.optimize,
         converge.converge,
         sweep.sweep,
+        plot.plot,
         fit.fit,
         export.export,
         reproduce.reproduce,

@@ -26,13 +26,16 @@ def reproduce(out: Path, form: str, force: bool) -> None:
         out.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"cannot make the folder {str(out)!r}: {error.strerror}. Choose another.") from None
-    files = [[check_output(out / f"{name}.{end}", force) for end in (form, "csv")] for name in paper.FIGURES]
+    files = [[check_output(out / f"{name}.{end}", force) for end in (form, "csv")] for name in paper.NUMBERS]
     with progress.bar("drawing", len(files), " figures") as advance:
-        for make, (picture, table) in zip(paper.FIGURES.values(), files, strict=True):
-            figure, data = make()
+        for name, (picture, table) in zip(paper.NUMBERS, files, strict=True):
+            figure, data = paper.draw(name)
             save(figure, picture, force)
             with writing(table, force) as path:
                 data.to_csv(path, index=False)
             advance(1)
     click.echo(f"Wrote {len(files)} figures and their data to {out}")
+    output.print_table(
+        ["in the paper", "file"], [[f"Fig. {number}", f"{name}.{form}"] for name, number in paper.NUMBERS.items()]
+    )
     output.print_table(["quoted number", "paper", "computed"], paper.quoted_numbers())

@@ -26,10 +26,22 @@ if TYPE_CHECKING:
 
 
 def solve(system: System | AbsorbingChain, engine: str = "auto", transient: str = "uniformization") -> Solution:
-    """Return the exact laws of AoI and peak AoI of a system, or of a user's own absorbing chain.
+    """Return the exact laws of AoI and peak AoI. Distributions are computed on first use.
 
-    `engine` is "sparse", "reduced", or "auto" for the faster one that keeps the accuracy contract. `transient` is how
-    the sparse engine finds distributions: "uniformization" or "expm_multiply". Distributions are computed on first use.
+    Parameters
+    ----------
+    system
+        A `System`, or your own `AbsorbingChain`.
+    engine
+        "sparse", "reduced", or "auto" for the faster one that keeps the accuracy contract.
+    transient
+        How the sparse engine finds distributions: "uniformization" or "expm_multiply".
+
+    Examples
+    --------
+    >>> solution = fa.solve(fa.System((0.5, 0.1), freeze=1.0))
+    >>> print(f"{solution.aoi.mean():.6f} {solution.aoi.ppf(0.99):.4f}")
+    3.402273 11.3438
     """
     checks.choice("engine", engine, plan.ENGINES)
     if checks.choice("transient", transient, plan.TRANSIENTS) != "uniformization":

@@ -83,5 +83,6 @@ def assemble(inputs: dict[str, np.ndarray], is_grid: bool, data: dict[str, np.nd
         dims, coords = (POINT,), {name: (POINT, values) for name, values in inputs.items()}
         coords[POINT] = np.arange(len(next(iter(data.values()))))
     shape = [len(coords[dim]) for dim in dims]
-    variables = {name: (dims, values.reshape(shape)) for name, values in data.items()}
-    return xr.Dataset(variables, coords, shown(attrs, data))
+    # Each variable has the attributes too, so that a plot of one alone can state its parameters.
+    fixed = shown(attrs, data)
+    return xr.Dataset({name: (dims, values.reshape(shape), fixed) for name, values in data.items()}, coords, fixed)

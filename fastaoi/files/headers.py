@@ -4,11 +4,12 @@ import difflib
 import re
 import unicodedata
 
+from fastaoi import progress
 from fastaoi.errors import InputError
 from fastaoi.model.parameters import PARAMETERS, parameter_named
 
 _SPELLINGS = {"lambda": "freeze_rate", "λ": "freeze_rate", "freezerate": "freeze_rate"}
-# The later parameters are left out, since "shape1" or "arrival" have always been free to use as labels.
+# Names near the later parameters, such as "shape1" or "arrival", get only a notice: scripts use them as labels.
 _EASILY_MISSPELT = [
     f"{kind}{place}"
     for kind, parameter in PARAMETERS.items()
@@ -47,6 +48,10 @@ def check_label(header: str) -> None:
             f"column {header!r} is no parameter, but looks like one. Did you mean {nearest!r}? Correct it, or to keep "
             "it as text, give it a name such as 'label'."
         )
+    later = [kind for kind, parameter in PARAMETERS.items() if parameter.version > 1]
+    if near := difflib.get_close_matches(re.sub(r"rates?|rule|\d", "", squeezed), later, n=1, cutoff=0.8):
+        name = near[0] + ("1" if PARAMETERS[near[0]].among else "")
+        progress.caution(f"The column {header!r} is no parameter, so it is kept as text. Did you mean {name!r}?")
 
 
 def _squeeze(header: str) -> str:

@@ -23,10 +23,19 @@ _READERS = {
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Read a file by its suffix.
+    """Read a stored result, chain or system.
 
-    A sweep's .parquet or .csv gives an `xarray.Dataset`, a .npz, .mtx or .tra an `AbsorbingChain`, and a .toml a
-    `System`.
+    Parameters
+    ----------
+    path
+        A sweep's .parquet or .csv gives an `xarray.Dataset`, a .npz, .mtx or .tra an `AbsorbingChain`, and a .toml a
+        `System`.
+
+    Examples
+    --------
+    >>> _ = fa.sweep(fa.System((1, 0.5)), {"freeze": [0, 0.5, 1]}, out="grid.csv")
+    >>> dict(fa.load("grid.csv").sizes)
+    {'freeze': 3}
     """
     file = Path(path).expanduser()
     if file.suffix.lower() not in _READERS:

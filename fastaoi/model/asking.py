@@ -39,12 +39,13 @@ def name_of(dispatch: str | Rule) -> str:
     return dispatch if isinstance(dispatch, str) else f"user:{getattr(dispatch, '__name__', type(dispatch).__name__)}"
 
 
-def ask(dispatch: str | Rule, view: View) -> Answer:
+def ask(dispatch: str | Rule, view: View, repeats: int = _REPEATS) -> Answer:
+    """A user's rule is asked several times, in case it is random."""
     rule, reads = BUILT_IN[dispatch] if isinstance(dispatch, str) else dispatch, set[str]()
     watched = _Watched(*(getattr(view, field) for field in FIELDS))
     object.__setattr__(watched, "reads", reads)
     try:
-        answers = {_call(rule, watched, view) for _ in range(1 if isinstance(dispatch, str) else _REPEATS)}
+        answers = {_call(rule, watched, view) for _ in range(1 if isinstance(dispatch, str) else repeats)}
         if len(answers) > 1:
             raise InputError(
                 f"gave the answers {' and '.join(map(str, sorted(answers)))} for one and the same {view}. A rule must "

@@ -25,6 +25,7 @@ from fastaoi.model.service import EXPONENTIAL
 from fastaoi.model.system import System, by_speed, weights_of
 
 _Key = tuple[object, ...]
+_CROSS_EXAMINATION = 10_000  # questions in all, which expose a rule that is only seldom random
 
 
 @dataclass(frozen=True)
@@ -129,6 +130,12 @@ class _Asker:
             self.answers.append((view, answer))
         return self.table[key]
 
+    def check_steady(self) -> None:
+        repeats = _CROSS_EXAMINATION // len(self.answers)
+        for view, _ in self.answers if repeats > 1 else ():
+            if fault := asking.ask(self.dispatch, view, repeats).fault:
+                raise fault
+
     def view(self, world: World, source: int) -> View:
         """The view in the user's numbering of the servers."""
         idle, busy, obsolete = (tuple(self.order[server] for server in some) for some in _server_lists(world))
@@ -170,6 +177,7 @@ def _explore_views(asker: _Asker, rules: Rules) -> Decisions:
             survey = _survey(replace(rules, dispatcher=asker, sources=sources))
         except _ReadsMoreError:
             continue
+        asker.check_steady()
         _check_long_run(survey, asker, sources, rules)
         return Decisions(asker.reads, frozenset(asker.table.items()), survey.has_instant_cycle())
 

@@ -10,18 +10,34 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True, slots=True)
 class View:
-    """What a dispatch rule sees. Servers and sources are numbered from 0, as they are listed in the `System`."""
+    """What a dispatch rule sees. Servers and sources are numbered from 0, as they are listed in the `System`.
+
+    Parameters
+    ----------
+    idle
+        The idle servers, fastest first.
+    busy
+        The busy servers, in the order of sending, oldest first.
+    obsolete
+        Those of `busy` whose packet is obsolete.
+    sources
+        For each server, the source of its packet, or None.
+    source
+        The source of the offered packet.
+
+    Examples
+    --------
+    >>> def one_at_a_time(view):
+    ...     return () if view.busy else view.idle[:1]
+    >>> one_at_a_time(fa.View(idle=(1, 0), busy=(), obsolete=(), sources=(None, None), source=0))
+    (1,)
+    """
 
     idle: tuple[int, ...]
-    """The idle servers, fastest first, and the first listed on a tie."""
     busy: tuple[int, ...]
-    """The busy servers, in the order of sending, oldest first. Copies of one packet are fastest first."""
     obsolete: tuple[int, ...]
-    """Those of `busy` whose packet is obsolete."""
     sources: tuple[int | None, ...]
-    """For each server, the source of its packet, or None."""
     source: int
-    """The source of the offered packet."""
 
 
 Rule = Callable[[View], Sequence[int]]

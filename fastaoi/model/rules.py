@@ -95,20 +95,20 @@ class Rules:
         """How the system starts, from idle servers."""
         return self._resume(Step(Cause(Kind.THAW), 1.0, World((None,) * len(self.links))))
 
-    def steps(self, world: World) -> Iterator[Step]:
-        """All that can happen next."""
+    def steps(self, world: World, last_born: int | None = None) -> Iterator[Step]:
+        """All that can happen next. No offer follows the acceptance of a packet whose `born` is `last_born`."""
         if world.offering:
             yield from self._offer_fresh(Step(Cause(Kind.OFFER), 1.0, world._replace(offering=False)))
             return
         for server, packet in enumerate(world.packets):
             if packet is not None:
-                yield from self._serve(world, server, packet)
+                yield from self._serve(world, server, packet, packet.born == last_born)
         for source in range(self.sources if self.arrivals else 0):
             yield from self._arrive(world, source)
         if world.frozen:
             yield from self._resume(Step(Cause(Kind.THAW), 1.0, World(world.packets, world.waiting)))
 
-    def _serve(self, world: World, server: int, packet: Packet) -> Iterator[Step]:
+    def _serve(self, world: World, server: int, packet: Packet, is_last: bool) -> Iterator[Step]:
         link, before, after = self.links[server], world.packets[:server], world.packets[server + 1 :]
         for phase, rate in self._moves[server](packet.phase):
             if phase != service.DONE:
@@ -119,7 +119,8 @@ class Rules:
             if link.delivers and packet.born == OBSOLETE:
                 yield from self._resume(Step(Cause(Kind.DELIVERY, server), rate, freed))
             elif link.delivers:
-                yield from self._resume(Step(Cause(Kind.DELIVERY, server), rate, self._accept(freed, packet), packet))
+                accepted = Step(Cause(Kind.DELIVERY, server), rate, self._accept(freed, packet), packet)
+                yield from [accepted] if is_last else self._resume(accepted)
             if link.loses:
                 yield from self._resume(Step(Cause(Kind.LOSS, server), rate, freed))
 

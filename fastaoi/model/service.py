@@ -23,7 +23,18 @@ _MAX_FITTED_PHASES = 1000
 
 @dataclass(frozen=True)
 class Erlang:
-    """A sum of `order` equal exponential phases. Order 1 is exponential, and a high order nearly deterministic."""
+    """A service shape: a sum of equal exponential phases.
+
+    Parameters
+    ----------
+    order
+        The number of phases. 1 is exponential, and a high order is nearly deterministic.
+
+    Examples
+    --------
+    >>> fa.Erlang(4).scv
+    0.25
+    """
 
     order: int
 
@@ -45,7 +56,20 @@ class Erlang:
 
 @dataclass(frozen=True, init=False, repr=False)
 class PhaseType:
-    """The time to absorption of a Markov chain that starts by `initial` and moves by the sub-generator `generator`."""
+    """A service shape: the time to absorption of a Markov chain. A server rescales it to its own mean.
+
+    Parameters
+    ----------
+    initial
+        The probability of starting in each phase.
+    generator
+        The rates among the phases, without the absorbing state. Its diagonal is minus each phase's total rate out.
+
+    Examples
+    --------
+    >>> round(fa.PhaseType([0.5, 0.5], [[-3, 0], [0, -1]]).scv, 9)
+    1.5
+    """
 
     initial: tuple[float, ...]
     generator: tuple[tuple[float, ...], ...]
@@ -111,10 +135,20 @@ def moves(service: Service, phase: int) -> list[tuple[int, float]]:
 
 
 def fit_service(scv: float) -> Service:
-    """Return a service shape whose squared coefficient of variation (variance over squared mean) is `scv`.
+    """Return a service shape of a given variability. For measured latencies, `fit_server` is far closer.
 
     Below 1 it is an Erlang, or a mixture of two neighbouring orders. Above 1 it is a mixture of two exponentials
     that contribute equally to the mean.
+
+    Parameters
+    ----------
+    scv
+        The squared coefficient of variation: the variance over the squared mean.
+
+    Examples
+    --------
+    >>> fa.fit_service(0.25)
+    Erlang(order=4)
     """
     scv = checks.number("scv", scv)
     if not 0 < scv < math.inf:

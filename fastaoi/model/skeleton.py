@@ -5,7 +5,7 @@ Its shape depends on the rules and the service shapes alone, so it is built once
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ from fastaoi.errors import LimitError
 from fastaoi.linalg.products import Product
 from fastaoi.model import sizes, tagging
 from fastaoi.model.causes import Cause, Causes, Kind
-from fastaoi.model.forgetting import forget, tells_sources_apart
+from fastaoi.model.forgetting import NEWER, forget, tells_sources_apart
 from fastaoi.model.graph import Edge, Graph, Refill
 from fastaoi.model.rules import Rules, Step, World
 from fastaoi.model.tagging import REPLACED, Outcome, Stage, State
@@ -77,7 +77,7 @@ def _explore(rules: Rules, source: int) -> Skeleton | str:
 class _Explorer:
     def __init__(self, rules: Rules, source: int) -> None:
         self.rules, self.source = rules, source
-        self.steps = _shared_steps(rules) if tells_sources_apart(rules.dispatcher.reads) else rules.steps
+        self.steps = _shared_steps(rules) if tells_sources_apart(rules.dispatcher.reads) else partial(_steps, rules)
         self.is_bounded = rules.dispatcher.is_default and rules.sources == 1 and not rules.arrivals
         self.causes: dict[Cause, int] = {}
         self.sends: list[Edge] = []
@@ -139,10 +139,18 @@ class _Explorer:
         return self.causes.setdefault(cause, len(self.causes))
 
 
+def _steps(rules: Rules, world: World) -> Iterable[Step]:
+    """The acceptance of a newer packet than the tagged one ends the chain, so the rule is asked no further.
+
+    The order among those packets is forgotten, so the next view could be one that the real system never shows.
+    """
+    return rules.steps(world, last_born=NEWER)
+
+
 @lru_cache(maxsize=1)
 def _shared_steps(rules: Rules) -> Callable[[World], Iterable[Step]]:
     """Where each source needs a skeleton of its own, they at least share the physical steps."""
-    return lru_cache(maxsize=4096)(lambda world: list(rules.steps(world)))
+    return lru_cache(maxsize=4096)(lambda world: list(_steps(rules, world)))
 
 
 def _births(edges: list[Edge], recurrent: Graph, absorbing: Graph) -> Births:

@@ -25,7 +25,22 @@ _MOST_SHOWN = 6  # servers or sources in a repr
 
 @dataclass(frozen=True)
 class Server:
-    """A path to the monitor. Service has the shape `service` and mean 1/`rate`, and fails with probability `loss`."""
+    """A path to the monitor.
+
+    Parameters
+    ----------
+    rate
+        One over the mean service time.
+    loss
+        The probability that a packet is lost, which shows when its service ends.
+    service
+        The shape of the service time: an `Erlang` or a `PhaseType`.
+
+    Examples
+    --------
+    >>> fa.solve(fa.System([fa.Server(1.0, loss=0.5)])).aoi.mean()
+    3.0
+    """
 
     rate: float
     loss: float = 0.0
@@ -42,16 +57,32 @@ class Server:
 
 @dataclass(frozen=True, init=False, repr=False)
 class System:
-    """Sources that send updates over parallel servers to one monitor.
+    """Sources that send updates over parallel servers to one monitor. It is immutable: see `replace`.
 
-    `servers` holds `Server`s, or bare rates for exponential, lossless ones. Each send starts a freeze that is
-    Erlang-`k` with mean `freeze`, or exactly `freeze` for `k = inf`. With `preempt`, obsolete packets are dropped.
+    Parameters
+    ----------
+    servers
+        `Server`s, or bare rates for exponential, lossless ones.
+    freeze
+        The mean time after each send in which nothing is sent: the paper's 1/λ.
+    k
+        The Erlang order of the freeze. With inf, it is deterministic.
+    preempt
+        Whether obsolete packets are dropped at once.
+    dispatch
+        Where a packet is sent: "fastest_idle", "replicate", "replace_oldest", "replace_own", or your own function of a
+        `View`.
+    arrivals
+        Each source's Poisson rate. By default there is one source, which sends at will.
+    shares
+        In place of `arrivals`: several sources that send at will, in these proportions.
+    buffer
+        Whether arrivals have one waiting place.
 
-    `dispatch` says where a packet is sent: "fastest_idle", "replicate", "replace_oldest", "replace_own", or your own
-    function of a `View`.
-
-    By default there is one source, which sends at will. `shares` makes it several, in those proportions. `arrivals`
-    gives each source's Poisson rate instead, and `buffer` then adds one waiting place.
+    Examples
+    --------
+    >>> fa.System((0.5, 0.1), freeze=1.0, k=50).policy
+    'freeze/preempt'
     """
 
     servers: tuple[Server, ...]

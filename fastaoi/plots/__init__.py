@@ -1,7 +1,8 @@
 """Plots. Each function draws on `ax`, or on a new pyplot figure if none is given, and returns the axes."""
 
 from fastaoi.plots.heatmaps import heatmap
-from fastaoi.plots.laws import cdf, sample_path, tail
-from fastaoi.plots.studies import convergence, curves, optimum
+from fastaoi.plots.laws import cdf, pdf, sample_path, tail
+from fastaoi.plots.studies import convergence, optimum
+from fastaoi.plots.sweeps import curves
 
-__all__ = ["cdf", "convergence", "curves", "heatmap", "optimum", "sample_path", "tail"]
+__all__ = ["cdf", "convergence", "curves", "heatmap", "optimum", "pdf", "sample_path", "tail"]

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from fastaoi.errors import InputError
 from fastaoi.files.atomic import writing
 from fastaoi.files.datasets import result_names
-from fastaoi.plots import heatmaps, laws, studies
+from fastaoi.plots import heatmaps, laws, style, sweeps
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -22,7 +22,7 @@ _MOST_SOURCES = 5
 def panels(count: int, columns: int | None = None) -> tuple[Figure, list[Axes]]:
     columns = columns or (2 if count == 4 else min(count, 3))
     rows = math.ceil(count / columns)
-    figure = Figure(figsize=(5.2 * columns, 3.9 * rows), layout="constrained")
+    figure = style.PrintableFigure(figsize=(5.2 * columns, 3.9 * rows), layout="constrained")
     return figure, [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
 
 
@@ -37,8 +37,8 @@ def laws_figure(results: Mapping[str, Any], path_of: Any = None) -> Figure:
     for place, (name, result) in enumerate(results.items()):
         # A run is drawn wide and pale, so that it shows beneath the exact curves.
         line: dict[str, Any] = {"linewidth": 4, "alpha": 0.4} if result is path_of and len(results) > 1 else {}
-        laws.cdf(result, axes[0], label=name, color=f"C{place}", **line)
-        laws.tail(result, axes[1], label=name, color=f"C{place}", **line)
+        laws.cdf(result, axes[0], label=name, color=style.COLOURS[place], **line)
+        laws.tail(result, axes[1], label=name, color=style.COLOURS[place], **line)
     if path_of:
         laws.sample_path(path_of, axes[2])
     return figure
@@ -52,20 +52,23 @@ def by_source(result: Any) -> dict[str, Any]:
 
 def check_sweep(shape: tuple[int, ...]) -> bool:
     """Refuse a sweep that no plot can show. Returns whether it takes a heat map, as against curves."""
-    lengths, curves = [length for length in shape if length > 1], math.prod(shape) // max(shape)
-    if len(lengths) > 2 and curves > studies.MAX_CURVES:
+    lengths, curves = [length for length in shape if length > 1], math.prod(shape) // max(shape, default=1)
+    if len(lengths) > 2 and curves > sweeps.MAX_CURVES:
         raise InputError(
-            f"a grid of shape {shape} would need {curves} curves, past the limit of {studies.MAX_CURVES}. Leave "
-            "--plot out, and draw slices of the result with fastaoi.plots."
+            f"a grid of shape {shape} would need {curves} curves, past the limit of {sweeps.MAX_CURVES}. Write "
+            "it with -o, and draw slices of it, as with fastaoi plot RESULT --at NAME=VALUE."
         )
     return len(lengths) == 2 and curves > 6
 
 
-def sweep_figure(result: "xr.Dataset") -> Figure:
-    """A panel for each variable."""
-    names = result_names(result)
+def sweep_figure(result: "xr.Dataset", metrics: list[str] | None = None, x: str | None = None) -> Figure:
+    """A panel for each variable. With `x`, they are curves along it."""
+    names = metrics or result_names(result)
     figure, axes = panels(len(names))
-    draw = heatmaps.heatmap if check_sweep(result[names[0]].shape) else studies.curves
+    is_heatmap = x is None and check_sweep(tuple(result.sizes.values()))
     for name, ax in zip(names, axes, strict=True):
-        draw(result, ax, name)
+        if is_heatmap:
+            heatmaps.heatmap(result, ax, name)
+        else:
+            sweeps.curves(result, ax, name, x)
     return figure

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogFormatter
 
 from fastaoi.arrays import Floats
 from fastaoi.latencies import quality
@@ -26,4 +27,6 @@ def tails(samples: Floats, server: Server, name: str, of_latency: Axes, of_aoi: 
             xscale="log", yscale="log", xlabel=f"{what} $x$", ylabel=f"P({what} > $x$)", ylim=(smallest, 1.5)
         )
         ax.set_title(name, parse_math=False, fontsize="medium")
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.xaxis.set_minor_formatter(LogFormatter(labelOnlyBase=False))
         ax.legend(loc="lower left")

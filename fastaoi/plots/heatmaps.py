@@ -2,43 +2,51 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
+from matplotlib.patheffects import withStroke
 
 from fastaoi.errors import InputError
 from fastaoi.files.datasets import BEST_FREEZE, is_result
-from fastaoi.plots import style, variables
+from fastaoi.plots import captions, style, variables
 from fastaoi.solution.metrics import SMALLEST_SF, parse_metric
 
 if TYPE_CHECKING:
     import xarray as xr
 
 _PIXELS = 1200  # along one axis
-_STAR: dict[str, Any] = {
-    "markersize": 13,
-    "markeredgecolor": "white",
-    "color": "tab:red",
-    "clip_on": False,
-    "zorder": 5,
-}
+_OUTLINE = withStroke(linewidth=3, foreground="black")
 
 
 def heatmap(result: xr.Dataset | xr.DataArray, ax: Axes | None = None, metric: str | None = None) -> Axes:
-    """A sweep's metric over two axes, with its optimum marked, and the best freeze along the other axis.
+    """Draw a sweep over two axes, with its optimum marked, and the best freeze along the other axis.
 
-    Violation probabilities below the accuracy floor are grey, and no optimum is marked among them.
+    Violation probabilities below the accuracy floor of 1e-15 are grey, and no optimum is marked among them.
+
+    Parameters
+    ----------
+    result, ax, metric
+        As for `curves`.
+
+    Examples
+    --------
+    >>> grid = fa.sweep(fa.System((1, 0.5)), {"mu2": [0.5, 1], "freeze": [0, 0.3, 0.6]})
+    >>> fa.plots.heatmap(grid, metric="aoi_mean").get_title()
+    'freeze/preempt, $\\\\mu_{1}$ = 1, $k$ = ∞'
     """
     style.check_axes(ax)
     data = variables.chosen(result, metric).squeeze()
+    fixed = variables.fixed(result.squeeze())
     if data.ndim != 2:
         raise InputError(f"a heat map needs two axes, got {dict(data.sizes)}. Select with .sel(), or use curves.")
     x, y = sorted(map(str, data.dims), key=lambda dim: dim.startswith("freeze"))
-    ax, data, name = style.axes(ax), data.sortby([x, y]).transpose(y, x), variables.name_of(data)
-    (across, xscale), (up, yscale) = style.positions(data[x].values), style.positions(data[y].values)
+    ax, data, name = style.axes(ax), variables.in_order(data, [x, y]).transpose(y, x), variables.name_of(data)
+    xticks, yticks = (variables.ticks(data, axis, fixed) for axis in (x, y))
+    (across, xscale), (up, yscale) = style.positions(xticks), style.positions(yticks)
     rows, columns = (slice(None, None, len(axis) // _PIXELS + 1) for axis in (up, across))
     edges = _edges(across[columns], xscale), _edges(up[rows], yscale)
 
@@ -52,21 +60,27 @@ def heatmap(result: xr.Dataset | xr.DataArray, ax: Axes | None = None, metric: s
     legend = style.label(name) + (f", grey below {SMALLEST_SF:g}" if unresolved.any() else "")
     ax.figure.colorbar(mesh, ax=ax, label=legend, extend="min" if unresolved.any() else "neither")
 
-    if is_result(name) and name != BEST_FREEZE and data.notnull().any():
+    if is_result(name) and name != BEST_FREEZE and np.isfinite(data.values).any():
         cost = np.nan_to_num(parse_metric(name).sign * data.values, nan=np.inf, posinf=np.inf)
         if y.startswith("freeze"):
             ranked = np.isfinite(cost.min(axis=0)) & ~unresolved.any(axis=0)
-            ax.plot(across, np.where(ranked, up[cost.argmin(axis=0)], np.nan), color="tab:orange", label="best freeze")
+            ax.plot(
+                across,
+                np.where(ranked, up[cost.argmin(axis=0)], np.nan),
+                color="white",
+                path_effects=[_OUTLINE],
+                label="best freeze",
+            )
         if not unresolved.any():
             row, column = np.unravel_index(cost.argmin(), cost.shape)
             where = ", ".join(style.setting(dim, data[dim][at].item()) for dim, at in ((x, column), (y, row)))
-            ax.plot(across[column], up[row], "*", label=f"optimum: {values[row, column]:.5g} at {where}", **_STAR)
-        if ax.lines:
-            ax.legend(loc="upper left")
+            ax.plot(across[column], up[row], label=f"optimum: {values[row, column]:.5g} at {where}", **style.STAR)
+    captions.note(mesh, "", captions.tidy(fixed))
+    captions.write(ax, loc="upper left")
     ax.set(xlabel=style.label(x), ylabel=style.label(y), xscale=xscale, yscale=yscale)
     ax.set(xlim=edges[0][[0, -1]], ylim=edges[1][[0, -1]])
-    style.name_ticks(ax.xaxis, data[x].values, across)
-    style.name_ticks(ax.yaxis, data[y].values, up)
+    style.name_ticks(ax.xaxis, xticks, across)
+    style.name_ticks(ax.yaxis, yticks, up)
     ax.grid(False)
     return ax
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,55 +9,144 @@ from matplotlib.axes import Axes
 
 from fastaoi.errors import InputTypeError
 from fastaoi.model import checks
-from fastaoi.plots import style
+from fastaoi.plots import captions, style
+
+_BULK = 2e-3  # the tail that a plot of the bulk leaves out
 
 
 def cdf(result: Any, ax: Axes | None = None, law: str | None = None, label: str = "", **line: Any) -> Axes:
-    """The CDFs of a `Solution` or a run: both laws, or only the `law` "aoi" or "peak". `line` goes to `ax.plot`."""
-    ax = style.axes(ax)
-    for distribution, options in _laws(result, law, label, line):
-        x = _ages(result, distribution.isf(2e-3))
-        ax.plot(x, distribution.cdf(x), **options)
-    ax.set(xlabel="age $x$", ylabel="P(age ≤ $x$)", xlim=(0, ax.dataLim.x1), ylim=(0, 1.02))
-    ax.legend(loc="lower right")
+    """Draw distribution functions. Several calls on one `ax` get distinct looks and labels.
+
+    Parameters
+    ----------
+    result
+        A solution, a run, or one of their `sources`.
+    ax
+        The axes to draw on, and to return. By default, those of a new figure.
+    law
+        "aoi" or "peak". By default, both.
+    label
+        For the legend. By default it names the parameters in which the curves differ.
+    **line
+        Goes to `ax.plot`.
+
+    Examples
+    --------
+    >>> ax = fa.plots.cdf(fa.solve(fa.System((1, 0.5), 0.3)))
+    >>> ax.get_legend_handles_labels()[1]
+    ['AoI', 'peak AoI']
+    """
+    ax = _draw("cdf", _BULK, result, ax, law, label, line, "lower right")
+    ax.set(ylabel="P(age ≤ $x$)", ylim=(0, 1.02))
+    return ax
+
+
+def pdf(result: Any, ax: Axes | None = None, law: str | None = None, label: str = "", **line: Any) -> Axes:
+    """Draw densities. Those of a run are averages over 60 bins.
+
+    Parameters
+    ----------
+    result, ax, law, label, **line
+        As for `cdf`.
+
+    Examples
+    --------
+    >>> fa.plots.pdf(fa.solve(fa.System((1, 0.5), 0.3)), law="peak").get_ylabel()
+    'density'
+    """
+    ax = _draw("pdf", _BULK, result, ax, law, label, line, "upper right")
+    ax.set(ylabel="density", ylim=(0, 1.08 * ax.dataLim.y1))
     return ax
 
 
 def tail(
     result: Any, ax: Axes | None = None, law: str | None = None, label: str = "", smallest: float = 1e-9, **line: Any
 ) -> Axes:
-    """Violation probabilities on a log scale, down to `smallest`, or as far as a run has seen ten cycles."""
-    ax = style.axes(ax)
+    """Draw violation probabilities on a log scale.
+
+    Parameters
+    ----------
+    result, ax, law, label, **line
+        As for `cdf`.
+    smallest
+        The probability at which the curves end. Those of a run end where it has seen ten cycles, if that is sooner.
+
+    Examples
+    --------
+    >>> ax = None
+    >>> for k in (1, 10):
+    ...     ax = fa.plots.tail(fa.solve(fa.System((1, 0.5), 0.3, k)), ax, law="peak")
+    >>> ax.get_legend_handles_labels()[1]
+    ['peak AoI, $k$ = 1', 'peak AoI, $k$ = 10']
+    """
     smallest = max(smallest, min(10 / getattr(result, "updates", np.inf), 0.1))
-    for distribution, options in _laws(result, law, label, line):
-        x = _ages(result, distribution.isf(smallest))
-        ax.plot(x, distribution.sf(x), **options)
-    ax.set(xlabel="age $x$", ylabel="P(age > $x$)", yscale="log", xlim=(0, ax.dataLim.x1), ylim=(ax.dataLim.y0, 1.5))
-    ax.legend(loc="upper right")
+    ax = _draw("sf", smallest, result, ax, law, label, line, "upper right")
+    ax.set(ylabel="P(age > $x$)", yscale="log", ylim=(ax.dataLim.y0, 1.5))
     return ax
 
 
 def sample_path(run: Any, ax: Axes | None = None, updates: int = 20) -> Axes:
-    """The AoI of a simulated run over time, with its peaks marked."""
+    """Draw the AoI over time, with its peaks marked.
+
+    Parameters
+    ----------
+    run
+        What `simulate` returned.
+    ax
+        As for `cdf`.
+    updates
+        How many cycles to show.
+
+    Examples
+    --------
+    >>> ax = fa.plots.sample_path(fa.simulate(fa.System((1, 0.5)), 1000), updates=5)
+    >>> len(ax.lines[1].get_xdata())
+    5
+    """
+    if not hasattr(run, "sample_path"):
+        raise InputTypeError(f"run must come from simulate, got {run!r:.200}.")
     ax = style.axes(ax)
     times, ages = run.sample_path(updates)
-    ax.plot(times, ages, label="AoI")
-    ax.plot(times[1::2], ages[1::2], "o", markersize=4, label="peak AoI")
+    (path,) = ax.plot(times, ages, color=style.COLOURS[0])
+    ax.plot(times[1::2], ages[1::2], "o", color=style.COLOURS[1], markersize=4, label="peak AoI")
     ax.set(xlabel="time", ylabel="age", xlim=(0, 1.01 * times[-1]), ylim=(0, 1.25 * ages.max()))
-    ax.legend(loc="upper right", ncols=2)
+    captions.note(path, "AoI", captions.of_system(run.system))
+    captions.write(ax, names_subject=True, loc="upper right", ncols=2)
     return ax
 
 
-def _laws(result: Any, law: str | None, label: str, line: dict[str, Any]) -> Iterator[tuple[Any, dict[str, Any]]]:
+def _draw(
+    function: str,
+    smallest: float,
+    result: Any,
+    ax: Axes | None,
+    law: str | None,
+    label: str,
+    line: dict[str, Any],
+    corner: str,
+) -> Axes:
     if not hasattr(result, "peak"):
         raise InputTypeError(f"result must come from solve or simulate, got {result!r:.200}.")
-    for name in style.LAWS if law is None else [checks.choice("law", law, list(style.LAWS))]:
-        dashes = {} if law or {"ls", "linestyle"} & line.keys() else {"linestyle": "-" if name == "aoi" else "--"}
-        text = label if law and label else ", ".join(filter(None, (style.LAWS[name], label)))
-        yield getattr(result, name), {"label": text} | dashes | line
+    names = list(style.LAWS) if law is None else [checks.choice("law", law, list(style.LAWS))]
+    ax, is_run = style.axes(ax), hasattr(result, "updates")
+    for name in names:
+        distribution, words = getattr(result, name), style.LAWS[name]
+        stop = distribution.isf(smallest)
+        if function == "pdf" and is_run:
+            edges = np.linspace(0, stop, 61)
+            x, y = (edges[1:] + edges[:-1]) / 2, np.diff(distribution.cdf(edges)) / np.diff(edges)
+        else:
+            x = _ages(result, stop)
+            y = getattr(distribution, function)(x)
+        (drawn,) = ax.plot(x, y, **style.next_look(ax, line))
+        own_label = label if law or not label else f"{words}, {label}"
+        captions.note(drawn, f"simulated {words}" if is_run else words, captions.of_system(result.system), own_label)
+    ax.set(xlabel="age $x$", xlim=(0, ax.dataLim.x1))
+    captions.write(ax, names_subject=True, loc=corner)
+    return ax
 
 
 def _ages(result: Any, stop: float) -> np.ndarray:
-    """An even grid, and the corners that a deterministic freeze makes."""
-    corners = (result.system.freeze if result.system else 0) * np.array([1, 2])
+    """An even grid, and both sides of the corners that a deterministic freeze makes."""
+    corners = (result.system.freeze if result.system else 0) * np.array([1 - 1e-9, 1, 2 - 1e-9, 2])
     return np.union1d(np.linspace(0, stop, 600), corners[corners < stop])

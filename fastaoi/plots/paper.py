@@ -19,7 +19,7 @@ _UPDATES = 1_000_000
 
 
 def _order_line(k: float) -> dict[str, Any]:
-    look = {"color": "black", "linestyle": "--", "linewidth": 1} if k == math.inf else {"color": f"C{_ORDERS.index(k)}"}
+    look = {"color": "black", "linestyle": "-", "linewidth": 0.9} if k == math.inf else style.look(_ORDERS.index(k))
     return look | {"label": style.setting("k", k)}
 
 
@@ -35,12 +35,13 @@ def _cdfs() -> tuple[Figure, pd.DataFrame]:
             table |= {f"{law}_cdf": exact, f"{law}_cdf_simulated": simulated}
             line, marked = _order_line(k), slice(5 * place, None, 20)
             ax.plot(x, exact, **line)
-            ax.plot(x[marked], simulated[marked], "o", color=line["color"], fillstyle="none", markersize=5)
+            ax.plot(x[marked], simulated[marked], "os^D"[place], color=line["color"], fillstyle="none", markersize=5)
         tables.append(pd.DataFrame(table))
     for ax, law in zip(axes, ("peak", "aoi"), strict=True):
-        ax.plot([], [], "o", color="0.4", fillstyle="none", markersize=5, label="simulation")
+        ax.plot([], [], "o", color="0.4", fillstyle="none", markersize=5, label="simulation (marks)")
         style.axes(ax).set(xlabel="$x$", ylabel=f"P({style.LAWS[law]} ≤ $x$)", xlim=(0, 15), ylim=(0, 1.02))
-        ax.legend(title="$\\mu$ = (0.5, 0.1), $\\lambda$ = 1")
+        ax.set_title("freeze/preempt, $\\mu$ = (0.5, 0.1), $\\lambda$ = 1")
+        ax.legend()
     return figure, pd.concat(tables)
 
 
@@ -54,12 +55,13 @@ def _against_freeze_rate(metric: str) -> tuple[Figure, pd.DataFrame]:
         own = grid.sel(mu1=rate)
         for k in own["k"].values:
             ax.plot(own["freeze_rate"], own[metric].sel(k=k), **_order_line(k))
-        ax.axhline(float(own["zero_wait"]), color="tab:red", linestyle="-.", label="zero wait")
+        ax.axhline(float(own["zero_wait"]), color=style.COLOURS[1], linestyle="--", label="zero wait")
         ax.axhline(float(own["preempt_only"]), color="0.4", linestyle=":", label="preempt-only")
         low, high = float(own[metric].min()), float(own["zero_wait"])
         style.axes(ax).set(xlabel=style.label("freeze_rate"), ylabel=style.label(metric), xscale="log", xlim=(0.1, 100))
         ax.set_ylim(low - 0.2 * (high - low), high + 2 * (high - low))
-        ax.legend(title=f"$\\mu$ = ({rate}, 0.1)", loc="upper right")
+        ax.set_title(f"freeze/preempt, $\\mu$ = ({rate}, 0.1)")
+        ax.legend(loc="upper right")
     return figure, grid.to_dataframe(["mu1", "k", "freeze_rate"]).reset_index()
 
 
@@ -83,17 +85,31 @@ def _against_mu2(variable: str, ylabel: str) -> tuple[Figure, pd.DataFrame]:
     for name in shown[1:]:
         ax.plot(_MU2, best[name], color="0.4", linestyle=":", label="preempt-only")
     style.axes(ax).set(xlabel=style.label("mu2"), ylabel=ylabel, xscale="log", xlim=(0.01, 1), ylim=(0, None))
-    ax.legend(title="$\\mu_1$ = 1")
+    ax.set_title("freeze/preempt at its best freeze, $\\mu_1$ = 1")
+    ax.legend()
     return figure, best[["aoi_mean", *shown]].to_dataframe(["k", "mu2"]).reset_index()
 
 
-FIGURES: dict[str, Callable[[], tuple[Figure, pd.DataFrame]]] = {
+_FIGURES: dict[str, Callable[[], tuple[Figure, pd.DataFrame]]] = {
     "cdfs": _cdfs,
     "peak_mean": partial(_against_freeze_rate, "peak_mean"),
     "aoi_mean": partial(_against_freeze_rate, "aoi_mean"),
     "reduction": partial(_against_mu2, "reduction_percent", "reduction of mean AoI against zero wait (%)"),
     "best_freeze": partial(_against_mu2, "best_freeze", "best mean freeze $F^*$"),
 }
+
+
+NUMBERS = {name: number for number, name in enumerate(_FIGURES, 3)}
+"""Each figure's number in the paper."""
+
+
+def draw(name: str) -> tuple[Figure, pd.DataFrame]:
+    """A figure under the paper's number and panel letters, and its data."""
+    figure, data = _FIGURES[name]()
+    for letter, ax in zip("ab", figure.axes, strict=False):
+        panel = f"({letter})" if len(figure.axes) > 1 else ""
+        ax.set_title(f"Fig. {NUMBERS[name]}{panel}: {ax.get_title()}", fontsize="medium")
+    return figure, data
 
 
 def quoted_numbers() -> list[tuple[str, str, str]]:

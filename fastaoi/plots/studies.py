@@ -1,99 +1,80 @@
-"""Plots of sweeps, optima and convergence studies."""
+"""Plots of an optimum, and of a convergence study."""
 
 from __future__ import annotations
 
-from itertools import product
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
 
 import fastaoi
-from fastaoi.errors import InputError
-from fastaoi.files.datasets import POINT
-from fastaoi.model import checks
-from fastaoi.plots import style, variables
+from fastaoi.errors import InputTypeError
+from fastaoi.plots import captions, style, variables
 from fastaoi.studies.convergence import measures
 from fastaoi.studies.optimize import Optimum
 
 if TYPE_CHECKING:
     import xarray as xr
 
-MAX_CURVES = 12
-
-
-def curves(
-    result: xr.Dataset | xr.DataArray, ax: Axes | None = None, metric: str | None = None, x: str | None = None
-) -> Axes:
-    """A sweep's metric along the axis `x` (default: the longest), with a curve for each value of the other axes.
-
-    Violation probabilities below the accuracy floor are left out.
-    """
-    style.check_axes(ax)
-    data = variables.chosen(result, metric)
-    if not data.ndim:
-        raise InputError("this is a single value, with no axis to draw it along. Select fewer coordinates.")
-    dims = [str(dim) for dim in data.dims]
-    x = max(dims, key=lambda dim: data.sizes[dim]) if x is None else checks.choice("x", x, [*map(str, data.coords)])
-    others = [dim for dim in dims if dim not in data[x].dims]
-    if (count := data.size // data[x].size) > MAX_CURVES:
-        raise InputError(f"that would be {count} curves, past the limit of {MAX_CURVES}. Select some, or use heatmap.")
-    ax, data = style.axes(ax), data.where(~variables.below_floor(data)).sortby(x)
-    positions, scale = style.positions(data[x].values)
-    marks: dict[str, Any] = {"marker": "o", "markersize": 4} if len(positions) <= 25 or POINT in dims else {}
-    for place, chosen in enumerate(product(*(range(data.sizes[dim]) for dim in others))):
-        curve = data.isel(dict(zip(others, chosen, strict=True)))
-        text = ", ".join(style.setting(dim, curve[dim].item()) for dim in others)
-        ax.plot(
-            positions, curve.values, linestyle="none" if POINT in dims else "-" * (1 + place // 10), label=text, **marks
-        )
-    ax.set(xlabel=style.label(x), ylabel=style.label(variables.name_of(data)), xscale=scale)
-    ax.set_yscale("log" if variables.wants_log_scale(data) else "linear")
-    style.name_ticks(ax.xaxis, data[x].values, positions)
-    if others:
-        ax.legend()
-    return ax
-
 
 def optimum(best: Optimum, ax: Axes | None = None) -> Axes:
-    """The metric against the freeze, around the result of `optimize_freeze`."""
-    stop = 3 * best.freeze or 1 / sum(server.rate for server in best.system.servers)
-    freezes = np.linspace(0, stop, 61)[1 if np.isnan(best.no_freeze) else 0 :]
-    values = fastaoi.sweep(best.system, {"freeze": freezes}, best.metric)[best.metric]
+    """Draw a metric against the freeze, with its optimum and zero wait's value.
+
+    Parameters
+    ----------
+    best
+        What `optimize_freeze` returned.
+    ax
+        The axes to draw on, and to return. By default, those of a new figure.
+
+    Examples
+    --------
+    >>> ax = fa.plots.optimum(fa.optimize_freeze(fa.System((1, 1))))
+    >>> ax.get_legend_handles_labels()[1][-1]
+    'best: 1.0811 at freeze = 0.2949'
+    """
+    if not isinstance(best, Optimum):
+        raise InputTypeError(f"best must come from optimize_freeze, got {best!r:.200}.")
     ax = style.axes(ax)
-    ax.plot(values["freeze"], values, label="freeze/preempt" if best.system.preempt else "freeze-only")
+    stop = max(3 * best.freeze, 1 / sum(server.rate for server in best.system.servers))
+    freezes = np.union1d(np.linspace(0, stop, 61)[1 if np.isnan(best.no_freeze) else 0 :], best.freeze)
+    values = fastaoi.sweep(best.system, {"freeze": freezes}, best.metric)[best.metric]
+    (drawn,) = ax.plot(freezes, values.where(~variables.below_floor(values)), **style.next_look(ax, {}))
+    settings = captions.of_system(best.system, varied=["freeze"])
+    captions.note(drawn, style.label(best.metric), settings, settings["policy"])
     ax.axhline(best.zero_wait, color="0.4", linestyle="--", label="zero wait")
-    ax.plot(
-        best.freeze,
-        best.value,
-        "*",
-        color="tab:red",
-        markersize=13,
-        clip_on=False,
-        label=f"best: {best.value:.5g} at freeze = {best.freeze:.4g}",
-    )
+    ax.plot(best.freeze, best.value, label=f"best: {best.value:.5g} at freeze = {best.freeze:.4g}", **style.STAR)
     ax.set(xlabel=style.label("freeze"), ylabel=style.label(best.metric), xlim=(0, stop))
-    if values.max() > (top := 3 * max(best.value, best.zero_wait)):  # some rules' age explodes as the freeze vanishes
+    if variables.is_violation(values):
+        style.use_log_scale(ax)
+    elif values.max() > (top := 3 * max(best.value, best.zero_wait)):  # some rules' age explodes as the freeze vanishes
         ax.set_ylim(0, top)
-    ax.legend()
+    captions.write(ax)
     return ax
 
 
 def convergence(study: xr.Dataset, ax: Axes | None = None) -> Axes:
-    """The errors of a convergence study against k, on log scales, with the last observed rate of each."""
-    ax = style.axes(ax)
+    """Draw errors against k on log scales, with the last observed rate of each.
+
+    Parameters
+    ----------
+    study
+        What `fastaoi.convergence` returned.
+    ax
+        The axes to draw on, and to return. By default, those of a new figure.
+
+    Examples
+    --------
+    >>> study = fa.convergence(fa.System((1, 0.5), 0.3), [100, 1000], "aoi_mean", distances=False)
+    >>> fa.plots.convergence(study).get_legend_handles_labels()[1]
+    ['mean AoI ($k^{-1.00}$)']
+    """
+    ax, settings = style.axes(ax), captions.tidy(captions.of_attributes(study.attrs))
     for name in measures(study):
         errors, rates = study.get(f"{name}_relative_error", study[name]), study[f"{name}_rate"].dropna("k").values
         slope = f" ($k^{{{-rates[-1]:.2f}}}$)" if len(rates) else ""
-        dashes = "-" if f"{name}_limit" in study else "--"
-        ax.plot(
-            study["k"],
-            errors.where(errors > 0),
-            marker="o",
-            markersize=4,
-            linestyle=dashes,
-            label=style.label(name) + slope,
-        )
+        (drawn,) = ax.plot(study["k"], errors.where(errors > 0), **style.next_look(ax, {}, marked=True))
+        captions.note(drawn, style.label(name) + slope, settings)
     ax.set(xlabel=style.label("k"), ylabel="relative error, or largest CDF gap", xscale="log", yscale="log")
-    ax.legend(loc="lower left")
+    captions.write(ax, names_subject=True, loc="lower left")
     return ax

@@ -8,6 +8,8 @@ from fastaoi.arrays import Flags
 from fastaoi.errors import InputError, InputTypeError
 from fastaoi.files.datasets import BEST_FREEZE, ERROR, is_result, result_names
 from fastaoi.model import checks
+from fastaoi.model.parameters import parameter_named
+from fastaoi.plots import captions
 from fastaoi.solution.metrics import SMALLEST_SF, parse_metric
 
 if TYPE_CHECKING:
@@ -30,21 +32,44 @@ def chosen(result: "xr.Dataset | xr.DataArray", metric: str | None) -> "xr.DataA
     return result[names[0] if metric is None else checks.choice("metric", metric, names)]
 
 
+def fixed(result: "xr.Dataset | xr.DataArray") -> captions.Settings:
+    """The parameters that the sweep fixed, and those that a selection has fixed since."""
+    coordinates = {str(name): values for name, values in result.coords.items() if parameter_named(str(name))}
+    reshaped = [name.replace("order", "scv") for name in coordinates]
+    settings = {name: value for name, value in captions.of_attributes(result.attrs).items() if name not in reshaped}
+    if BEST_FREEZE in getattr(result, "data_vars", ()):
+        settings[BEST_FREEZE] = "each at its best freeze"
+    return settings | {name: values.item() for name, values in coordinates.items() if not values.ndim}
+
+
+def in_order(data: "xr.DataArray", axes: list[str]) -> "xr.DataArray":
+    """Numbers are sorted, and words stay in the user's order."""
+    numeric = [axis for axis in axes if data[axis].dtype.kind in "iuf"]
+    return data.sortby(numeric) if numeric else data
+
+
+def ticks(data: "xr.DataArray", axis: str, settings: captions.Settings) -> np.ndarray:
+    """The values along an axis, with policies by their names."""
+    if axis != "preempt":
+        return data[axis].values
+    return np.array([captions.tidy(settings | {axis: flag})["policy"] for flag in data[axis].values], object)
+
+
 def name_of(data: "xr.DataArray") -> str:
     return "" if data.name is None else str(data.name)
 
 
 def below_floor(data: "xr.DataArray") -> Flags:
     """Where a violation probability is too small to have any accurate digit."""
-    return _is_violation(data) & (data.values < SMALLEST_SF)
+    return is_violation(data) & (data.values < SMALLEST_SF)
 
 
 def wants_log_scale(data: "xr.DataArray") -> bool:
     finite = data.values[np.isfinite(data.values) & ~below_floor(data)]
-    return bool(finite.size and 0 < (1 if _is_violation(data) else 100) * finite.min() < finite.max())
+    return bool(finite.size and (is_violation(data) or 0 < 100 * finite.min() < finite.max()))
 
 
-def _is_violation(data: "xr.DataArray") -> bool:
+def is_violation(data: "xr.DataArray") -> bool:
     # Arithmetic keeps a variable's name, so the values are checked as well.
     name = name_of(data)
     return is_result(name) and name != BEST_FREEZE and parse_metric(name).kind == "sf" and not (data.values < 0).any()

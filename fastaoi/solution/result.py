@@ -22,23 +22,38 @@ class SourceSolution:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution(Printable):
-    """The exact laws of AoI and peak AoI. It can be pickled, and shared between threads.
+    """What `solve` returns. It prints as a table, and can be pickled and shared between threads.
 
-    With several sources, each law is the equal mixture of theirs, and each rate is their total. A bare chain does not
-    tell how often packets are sent, so the fields after `engine` are None for one.
+    With several sources, each law is the equal mixture of theirs, and each rate is their total. A bare chain does
+    not tell how often packets are sent, so the fields after `engine` are None for one.
+
+    Parameters
+    ----------
+    aoi, peak
+        The exact laws, with the methods of a frozen `scipy.stats` distribution, and `mgf`.
+    engine
+        "sparse" or "reduced".
+    system
+        What was solved.
+    generation_rate, delivery_rate
+        Packets sent, and packets accepted by the monitor, per unit of time.
+    utilization
+        The share of time that each server is busy, in the order of `system.servers`.
+
+    Examples
+    --------
+    >>> solution = fa.solve(fa.System([2.0]))
+    >>> solution.peak.mean(), solution.delivery_rate
+    (1.0, 2.0)
     """
 
     aoi: Distribution
     peak: Distribution
     engine: str
-    """"sparse" or "reduced"."""
     system: System | None = None
     generation_rate: float | None = None
-    """Packets sent per unit of time."""
     delivery_rate: float | None = None
-    """Packets accepted by the monitor per unit of time."""
     utilization: tuple[float, ...] | None = None
-    """The share of time that each server is busy, in the order of `system.servers`."""
 
     def __repr__(self) -> str:
         subject = self.system.policy if self.system else "a chain"

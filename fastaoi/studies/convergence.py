@@ -40,11 +40,29 @@ def convergence(
     engine: str = "auto",
     distances: bool = True,
 ) -> xr.Dataset:
-    """Compare each Erlang order with `k = inf`, along the dimension "k". The system's own `k` is ignored.
+    """Compare some Erlang orders with `k = inf`, in a Dataset along "k".
 
-    For each metric m the result has `m`, its exact limit `m_limit`, `m_error` (absolute) and `m_relative_error`.
-    With `distances`, `aoi_cdf_distance` and `peak_cdf_distance` are the largest gaps between the CDFs. `*_rate` is
+    For each metric m it has `m`, its exact limit `m_limit`, `m_error` (absolute) and `m_relative_error`. `*_rate` is
     the p of error ~ k^-p since the order before: nan at the first order, and where the error is lost in rounding.
+
+    Parameters
+    ----------
+    system
+        Its own `k` is ignored.
+    orders
+        The values of k.
+    metrics
+        Their names. By default, both means.
+    engine
+        As for `solve`.
+    distances
+        Whether to add `aoi_cdf_distance` and `peak_cdf_distance`, the largest gaps between the CDFs.
+
+    Examples
+    --------
+    >>> study = fa.convergence(fa.System((0.5, 0.1), 1.0), [10, 1000], distances=False)
+    >>> study["aoi_mean_error"].values.round(5).tolist()
+    [0.01256, 0.00012]
     """
     import xarray as xr
 
@@ -68,9 +86,21 @@ def convergence(
 
 
 def required_order(system: System, tolerance: float = 1e-4, metric: str = "aoi_mean") -> int:
-    """The smallest Erlang order whose metric is within the relative `tolerance` of its value at `k = inf`.
+    """Return the smallest Erlang order that comes near enough to `k = inf`.
 
-    `metric` may also be "aoi_cdf_distance" or "peak_cdf_distance", for which the tolerance is absolute.
+    Parameters
+    ----------
+    system
+        Its own `k` is ignored.
+    tolerance
+        Relative for a metric, and absolute for a distance.
+    metric
+        A metric, "aoi_cdf_distance" or "peak_cdf_distance".
+
+    Examples
+    --------
+    >>> fa.required_order(fa.System((0.5, 0.1), 1.0), 1e-3)
+    36
     """
     tolerance, (highest, least) = checks.number("tolerance", tolerance), _limits(metric)
     if not least <= tolerance < math.inf:

@@ -44,7 +44,10 @@ class Layout:
         """`rows` holds the name of each row, for errors."""
         check_names(base, values)
         columns = {name: _check_column(name, column, rows) for name, column in values.items()}
-        layout = cls(base, columns, False, labels)
+        fixed = parameters_of(base)  # they have columns of their own in a result
+        layout = cls(
+            base, columns, False, {f"input_{name}" if name in fixed else name: texts for name, texts in labels.items()}
+        )
         layout._check_buffer()
         if (row := checks.first(np.asarray(math.prod(layout._dead_servers())))) is not None:
             raise InputError(f"row {rows[row]}: every server has loss=1, so no update ever arrives. Lower one loss.")

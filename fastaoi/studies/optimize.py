@@ -62,9 +62,26 @@ class Optimum(Printable):
 
 
 def optimize_freeze(system: System, metric: str = "aoi_mean", method: str = "brent", engine: str = "auto") -> Optimum:
-    """Find the freeze that minimises an age metric, or maximises a rate. The system's own freeze is ignored.
+    """Find the freeze that minimises an age metric, or maximises a rate. It is exactly 0 where no freeze is best.
 
-    The freeze is exactly 0 where no freeze is best. `method` is "brent", or "golden" for the paper's search.
+    The result prints as a table, and has `freeze`, `value`, `system`, `zero_wait`, `no_freeze` and the gains against
+    those two.
+
+    Parameters
+    ----------
+    system
+        Its own freeze is ignored.
+    metric
+        A name such as "aoi_mean" or "peak_p99".
+    method
+        "brent", or "golden" for the paper's search.
+    engine
+        As for `solve`.
+
+    Examples
+    --------
+    >>> round(fa.optimize_freeze(fa.System((1, 1), k=50)).freeze, 4)
+    0.2894
     """
     (goal,), points = parse_metrics([metric], check_system(system)), Points(system, {}, 1)
     checks.choice("method", method, METHODS)

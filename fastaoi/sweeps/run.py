@@ -54,14 +54,39 @@ def sweep(
     out: str | os.PathLike[str] | None = None,
     force: bool = False,
 ) -> xr.Dataset:
-    """Compute `metrics` for many variations of `system`.
+    """Solve many variations of a system, and return an `xarray.Dataset`.
 
-    `points` is a grid, as a mapping from parameter names to axes; or a table, as a DataFrame or the path of a CSV or
-    xlsx file. With `optimize`, a metric, each point gets its best freeze, returned as "best_freeze". The work runs
-    on `workers` threads (default: all cores), or on the cluster of a Dask `client`.
-
-    With `out`, a .csv or .parquet path, results stream to disk and an interrupted call resumes when it is repeated.
     A point that cannot be solved has nan, its reason in the variable "error", and a warning.
+
+    Parameters
+    ----------
+    system
+        The base, which gives every parameter that the points do not.
+    points
+        A grid, as a mapping from names of parameters to axes; or a table, as a DataFrame or the path of a CSV or xlsx
+        file.
+    metrics
+        Names such as "aoi_p99". By default, both means.
+    optimize
+        A metric. Each point then gets the freeze that is best for it, returned as "best_freeze".
+    engine
+        As for `solve`.
+    workers
+        The number of threads. By default, all cores.
+    client
+        A Dask client, on whose cluster the work then runs.
+    progress
+        Whether a terminal shows a bar.
+    out
+        A .csv or .parquet path. Results then stream to disk, and an interrupted call resumes when it is repeated.
+    force
+        Whether `out` may be overwritten.
+
+    Examples
+    --------
+    >>> grid = fa.sweep(fa.System((1, 0.5)), {"mu2": [0.5, 1], "freeze": [0, 0.3, 0.6]}, "aoi_p99")
+    >>> grid["aoi_p99"].shape
+    (2, 3)
     """
     with progress_bars.reporting(checks.flag("progress", progress)):
         outcome = run(lay_out(system, points), metrics, optimize, engine, workers, client, out, force)

@@ -54,32 +54,54 @@ def answer(equations: Equations, law: int, questions: Questions, points: Ints) -
 
 
 class ReducedCurves:
-    """The laws of a batch of one. Each is marched to its end on first use, and checked against its exact mean."""
+    """The laws of a batch of one.
+
+    Each is marched to its end on first use, and checked against its exact mean. One whose end is out of reach is
+    marched only as far as it is asked, as in a sweep.
+    """
 
     def __init__(self, equations: Equations) -> None:
         self._equations, self._lock = equations, Lock()
-        self._tables: dict[int, Table] = {}
+        self._tables: dict[int, tuple[Table, float]] = {}
+        """Each law's table, and the largest age that it serves."""
 
     def evaluate(self, law: int, x: Floats) -> Floats:
         with self._lock:
             if law not in self._tables:
-                self._tables[law] = self._tabulate(law)
+                self._tables[law] = self._whole(law)
+            if x.max(initial=0) > self._tables[law][1]:
+                self._tables[law] = self._partial(law, float(x.max(initial=0)))
+            tabulated = self._tables[law][0]
         unit, values = self._equations.unit[0], np.empty((3, len(x)))
         with np.errstate(over="ignore"):
-            table.read_each(self._tables[law], x / unit, values)
+            table.read_each(tabulated, x / unit, values)
         values[0] /= unit
         return values
 
     def sample(self, law: int, size: int, random: np.random.Generator | np.random.RandomState) -> Floats:
         return draws(self, law, float(self._equations.moments.raw(1)[0, law]), size, random)
 
-    def _tabulate(self, law: int) -> Table:
-        _check_limits(self._equations)
-        marches = _Marches(self._equations, law, Questions(np.array([SF]), np.array([[math.inf]])))
+    def _march(self, law: int, age: float) -> tuple[Table, int]:
+        marches = _Marches(self._equations, law, Questions(np.array([SF]), np.array([[age]])))
         (outcome,) = marches.run(np.array([0]))[1]
+        return marches.law, outcome
+
+    def _partial(self, law: int, age: float) -> tuple[Table, float]:
+        """Going further than asked spares the next question a march."""
+        for reach in (2 * age, age):
+            marched, outcome = self._march(law, reach)
+            if outcome == DONE:
+                return marched, reach
+        raise LimitError(REFUSALS[outcome])
+
+    def _whole(self, law: int) -> tuple[Table, float]:
+        _check_limits(self._equations)
+        marched, outcome = self._march(law, math.inf)
+        if outcome in (FULL, TOO_LONG):
+            return Table.empty(0), -math.inf
         if outcome != DONE:
             raise LimitError(REFUSALS[outcome])
-        (edges, series, filled), below, _ = marches.law
+        (edges, series, filled), below, _ = marched
         edges, series, below = edges[: filled[0] + 1].copy(), series[: filled[0]].copy(), below[: filled[0] + 1].copy()
         pdf, widths = series[:, table.PDF], np.diff(edges)
         masses = pdf @ MEAN * widths
@@ -87,7 +109,7 @@ class ReducedCurves:
         if not abs(mean / self._equations.means[0, law] - 1) <= AGREEMENT:
             raise LimitError(REFUSALS[UNBALANCED])
         # Summed from the right, the sf is monotone to rounding across the edges.
-        return Table(Piecewise(edges, series, filled), below, np.append(masses[::-1].cumsum()[::-1], 0))
+        return Table(Piecewise(edges, series, filled), below, np.append(masses[::-1].cumsum()[::-1], 0)), math.inf
 
 
 def _kernels(network: Network) -> int:

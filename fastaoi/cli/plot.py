@@ -1,0 +1,70 @@
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from fastaoi.cli import options
+from fastaoi.errors import InputError
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+@click.command()
+@click.argument("result", type=options.FILE)
+@click.option(
+    "-o",
+    "--out",
+    "--plot",
+    "out",
+    type=options.FILE,
+    metavar="FILE",
+    help="A .png, .pdf or .svg file. Default: RESULT's name, as .png.",
+)
+@options.metrics("all that the file holds")
+@click.option("--x", metavar="NAME", help="Draw curves along this axis or column.")
+@click.option("--at", metavar="NAME=VALUE", multiple=True, help="Keep only this value of an axis. It may be repeated.")
+@options.force
+def plot(
+    result: Path, out: Path | None, metrics: list[str] | None, x: str | None, at: tuple[str, ...], force: bool
+) -> None:
+    """Draw a finished sweep from its .parquet or .csv file, without solving it again.
+
+    \b
+    Example:
+      fastaoi plot grid.parquet --metric aoi_mean --at k=50 -o grid.pdf
+    """
+    if result.suffix.lower() not in (".parquet", ".csv"):
+        raise click.UsageError(f"{str(result)!r} is no sweep's result. Give the .parquet or .csv file of sweep -o.")
+    import fastaoi
+    from fastaoi.plots.figures import save, sweep_figure
+
+    out = out or result.with_suffix(".png")
+    options.check_plots(force, out)
+    data = fastaoi.load(result)
+    for choice in at:
+        data = _slice(data, choice)
+    save(sweep_figure(data, metrics, x), out, force)
+    click.echo(f"Wrote {out}", err=True)
+
+
+def _slice(data: "xr.Dataset", choice: str) -> "xr.Dataset":
+    """The nearest value stands in for a number, and the figure's title states it."""
+    import numpy as np
+
+    from fastaoi.files.cells import parse_cell
+    from fastaoi.files.datasets import POINT
+
+    name, _, text = choice.partition("=")
+    axes = [str(dim) for dim in data.dims if dim != POINT]
+    if name not in axes:
+        raise InputError(
+            f"--at {choice}: {name!r} is no axis of this result. Its axes are: {', '.join(axes) or 'none'}."
+        )
+    wanted, values = parse_cell(name, text, {"."}), data[name].values
+    if wanted not in values.tolist():
+        if not isinstance(wanted, float) or np.isinf(wanted):
+            raise InputError(f"--at {choice}: the axis has no such value. It runs from {values[0]} to {values[-1]}.")
+        wanted = values[np.abs(values - wanted).argmin()]
+        click.echo(f"The nearest value to {choice} is {wanted:.12g}.", err=True)
+    return data.isel({name: values.tolist().index(wanted)})

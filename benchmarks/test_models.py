@@ -28,9 +28,7 @@ def test_means_per_point(measure, name, side):
         "arrivals": (fa.System(work.RATES, arrivals=[1]), {"arrival1": rate}),
         "arrivals and a freeze": (fa.System(work.RATES, 1, arrivals=[1]), {"arrival1": rate}),
     }[name]
-    last = fa.solve(
-        fa.model.parameters.with_parameters(base, {"mu2": 1} | {key: axis[key][-1] for key in axis}), "reduced"
-    )
+    last = fa.solve(base.replace(mu2=1, **{key: axis[key][-1] for key in axis}), "reduced")
     row = measure(
         ("means of a grid", name, side**2),
         lambda: fa.sweep(base, {"mu2": mu2} | axis, workers=1, progress=False),

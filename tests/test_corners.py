@@ -117,7 +117,7 @@ def test_sizes_past_a_limit_are_refused(system, engine, message):
 def test_moments_work_where_distributions_are_refused(system, engine, mean):
     aoi = fa.solve(system, engine).aoi
     with pytest.raises(fa.LimitError, match="moments still work"):
-        aoi.cdf(1.0)
+        aoi.cdf(mean)
     assert aoi.mean() == pytest.approx(mean, rel=1e-7)
 
 

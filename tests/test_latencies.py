@@ -67,6 +67,7 @@ def test_two_fitted_servers_match_a_run_on_their_samples_under_the_other_policie
     assert fa.solve(system).aoi.mean() == pytest.approx(fa.simulate(system, latencies=traces).aoi.mean(), rel=0.015)
 
 
+@pytest.mark.filterwarnings("ignore:The fit is")
 @pytest.mark.parametrize("order", [1, 2, 3, 7, 100])
 def test_a_fit_is_deterministic_keeps_its_order_and_ignores_the_unit(order):
     server = fa.fit_server(SAMPLES["bimodal"], order, loss=0.1)
@@ -115,6 +116,11 @@ def test_bad_data_is_refused(data, message):
 def test_odd_samples_get_a_notice(data, notice, mean):
     with pytest.warns(UserWarning, match=notice):
         assert 1 / fa.fit_server(data).rate == pytest.approx(mean)
+
+
+def test_a_poor_fit_gets_a_notice():
+    with pytest.warns(UserWarning, match=r"-2\d % off"):
+        fa.fit_server(stats.pareto(2.1))
 
 
 def test_independent_samples_get_no_notice():

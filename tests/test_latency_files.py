@@ -63,6 +63,8 @@ def read(text, folder, column=None, encoding="utf-8"):
         (WINDOWS, [14, 16], 4),
         (WINDOWS.split("Ping stat")[0], [14, 16], 4),
         (GERMAN, [14], 2),
+        ("# ping interval=200ms\n" + MACOS, [12.5, 14.125], 3),
+        ("icmp_seq=1 time=2 ms\nicmp_seq=20 time=3 ms\n" * 2, [2, 3, 2, 3], 40),
         (WRAPPED, [3, 3, 3], 4),
     ],
 )
@@ -81,7 +83,7 @@ def test_a_reply_below_the_clock_counts_as_half_a_step(folder):
     "text",
     [
         "12.5\n7\n30.25\n",
-        "# taken on the roof\n12,5\n7\n30,25",
+        "# timeout=1000ms\n12,5\n7\n30,25",
         "[12.5, 7, 30.25]",
         "12.5,7,30.25\n",
         "12,5 7 30,25",
@@ -119,6 +121,7 @@ def test_the_user_names_a_column(folder):
         ("1,23.5\n1,25.5\n", "no header"),
         ("rtt\n1,234\n2\n", "row 2.*ambiguous"),
         (LINUX.replace("12.5 ms", "-3 ms"), "row 2"),
+        ("2O\n3\n4\n", "row 1.*'2O'"),
         ("", "empty"),
     ],
 )

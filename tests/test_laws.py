@@ -128,3 +128,30 @@ def test_the_best_freeze_for_an_exponential_penalty():
     assert best.value <= fa.sweep(system, {"freeze": np.linspace(0, 1, 21)}, best.metric)[best.metric].min()
     with pytest.raises(fa.LimitError, match="infinite"):
         fa.optimize_freeze(system, "aoi_mgf@9")
+
+
+@pytest.mark.parametrize(("freeze", "a"), [(3, 0.5), (20, 0.7), (60, 0.7), (100, 0.5), (240, 0.99)])
+def test_mgf_over_a_long_freeze(freeze, a):
+    # The age is a service, plus the time since the last of sends that are max(freeze, service) apart.
+    cycle = math.exp(a * freeze) + a * math.exp((a - 1) * freeze) / (1 - a)
+    expected = (cycle - 1) / (a * (1 - a) * (freeze + math.exp(-freeze)))
+    assert fa.solve(fa.System([1], freeze)).aoi.mgf(a) == pytest.approx(expected, rel=1e-10)
+
+
+@pytest.mark.parametrize("k", [1000, 2000, math.inf])
+def test_mgf_over_long_freezes_with_rare_loss(k):
+    # Each service ends well inside its freeze, so the peak is a service plus a geometric number of freezes.
+    loss, a, freeze = 1e-14, 0.3, 100
+    growth = math.exp(a * freeze) if k == math.inf else (1 - a * freeze / k) ** -k
+    law = fa.solve(fa.System([fa.Server(1, loss)], freeze, k)).peak
+    assert law.mgf(a) == pytest.approx((1 - loss) * growth / (1 - loss * growth) / (1 - a), rel=1e-9)
+    assert law.mgf(0.33) == math.inf
+
+
+def test_an_optimum_is_found_past_freezes_at_which_the_penalty_is_infinite():
+    system = fa.System([fa.Server(1, 0.5), 0.2], dispatch="replace_oldest", arrivals=[50])
+    values = fa.sweep(system, {"freeze": [0, 0.01, 0.1, 0.9]}, "aoi_mgf@0.65")["aoi_mgf@0.65"]
+    assert values[-1] == math.inf and fa.optimize_freeze(system, "aoi_mgf@0.65").value <= values.min()
+    for study in (fa.required_order, fa.convergence):
+        with pytest.raises(fa.LimitError, match="infinite"):
+            study(LOSSY, **{"metric" if study is fa.required_order else "metrics": "aoi_mgf@5"})

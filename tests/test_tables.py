@@ -239,10 +239,12 @@ def test_in_python_such_a_notice_is_a_warning():
 @pytest.mark.parametrize("title", ["arrivals", "Arrival rate", "arrival0", "shares", "polcy"])
 def test_a_column_near_a_later_parameter_gets_a_notice(title):
     with pytest.warns(UserWarning, match="kept as text. Did you mean"):
-        assert fa.sweep(S, pd.DataFrame({"mu1": [1], title: [2]}))[title].item() == "2"
+        assert fa.sweep(S, pd.DataFrame({"mu1": [1], title: [2]}), progress=False)[title].item() == "2"
 
 
 def test_a_text_column_named_like_a_fixed_parameter_survives_in_the_file(folder):
     with pytest.warns(UserWarning, match="kept as text"):
-        fa.sweep(S.replace(arrivals=[1]), pd.DataFrame({"mu1": [1, 2], "buffer": [2, 5]}), out="out.csv")
+        fa.sweep(
+            S.replace(arrivals=[1]), pd.DataFrame({"mu1": [1, 2], "buffer": [2, 5]}), progress=False, out="out.csv"
+        )
     assert fa.load("out.csv")["input_buffer"].values.tolist() == ["2", "5"]

@@ -43,6 +43,7 @@ def fit(
     from fastaoi.files.atomic import check_output
     from fastaoi.files.systems import write_system
     from fastaoi.latencies import quality
+    from fastaoi.latencies.fitting import POOR
 
     given["latencies"] = (*given.get("latencies", ()), *files)
     if not given["latencies"]:
@@ -57,9 +58,9 @@ def fit(
     for place, (link, pairs) in enumerate(zip(given.links, found, strict=True), 1):
         if not as_json:
             _print(link, pairs, place)
-        if (worst := max(abs(pairs[name].error) for name in ("aoi_mean", "aoi_p99"))) > quality.POOR:
+        if abs(error := pairs["aoi_p99"].error) > POOR:
             progress.caution(
-                f"The fit to {link.path} is {percent(worst)} off in AoI. Try a higher --fit-order, and check "
+                f"The fit to {link.path} is {percent(error)} off in AoI's tail. Try a higher --fit-order, and check "
                 "the answer with simulate --latencies."
             )
     if out:

@@ -5,10 +5,12 @@ exactly where the solution has no negative entry. Only states that can be reache
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 from scipy.sparse import csgraph, csr_array, diags_array
+from scipy.sparse.linalg import splu
 
 from fastaoi.arrays import Flags, Floats, Ints
 from fastaoi.chain.builder import Chains
@@ -24,6 +26,20 @@ from fastaoi.solution.protocols import AOI
 _MOST_GROWTH = 250  # of a·freeze. Past it, flows that the engine drops as negligible would count
 _MOST_TERMS = 300_000
 _AT_THE_POLE = 1 + 1e-15
+_MOST_CANCELLATION = 1e3
+
+
+class _Equations(NamedTuple):
+    """y·(D - M) = β, for the weighted visits y to each state. Its rows are given twice, for two ways to solve."""
+
+    moves: Rates
+    """M."""
+    diagonal: Floats
+    """D."""
+    leaks: Floats
+    """The row sums of D - M, found without that subtraction. They can be negative."""
+    counts: Flags
+    initial: Floats
 
 
 def of_chain(chains: Chains, law: int, a: float) -> float:
@@ -32,10 +48,13 @@ def of_chain(chains: Chains, law: int, a: float) -> float:
     sources, reward = row_numbers(indptr), (chains.aoi_states if law == AOI else chains.success)[0]
     rates, exits = np.where(sources == indices, 0, values[0]), (chains.success + chains.failure)[0]
     counts = _counting_states(sources, indices, rates, chains.initial[0], reward)
-    if (counts & (np.bincount(sources, rates, len(exits)) + exits <= a * _AT_THE_POLE)).any():
+    moves, leaving = Rates.of(indptr, indices, rates[None]), np.bincount(sources, rates, len(exits)) + exits
+    if (counts & (leaving <= a * _AT_THE_POLE)).any():
         return math.inf
-    moves = Rates.of(indptr, indices, rates[None])
-    shifted, plain = (_earned(moves, exits - shift, counts, chains.initial[0], reward) for shift in (a, 0))
+    shifted, plain = (
+        _earned(_Equations(moves, leaving - shift, exits - shift, counts, chains.initial[0]), reward)
+        for shift in (a, 0)
+    )
     return shifted / plain
 
 
@@ -45,11 +64,32 @@ def of_batch(batch: Batch, initial: Floats, law: int, a: float) -> float:
     return shifted / _earned_over_sojourns(batch, initial[0], law, 0.0)
 
 
-def _earned(moves: Rates, leaks: Floats, counts: Flags, initial: Floats, reward: Floats) -> float:
-    """β·(-S)⁻¹·c for a generator whose leaks may be negative, or inf if the sum that it stands for diverges."""
+def _earned(equations: _Equations, reward: Floats) -> float:
+    """y·c, or inf if the sum that y stands for diverges.
+
+    Pivots that are built from the leaks keep every digit under heavy loss or stiffness. But where exp(at) has grown
+    large, so have the negative leaks, and they cancel against the moves. The diagonal then serves better.
+    """
+    moves, _, leaks, counts, initial = equations
     with np.errstate(all="ignore"):
         visits = Resolvent(moves, np.where(counts, leaks, 1.0)[None]).forward(initial[None])[0][counts]
-        return float(visits @ reward[counts]) if ((visits >= 0) & (visits < np.inf)).all() else math.inf
+        if not (_converges(visits) and visits @ np.abs(leaks[counts]) < _MOST_CANCELLATION):
+            visits = _solve_by_diagonal(equations)
+        return float(visits @ reward[counts]) if _converges(visits) else math.inf
+
+
+def _converges(visits: Floats) -> bool:
+    return bool(((visits >= 0) & (visits < np.inf)).all())
+
+
+def _solve_by_diagonal(equations: _Equations) -> Floats:
+    """Without pivoting, no entry off the diagonal changes sign, so even tiny visits keep their digits."""
+    (indptr, indices, values, _), diagonal, _, counts, initial = equations
+    matrix = diags_array(diagonal) - csr_array((values[0], indices, indptr), (len(counts),) * 2)
+    try:
+        return splu(matrix.tocsr()[counts][:, counts].T.tocsc(), diag_pivot_thresh=0).solve(initial[counts])
+    except RuntimeError:  # singular, as at the pole
+        return np.full(counts.sum(), np.inf)
 
 
 def _earned_over_sojourns(batch: Batch, initial: Floats, law: int, a: float) -> float:
@@ -80,7 +120,8 @@ def _earned_over_sojourns(batch: Batch, initial: Floats, law: int, a: float) -> 
     over_stay = earning / np.where(graph.frozen, 1, leaving)[:, None]
     leaks, earned = np.where(graph.frozen[:, None], _over_freeze(in_freeze, earning, freeze, tilted, k, a), over_stay).T
     embedded_chain = Rates.of(embedded.indptr, embedded.indices, flows)
-    return _earned(embedded_chain, leaks, counts & embedded.pattern.nodes, initial, earned)
+    diagonal = np.divide(leaving - a, leaving, out=np.ones(size), where=~graph.frozen)
+    return _earned(_Equations(embedded_chain, diagonal, leaks, counts & embedded.pattern.nodes, initial), earned)
 
 
 def _over_freeze(generator: csr_array, vectors: Floats, freeze: float, tilted: float, k: float, a: float) -> Floats:

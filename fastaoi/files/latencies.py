@@ -63,6 +63,8 @@ def _from_log(log: pings.Log) -> Trace:
         progress.caution(
             f"{log.below_the_clock:,} replies are below the clock's step, as in time<1ms. Each counts as half of it."
         )
+    if len(log.hosts) > 1:
+        progress.caution(f"Replies from {len(log.hosts)} hosts are pooled as one link. Keep one host in each file.")
     return Trace(np.array(log.latencies), log.sent)
 
 
@@ -108,7 +110,7 @@ def _from_table(read: Callable[[IsName], Cells], column: str | None) -> Floats:
         raise InputError(f"the latencies could be in any of the columns {titles:.300}. Name one with {COLUMN_OPTION}.")
     place = chosen[0] if chosen else 0
     title, cells, rows = table.header[place], as_list(table.columns[place]), table.rows
-    if _is_number(title):  # a sheet with no header
+    if _is_number(title) or re.fullmatch(r"[\d.,]+\D?[\d.]*", title):  # no header, though perhaps a mistyped number
         return _parse("latency", [title, *cells], [1, *rows], table.mark)
     if not column and sum(map(bool, table.header)) > 1:
         progress.notice(f"The latencies are taken from the column {title!r}. {COLUMN_OPTION} names another.")

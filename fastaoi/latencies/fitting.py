@@ -24,6 +24,8 @@ from fastaoi.model.service import Erlang
 from fastaoi.model.system import Server
 
 MAX_ORDER = 1000
+POOR = 0.05
+"""A relative error in one server's AoI that is worth a notice."""
 _EM_STEPS, _REFINED, _REFINING_STEPS = 40, 7, 14
 _COST_OF_A_PHASE = 1e-5  # of two fits that are as good, the smaller is kept
 _GOOD_ENOUGH = 1e-3  # about the error of `Erlangs.aoi_sf`
@@ -69,14 +71,22 @@ def fit_server(data: Any, order: int = 40, loss: float = 0.0) -> Server:
     loss = Server(1.0, loss).loss
     if measured.is_law(data):
         atoms, mean = Atoms.of_law(measured.check_law(data)), float(data.mean())
+        aoi_mean = 1.5 + float(data.var()) / mean**2 / 2
     else:
         samples = measured.check_samples(data, measured.LEAST_TO_FIT)
         measured.caution_before_fit(samples)
         atoms, mean = Atoms.of_samples(samples), float(samples.mean())
+        aoi_mean = atoms.aoi_mean() / mean
     if atoms.values[0] == atoms.values[-1]:
         progress.caution(f"The latency is constant, at {mean:g}. The nearest law of {order} phases is Erlang-{order}.")
         return Server(1 / mean, loss, Erlang(order))
-    return Server(1 / mean, loss, _fit(atoms.binned(), order).as_service())
+    fit = _fit(atoms.binned(), order)
+    if abs(error := fit.aoi_mean() / aoi_mean - 1) > POOR:
+        progress.caution(
+            f"The fit is {100 * error:+.0f} % off in the mean AoI of this server alone. Try a higher order, and check "
+            "your answer by simulating from the latencies."
+        )
+    return Server(1 / mean, loss, fit.as_service())
 
 
 def _fit(atoms: Atoms, order: int) -> Erlangs:

@@ -13,9 +13,6 @@ from fastaoi.model.service import Erlang
 from fastaoi.model.system import Server, System
 from fastaoi.solution.result import Solution
 
-POOR = 0.05
-"""A relative error in one server's AoI that is worth a notice."""
-
 
 class Pair(NamedTuple):
     measured: float

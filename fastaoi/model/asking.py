@@ -1,6 +1,7 @@
 """Asking a dispatch rule: its answer is checked, and the fields of the view that it reads are noted."""
 
 import difflib
+import inspect
 from collections.abc import Iterable, Mapping
 from dataclasses import fields
 from numbers import Integral
@@ -11,6 +12,8 @@ from fastaoi.model.dispatch import BUILT_IN, Rule, View
 
 FIELDS = tuple(field.name for field in fields(View))
 _REPEATS = 3
+_THOROUGH_REPEATS = 10_000  # over all views
+_PLAIN_DATA = (bool, int, float, str, tuple, list, dict, set, frozenset, type(None))
 
 
 class Answer(NamedTuple):
@@ -56,6 +59,27 @@ def ask(dispatch: str | Rule, view: View, repeats: int = _REPEATS) -> Answer:
         fault.__cause__ = error.__cause__
         return Answer((), frozenset(reads), fault)
     return Answer(answers.pop(), frozenset(reads), None)
+
+
+def check_not_random(dispatch: str | Rule, answers: list[tuple[View, Answer]]) -> None:
+    """A few repeats miss a rule that is seldom random, so one that could reach a generator is asked many more times."""
+    if isinstance(dispatch, str) or _uses_only_plain_data(dispatch):
+        return
+    for view, _ in answers:
+        if fault := ask(dispatch, view, max(_THOROUGH_REPEATS // len(answers), 1)).fault:
+            raise fault
+
+
+def _uses_only_plain_data(rule: object, depth: int = 3) -> bool:
+    """Whether all that a function names outside itself is data, or another such function."""
+    if not inspect.isfunction(rule) or not depth:
+        return False
+    codes = [rule.__code__, *filter(inspect.iscode, rule.__code__.co_consts)]
+    names = {name for code in codes for name in code.co_names}
+    outside = [rule.__globals__[name] for name in names & rule.__globals__.keys()]
+    outside += [*(cell.cell_contents for cell in rule.__closure__ or ()), *(rule.__defaults__ or ())]
+    are_plain = (isinstance(value, _PLAIN_DATA) or _uses_only_plain_data(value, depth - 1) for value in outside)
+    return "random" not in names and all(are_plain)
 
 
 def sends_for_ever(dispatch: str | Rule, view: View) -> NoLongRunError:

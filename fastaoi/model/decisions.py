@@ -25,7 +25,6 @@ from fastaoi.model.service import EXPONENTIAL
 from fastaoi.model.system import System, by_speed, weights_of
 
 _Key = tuple[object, ...]
-_CROSS_EXAMINATION = 10_000  # questions in all, which expose a rule that is only seldom random
 
 
 @dataclass(frozen=True)
@@ -79,6 +78,8 @@ class _Known(NamedTuple):
 
 
 _known: deque[_Known] = deque(maxlen=64)
+_examined: deque[tuple[str | Rule, _Known]] = deque(maxlen=64)
+"""Rules that have been searched for randomness, each with the tabulation whose views were asked."""
 _lock = threading.RLock()
 
 
@@ -93,6 +94,9 @@ def _tabulate(dispatch: str | Rule, rules: Rules, order: tuple[int, ...]) -> Dec
             except LimitError as error:
                 outcome = error.with_traceback(None)
             _known.appendleft(known := _Known(question, asker.answers, outcome))
+        if not any(rule is dispatch and one is known for rule, one in _examined):
+            asking.check_not_random(dispatch, known.answers)
+            _examined.appendleft((dispatch, known))
     if isinstance(known.outcome, LimitError):
         raise type(known.outcome)(*known.outcome.args)
     return known.outcome
@@ -129,12 +133,6 @@ class _Asker:
             self.table[key] = tuple(sorted(map(self.order.index, answer.servers)))
             self.answers.append((view, answer))
         return self.table[key]
-
-    def check_steady(self) -> None:
-        repeats = _CROSS_EXAMINATION // len(self.answers)
-        for view, _ in self.answers if repeats > 1 else ():
-            if fault := asking.ask(self.dispatch, view, repeats).fault:
-                raise fault
 
     def view(self, world: World, source: int) -> View:
         """The view in the user's numbering of the servers."""
@@ -177,7 +175,6 @@ def _explore_views(asker: _Asker, rules: Rules) -> Decisions:
             survey = _survey(replace(rules, dispatcher=asker, sources=sources))
         except _ReadsMoreError:
             continue
-        asker.check_steady()
         _check_long_run(survey, asker, sources, rules)
         return Decisions(asker.reads, frozenset(asker.table.items()), survey.has_instant_cycle())
 

@@ -58,6 +58,7 @@ def heatmap(result: xr.Dataset | xr.DataArray, ax: Axes | None = None, metric: s
     colours = matplotlib.colormaps.get_cmap(matplotlib.rcParams["image.cmap"]).with_extremes(under="0.8")
     mesh = ax.pcolormesh(*edges, values[rows, columns], norm=norm, cmap=colours, rasterized=True)
     legend = style.label(name) + (f", grey below {SMALLEST_SF:g}" if unresolved.any() else "")
+    legend += ", white where infinite" if np.isinf(values).any() else ""
     ax.figure.colorbar(mesh, ax=ax, label=legend, extend="min" if unresolved.any() else "neither")
 
     if is_result(name) and name != BEST_FREEZE and np.isfinite(data.values).any():
@@ -76,7 +77,7 @@ def heatmap(result: xr.Dataset | xr.DataArray, ax: Axes | None = None, metric: s
             where = ", ".join(style.setting(dim, data[dim][at].item()) for dim, at in ((x, column), (y, row)))
             ax.plot(across[column], up[row], label=f"optimum: {values[row, column]:.5g} at {where}", **style.STAR)
     captions.note(mesh, "", captions.tidy(fixed))
-    captions.write(ax, loc="upper left")
+    captions.write(ax, loc="upper center", bbox_to_anchor=(0.5, -0.17), frameon=False)
     ax.set(xlabel=style.label(x), ylabel=style.label(y), xscale=xscale, yscale=yscale)
     ax.set(xlim=edges[0][[0, -1]], ylim=edges[1][[0, -1]])
     style.name_ticks(ax.xaxis, xticks, across)

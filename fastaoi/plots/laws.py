@@ -66,10 +66,12 @@ def tail(
 
     Parameters
     ----------
-    result, ax, law, label, **line
+    result, ax, law, label
         As for `cdf`.
     smallest
         The probability at which the curves end. Those of a run end where it has seen ten cycles, if that is sooner.
+    **line
+        Goes to `ax.plot`.
 
     Examples
     --------

@@ -1,4 +1,8 @@
-"""Brent's minimisation of many functions in step, so that each round of evaluations is one batch."""
+"""Brent's minimisation of many functions in step, so that each round of evaluations is one batch.
+
+SciPy's `elementwise.find_minimum` cannot start from an end of a bracket, where a freeze of 0 lies, and has no
+golden-section mode. It also makes a sweep of best freezes some 1.6 times as slow.
+"""
 
 from collections.abc import Callable
 

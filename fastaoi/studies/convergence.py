@@ -73,6 +73,7 @@ def convergence(
     limits = _at_orders(system, [math.inf], chosen, "auto")[:, 0]
     result = xr.Dataset(coords={"k": ks})
     for metric, values, exact in zip(chosen, _at_orders(system, ks, chosen, engine), limits, strict=True):
+        _check_finite(metric.name, exact)
         error = np.abs(values - exact)
         with np.errstate(all="ignore"):
             relative = np.where(error == 0, 0, error / exact)
@@ -192,6 +193,7 @@ def _error_function(system: System, metric: str) -> Callable[[int], float]:
         return cache(lambda k: cdf_distance(solve(replace(system, k=k)), limit, metric))
     (chosen,) = parse_metrics([metric], system)
     exact = _at_orders(system, [math.inf], [chosen], "auto").item()
+    _check_finite(chosen.name, exact)
     if not exact > (SMALLEST_SF if chosen.kind == "sf" else 0):
         raise LimitError(f"{metric} is {exact:g} at k=inf, too small for a relative error. Lower its threshold.")
     return cache(lambda k: _at_orders(system, [k], [chosen], "auto").item() / exact - 1)
@@ -206,3 +208,8 @@ def _first_change(error: Callable[[int], float], tolerance: float, low: int, hig
         middle = (low + high) // 2
         low, high = (middle, high) if sign * error(middle) > tolerance else (low, middle)
     return high
+
+
+def _check_finite(name: str, limit: float) -> None:
+    if limit == math.inf:
+        raise LimitError(f"{name} is infinite at k=inf, so no k comes near it. Use a smaller argument.")

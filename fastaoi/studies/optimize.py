@@ -128,9 +128,6 @@ def best_freezes(
     start, mean_metric = np.where(needs_freeze, service, 0.0), _mean_age(metric)
     to_beat = cost(rows, start)
     mean = to_beat if metric == mean_metric else cost(rows, start, mean_metric)
-    for row in np.flatnonzero(np.isinf(to_beat)).tolist():
-        failures.setdefault(row, f"{metric.name} is infinite at freeze={start[row]:.6g}. Use a smaller argument.")
-        to_beat[row] = np.nan
     unfrozen = np.where(needs_freeze, np.inf, to_beat)
     shortest = service / 32
     longest = np.fmax(_longest_useful(metric, mean, to_beat), 2 * shortest)
@@ -158,7 +155,10 @@ def best_freezes(
         if refused:
             scanned = np.setdiff1d(scanned, list(refused))
 
-    noise = _NOISE[metric.order] * np.abs(to_beat)
+    for row in np.flatnonzero((f == np.inf).all(axis=0)).tolist():
+        failures.setdefault(row, f"{metric.name} is infinite at every freeze. Use a smaller argument.")
+        f[:, row] = np.nan
+    noise = _NOISE[metric.order] * np.where(np.isinf(to_beat), 0, np.abs(to_beat))
     places, owners = np.divmod(np.flatnonzero(_dips(f, noise)), points.size)
     around = np.clip(places + np.array([[-1], [0], [1]]), 0, len(x) - 1) * points.size + owners
     found, value, converged = brent.minimize(
@@ -213,7 +213,7 @@ def _longest_useful(metric: Metric, mean: Floats, to_beat: Floats) -> Floats:
     if metric.kind == "sf":
         return np.clip(2 * metric.argument / np.maximum(1 - to_beat, 1e-300), 4 * mean, 1e4 * mean)
     if metric.kind == "mgf":  # by Jensen's inequality, it is at least exp(a·freeze/2)
-        return np.maximum(3 * mean, 3 * np.log(np.abs(to_beat)) / metric.argument)
+        return np.clip(3 * np.log(np.abs(to_beat)) / metric.argument, 3 * mean, 32 * mean)
     if metric.order == 2:
         return 32 * mean
     return np.maximum(3 * mean, 1.5 * to_beat)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import matplotlib
 import numpy as np
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _PIXELS = 1200  # along one axis
+_BELOW: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.17), "frameon": False}
 _OUTLINE = withStroke(linewidth=3, foreground="black")
 
 
@@ -77,7 +78,9 @@ def heatmap(result: xr.Dataset | xr.DataArray, ax: Axes | None = None, metric: s
             where = ", ".join(style.setting(dim, data[dim][at].item()) for dim, at in ((x, column), (y, row)))
             ax.plot(across[column], up[row], label=f"optimum: {values[row, column]:.5g} at {where}", **style.STAR)
     captions.note(mesh, "", captions.tidy(fixed))
-    captions.write(ax, loc="upper center", bbox_to_anchor=(0.5, -0.17), frameon=False)
+    # Below the map the legend hides nothing, but only a layout engine makes room for it there.
+    has_room = ax.figure.get_constrained_layout()
+    captions.write(ax, **(_BELOW if has_room else {"loc": "upper left"}))
     ax.set(xlabel=style.label(x), ylabel=style.label(y), xscale=xscale, yscale=yscale)
     ax.set(xlim=edges[0][[0, -1]], ylim=edges[1][[0, -1]])
     style.name_ticks(ax.xaxis, xticks, across)

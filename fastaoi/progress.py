@@ -7,13 +7,14 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 _reporting = ContextVar("reporting", default=False)
+_in_bar = ContextVar("in_bar", default=False)
 _announce: list[str] = []
 """The notice that the next compilation gives, in any thread."""
 
 
 @contextmanager
 def reporting(enabled: bool = True) -> Iterator[None]:
-    """Turn progress bars on or off for the work done inside the block, in this thread."""
+    """Turn bars and notices on or off for the work done inside the block, in this thread."""
     token = _reporting.set(enabled)
     try:
         yield
@@ -36,14 +37,20 @@ def compiling() -> None:
 
 
 def notice(message: str) -> None:
-    if _reporting.get():
+    if not _reporting.get():
+        return
+    if _in_bar.get():
+        from tqdm import tqdm
+
+        tqdm.write(message, file=sys.stderr)  # above the bar
+    else:
         print(message, file=sys.stderr)
 
 
 def caution(message: str) -> None:
     """Say that something given has no effect, or may mislead. Where nothing else is reported, this is a warning."""
     if _reporting.get():
-        print(message, file=sys.stderr)
+        notice(message)
     else:
         warnings.warn(message, stacklevel=2)
 
@@ -52,13 +59,16 @@ def caution(message: str) -> None:
 def bar(description: str, total: float | None, unit: str) -> Iterator[Callable[[float], object]]:
     """Yield a function that advances a bar, shown on a terminal once the work has taken a second.
 
-    Bars do not nest: work inside the block reports nothing of its own.
+    Bars do not nest: work inside the block shows none of its own.
     """
-    if not (_reporting.get() and sys.stderr is not None and sys.stderr.isatty()):
+    if not _reporting.get() or _in_bar.get() or sys.stderr is None or not sys.stderr.isatty():
         yield lambda done: None
         return
     from tqdm import tqdm
 
-    shown = tqdm(desc=description, total=total, unit=unit, unit_scale=True, delay=1, leave=False)
-    with shown, reporting(False):
-        yield shown.update
+    token = _in_bar.set(True)
+    try:
+        with tqdm(desc=description, total=total, unit=unit, unit_scale=True, delay=1, leave=False) as shown:
+            yield shown.update
+    finally:
+        _in_bar.reset(token)

@@ -117,8 +117,17 @@ def test_sizes_past_a_limit_are_refused(system, engine, message):
 def test_moments_work_where_distributions_are_refused(system, engine, mean):
     aoi = fa.solve(system, engine).aoi
     with pytest.raises(fa.LimitError, match="moments still work"):
-        aoi.cdf(mean)
+        aoi.cdf(10 * mean)
     assert aoi.mean() == pytest.approx(mean, rel=1e-7)
+
+
+def test_a_law_whose_end_is_out_of_reach_is_solved_as_far_as_it_is_asked():
+    """Half-way into freeze n + 1, n packets before the latest must be lost, and half of the time the latest too."""
+    loss, freeze, n = 0.9999, 1e4, 999
+    exact = loss**n * (loss / 2 + (1 - loss) / freeze + 1 / 2)
+    assert fa.solve(fa.System([fa.Server(1, loss)], freeze)).aoi.sf((n + 0.5) * freeze) == pytest.approx(
+        exact, abs=1e-9
+    )
 
 
 def test_a_variance_lost_in_rounding_is_refused():

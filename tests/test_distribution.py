@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 import fastaoi as fa
+from fastaoi.engines.solving import _LazyCurves
 from fastaoi.engines.sparse.stepping import Stepper
 from tests.support import CYCLIC, MAIN
 
@@ -103,3 +104,17 @@ def test_uniformization_reuses_its_steps_and_stops_with_the_mass(monkeypatch):
     assert 0 < sum(steps) == taken < 2000
     solution.aoi.sf(np.linspace(0, 1e4, 1000))
     assert sum(steps) < 10_000
+
+
+def test_a_method_that_refused_one_question_is_still_asked_others():
+    class OneLaw:
+        def __init__(self, law):
+            self.law = law
+
+        def evaluate(self, law, x):
+            if law != self.law:
+                raise fa.LimitError("not this law")
+            return law
+
+    curves = _LazyCurves([lambda: OneLaw(0), lambda: OneLaw(1)])
+    assert [curves.evaluate(law, None) for law in (1, 0, 1)] == [1, 0, 1]

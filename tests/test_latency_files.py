@@ -3,6 +3,7 @@
 import pandas as pd
 import pytest
 
+from fastaoi.files import pings
 from fastaoi.files.latencies import read_latencies
 from tests.support import cli
 
@@ -136,3 +137,10 @@ def test_empty_cells_and_lost_pings_get_a_notice(folder):
     notices = cli("solve --latencies a.csv --latencies b.log --fit-order 2").stderr
     assert "1 of 30 latencies are empty" in notices and "--loss 0,0.1" in notices
     assert "--loss" not in cli("solve --latencies b.log --fit-order 2 --loss 0.1").stderr
+
+
+def test_only_a_last_line_that_is_cut_short_may_lack_its_time():
+    reply, cut = "64 bytes from a: icmp_seq={} ttl=5 time=2.0 ms\n", "64 bytes from a: icmp_seq={} ttl=5 time="
+    assert pings.read_log(reply.format(1) + cut.format(2)).latencies == [2.0]
+    with pytest.raises(ValueError, match="row 2"):
+        pings.read_log(reply.format(1) + cut.format(2) + "\n" + cut.format(3))

@@ -124,3 +124,26 @@ def test_bad_input_is_refused_before_any_solve(points, options, message, monkeyp
     monkeypatch.setattr(job.Job, "solve", lambda *_: pytest.fail("a point was solved"))
     with pytest.raises((ValueError, TypeError), match=message):
         fa.sweep(MAIN, points, **options)
+
+
+@pytest.mark.parametrize(
+    "axes", [{"preempt": [True, False]}, {"policy": ["freeze/preempt", "freeze-only"]}, {"scv1": [1, 0.25]}], ids=str
+)
+def test_a_sweep_is_refused_as_too_large_only_if_all_its_points_are(axes, monkeypatch):
+    monkeypatch.setattr("fastaoi.model.sizes.MAX_STATES", 250)
+    base = fa.System([fa.Server(1, 0, fa.Erlang(4))] * 2, freeze=1, preempt=False)
+    with pytest.warns(RuntimeWarning, match="1 of 2 points failed"):
+        assert np.isfinite(fa.sweep(base, axes)["aoi_mean"].values).tolist() == [True, False]
+    with pytest.raises(fa.LimitError, match="states"):
+        fa.sweep(base, {name: values[1:] for name, values in axes.items()})
+
+
+def test_an_invalid_scv_between_valid_ones_is_found_first():
+    with pytest.raises(ValueError, match=r"axis scv1.*0\.00033"):
+        fa.sweep(fa.System([1]), {"scv1": np.array([1e-4, 3.3e-4, 0.5])})
+
+
+def test_a_swept_percentile_has_the_limit_of_a_single_one():
+    with pytest.warns(RuntimeWarning, match="limit of 1e-16 for quantiles"):
+        grid = fa.sweep(fa.System((1, 0.5)), {"freeze": [0.5]}, "aoi_p1e-20")
+    assert np.isnan(grid["aoi_p1e-20"].item())

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array, diags_array, issparse
-from scipy.sparse.csgraph import dijkstra
 
-from fastaoi.arrays import Flags, Floats
+from fastaoi.arrays import Floats
 from fastaoi.chain.builder import Chains, build
 from fastaoi.chain.labels import Labels
 from fastaoi.chain.lift import Phases
 from fastaoi.errors import InputError, InputTypeError
+from fastaoi.linalg import paths
 from fastaoi.linalg.rates import Rates
 from fastaoi.model import checks
 from fastaoi.model.batch import Batch
@@ -105,7 +105,7 @@ class AbsorbingChain:
             own = AbsorbingChain(*parts)
         # Only the states that can be reached are kept. The diagonal is made anew from the rates and the exits, which
         # are all that the moments see, so that distributions see the same chain.
-        kept = np.flatnonzero(_reached(own.generator > 0, own.initial > 0))
+        kept = np.flatnonzero(paths.reached(own.generator > 0, own.initial > 0))
         initial, success, failure, marks = (
             part[kept] for part in (own.initial, own.success, own.failure, own.aoi_states)
         )
@@ -153,12 +153,12 @@ class AbsorbingChain:
 
     def _check_paths(self) -> None:
         moves = self.generator > 0
-        if (state := checks.first(~_reached(moves.T, self.success + self.failure > 0))) is not None:
+        if (state := checks.first(~paths.reached(moves.T, self.success + self.failure > 0))) is not None:
             raise InputError(
                 f"the chain never absorbs from state {state}. Leave absorbing states out of generator, and give every "
                 "state a path to a row that sums to less than 0."
             )
-        visited = _reached(moves, self.initial > 0)
+        visited = paths.reached(moves, self.initial > 0)
         for name, marks in (("success", self.success), ("aoi_states", self.aoi_states)):
             if not marks[visited].any():
                 raise InputError(f"{name} is 0 in every state that the chain can reach. Check {name} and initial.")
@@ -193,12 +193,6 @@ def build_chain(system: System, source: int = 0) -> AbsorbingChain:
     owners.insert(batch.skeleton.source, "")
     names = [describe(state, rules, by_speed(system), owners) for state in graph.states]
     return AbsorbingChain._trusted(chains, Labels(names, graph.frozen, Phases.of(graph, int(batch.k[0]))))
-
-
-def _reached(moves: csr_array, sources: Flags) -> Flags:
-    if not sources.any():
-        return sources
-    return np.isfinite(dijkstra(moves, indices=np.flatnonzero(sources), unweighted=True, min_only=True))
 
 
 def _check_generator(generator: Any) -> csr_array:

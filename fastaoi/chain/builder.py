@@ -81,7 +81,7 @@ def _add_births_in_freezes(batch: Batch, time: Floats, initial: Floats) -> None:
     """Such a packet starts in the phase that the freeze has reached. `time` is that spent for each birth."""
     skeleton, k = batch.skeleton, int(batch.k[0])
     births = skeleton.births_in_freezes
-    sources = Phases.of(skeleton.recurrent, k).first[births.sources]
+    sources = Phases.of(skeleton.recurrent, k).first[births.origins]
     targets = Phases.of(skeleton.absorbing, k).first[births.targets]
     for source, target, rate in zip(sources, targets, births.rates(batch.causes).T, strict=True):
         initial[:, target : target + k] += rate[:, None] * time[:, source : source + k]

@@ -58,10 +58,8 @@ def lift(graph: Graph, phases: Phases, rates: Floats, exits: Floats, clock: Floa
     """The generators, with their diagonals, for the graph's `rates` and `exits` and the phase rates `clock`."""
     entries = phases.entries
     indptr, indices = np.empty(phases.first[-1] + 1, np.int32), np.empty(entries, np.int32)
-    values, row = (
-        np.empty((len(rates), entries)),
-        (np.empty(2 * len(phases.first), np.int64), np.empty(2 * len(phases.first))),
-    )
+    values = np.empty((len(rates), entries))
+    row = np.empty(2 * len(phases.first), np.int64), np.empty(2 * len(phases.first))  # room for one row's entries
     _lift(graph.indptr, graph.targets, graph.thaws, phases.first, rates, exits, clock, indptr, indices, values, *row)
     return Rates(indptr, indices, values, phases.runs)
 

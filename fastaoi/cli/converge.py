@@ -4,6 +4,8 @@ from typing import TYPE_CHECKING
 import click
 
 from fastaoi.cli import options, output
+from fastaoi.cli.system_options import SystemOptions, system_options
+from fastaoi.model.parameters import NO_FREEZE
 from fastaoi.reports import systems, table
 
 if TYPE_CHECKING:
@@ -13,7 +15,7 @@ if TYPE_CHECKING:
 
 
 @click.command()
-@options.system
+@system_options
 @click.option("--orders", type=options.NUMBERS, default="1,10,100,1000", show_default=True, help="The values of k.")
 @options.metrics("aoi_mean,peak_mean")
 @click.option("--distances/--no-distances", default=True, help="Find the largest gaps between the CDFs. Default: on.")
@@ -27,7 +29,7 @@ if TYPE_CHECKING:
 @options.plot("the errors against k")
 @options.force
 def converge(
-    given: options.SystemOptions,
+    given: SystemOptions,
     orders: list[int],
     metrics: list[str] | None,
     distances: bool,
@@ -45,7 +47,7 @@ def converge(
     """
     system = given.build()
     if not system.freeze:
-        raise click.UsageError("k has no effect without a freeze. Give one, as in --freeze 1.")
+        raise click.UsageError(NO_FREEZE)
     import fastaoi
     from fastaoi.studies.convergence import DISTANCES, measures
 

@@ -3,13 +3,14 @@ from pathlib import Path
 import click
 
 from fastaoi.cli import options
+from fastaoi.cli.system_options import SystemOptions, system_options
 from fastaoi.model.system import weights_of
 
 _FORMATS = {".npz": "npz", ".mtx": "mtx", ".tra": "storm", ".lab": "storm"}
 
 
 @click.command()
-@options.system
+@system_options
 @click.option("-o", "--out", type=options.FILE, metavar="FILE", required=True, help="A .npz, .mtx or .tra file.")
 @click.option(
     "--format",
@@ -19,7 +20,7 @@ _FORMATS = {".npz": "npz", ".mtx": "mtx", ".tra": "storm", ".lab": "storm"}
 )
 @click.option("--source", type=click.IntRange(1), default=1, help="Whose chain it is, counting from 1. Default: 1.")
 @options.force
-def export(given: options.SystemOptions, out: Path, form: str | None, source: int, force: bool) -> None:
+def export(given: SystemOptions, out: Path, form: str | None, source: int, force: bool) -> None:
     """Write a system's absorbing chain, with state labels, for other solvers.
 
     \b

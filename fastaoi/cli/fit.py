@@ -5,7 +5,8 @@ import click
 
 from fastaoi import progress
 from fastaoi.cli import options, output
-from fastaoi.cli.links import Link
+from fastaoi.cli.links import FittedLink
+from fastaoi.cli.system_options import SystemOptions, system_options
 from fastaoi.reports.table import Report, figure, percent
 
 if TYPE_CHECKING:
@@ -21,13 +22,13 @@ _WORDS = {
 
 @click.command()
 @click.argument("files", nargs=-1, type=options.FILE)
-@options.system
+@system_options
 @click.option("-o", "--out", type=options.FILE, metavar="FILE", help="Write the fitted system to a .toml file.")
 @options.as_json
 @options.plot("the measured and fitted tails of latency and of AoI")
 @options.force
 def fit(
-    given: options.SystemOptions,
+    given: SystemOptions,
     files: tuple[Path, ...],
     out: Path | None,
     as_json: bool,
@@ -75,7 +76,7 @@ def fit(
         figures.save(picture, plot, force)
 
 
-def _fields(link: Link, pairs: "dict[str, Pair]", place: int) -> dict[str, Any]:
+def _fields(link: FittedLink, pairs: "dict[str, Pair]", place: int) -> dict[str, Any]:
     from fastaoi.latencies.measured import lag_one_correlation
 
     fields = {
@@ -90,7 +91,7 @@ def _fields(link: Link, pairs: "dict[str, Pair]", place: int) -> dict[str, Any]:
     return {f"server{place}_{name}": value for name, value in fields.items()}
 
 
-def _print(link: Link, pairs: "dict[str, Pair]", place: int) -> None:
+def _print(link: FittedLink, pairs: "dict[str, Pair]", place: int) -> None:
     from fastaoi.latencies.measured import lag_one_correlation
 
     lines = [

@@ -14,7 +14,7 @@ from fastaoi.model.system import Server
 _MOST_RATIO_OF_MEANS = 300
 
 
-class Link(NamedTuple):
+class FittedLink(NamedTuple):
     path: Path
     samples: Floats
     loss: float | None
@@ -22,7 +22,7 @@ class Link(NamedTuple):
     server: Server
 
 
-def fit_links(paths: Sequence[Path], columns: Sequence[str], order: int, has_loss: bool) -> list[Link]:
+def fit_links(paths: Sequence[Path], columns: Sequence[str], order: int, has_loss: bool) -> list[FittedLink]:
     """`columns` has a name for each file, or one for all, or none."""
     if len(columns) not in (0, 1, len(paths)):
         raise click.UsageError(
@@ -41,7 +41,7 @@ def fit_links(paths: Sequence[Path], columns: Sequence[str], order: int, has_los
     return links
 
 
-def _fit_link(path: Path, column: str | None, order: int) -> Link:
+def _fit_link(path: Path, column: str | None, order: int) -> FittedLink:
     import numpy as np
 
     from fastaoi.files.latencies import read_latencies
@@ -51,4 +51,4 @@ def _fit_link(path: Path, column: str | None, order: int) -> Link:
     trace = read_latencies(path, column)
     with located(path):
         server = fit_server(trace.latencies, order)
-    return Link(path, trace.latencies[~np.isnan(trace.latencies)], trace.loss, server)
+    return FittedLink(path, trace.latencies[~np.isnan(trace.latencies)], trace.loss, server)

@@ -3,10 +3,11 @@ from pathlib import Path
 import click
 
 from fastaoi.cli import options, output
+from fastaoi.cli.system_options import SystemOptions, system_options
 
 
 @click.command()
-@options.system
+@system_options
 @click.option(
     "--metric", default="aoi_mean", show_default=True, help="An age metric to minimise, or a rate to maximise."
 )
@@ -22,7 +23,7 @@ from fastaoi.cli import options, output
 @options.plot("the metric against the freeze")
 @options.force
 def optimize(
-    given: options.SystemOptions, metric: str, method: str, engine: str, as_json: bool, plot: Path | None, force: bool
+    given: SystemOptions, metric: str, method: str, engine: str, as_json: bool, plot: Path | None, force: bool
 ) -> None:
     """Find the best freeze. It is exactly 0 where no freeze is best.
 

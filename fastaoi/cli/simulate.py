@@ -3,24 +3,25 @@ from pathlib import Path
 import click
 
 from fastaoi.cli import options, output
+from fastaoi.cli.system_options import SystemOptions, system_options
 from fastaoi.model.system import weights_of
 
 
 @click.command()
-@options.system
+@system_options
 @click.option("--updates", type=options.NUMBER, default="1e6", show_default=True, help="Accepted updates to simulate.")
 @click.option("--seed", type=options.NUMBER, default="0", show_default=True, help="The same seed gives the same run.")
 @options.metrics("means, standard deviations, percentiles and rates")
 @click.option(
     "--engine",
-    type=click.Choice(["auto", "sparse", "reduced"]),
+    type=options.ENGINE,
     help="Also solve exactly with this engine, to compare.",
 )
 @options.as_json
 @options.plot("the CDFs, the tails and a sample path")
 @options.force
 def simulate(
-    given: options.SystemOptions,
+    given: SystemOptions,
     updates: int,
     seed: int,
     metrics: list[str] | None,
@@ -60,4 +61,4 @@ def simulate(
     if plot:
         from fastaoi.plots.figures import laws_figure, save
 
-        save(laws_figure({"simulated": run} | ({"exact": solution} if solution else {}), path_of=run), plot, force)
+        save(laws_figure({"simulated": run} | ({"exact": solution} if solution else {}), run=run), plot, force)

@@ -3,6 +3,7 @@ from pathlib import Path
 import click
 
 from fastaoi.cli import options, output
+from fastaoi.cli.system_options import SystemOptions, system_options
 from fastaoi.errors import InputError
 from fastaoi.files.loading import CHAIN_SUFFIXES
 from fastaoi.model.dispatch import DEFAULT
@@ -10,7 +11,7 @@ from fastaoi.model.system import System, zero_wait
 
 
 @click.command()
-@options.system
+@system_options
 @click.option(
     "--chain", type=options.FILE, metavar="FILE", help="Solve a .npz, .mtx or .tra chain in place of a system."
 )
@@ -27,7 +28,7 @@ from fastaoi.model.system import System, zero_wait
 @options.plot("the CDFs and tails")
 @options.force
 def solve(
-    given: options.SystemOptions,
+    given: SystemOptions,
     chain: Path | None,
     metrics: list[str] | None,
     engine: str,

@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from fastaoi.cli import options, output
+from fastaoi.cli.system_options import SystemOptions, system_options
 from fastaoi.errors import InputError, located
-from fastaoi.model.parameters import PARAMETERS, Form, form_of, parameter_named
+from fastaoi.model.parameter_table import PARAMETERS, Form
+from fastaoi.model.parameters import form_of, parameter_named
 
 if TYPE_CHECKING:
     from fastaoi.studies.layout import Layout
@@ -19,13 +21,13 @@ _CONNECT_SECONDS = 15
 
 
 @click.command()
-@options.system
+@system_options
 @click.option(
     "--vary",
     metavar="NAME=VALUES",
     multiple=True,
     help="An axis: START:STOP:COUNT, with :log for equal ratios, or a list A,B,C that may hold such ranges. NAME is "
-    f"one of {', '.join(kind + '1' * bool(one.among) for kind, one in PARAMETERS.items())}. Repeat it for a grid.",
+    f"one of {', '.join(kind + '1' if one.among else kind for kind, one in PARAMETERS.items())}. Repeat it for a grid.",
 )
 @click.option("--points", type=options.FILE, metavar="FILE", help="A CSV or xlsx table with a row for each point.")
 @options.metrics("aoi_mean,peak_mean")
@@ -38,7 +40,7 @@ _CONNECT_SECONDS = 15
 @options.plot("curves, or a heat map of two long axes,")
 @options.force
 def sweep(
-    given: options.SystemOptions,
+    given: SystemOptions,
     vary: tuple[str, ...],
     points: Path | None,
     metrics: list[str] | None,
@@ -80,7 +82,7 @@ def sweep(
         outcome = run(layout, metrics, optimize, engine, workers, client, out, force)
     variables = outcome.job.variables
     if out:
-        click.echo(f"Wrote {layout.size:,} point{'s' * (layout.size > 1)} to {out}", err=True)
+        click.echo(f"Wrote {layout.size:,} point{'s' if layout.size > 1 else ''} to {out}", err=True)
     elif as_json:
         columns = (
             layout.labels
@@ -102,7 +104,7 @@ def sweep(
         raise click.exceptions.Exit(1)
 
 
-def _grid(given: options.SystemOptions, vary: tuple[str, ...], optimizes: bool) -> "Layout":
+def _grid(given: SystemOptions, vary: tuple[str, ...], optimizes: bool) -> "Layout":
     for axis in vary:
         if not axis.partition("=")[2]:
             raise click.UsageError(f"--vary {axis!r} has no values. {_FORMS}")
@@ -120,7 +122,7 @@ def _grid(given: options.SystemOptions, vary: tuple[str, ...], optimizes: bool) 
     return Layout.grid(given.build(axes, optimizes), axes)
 
 
-def _table(given: options.SystemOptions, path: Path, optimizes: bool) -> "Layout":
+def _table(given: SystemOptions, path: Path, optimizes: bool) -> "Layout":
     from fastaoi.files.points import read_points
     from fastaoi.studies.layout import Layout
 

@@ -31,6 +31,8 @@ _LINKS = (Link(EXPONENTIAL, loses=False, delivers=True),) * 2
 _RULES = [Rules(_LINKS, freezes, preempt=True, dispatcher=default_decisions(2)) for freezes in (False, True)]
 _BLOCK = 256  # points whose intermediate values stay in the first cache
 _HUGE_K = 1e100  # (1 + y/k)^-k is exp(-y) to the last bit here
+# The rows of a block. The last three hold 1 - φ(y) for y = a, b and c.
+_FASTEST, _B, _FREEZE, _PHASE, _K, _DONE_A, _DONE_B, _DONE_C = range(8)
 _LN2 = math.log(2)
 _ATANH = tuple(2 / n for n in range(21, 0, -2))
 _EXPM1 = tuple(1 / math.factorial(n) for n in range(13, 0, -1))
@@ -63,12 +65,13 @@ def means(first: Floats, second: Floats, freeze: Floats, k: Floats, wanted: Ints
             b, t, phases = min(one[i], other[i]) / fastest, time[i] * fastest, min(order[i], _HUGE_K)
             timed = (time[i] == 0) | ((1 / spread <= t) & (t <= spread))
             inside[i] = timed & (b * spread >= 1) & (fastest > 1e-100) & (fastest < 1e100)
-            scaled[0, i], scaled[1, i], scaled[2, i], scaled[3, i], scaled[4, i] = fastest, b, t, t / phases, phases
+            scaled[_FASTEST, i], scaled[_B, i], scaled[_FREEZE, i] = fastest, b, t
+            scaled[_PHASE, i], scaled[_K, i] = t / phases, phases
         for i in range(size):
-            b, phase = scaled[1, i], scaled[3, i]
-            scaled[5, i], scaled[6, i], scaled[7, i] = phase, b * phase, (1 + b) * phase
-        for row in range(5, 8):
-            ends_within(scaled[row, :size], scaled[4])
+            b, phase = scaled[_B, i], scaled[_PHASE, i]
+            scaled[_DONE_A, i], scaled[_DONE_B, i], scaled[_DONE_C, i] = phase, b * phase, (1 + b) * phase
+        for row in range(_DONE_A, _DONE_C + 1):
+            ends_within(scaled[row, :size], scaled[_K])
         _combine(scaled, size, results)
         for row in range(len(wanted)):
             target, source = out[row, start:], results[wanted[row]]
@@ -104,31 +107,32 @@ def ends_within(z: Floats, k: Floats) -> None:
 @fused_kernel
 def _combine(scaled: Floats, size: int, results: Floats) -> None:
     for i in range(size):
-        fastest, b, t, phase = scaled[0, i], scaled[1, i], scaled[2, i], scaled[3, i]
-        done_a, done_b, both = scaled[5, i], scaled[6, i], 1 / (1 + b)
-        phi_a, phi_b, phi_c = 1 - done_a, 1 - done_b, 1 - scaled[7, i]
+        fastest, b, t, phase = scaled[_FASTEST, i], scaled[_B, i], scaled[_FREEZE, i], scaled[_PHASE, i]
+        done_a, done_b, per_c = scaled[_DONE_A, i], scaled[_DONE_B, i], 1 / (1 + b)
+        phi_a, phi_b, phi_c = 1 - done_a, 1 - done_b, 1 - scaled[_DONE_C, i]
         # ψ(y) = E[τ·exp(-yτ)]
         psi_a, psi_b, psi_c = t * phi_a / (1 + phase), t * phi_b / (1 + b * phase), t * phi_c / (1 + (1 + b) * phase)
-        x_to_y, y_to_x = phi_b - phi_c * b * both, phi_a - phi_c * both
-        e, x, y = 1 - x_to_y * y_to_x, phi_a, phi_a * x_to_y
+        p_x, p_y = phi_b - phi_c * b * per_c, phi_a - phi_c * per_c
+        e, x, y = 1 - p_x * p_y, phi_a, phi_a * p_x
 
         # After an X or a Y, both servers may outlast the freeze. The gap to the next send then has a wait added.
-        wait = phi_c * both
-        late = (psi_c + wait) * both  # E[gap, where both outlast the freeze]/c
+        wait = phi_c * per_c
+        late = (psi_c + wait) * per_c  # L: E[gap, where both outlast the freeze]/c
         period = (e + x + y) * t + (x + y) * wait
         half_square = (e + x + y) * t * (t + phase) / 2 + (x + y) * late
         # E[gap, where the packet is still in service at its end], and E[W].
-        stay_x, stay_y = psi_b - psi_c + late, psi_a - psi_c + late * b
-        w_e, w_x, w_y = done_a + phi_a * both, done_b / b + wait + x_to_y * both, done_a + wait + y_to_x * both
-        gap_times_w = period * w_e + (e * psi_a + y * stay_y) * (w_x - w_e) + x * stay_x * (w_y - w_e)
+        gap_x, gap_y = psi_b - psi_c + late, psi_a - psi_c + late * b
+        w_e, w_x, w_y = done_a + phi_a * per_c, done_b / b + wait + p_x * per_c, done_a + wait + p_y * per_c
+        gap_times_w = period * w_e + (e * psi_a + y * gap_y) * (w_x - w_e) + x * gap_x * (w_y - w_e)
         results[0, i] = (half_square + gap_times_w) / (period * fastest)
 
         # A packet is in service throughout its W, so it is accepted with probability rate·E[W].
         accepted = e * w_e + x * b * w_x + y * w_y
+        # Its service time then counts rate·E[W²]/2: the part before the next send, and the race after it.
         service = (
-            e * (done_a - psi_a + (psi_a + phi_a * both) * both)
-            + x * (done_b / b - psi_b + (late + (stay_x + x_to_y * both) * both) * b)
-            + y * (done_a - psi_a + late + (stay_y + y_to_x * both) * both)
+            e * (done_a - psi_a + (psi_a + phi_a * per_c) * per_c)
+            + x * (done_b / b - psi_b + (late + (gap_x + p_x * per_c) * per_c) * b)
+            + y * (done_a - psi_a + late + (gap_y + p_y * per_c) * per_c)
         )
         results[1, i] = (service + period) / (accepted * fastest)
         per_time = fastest / period

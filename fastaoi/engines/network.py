@@ -35,8 +35,8 @@ class Network(NamedTuple):
     indptr: Ints
     targets: Ints
     """With `indptr`, the edges between nodes as a CSR pattern."""
-    starts: Ints
-    """The frozen nodes."""
+    frozen_nodes: Ints
+    """Each has a forcing."""
     stays: Ints
     """The other nodes."""
     followers: Ints
@@ -74,8 +74,8 @@ class Numbers(NamedTuple):
 class Equations:
     """The renewal equations of a batch whose moments are solved."""
 
-    def __init__(self, batch: Batch, moments: Moments, initial: Floats, visits: Floats, flows: Floats) -> None:
-        """`initial` and `visits` are by state of the skeleton. `flows` holds the entries of the embedded chain."""
+    def __init__(self, batch: Batch, moments: Moments, initial: Floats, visits: Floats, embedded_chain: Floats) -> None:
+        """`initial` and `visits` are by state of the skeleton. `embedded_chain` holds the entries of K[0]."""
         graph = batch.skeleton.absorbing
         self.batch, self.moments, self.embedding = batch, moments, embedding(graph)
         self.network = network = network_of(graph)
@@ -88,7 +88,7 @@ class Equations:
         success = graph.success(batch.causes) * unit
         exits = success + graph.failure(batch.causes) * unit
         leaving = exits + _row_sums(graph)(rates, np.ones((1, 1)))
-        weights = flows.copy()
+        weights = embedded_chain.copy()
         weights[:, ~network.frozen[row_numbers(network.indptr)]] = rates[:, ~graph.frozen[row_numbers(graph.indptr)]]
         initial, visits = (each.take(network.states, axis=1) for each in (initial, visits))
         self._numbers = Numbers(rates, exits, leaving, success, initial, visits, weights)
@@ -122,7 +122,7 @@ def network_of(graph: Graph) -> Network:
         frozen,
         indptr=unsigned(sources.searchsorted(every)),
         targets=unsigned(targets),
-        starts=unsigned(np.flatnonzero(frozen)),
+        frozen_nodes=unsigned(np.flatnonzero(frozen)),
         stays=unsigned(np.flatnonzero(~frozen)),
         followers=unsigned(followers),
         first_flow=unsigned(sources[flows].searchsorted(every)),
@@ -153,13 +153,13 @@ def row(numbers: Numbers, point: int) -> Numbers:
 def forcing_powers(
     pattern: Pattern, network: Network, own: Numbers, rate: float, count: int, vectors: Floats, out: Floats
 ) -> None:
-    """out[start, n] = Mⁿ·c at each frozen node, for n < count and M = I + A/rate. `vectors` has room for two."""
+    """out[place, n] = Pⁿ·c at each frozen node, for n < count and P = I + A/rate. `vectors` has room for two."""
     for state in range(len(pattern.frozen)):
         vectors[0, state] = own.rewards[state]
     for n in range(count):
         old, new = n & 1, 1 - (n & 1)
-        for start in range(len(network.starts)):
-            out[start, n] = vectors[old, network.states[network.starts[start]]]
+        for place in range(len(network.frozen_nodes)):
+            out[place, n] = vectors[old, network.states[network.frozen_nodes[place]]]
         for state in range(len(pattern.frozen)):
             if pattern.frozen[state]:
                 value = (rate - own.leaving[state]) * vectors[old, state]
@@ -173,11 +173,11 @@ def forcing_powers(
 def kernel_powers(
     pattern: Pattern, network: Network, own: Numbers, rate: float, count: int, vectors: Floats, out: Floats
 ) -> None:
-    """out[flow, n] = Mⁿ·E on each flow, in the same way. `vectors` has room for three."""
+    """out[flow, n] = Pⁿ·E on each flow, in the same way. `vectors` has room for three."""
     thawed, step = vectors[2], 1 / rate
     for state in range(len(thawed)):
         vectors[0, state] = vectors[1, state] = thawed[state] = 0.0
-    for node in network.starts:
+    for node in network.frozen_nodes:
         source = network.states[node]
         reached = pattern.reach[pattern.reach_indptr[source] : pattern.reach_indptr[source + 1]]
         vectors[0, source] = 1.0

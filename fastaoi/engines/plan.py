@@ -5,7 +5,8 @@
                     and squaring, for a small chain that is too stiff for steps
     mgf             the sparse chain, or the chain embedded at sojourns
 
-Each choice rests on one system's own numbers, so a point's value never depends on the batch around it.
+Each choice rests on one system's own numbers, so a point's value never depends on the batch around it. The
+estimates of time, here and in each method, are rough fits to timings on one machine. A poor one costs only time.
 """
 
 import math
@@ -42,8 +43,9 @@ from fastaoi.solution.protocols import LAWS, Curves, Questions
 ENGINES = ("auto", "sparse", "reduced")
 TRANSIENTS = ("uniformization", "expm_multiply")
 _SMALL_SKELETON = 3000  # states. Up to here the reduced engine takes at most tens of milliseconds for moments
-_SHORT_CHAIN, _QUICK_WORK = 100, 5e5
+_FEW_PHASES, _FEW_STATES, _QUICK_WORK = 100, 100, 5e5  # of a short chain. Its work is entries times steps
 _BATCH_ENTRIES = 300_000  # matrix entries in one part: enough to hide Python's overhead, and few enough for the cache
+_TYPICAL_TERMS = 20  # of the series that crosses a freeze
 _TYPICAL_AGE = 5  # means. Costs are compared at this age, so that the choice does not depend on the metrics
 _SINGLE_SOLVE = 0.01  # seconds that a solve of one system is charged for its Python, which holds up other threads
 _MGF_PHASES, _MGF_ENTRIES = 1000, 1e6  # up to here, mgf takes the sparse chain
@@ -59,8 +61,8 @@ class Solved(NamedTuple):
 
     def equations(self) -> Equations:
         _check_reduced(self.batch)
-        visits, flows = self.moments.sojourns(self.batch, self.traffic)
-        return Equations(self.batch, self.moments, self.traffic.initial, visits, flows)
+        visits, chain = self.moments.visits_and_chain(self.batch, self.traffic)
+        return Equations(self.batch, self.moments, self.traffic.initial, visits, chain)
 
 
 def solve_moments(batch: Batch, engine: str, order: int = 1) -> Solved:
@@ -201,7 +203,7 @@ def engine_for_moments(batch: Batch) -> str:
     if _is_reduced_at_any_k(batch) or count_entries(graph, k) > builder.MAX_ENTRIES:
         return "reduced"
     try:
-        series = 20 * embedding(graph).step_cost
+        series = _TYPICAL_TERMS * embedding(graph).step_cost
     except LimitError:
         return "sparse"
     return "sparse" if count_entries(graph, k) < series else "reduced"
@@ -212,9 +214,9 @@ def _is_reduced_at_any_k(batch: Batch) -> bool:
 
 
 def engine_for_solution(batch: Batch) -> str:
-    """The same where distributions may follow. On a short chain, uniformization is the quicker way to them."""
+    """The faster engine if distributions may follow. On a short chain, uniformization is the quicker way to them."""
     graph, k, freeze = batch.skeleton.absorbing, float(batch.k[0]), float(batch.freeze[0])
-    if freeze and max(k, len(graph.frozen)) <= _SHORT_CHAIN:
+    if freeze and k <= _FEW_PHASES and len(graph.frozen) <= _FEW_STATES:
         jump_rate = k / freeze + sum(link.service.order for link in batch.skeleton.rules.links)
         has_no_far_rates = not batch.skeleton.rules.arrivals and batch.skeleton.rules.sources == 1
         if has_no_far_rates and count_entries(graph, k) * jump_rate * (1 + freeze) < _QUICK_WORK:

@@ -10,17 +10,26 @@ from fastaoi.jit.lanes import WIDTH, full, load, total
 
 _CUTOFF = 1e-28
 """Weights below this share of the largest are left out."""
+SPREAD, SKEW = 11.6, 45.0
+"""By Bernstein's bound, that is all past mean + SPREAD·√mean + SKEW. A lower cutoff needs larger ones."""
 
 
 @helper
 def last_term(mean: float) -> float:
-    """The last term that `mix` may read: Bernstein's bound on where the weights reach the cutoff, and one vector."""
-    return mean + 11.6 * np.sqrt(mean) + 45 + WIDTH
+    """The last term that `mix` may read: where the weights reach the cutoff, and one vector more."""
+    return mean + SPREAD * np.sqrt(mean) + SKEW + WIDTH
+
+
+@helper
+def _largest_mean(count: int) -> float:
+    """At this mean, no weight falls on the first `count` terms, so any larger one gives the same mixture."""
+    return 2 * last_term(count) + 100
 
 
 def room_for_weights(count: int) -> Floats:
-    """Work space for `mix` on `count` terms."""
-    return np.empty(2 * int(12 * math.sqrt(2 * last_term(count) + 100)) + 130 + 2 * WIDTH)
+    """Work space for `mix` on `count` terms, which does not check that its weights fit."""
+    mean = _largest_mean(count)
+    return np.empty(2 * math.ceil(last_term(mean) - mean + WIDTH))
 
 
 def mixture(terms: Floats, count: int, means: Floats) -> Floats:
@@ -42,7 +51,7 @@ def mix(terms: Floats, count: int, mean: float, weights: Floats, out: Floats) ->
 
     Weights grow outward from 1 at the mode and are normalised by their sum, so none underflows at any mean.
     """
-    mean = min(mean, 2 * last_term(count) + 100)
+    mean = min(mean, _largest_mean(count))
     mode, middle = int(mean), len(weights) // 2
     left = right = 0
     weight = whole = weights[middle] = 1.0

@@ -91,7 +91,7 @@ def _solve_chain(chain: object, engine: str, transient: str) -> Solution:
     if engine == "reduced":
         raise InputError("engine='reduced' needs a System, since a chain has no skeleton. Use engine='sparse'.")
     chains = chain._snapshot()
-    # A power of two changes the unit of time exactly.
+    # The largest rate of success stands in for the fastest server's. A power of two changes the unit of time exactly.
     fastest = 2.0 ** math.frexp(chains.success.max())[1]
     for rates in (chains.generator.values, chains.success, chains.failure):
         rates /= fastest
@@ -109,7 +109,7 @@ class _LazyCurves:
     def __init__(self, methods: list[Callable[[], Curves]]) -> None:
         self._methods = methods
         self._made: dict[int, Curves] = {}
-        self._first = 0
+        self._latest = 0
 
     def evaluate(self, law: int, x: Floats) -> Floats:
         return self._use(lambda curves: curves.evaluate(law, x))
@@ -118,15 +118,16 @@ class _LazyCurves:
         return self._use(lambda curves: curves.sample(law, size, random))
 
     def _use(self, ask: Callable[[Curves], Floats]) -> Floats:
-        refusals = []
-        for place in range(self._first, len(self._methods)):
+        refusals = {}
+        # A refusal can take long, so the method that answered last goes first.
+        for place in dict.fromkeys([self._latest, *range(len(self._methods))]):
             try:
                 if place not in self._made:
                     self._made.setdefault(place, self._methods[place]())
                 values = ask(self._made[place])
             except LimitError as refusal:
-                refusals.append(refusal)
+                refusals[place] = refusal
             else:
-                self._first = place
+                self._latest = place
                 return values
         raise refusals[0]

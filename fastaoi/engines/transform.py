@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import special
-from scipy.sparse import csgraph, csr_array, diags_array
+from scipy.sparse import csr_array, diags_array
 from scipy.sparse.linalg import splu
 
 from fastaoi.arrays import Flags, Floats, Ints
@@ -17,6 +17,7 @@ from fastaoi.chain.builder import Chains
 from fastaoi.engines.embedding import embedding
 from fastaoi.engines.reduced.sojourn import sojourns
 from fastaoi.errors import LimitError
+from fastaoi.linalg.paths import reached
 from fastaoi.linalg.products import row_numbers
 from fastaoi.linalg.rates import Rates
 from fastaoi.linalg.resolvent import Resolvent
@@ -29,7 +30,7 @@ _AT_THE_POLE = 1 + 1e-15
 _MOST_CANCELLATION = 1e3
 
 
-class _Equations(NamedTuple):
+class _Shifted(NamedTuple):
     """y·(D - M) = β, for the weighted visits y to each state. Its rows are given twice, for two ways to solve."""
 
     moves: Rates
@@ -51,30 +52,29 @@ def of_chain(chains: Chains, law: int, a: float) -> float:
     moves, leaving = Rates.of(indptr, indices, rates[None]), np.bincount(sources, rates, len(exits)) + exits
     if (counts & (leaving <= a * _AT_THE_POLE)).any():
         return math.inf
-    shifted, plain = (
-        _earned(_Equations(moves, leaving - shift, exits - shift, counts, chains.initial[0]), reward)
-        for shift in (a, 0)
+    weighted, plain = (
+        _earned(_Shifted(moves, leaving - shift, exits - shift, counts, chains.initial[0]), reward) for shift in (a, 0)
     )
-    return shifted / plain
+    return weighted / plain
 
 
 def of_batch(batch: Batch, initial: Floats, law: int, a: float) -> float:
     """For a batch of one, by the chain embedded at sojourns. It needs a large k, or else a·freeze below k/2."""
-    shifted = _earned_over_sojourns(batch, initial[0], law, a)
-    return shifted / _earned_over_sojourns(batch, initial[0], law, 0.0)
+    weighted = _earned_over_sojourns(batch, initial[0], law, a)
+    return weighted / _earned_over_sojourns(batch, initial[0], law, 0.0)
 
 
-def _earned(equations: _Equations, reward: Floats) -> float:
+def _earned(shifted: _Shifted, reward: Floats) -> float:
     """y·c, or inf if the sum that y stands for diverges.
 
     Pivots that are built from the leaks keep every digit under heavy loss or stiffness. But where exp(at) has grown
     large, so have the negative leaks, and they cancel against the moves. The diagonal then serves better.
     """
-    moves, _, leaks, counts, initial = equations
+    moves, _, leaks, counts, initial = shifted
     with np.errstate(all="ignore"):
         visits = Resolvent(moves, np.where(counts, leaks, 1.0)[None]).forward(initial[None])[0][counts]
         if not (_converges(visits) and visits @ np.abs(leaks[counts]) < _MOST_CANCELLATION):
-            visits = _solve_by_diagonal(equations)
+            visits = _solve_by_diagonal(shifted)
         return float(visits @ reward[counts]) if _converges(visits) else math.inf
 
 
@@ -82,9 +82,9 @@ def _converges(visits: Floats) -> bool:
     return bool(((visits >= 0) & (visits < np.inf)).all())
 
 
-def _solve_by_diagonal(equations: _Equations) -> Floats:
+def _solve_by_diagonal(shifted: _Shifted) -> Floats:
     """Without pivoting, no entry off the diagonal changes sign, so even tiny visits keep their digits."""
-    (indptr, indices, values, _), diagonal, _, counts, initial = equations
+    (indptr, indices, values, _), diagonal, _, counts, initial = shifted
     matrix = diags_array(diagonal) - csr_array((values[0], indices, indptr), (len(counts),) * 2)
     try:
         return splu(matrix.tocsr()[counts][:, counts].T.tocsc(), diag_pivot_thresh=0).solve(initial[counts])
@@ -93,6 +93,11 @@ def _solve_by_diagonal(equations: _Equations) -> Floats:
 
 
 def _earned_over_sojourns(batch: Batch, initial: Floats, law: int, a: float) -> float:
+    """y·R·c, where y = β + y·K, and both K and R of the reduced engine are integrated against exp(at).
+
+    A freeze's row of I - K sums to R·(exits - a). A stay's rows are multiplied by (ν - a)/ν, which leaves its moves
+    and its R·c as they are at a = 0, and puts that factor on the diagonal.
+    """
     graph, freeze, k = batch.skeleton.absorbing, float(batch.freeze[0]), float(batch.k[0])
     embedded, sources, size = embedding(graph), row_numbers(graph.indptr), len(graph.frozen)
     rates, success = graph.rates(batch.causes)[0], graph.success(batch.causes)[0]
@@ -112,16 +117,16 @@ def _earned_over_sojourns(batch: Batch, initial: Floats, law: int, a: float) -> 
     tilted = freeze / (1 - a * freeze / k)
     growth = math.exp(a * freeze if k == math.inf else -k * math.log1p(-a * freeze / k))
     (end,), _ = sojourns(embedded, rates[None], exits[None], np.array([tilted]), batch.k, 0)
-    flows = embedded.embed(end, rates[None]) * np.where(graph.frozen, growth, 1)[row_numbers(embedded.indptr)]
+    entries = embedded.embed(end, rates[None]) * np.where(graph.frozen, growth, 1)[row_numbers(embedded.indptr)]
 
     in_freeze = csr_array((moves * graph.frozen[sources], (sources, graph.targets)), (size, size))
     in_freeze -= diags_array(leaving * graph.frozen)
     earning = np.column_stack((exits - a, reward))
     over_stay = earning / np.where(graph.frozen, 1, leaving)[:, None]
     leaks, earned = np.where(graph.frozen[:, None], _over_freeze(in_freeze, earning, freeze, tilted, k, a), over_stay).T
-    embedded_chain = Rates.of(embedded.indptr, embedded.indices, flows)
+    embedded_chain = Rates.of(embedded.indptr, embedded.indices, entries)
     diagonal = np.divide(leaving - a, leaving, out=np.ones(size), where=~graph.frozen)
-    return _earned(_Equations(embedded_chain, diagonal, leaks, counts & embedded.pattern.nodes, initial), earned)
+    return _earned(_Shifted(embedded_chain, diagonal, leaks, counts & embedded.pattern.nodes, initial), earned)
 
 
 def _over_freeze(generator: csr_array, vectors: Floats, freeze: float, tilted: float, k: float, a: float) -> Floats:
@@ -148,13 +153,5 @@ def _over_freeze(generator: csr_array, vectors: Floats, freeze: float, tilted: f
 def _counting_states(sources: Ints, targets: Ints, rates: Floats, initial: Floats, reward: Floats) -> Flags:
     """The states on some path from the start to a reward."""
     used = rates > 0
-    return _reached(sources[used], targets[used], initial > 0) & _reached(targets[used], sources[used], reward > 0)
-
-
-def _reached(sources: Ints, targets: Ints, starts: Flags) -> Flags:
-    root, firsts = len(starts), np.flatnonzero(starts)
-    edges = np.append(sources, np.full(len(firsts), root)), np.append(targets, firsts)
-    links = csr_array((np.ones(len(edges[0])), edges), (root + 1, root + 1))
-    reached = np.zeros(root + 1, bool)
-    reached[csgraph.breadth_first_order(links, root, return_predecessors=False)] = True
-    return reached[:root]
+    moves = csr_array((rates[used], (sources[used], targets[used])), (len(initial),) * 2)
+    return reached(moves, initial > 0) & reached(moves.T, reward > 0)

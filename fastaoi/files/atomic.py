@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from fastaoi.errors import InputError, LimitError, PathError, PathExistsError
+from fastaoi.errors import InputError, PathError, PathExistsError
 
 UNFINISHED = ".unfinished-"
 """How the name of a file starts while it is being written."""
@@ -43,22 +43,6 @@ def writing(target: Path, force: bool, folder: Path | None = None) -> Iterator[P
         temporary.replace(target)
     finally:
         temporary.unlink(missing_ok=True)
-
-
-def read_bytes(path: Path, most: int = -1) -> bytes:
-    try:
-        with path.open("rb") as file:
-            return file.read(most)
-    except OSError as error:
-        raise PathError(f"cannot read {str(path)!r}: {error.strerror}. Check the path.") from None
-
-
-def check_size(path: Path, most_bytes: float) -> None:
-    read_bytes(path, 1)
-    if (size := path.stat().st_size) > most_bytes:
-        raise LimitError(
-            f"it has {size / 1e6:,.0f} MB, past the limit of {most_bytes / 1e6:,.0f} MB. Split it into parts."
-        )
 
 
 def _check_free(target: Path, force: bool) -> None:

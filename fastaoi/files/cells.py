@@ -13,7 +13,8 @@ import numpy as np
 from fastaoi.arrays import Floats
 from fastaoi.errors import InputError, located
 from fastaoi.model.dispatch import BUILT_IN
-from fastaoi.model.parameters import Form, check_value, form_of
+from fastaoi.model.parameter_table import Form
+from fastaoi.model.parameters import check_value, form_of
 from fastaoi.model.system import POLICIES
 
 _FLAGS = dict.fromkeys(("true", "yes", "y", "t", "on", "1", "1.0", "wahr", "vrai"), True) | dict.fromkeys(
@@ -34,26 +35,34 @@ def decimal_marks(cells: Iterable[object], assumed: str) -> set[str]:
 
 
 def parse_cell(name: str, cell: object, marks: set[str]) -> float | bool | str:
-    if cell is None or not (text := _clean(str(cell))):
-        raise InputError("the cell is empty. Fill it, or remove the row.")
+    if form_of(name) == Form.FLAG:
+        return parse_flag(cell)
+    text = _filled(cell)
     if form_of(name) == Form.WORD:
         return check_value(name, _WORDS.get(re.sub(r"[\s_/-]+", "", text), text))
-    if form_of(name) == Form.FLAG:
-        text = text.replace(",", ".")
-        if text not in _FLAGS:
-            raise InputError(f"{cell!r} is neither true nor false. Write TRUE, FALSE, yes, no, 1 or 0.")
-        return _FLAGS[text]
-    return parse_number(cell, marks, name.startswith("loss"))
+    return parse_number(cell, marks, allows_percent=name.startswith("loss"))
 
 
-def parse_number(cell: object, marks: set[str], is_share: bool = False) -> float:
-    """A share may be written in percent."""
+def parse_flag(cell: object) -> bool:
+    text = _filled(cell).replace(",", ".")
+    if text not in _FLAGS:
+        raise InputError(f"{cell!r} is neither true nor false. Write TRUE, FALSE, yes, no, 1 or 0.")
+    return _FLAGS[text]
+
+
+def _filled(cell: object) -> str:
+    if cell is None or not (text := _clean(str(cell))):
+        raise InputError("the cell is empty. Fill it, or remove the row.")
+    return text
+
+
+def parse_number(cell: object, marks: set[str], allows_percent: bool = False) -> float:
     text = _clean(str(cell))
     if isinstance(cell, Real | Decimal) and not isinstance(cell, bool | np.bool_):
         return float(cell)
     if text.lstrip("+") in ("inf", "infinity", "∞"):
         return math.inf
-    if percent := is_share and text.endswith("%"):
+    if percent := allows_percent and text.endswith("%"):
         text = text.rstrip("% ")
     if not isinstance(cell, str) or not _NUMBER.fullmatch(text):
         raise InputError(
@@ -90,9 +99,7 @@ def read_numbers(name: str, column: Any, rows: Sequence[object], missing: bool =
         text = _clean("" if cell is None else str(cell))
         if text in MISSING and missing:
             return math.nan
-        if not text:
-            raise InputError("the cell is empty. Fill it, or remove the row.")
-        return parse_number(cell, {"," if "," in text else "."})
+        return parse_number(cell, {"," if "," in _filled(cell) else "."})
 
     if isinstance(column, list):
         return parse_column(name, column, rows, parse)

@@ -17,8 +17,8 @@ from fastaoi.arrays import Floats
 from fastaoi.chain.absorbing import AbsorbingChain
 from fastaoi.errors import InputError, LimitError, located
 from fastaoi.files import versions
-from fastaoi.files.atomic import check_size, read_bytes
-from fastaoi.files.cells import parse_cell, parse_column, read_numbers
+from fastaoi.files.cells import parse_column, parse_flag, read_numbers
+from fastaoi.files.opening import read_bytes
 from fastaoi.files.tables import as_list, read_table, text_of
 from fastaoi.files.text import decode, unguard
 from fastaoi.memory import physical_memory
@@ -63,8 +63,7 @@ def read_npz(path: Path) -> AbsorbingChain:
 def read_matrix_market(path: Path) -> AbsorbingChain:
     """The matrix is S, with its diagonal. Its first row is the lowest `state` of the table."""
     numbers, states = _read_states(path)
-    check_size(path, _most_bytes())
-    content = BytesIO(decode(read_bytes(path), "this").encode())
+    content = BytesIO(decode(read_bytes(path, _most_bytes())).encode())
     try:
         rows, columns, entries, *_ = mminfo(BytesIO(content.getvalue()[:100_000]))
         fits = rows == columns == len(numbers) and entries <= len(content.getvalue())
@@ -101,8 +100,7 @@ def read_storm(path: Path) -> AbsorbingChain:
 
 
 def _read_transitions(path: Path) -> tuple[Floats, Floats, Floats]:
-    check_size(path, _most_bytes())
-    heading, _, body = decode(read_bytes(path), "this").lstrip().replace("\r", "\n").partition("\n")
+    heading, _, body = decode(read_bytes(path, _most_bytes())).lstrip().replace("\r", "\n").partition("\n")
     if not re.fullmatch(r"ctmc|[0-9]+\s+[0-9]+", heading.strip(), re.IGNORECASE):
         raise InputError(
             f"its first line is {heading[:40]!r}, and not 'ctmc'. Give the rates of a continuous-time chain."
@@ -153,9 +151,7 @@ def _read_states(matrix: Path) -> tuple[np.ndarray, dict[str, Any]]:
         states: dict[str, Any] = {
             name: read_numbers(name, columns[name], rows)[order] for name in VECTORS[:3] if name in columns
         }
-        marks = parse_column(
-            "aoi_states", as_list(columns["aoi_states"]), rows, lambda cell: parse_cell("preempt", cell, set())
-        )
+        marks = parse_column("aoi_states", as_list(columns["aoi_states"]), rows, parse_flag)
         labels = [unguard(text_of(cell)) for cell in as_list(columns.get("label", []))]
     states |= {"aoi_states": marks[order], "labels": [labels[row] for row in order] if any(labels) else None}
     return numbers[order].astype(np.int64), states

@@ -83,5 +83,6 @@ def _write_labels(chain: AbsorbingChain, path: Path) -> None:
     with path.open("w", encoding="ascii", newline="\n") as file:
         file.write("#DECLARATION\ninit aoi ok failed\n#END\n")
         for state in np.flatnonzero(chain.initial + chain.aoi_states):
-            file.write(f"{state}{' init' * bool(chain.initial[state])}{' aoi' * bool(chain.aoi_states[state])}\n")
+            labels = [label for label, marks in (("init", chain.initial), ("aoi", chain.aoi_states)) if marks[state]]
+            file.write(f"{state} {' '.join(labels)}\n")
         file.write(f"{size} ok\n{size + 1} failed\n")

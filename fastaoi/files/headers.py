@@ -6,20 +6,25 @@ import unicodedata
 
 from fastaoi import progress
 from fastaoi.errors import InputError
-from fastaoi.model.parameters import PARAMETERS, parameter_named
+from fastaoi.model.parameter_table import PARAMETERS
+from fastaoi.model.parameters import parameter_named
 
 _SPELLINGS = {"lambda": "freeze_rate", "λ": "freeze_rate", "freezerate": "freeze_rate"}
-# Names near the later parameters, such as "shape1" or "arrival", get only a notice: scripts use them as labels.
+# Names near those that format version 2 added, such as "shape1", get only a notice: scripts use them as labels.
 _EASILY_MISSPELT = [
     f"{kind}{place}"
     for kind, parameter in PARAMETERS.items()
     for place in (range(1, 10) if parameter.among else [""])
     if parameter.version == 1
 ]
+# These match a squeezed header. "?" is what a wrong encoding leaves of μ or λ.
 _LOOKALIKES = re.compile(
-    r"(?:mean|erlang|service|packet)?(?:mu|μ|u|m|rate|loss|order|\?)[a-z]?[0-9]+[a-z]?|mu|μ|loss|rate|\?|erlang(?:k|order)?"
-    r"|(?:mean|no)?(?:freez|preempt).{0,8}|k(?:[0-9]+|k|val|value|order|phases)|serviceorder"
+    r"(?:mean|erlang|service|packet)?(?:mu|μ|u|m|rate|loss|order|\?)[a-z]?[0-9]+[a-z]?"  # rate1, mu0, packetloss2
+    r"|mu|μ|loss|rate|\?|serviceorder"  # with no number
+    r"|(?:mean|no)?(?:freez|preempt).{0,8}"  # meanfreeze, freezetime, preemption
+    r"|erlang(?:k|order)?|k(?:[0-9]+|k|val|value|order|phases)"  # erlangk, kvalue
 )
+_NEARLY = 0.78  # difflib's ratio, which "freze" passes and "size" does not
 
 
 def parameter_of(header: object) -> str | None:
@@ -34,7 +39,7 @@ def check_label(header: str) -> None:
     """Refuse a column that would pass through as text, if it looks meant as a parameter."""
     bare = re.sub(r"\s*[(\[].*", "", header)
     squeezed, known = _squeeze(bare), [*_EASILY_MISSPELT, "lambda"]
-    close = difflib.get_close_matches(squeezed, known, n=1, cutoff=0.78) if squeezed != "order" else []
+    close = difflib.get_close_matches(squeezed, known, n=1, cutoff=_NEARLY) if squeezed != "order" else []
     if close or parameter_of(bare) or _LOOKALIKES.fullmatch(squeezed):
         if squeezed in PARAMETERS and PARAMETERS[squeezed].among:
             raise InputError(
@@ -48,8 +53,9 @@ def check_label(header: str) -> None:
             f"column {header!r} is no parameter, but looks like one. Did you mean {nearest!r}? Correct it, or to keep "
             "it as text, give it a name such as 'label'."
         )
-    later = [kind for kind, parameter in PARAMETERS.items() if parameter.version > 1]
-    if near := difflib.get_close_matches(re.sub(r"rates?|rule|\d", "", squeezed), later, n=1, cutoff=0.8):
+    newer = [kind for kind, parameter in PARAMETERS.items() if parameter.version > 1]
+    stem = re.sub(r"rates?|rule|\d", "", squeezed)  # "dispatchrule" is near "dispatch"
+    if near := difflib.get_close_matches(stem, newer, n=1, cutoff=0.8):
         name = near[0] + ("1" if PARAMETERS[near[0]].among else "")
         progress.caution(f"The column {header!r} is no parameter, so it is kept as text. Did you mean {name!r}?")
 

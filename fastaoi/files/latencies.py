@@ -13,8 +13,8 @@ from fastaoi import progress
 from fastaoi.arrays import Floats
 from fastaoi.errors import InputError, located
 from fastaoi.files import pings
-from fastaoi.files.atomic import check_size, read_bytes
 from fastaoi.files.cells import MISSING, decimal_marks, parse_column, parse_number
+from fastaoi.files.opening import check_readable, read_bytes
 from fastaoi.files.tables import Cells, IsName, as_list, is_workbook, table_of_text, table_of_workbook, text_of
 from fastaoi.files.text import decode
 from fastaoi.latencies.measured import bad_latency
@@ -22,10 +22,14 @@ from fastaoi.latencies.measured import bad_latency
 MAX_BYTES = 500e6
 COLUMN_OPTION = "--latency-column"
 
-_NUMBERS = re.compile(r"[-+\[\d.,][-+\[\]\d\s.,;eE]*")
-_TITLE = re.compile(r"(?=.*[^\W\d])[^,;\t|:]+")
-_LATENCY = re.compile(r"rtt|laten|delay|round.?trip|(?<![a-z])(?:ping|owd)", re.IGNORECASE)
+_NUMBERS = re.compile(r"[-+\[\d.,][-+\[\]\d\s.,;eE]*")  # a line such as "12.5" or "[12.5, 13]"
+_TITLE = re.compile(r"(?=.*[^\W\d])[^,;\t|:]+")  # a letter and no separator: "rtt (ms)", but not "host: a"
+_LATENCY = re.compile(r"rtt|laten|delay|round.?trip|(?<![a-z])(?:ping|owd)", re.IGNORECASE)  # "ping", not "mapping"
 _NO_LATENCY = re.compile(r"(?<![a-z])(?:id|no|seq|count|loss|lost|jitter|std|timestamp)(?![a-z])", re.IGNORECASE)
+"""As in "ping_id" or "rtt_std"."""
+_LIST_SEPARATOR = re.compile(r"\s*;\s*|,?\s+")  # leaves the decimal commas in "1,5; 2,5" and "1,5 2,5"
+_SEVERAL_CELLS = re.compile(r"[\s;]|,.*[,.]|\..*,")  # "1 12", "1,12,13" or "1,12.5", but not "12,5"
+_MISTYPED_NUMBER = re.compile(r"[\d.,]+\D?[\d.]*")  # "12o.5"
 
 
 class Trace(NamedTuple):
@@ -40,15 +44,14 @@ class Trace(NamedTuple):
 
 
 def read_latencies(path: Path, column: str | None = None) -> Trace:
-    read_bytes(path, 1)
+    check_readable(path)
     with located(path):
-        check_size(path, MAX_BYTES)
-        data = read_bytes(path)
+        data = read_bytes(path, MAX_BYTES)
         if is_workbook(data):
             return Trace(_from_table(lambda is_name: table_of_workbook(data, is_name), column))
         # A console's code page does not matter, since only a log's digits are read.
         lenient = data.decode(errors="replace")
-        text = lenient if b"\0" not in data and pings.is_ping_log(lenient) else decode(data, "this")
+        text = lenient if b"\0" not in data and pings.is_ping_log(lenient) else decode(data)
         first = next((line for line in text[:20_000].splitlines() if line.strip() and not line.startswith("#")), "")
         is_log, is_list = pings.is_ping_log(text), _NUMBERS.fullmatch(first.strip(' \t"'))
         if column and (is_log or is_list):
@@ -75,7 +78,7 @@ def _from_list(text: str) -> Floats:
     filled = [line for line in lines.values() if line]
     if len(filled) == 1:
         line = filled[0].strip("[],; ")
-        cells = re.split(r"\s*;\s*|,?\s+" if re.search(r"[;\s]", line) else ",", line)
+        cells = _LIST_SEPARATOR.split(line) if _LIST_SEPARATOR.search(line) else line.split(",")
         return _parse("latency", cells, [f"1, number {place}" for place in range(1, len(cells) + 1)], ".")
     cells = [line.strip('",;') for line in lines.values()]
     pairs = [cell.split(",") for cell in cells[:50] if cell]
@@ -83,7 +86,7 @@ def _from_list(text: str) -> Floats:
         all(len(pair) == 2 and pair[0].isdecimal() for pair in pairs)
         and (np.diff([int(pair[0]) for pair in pairs]) > 0).all()
     )
-    if counts_up or re.search(r"[\s;]|,.*[,.]|\..*,", filled[0].strip('",;')):
+    if counts_up or _SEVERAL_CELLS.search(filled[0].strip('",;')):
         raise InputError("there are several columns and no header. Add a first row of names, such as seq,rtt_ms.")
     if any("," in cell for cell in cells):
         progress.caution("The commas are read as decimal marks. If they separate columns, add a header row.")
@@ -110,7 +113,7 @@ def _from_table(read: Callable[[IsName], Cells], column: str | None) -> Floats:
         raise InputError(f"the latencies could be in any of the columns {titles:.300}. Name one with {COLUMN_OPTION}.")
     place = chosen[0] if chosen else 0
     title, cells, rows = table.header[place], as_list(table.columns[place]), table.rows
-    if _is_number(title) or re.fullmatch(r"[\d.,]+\D?[\d.]*", title):  # no header, though perhaps a mistyped number
+    if _is_number(title) or _MISTYPED_NUMBER.fullmatch(title):  # there is no header
         return _parse("latency", [title, *cells], [1, *rows], table.mark)
     if not column and sum(map(bool, table.header)) > 1:
         progress.notice(f"The latencies are taken from the column {title!r}. {COLUMN_OPTION} names another.")

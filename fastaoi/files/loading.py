@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from fastaoi.errors import InputError, located
-from fastaoi.files.atomic import read_bytes
+from fastaoi.files.opening import check_readable
 
 CHAIN_SUFFIXES = (".npz", ".mtx", ".tra")
 # Each reader is imported on first use, since a system file should not wait for pandas or SciPy.
@@ -40,7 +40,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     file = Path(path).expanduser()
     if file.suffix.lower() not in _READERS:
         raise InputError(f"cannot tell the format of {str(file)!r}. load reads {', '.join(_READERS)} files.")
-    read_bytes(file, 1)
+    check_readable(file)
     module, reader = _READERS[file.suffix.lower()]
     with located(file):
         return getattr(import_module(f"fastaoi.files.{module}"), reader)(file)

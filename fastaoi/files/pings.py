@@ -76,7 +76,7 @@ def read_log(text: str) -> Log:
                 log.below_the_clock += reply[1] == "<"
                 log.hosts.update(_HOST.findall(line))
                 run.replies += 1
-        elif re.search(r"\btime[=<]", line) and row < text.count("\n"):  # the last line may just be cut short
+        elif re.search(r"\btime[=<]", line) and row <= text.count("\n"):  # the last line may just be cut short
             raise InputError(f"row {row}: {line.strip()!r:.100} has no readable time. Correct or remove it.")
         elif _START.match(line) and "statisti" not in line.lower():
             log.sent += run.sent()

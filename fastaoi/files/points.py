@@ -16,7 +16,8 @@ from fastaoi.files.datasets import is_reserved
 from fastaoi.files.headers import check_label, parameter_of
 from fastaoi.files.tables import as_list, read_table, text_of
 from fastaoi.model.dispatch import BUILT_IN
-from fastaoi.model.parameters import PARAMETERS, Form, form_of, split_name
+from fastaoi.model.parameter_table import PARAMETERS, Form
+from fastaoi.model.parameters import form_of, split_name
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -110,7 +111,7 @@ def _as_text(column: Any) -> np.ndarray:
 
 
 def _is_label_after_all(name: str, column: Any) -> bool:
-    """A column named like a later parameter was once free text, and stays so unless a cell suggests otherwise."""
+    """A name that format version 2 added was free text before, and stays so unless a cell suggests otherwise."""
     if PARAMETERS[split_name(name)[0]].version == 1:
         return False
     texts = set(map(text_of, column)) - {""}

@@ -10,13 +10,14 @@ import numpy as np
 
 from fastaoi.errors import InputError
 from fastaoi.files import versions
-from fastaoi.files.cells import parse_cell, parse_column, read_numbers
+from fastaoi.files.cells import parse_cell, parse_column, parse_flag, read_numbers
 from fastaoi.files.datasets import ERROR, POINT, assemble, attributes, is_result
 from fastaoi.files.headers import parameter_of
 from fastaoi.files.tables import Cells, as_list, read_table, text_of
 from fastaoi.files.text import unguard
 from fastaoi.memory import check_memory, physical_memory
-from fastaoi.model.parameters import Form, form_of, parameter_named
+from fastaoi.model.parameter_table import Form
+from fastaoi.model.parameters import form_of, parameter_named
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -53,14 +54,12 @@ def read_csv(path: Path) -> "xr.Dataset":
     version = versions.newest_in(read_numbers(versions.COLUMN, cells.columns[places[-1]], cells.rows), versions.RESULTS)
     columns = {}
     for name, column in _named_columns(cells, version).items():
-        if _is_result(name, version) or name == POINT:
+        if _is_result_in(version, name) or name == POINT:
             columns[name] = read_numbers(name, column, cells.rows, missing=name != POINT)
-        elif not _is_parameter(name, version) or form_of(name) == Form.WORD or _holds_labels(name, column):
+        elif not _is_parameter_in(version, name) or form_of(name) == Form.WORD or _holds_labels(name, column):
             columns[name] = np.array([unguard(str(text or "")) for text in as_list(column)], object)
         elif form_of(name) == Form.FLAG:
-            columns[name] = parse_column(
-                name, as_list(column), cells.rows, lambda cell: parse_cell("preempt", cell, set())
-            )
+            columns[name] = parse_column(name, as_list(column), cells.rows, parse_flag)
         else:
             columns[name] = read_numbers(name, column, cells.rows)
     return _assemble(columns, version, {})
@@ -73,19 +72,9 @@ def _proper_name(title: str) -> str | None:
 
 
 def _named_columns(cells: Cells, version: int) -> dict[str, Any]:
-    """A table's labels lie between `point` and its parameters. They keep their names, however like ours those are."""
-    columns, in_labels = {}, False
-    for place, (written, column) in enumerate(zip(cells.header, cells.columns, strict=True)):
-        title = unguard(written)
-        name = _proper_name(title) or title
-        if versions.first_to_know([name]) > version:
-            name = title
-        in_labels = in_labels and not _is_parameter(title if version > 1 else name, version)
-        name = title if in_labels else name
-        in_labels = in_labels or name == POINT
-        texts = set(map(text_of, as_list(column))) if not name else {"named"}
-        # An unnamed column is empty after trailing commas, and holds row numbers after pandas.
-        if name == versions.COLUMN or texts == {""} or (place == 0 and all(text.isdecimal() for text in texts)):
+    columns = {}
+    for place, (name, column) in enumerate(zip(_column_names(cells.header, version), cells.columns, strict=True)):
+        if name == versions.COLUMN or (not name and _is_left_by_a_tool(place, column)):
             continue
         if name in columns:
             raise InputError(f"two columns are named {name}. Remove one.")
@@ -93,8 +82,33 @@ def _named_columns(cells: Cells, version: int) -> dict[str, Any]:
     return columns
 
 
+def _column_names(header: Sequence[str], version: int) -> list[str]:
+    """Our own columns get their proper names. A table's labels keep theirs, however like ours those are.
+
+    They lie between `point` and the first parameter, as "Error" does in: point,site,Error,mu2,AOI_MEAN.
+    """
+    names, among_labels = [], False
+    for title in map(unguard, header):
+        proper = _proper_name(title) or title
+        if versions.first_to_know([proper]) > version:
+            proper = title
+        # From version 2 on, a label can be a parameter's name in another letter case, such as "Policy".
+        if _is_parameter_in(version, title if version > 1 else proper):
+            among_labels = False
+        names.append(title if among_labels else proper)
+        if names[-1] == POINT:
+            among_labels = True
+    return names
+
+
+def _is_left_by_a_tool(place: int, column: Any) -> bool:
+    """An unnamed column is empty after trailing commas, and holds row numbers after pandas."""
+    texts = set(map(text_of, as_list(column)))
+    return texts == {""} or (place == 0 and all(text.isdecimal() for text in texts))
+
+
 def _holds_labels(name: str, column: Any) -> bool:
-    """A column of free text may bear the name of a later parameter."""
+    """A column of free text may bear the name of a parameter that format version 2 added."""
     try:
         parse_cell(name, as_list(column[:1])[0], {"."})
     except InputError:
@@ -102,19 +116,19 @@ def _holds_labels(name: str, column: Any) -> bool:
     return False
 
 
-def _is_parameter(name: str, version: int) -> bool:
+def _is_parameter_in(version: int, name: str) -> bool:
     return parameter_named(name) is not None and versions.first_to_know([name]) <= version
 
 
-def _is_result(name: str, version: int) -> bool:
+def _is_result_in(version: int, name: str) -> bool:
     return is_result(name) and versions.first_to_know([name]) <= version
 
 
 def _results_among(names: Sequence[str], version: int) -> list[str]:
-    results = [name for name in names if _is_result(name, version)]
+    results = [name for name in names if _is_result_in(version, name)]
     if not results:
         raise InputError(f"none of its columns {list(names)} is a result, such as aoi_mean. Load a sweep's output.")
-    return results + [ERROR] * (ERROR in names)
+    return [*results, ERROR] if ERROR in names else results
 
 
 def _compact(name: str, column: Any, version: int) -> np.ndarray:
@@ -122,7 +136,7 @@ def _compact(name: str, column: Any, version: int) -> np.ndarray:
     values = np.require(column.to_numpy(), requirements="W")
     if values.dtype == object:
         values[np.equal(values, None)] = ""  # type: ignore[call-overload]
-    is_fixed = len(values) and _is_parameter(name, version) and (values == values[0]).all()
+    is_fixed = len(values) and _is_parameter_in(version, name) and (values == values[0]).all()
     return np.broadcast_to(values[:1].copy(), values.shape) if is_fixed else values
 
 
@@ -133,13 +147,13 @@ def _assemble(columns: _Columns, version: int, record: Mapping[str, Any]) -> "xr
     if not size:
         raise InputError("it has no rows. Run its sweep again.")
     # The fixed parameters follow the results. One that has come to vary, by a join, is a coordinate like the rest.
-    after = [name for name in names[names.index(results[0]) :] if _is_parameter(name, version)]
+    after = [name for name in names[names.index(results[0]) :] if _is_parameter_in(version, name)]
     fixed = {name: columns[name][0] for name in after if (columns[name] == columns[name][0]).all()}
     coords = {name: values for name, values in columns.items() if name not in (*results, *fixed)}
     data = {name: columns[name] for name in results}
     is_as_written = len(fixed) == len(after)
     attrs = attributes(fixed, record if is_as_written else {})
-    if coords and all(_is_parameter(name, version) for name in coords):
+    if coords and all(_is_parameter_in(version, name) for name in coords):
         axes = _stored_axes(coords, record.get("shape", ())) or _axes_in_order(coords)
         if axes:
             return assemble(axes, True, data, attrs)

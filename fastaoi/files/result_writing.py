@@ -108,5 +108,5 @@ def _arrow_table(layout: Layout, variables: Sequence[str], block: Block, any_fai
     if any_failed:
         columns[ERROR] = pa.array(reasons(start, stop, failures), pa.string())
     for name, value in shown(layout.fixed, variables).items():
-        columns[name] = np.full(stop - start, value, form_of(name).value)
+        columns[name] = np.full(stop - start, value, form_of(name).dtype)
     return pa.table(columns)

@@ -11,15 +11,17 @@ from typing import Any
 
 from fastaoi.errors import InputError, located
 from fastaoi.files import versions
-from fastaoi.files.atomic import check_size, read_bytes, writing
+from fastaoi.files.atomic import writing
+from fastaoi.files.opening import check_readable, read_bytes
 from fastaoi.files.text import decode
-from fastaoi.model.parameters import PARAMETERS, parameters_of, with_parameters
+from fastaoi.model.parameter_table import PARAMETERS
+from fastaoi.model.parameters import parameters_of, with_parameters
 from fastaoi.model.service import Erlang, PhaseType, Service, fit_service
 from fastaoi.model.system import Server, System
 
-_POLICY_KEYS = tuple(kind for kind, parameter in PARAMETERS.items() if not parameter.among)
+_SCALAR_KEYS = tuple(kind for kind, parameter in PARAMETERS.items() if not parameter.among)
 _SOURCE_KEYS = ("arrivals", "shares")
-_SYSTEM_KEYS = ("servers", *_POLICY_KEYS, *_SOURCE_KEYS, "format_version")
+_SYSTEM_KEYS = ("servers", *_SCALAR_KEYS, *_SOURCE_KEYS, "format_version")
 _MAX_BYTES = 1e8
 _SHAPE_KEYS = ("order", "scv", "initial", "generator")
 _SERVER_KEYS = ("rate", "loss", *_SHAPE_KEYS)
@@ -27,14 +29,13 @@ _SYNONYMS = {"mu": "rate", "lambda": "freeze_rate", "service": "order", "rule": 
 
 
 def read_system(path: Path) -> System:
-    read_bytes(path, 1)
+    check_readable(path)
     with located(path):
         return read_toml(path)
 
 
 def read_toml(path: Path) -> System:
-    check_size(path, _MAX_BYTES)
-    text = re.sub(r"\r\n?", "\n", decode(read_bytes(path), "this"))
+    text = re.sub(r"\r\n?", "\n", decode(read_bytes(path, _MAX_BYTES)))
     try:
         data = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
@@ -65,8 +66,8 @@ def from_data(data: Mapping[str, Any], text: str = "") -> System:
     for place, entry in enumerate(data["servers"], 1):
         with located(f"server {place}"):
             servers.append(_server(entry if isinstance(entry, dict) else {"rate": entry}, text))
-    policy = {key: math.inf if data[key] == "inf" else data[key] for key in _POLICY_KEYS if key in data}
-    return with_parameters(System(servers, **{key: data[key] for key in _SOURCE_KEYS if key in data}), policy)
+    scalars = {key: math.inf if data[key] == "inf" else data[key] for key in _SCALAR_KEYS if key in data}
+    return with_parameters(System(servers, **{key: data[key] for key in _SOURCE_KEYS if key in data}), scalars)
 
 
 def to_data(system: System) -> dict[str, Any]:
@@ -79,7 +80,7 @@ def to_data(system: System) -> dict[str, Any]:
     policy = {
         key: "inf" if value == math.inf else value
         for key, value in parameters_of(system).items()
-        if key in _POLICY_KEYS
+        if key in _SCALAR_KEYS
     }
     sources = {key: list(getattr(system, key)) for key in _SOURCE_KEYS if getattr(system, key)}
     return {"servers": servers} | policy | sources

@@ -16,7 +16,7 @@ import numpy as np
 
 from fastaoi import progress
 from fastaoi.errors import InputError, LimitError
-from fastaoi.files.atomic import check_size, read_bytes
+from fastaoi.files.opening import read_bytes
 from fastaoi.files.text import decode
 
 MAX_UNPACKED_BYTES = 500_000_000
@@ -42,9 +42,8 @@ class Cells(NamedTuple):
 
 
 def read_table(path: Path, is_name: IsName, most_bytes: float) -> Cells:
-    check_size(path, most_bytes)
-    data = read_bytes(path)
-    return table_of_workbook(data, is_name) if is_workbook(data) else table_of_text(decode(data, "this"), is_name)
+    data = read_bytes(path, most_bytes)
+    return table_of_workbook(data, is_name) if is_workbook(data) else table_of_text(decode(data), is_name)
 
 
 def is_workbook(data: bytes) -> bool:

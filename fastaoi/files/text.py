@@ -17,7 +17,7 @@ _FORMULA = re.compile(r"'*(?:[\t\r]|\s*[-=+@＝＋－＠])")
 _SIGNED_NUMBER = re.compile(r"[-+][0-9]*\.?[0-9]+")
 
 
-def decode(data: bytes, name: str) -> str:
+def decode(data: bytes) -> str:
     """Go by the byte-order mark, or by the zero bytes of UTF-16. Otherwise try UTF-8, and then Windows' cp1252."""
     encodings = [encoding for mark, encoding in _MARKS if data.startswith(mark)][:1]
     if not encodings and b"\0" in data:
@@ -36,7 +36,7 @@ def decode(data: bytes, name: str) -> str:
                     "The file is not UTF-8, so it is read as cp1252. If its text looks wrong, save it as UTF-8."
                 )
             return text.lstrip("\ufeff").rstrip("\x1a")
-    raise InputError(f"{name} is not text in UTF-8, UTF-16 or cp1252. Save it again as UTF-8.")
+    raise InputError("this is not text in UTF-8, UTF-16 or cp1252. Save it again as UTF-8.")
 
 
 def guard(text: str) -> str:

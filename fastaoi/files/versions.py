@@ -1,4 +1,4 @@
-"""The version of each stored format. A change of format raises its number, and keeps a reader for every older one.
+"""The newest version of each stored format. A change of format raises it, and keeps a reader for every older one.
 
 Version 2 adds dispatch rules, arrivals, shares, the buffer, mgf, utilization and the metrics of one source. A file
 that holds none of them is written as version 1, so that the first release still opens it.

@@ -16,7 +16,10 @@ _IMPORT = re.compile(rb"^from (fastaoi[\w.]*) import (\([^)]*|.*)", re.MULTILINE
 
 
 class KernelCache(FunctionCache):
-    """numba's cache watches only a kernel's own file. This one also watches all that the file imports from fastaoi."""
+    """numba's cache watches only a kernel's own file. This one also watches the modules that the file imports.
+
+    It sees only `from fastaoi... import` at the top level, so a kernel's file must import its helpers in that way.
+    """
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)

@@ -29,7 +29,10 @@ def full(value: float) -> Lanes:
 
 
 def load(array: Floats, index: _Index) -> Lanes:
-    """The row at `index`. If the index also covers the last axis, the elements from there on."""
+    """The row at `index`. If the index also covers the last axis, the elements from there on.
+
+    Compiled, `load` and `store` always touch WIDTH floats and check nothing, so the caller pads its arrays.
+    """
     return _window(array, index).copy()
 
 

@@ -32,7 +32,7 @@ def obeying(stop: Flags) -> Iterator[None]:
         _sweep_flag.reset(token)
 
 
-def interruptibly(call: Callable[[Flags], T], meanwhile: Callable[[], object] = int) -> T:
+def interruptibly(call: Callable[[Flags], T], meanwhile: Callable[[], object] = lambda: None) -> T:
     """Return `call(stop)`, or raise KeyboardInterrupt at once and set `stop`. `meanwhile` is called while waiting."""
     if (shared := _sweep_flag.get()) is not None:
         result = call(shared)

@@ -10,7 +10,7 @@ from fastaoi.arrays import Floats, Ints
 from fastaoi.model.service import Erlang, PhaseType, Service
 
 # Cuts of a branch into slices, as chances of exceeding each: even through the bulk, and shrinking through the tail.
-_CUTS = np.concatenate((np.linspace(1, 0.1, 19), np.geomspace(0.1, 1e-4, 14)[1:], [0]))
+_SLICES = np.concatenate((np.linspace(1, 0.1, 19), np.geomspace(0.1, 1e-4, 14)[1:], [0]))
 _RESIDUAL_POINTS = 160
 
 
@@ -39,7 +39,7 @@ class Erlangs(NamedTuple):
         slices = np.concatenate(
             [mean * _slice_means(order) for order, mean in zip(self.orders, self.means, strict=True)]
         )
-        weights = np.outer(self.chances, -np.diff(_CUTS)).ravel()
+        weights = np.outer(self.chances, -np.diff(_SLICES)).ravel()
         return np.interp(ages[:, None] - slices, grid, residual_sf) @ weights
 
     def as_service(self) -> Service:
@@ -55,4 +55,4 @@ class Erlangs(NamedTuple):
 @cache
 def _slice_means(order: int) -> Floats:
     """The mean of each slice of an Erlang law of mean 1."""
-    return np.diff(special.gammaincc(order + 1, special.gammainccinv(order, _CUTS))) / np.diff(_CUTS)
+    return np.diff(special.gammaincc(order + 1, special.gammainccinv(order, _SLICES))) / np.diff(_SLICES)

@@ -4,7 +4,8 @@
 2. Fit each by expectation-maximisation (EM) to the length-biased latencies, on which the age depends.
 3. Refine the most promising by least squares on the AoI's tail itself, and keep the best.
 
-Latencies are in units of their mean throughout.
+Latencies are in units of their mean throughout. The tables below were chosen by trial, and none is derived. A change
+to them is judged by the errors in tests/test_latencies.py, and by the time of `test_fit` in the benchmarks.
 """
 
 from collections.abc import Iterator
@@ -16,7 +17,7 @@ from scipy import optimize, special
 from fastaoi import progress
 from fastaoi.arrays import Floats, Ints
 from fastaoi.errors import LimitError
-from fastaoi.latencies import measured
+from fastaoi.latencies import DEFAULT_ORDER, measured
 from fastaoi.latencies.atoms import Atoms
 from fastaoi.latencies.erlangs import Erlangs
 from fastaoi.model import checks
@@ -46,7 +47,7 @@ _CUTS: dict[int, list[tuple[float, ...]]] = {
 """By the number of branches: length-biased quantiles, between which the branches start."""
 
 
-def fit_server(data: Any, order: int = 40, loss: float = 0.0) -> Server:
+def fit_server(data: Any, order: int = DEFAULT_ORDER, loss: float = 0.0) -> Server:
     """Fit a server to measured latencies. The same data always give the same server.
 
     Parameters
@@ -65,9 +66,9 @@ def fit_server(data: Any, order: int = 40, loss: float = 0.0) -> Server:
     >>> round(1 / server.rate, 3), server.service.order <= 40
     (19.065, True)
     """
-    order = checks.count("order", order, cure="The default is 40.")
+    order = checks.count("order", order, cure=f"The default is {DEFAULT_ORDER}.")
     if order > MAX_ORDER:
-        raise LimitError(f"order={order:,} is past the limit of {MAX_ORDER:,} phases. The default is 40.")
+        raise LimitError(f"order={order:,} is past the limit of {MAX_ORDER:,} phases. The default is {DEFAULT_ORDER}.")
     loss = Server(1.0, loss).loss
     if measured.is_law(data):
         atoms, mean = Atoms.of_law(measured.check_law(data)), float(data.mean())
@@ -142,11 +143,11 @@ def _maximise_likelihood(atoms: Atoms, orders: Ints, cuts: tuple[float, ...]) ->
     rates = shapes / np.interp((edges[1:] + edges[:-1]) / 2, weights.cumsum() - weights / 2, values)
     powers = np.outer(orders, np.log(values)) - special.gammaln(shapes)[:, None]
     for _ in range(_EM_STEPS):
-        densities = powers + (np.log(shares) + shapes * np.log(rates))[:, None] - np.outer(rates, values)
-        owned = np.exp(densities - densities.max(axis=0)) + _LEAST_CHANCE
-        owned *= weights / owned.sum(axis=0)
-        shares = owned.sum(axis=1)
-        rates = shapes * shares / (owned @ values)
+        log_densities = powers + (np.log(shares) + shapes * np.log(rates))[:, None] - np.outer(rates, values)
+        responsibilities = np.exp(log_densities - log_densities.max(axis=0)) + _LEAST_CHANCE
+        responsibilities *= weights / responsibilities.sum(axis=0)
+        shares = responsibilities.sum(axis=1)
+        rates = shapes * shares / (responsibilities @ values)
     means = orders / rates
     return Erlangs(orders, shares / means, means).with_unit_mean()
 

@@ -189,50 +189,66 @@ def _forward(triangle: _Triangle, dense: Floats, b: Floats, y: Floats, known: Fl
     border, size = triangle.border, len(triangle.border)
     for point in range(len(b)):
         flow, given = y[point], b[point]
-        for second in range(2 if size else 1):
-            for state in range(len(flow)):
-                flow[state] = given[state]
-            for r in range(size if second else 0):
-                _pass_on(triangle, point, border[r], known[r], flow)
-            _sweep(triangle, point, 0, flow, powers)
-            if not second:
-                for r in range(size):
-                    known[r] = flow[border[r]]
-                for r in range(size):
-                    known[r] /= dense[point, r, r]
-                    for c in range(r + 1, size):
-                        known[c] += known[r] * dense[point, r, c]
-                for r in range(size - 1, 0, -1):
-                    for c in range(r):
-                        known[c] += known[r] * dense[point, r, c]
+        for state in range(len(flow)):
+            flow[state] = given[state]
+        _sweep(triangle, point, 0, flow, powers)
+        if not size:
+            continue
+        for r in range(size):
+            known[r] = flow[border[r]]
+        _solve_border_forward(dense[point], size, known)
+        for state in range(len(flow)):
+            flow[state] = given[state]
+        for r in range(size):
+            _pass_on(triangle, point, border[r], known[r], flow)
+        _sweep(triangle, point, 0, flow, powers)
         for r in range(size):
             flow[border[r]] = known[r]
+
+
+@helper
+def _solve_border_forward(factors: Floats, size: int, known: Floats) -> None:
+    """Turn the flows into the border's states into the times spent there."""
+    for r in range(size):
+        known[r] /= factors[r, r]
+        for c in range(r + 1, size):
+            known[c] += known[r] * factors[r, c]
+    for r in range(size - 1, 0, -1):
+        for c in range(r):
+            known[c] += known[r] * factors[r, c]
 
 
 @bare_kernel
 def _backward(triangle: _Triangle, dense: Floats, b: Floats, x: Floats, known: Floats) -> None:
     """A first sweep finds what each border state earns until it meets the border again. A second fills in the rest."""
-    indptr, indices, rates, _, runs, holding, on_border, border = triangle
-    size = len(border)
+    border, size = triangle.border, len(triangle.border)
     for point in range(len(b)):
-        for second in range(2 if size else 1):
-            r, run = size, len(runs) - 2
-            for i in range(b.shape[1] - 1, -1, -1):
-                if i < runs[run]:
-                    run -= 1
-                earned = b[point, i]
-                for e in range(indptr[i], indptr[i + 1]):
-                    earned += rates[point, e] * x[point, indices[e]] if indices[e] != i else 0.0
-                if on_border[i]:
-                    r -= 1
-                    known[r] = earned
-                else:
-                    x[point, i] = earned * holding[point, run] if abs(earned) > _NEGLIGIBLE else 0.0
-            if not second:
-                for r in range(size):
-                    for c in range(r):
-                        known[r] += dense[point, r, c] * known[c]
-                for r in range(size - 1, -1, -1):
-                    for c in range(r + 1, size):
-                        known[r] += dense[point, r, c] * known[c]
-                    x[point, border[r]] = known[r] = known[r] / dense[point, r, r]
+        _sweep_back(triangle, point, b[point], x[point], known)
+        if not size:
+            continue
+        for r in range(size):
+            for c in range(r):
+                known[r] += dense[point, r, c] * known[c]
+        for r in range(size - 1, -1, -1):
+            for c in range(r + 1, size):
+                known[r] += dense[point, r, c] * known[c]
+            x[point, border[r]] = known[r] = known[r] / dense[point, r, r]
+        _sweep_back(triangle, point, b[point], x[point], known)
+
+
+@helper
+def _sweep_back(triangle: _Triangle, point: int, b: Floats, x: Floats, known: Floats) -> None:
+    """Fill in x off the border, from the last state to the first. What a border state earns goes into `known`."""
+    indptr, indices, rates, _, runs, holding, on_border, border = triangle
+    r, run = len(border), len(runs) - 2
+    for i in range(len(b) - 1, -1, -1):
+        if i < runs[run]:
+            run -= 1
+        earned = b[i]
+        for e in range(indptr[i], indptr[i + 1]):
+            earned += rates[point, e] * x[indices[e]] if indices[e] != i else 0.0
+        if on_border[i]:
+            r -= 1
+            known[r] = earned
+        else:
+            x[i] = earned * holding[point, run] if abs(earned) > _NEGLIGIBLE else 0.0

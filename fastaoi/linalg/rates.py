@@ -8,7 +8,7 @@ from fastaoi.arrays import Floats, Ints
 
 
 class Rates(NamedTuple):
-    """Chains that share a CSR pattern, with one row of `values` each. Entries on the diagonal are ignored."""
+    """Chains that share a CSR pattern, with one row of `values` each. Solves ignore the entries on the diagonal."""
 
     indptr: Ints
     indices: Ints

@@ -70,9 +70,11 @@ def is_thin(rates: Rates, border: np.ndarray) -> bool:
 def stationary(rates: Rates, start: int) -> Floats:
     """Stationary vectors, not normalised.
 
-    A chain that leaks very slowly spends its life in proportion to them, even where underflow has cut some states off.
-    GTH bears a leak too slow to matter. Factors that need refining only find a state that is often visited. A leak
-    there alone, with a start there, then changes nothing in the proportions.
+    Give every state a tiny leak, and solve for the time spent in each until then. It is in proportion to the
+    stationary vector, even where underflow has cut some states off, and GTH bears a leak too slow to matter.
+
+    Factors that need refining cannot bear one, so there that solve only finds the busiest state. A second solve starts
+    in that state and leaks from it alone, which gives the proportions exactly at any leak.
     """
     shape = (len(rates.values), len(rates.indptr) - 1)
     border = find_border(rates)

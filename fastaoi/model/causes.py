@@ -14,17 +14,13 @@ INSTANT_RATE = 1e18
 
 class Kind(IntEnum):
     PHASE = 0
-    """μ of a server."""
+    """A service moves on to another phase."""
     DELIVERY = 1
-    """μ·(1 - loss)."""
     LOSS = 2
-    """μ·loss."""
     ARRIVAL = 3
-    """λ of a source."""
     THAW = 4
-    """1: the end of a freeze is no rate."""
+    """A freeze ends. Such an edge has a probability, and no rate."""
     OFFER = 5
-    """INSTANT_RATE."""
 
 
 class Cause(NamedTuple):
@@ -45,7 +41,8 @@ class Causes(NamedTuple):
 
     @classmethod
     def of(cls, causes: Sequence[Cause], servers: int, sources: int) -> "Causes":
-        firsts = np.cumsum([0, servers, servers, servers, sources, 1])
+        blocks = _blocks(np.empty((0, servers)), np.empty((0, servers)), np.empty((0, sources)))
+        firsts = np.cumsum([0, *(blocks[kind].shape[1] for kind in Kind)])
         draws = np.full((max(len(cause.draws) for cause in causes), len(causes)), -1)
         for place, cause in enumerate(causes):
             draws[: len(cause.draws), place] = cause.draws
@@ -53,9 +50,22 @@ class Causes(NamedTuple):
 
     def rates(self, mu: Floats, loss: Floats, sources: Floats) -> Floats:
         """The arguments have a row for each system. `sources` holds the arrival rates, or the shares."""
-        ones = np.ones((len(mu), 1))
-        every = np.concatenate((mu, mu * (1 - loss), mu * loss, sources, ones, ones * INSTANT_RATE), axis=1)
-        rates = every.take(self.columns, axis=1)
+        blocks = _blocks(mu, loss, sources)
+        rates = np.concatenate([blocks[kind] for kind in Kind], axis=1).take(self.columns, axis=1)
         for drawn in self.draws:
-            rates *= np.hstack((sources, ones)).take(drawn, axis=1)
+            shares = np.hstack((sources, np.ones((len(mu), 1))))  # -1, for no draw, takes the ones
+            rates *= shares.take(drawn, axis=1)
         return rates
+
+
+def _blocks(mu: Floats, loss: Floats, sources: Floats) -> dict[Kind, Floats]:
+    """The rates of each kind of cause, by system and by server or source."""
+    ones = np.ones((len(mu), 1))
+    return {
+        Kind.PHASE: mu,
+        Kind.DELIVERY: mu * (1 - loss),
+        Kind.LOSS: mu * loss,
+        Kind.ARRIVAL: sources,
+        Kind.THAW: ones,
+        Kind.OFFER: ones * INSTANT_RATE,
+    }

@@ -69,14 +69,14 @@ def loss(name: str, value: Any) -> float:
     real = number(name, value)
     if not 0 <= real <= 1:
         raise InputError(f"{name} must be a probability in [0, 1], got {real!r}. Write 10 % as 0.1.")
-    return real + 0.0
+    return real + 0.0  # -0.0 becomes 0.0
 
 
 def freeze(name: str, value: Any) -> float:
     real = number(name, value)
     if not 0 <= real < math.inf:
         raise InputError(f"{name} must be a finite number >= 0, got {real!r}. Use freeze=0 to turn freezing off.")
-    return real + 0.0
+    return real + 0.0  # -0.0 becomes 0.0
 
 
 def freeze_rate(name: str, value: Any) -> float:

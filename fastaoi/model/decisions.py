@@ -11,15 +11,10 @@ from functools import cache, cached_property
 from itertools import combinations
 from typing import NamedTuple
 
-import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import connected_components
-
-from fastaoi.arrays import Flags, Ints
-from fastaoi.errors import LimitError, NoLongRunError
-from fastaoi.model import asking, sizes
+from fastaoi.errors import LimitError
+from fastaoi.model import asking, long_run, sizes
 from fastaoi.model.dispatch import DEFAULT, Rule, View, fastest_idle
-from fastaoi.model.forgetting import distinct_sources, forget, tells_sources_apart
+from fastaoi.model.forgetting import distinct_sources, keeps_sendings, tells_sources_apart
 from fastaoi.model.rules import OBSOLETE, Link, Rules, World
 from fastaoi.model.service import EXPONENTIAL
 from fastaoi.model.system import System, by_speed, weights_of
@@ -113,7 +108,8 @@ class _ReadsMoreError(Exception):
 class _Asker:
     """A dispatcher that asks the rule itself, and keeps its answers."""
 
-    loops, is_default = True, False
+    loops = True  # as far as is known yet, so each offer is a world of its own
+    is_default = False
 
     def __init__(self, dispatch: str | Rule, order: tuple[int, ...]) -> None:
         self.dispatch, self.order, self.reads = dispatch, order, frozenset[str]()
@@ -155,7 +151,7 @@ def _idle(world: World) -> tuple[int, ...]:
 def _key(world: World, source: int, reads: frozenset[str]) -> _Key:
     """The fields of the view that the rule reads."""
     key: list[object] = [_idle(world)] if "idle" in reads else []
-    if "busy" in reads or "obsolete" in reads:
+    if keeps_sendings(reads):
         _, busy, obsolete = _server_lists(world)
         key += [busy if "busy" in reads else None, obsolete if "obsolete" in reads else None]
     if "sources" in reads:
@@ -171,67 +167,10 @@ def _explore_views(asker: _Asker, rules: Rules) -> Decisions:
         sources = distinct_sources(rules.sources, len(rules.links), rules.preempt, asker.reads)
         if not tells_sources_apart(asker.reads):
             sources = min(sources, len(rules.links) + 1)  # no more can meet at one time
+        asking_rules = replace(rules, dispatcher=asker, sources=sources)
         try:
-            survey = _survey(replace(rules, dispatcher=asker, sources=sources))
+            survey = long_run.Survey.of(asking_rules)
         except _ReadsMoreError:
             continue
-        _check_long_run(survey, asker, sources, rules)
+        long_run.check(survey, asking_rules, asker.dispatch, asker.view, rules.sources)
         return Decisions(asker.reads, frozenset(asker.table.items()), survey.has_instant_cycle())
-
-
-class _Survey(NamedTuple):
-    """Every world that a rule can lead to, with each offer as a world of its own."""
-
-    worlds: list[World]
-    sources: Ints
-    targets: Ints
-    accepts: Ints
-    """For each edge, the source whose packet it delivers, or -1."""
-
-    def classes(self, edges: Flags) -> Ints:
-        """The strongly connected class of each world, by some of the edges."""
-        links = (np.ones(edges.sum()), (self.sources[edges], self.targets[edges]))
-        return connected_components(csr_array(links, (len(self.worlds),) * 2), connection="strong")[1]
-
-    def has_instant_cycle(self) -> bool:
-        instant = np.array([world.offering for world in self.worlds])[self.sources]
-        classes = self.classes(instant)
-        return bool((classes[self.sources] == classes[self.targets])[instant].any())
-
-
-def _survey(rules: Rules) -> _Survey:
-    worlds = [step.world for step in rules.first_steps()]
-    numbers, edges = {worlds[0]: 0}, []
-    for number, world in enumerate(worlds):
-        for step in rules.steps(world):
-            following = forget(rules, step.world)
-            if following not in numbers:
-                numbers[following] = len(worlds)
-                worlds.append(following)
-            edges.append((number, numbers[following], step.accepted.source if step.accepted else -1))
-        sizes.check_explored(len(worlds), len(edges))
-    return _Survey(worlds, *np.array(edges, int).reshape(-1, 3).T)
-
-
-def _check_long_run(survey: _Survey, asker: _Asker, sources: int, rules: Rules) -> None:
-    """The system must end up in one class of worlds, in which time passes and every source delivers."""
-    classes = survey.classes(np.ones(len(survey.sources), bool))
-    left = classes[survey.sources][classes[survey.sources] != classes[survey.targets]]
-    finals = np.setdiff1d(classes, left)
-    for final in finals:
-        worlds = [survey.worlds[number] for number in np.flatnonzero(classes == final)]
-        if all(world.offering for world in worlds):
-            raise asking.sends_for_ever(asker.dispatch, asker.view(worlds[0], 0))
-        starved = np.setdiff1d(np.arange(sources), survey.accepts[classes[survey.sources] == final]).tolist()
-        if not any(packet for world in worlds for packet in world.packets):
-            declined = next(source for source in starved if not asker.decide(worlds[0], source))
-            raise asking.idles_for_good(asker.dispatch, asker.view(worlds[0], declined))
-        if starved:
-            emptiest = max(worlds, key=lambda world: world.packets.count(None))
-            raise asking.starves(asker.dispatch, starved[0], rules.sources, asker.view(emptiest, starved[0]))
-    if len(finals) > 1:
-        views = [asker.view(survey.worlds[np.argmax(classes == final)], 0) for final in finals[:2]]
-        raise NoLongRunError(
-            f"this dispatch rule settles by chance into one of {len(finals)} patterns that it never leaves, such as "
-            f"those of {views[0]} and {views[1]}. So it has no one law of age. Let it pass from each to the others."
-        )

@@ -29,28 +29,45 @@ def forget(rules: Rules, world: World, tagged: Packet | None = None) -> World:
 
 @lru_cache(maxsize=1 << 15)
 def _forget(preempt: bool, reads: frozenset[str], world: World, tagged: Packet | None) -> World:
+    """Replace each packet's numbers by small ranks.
+
+    With preemption, packets born 7, 1000 and 3, of which the first is tagged, become TAGGED, NEWER and OLDER.
+    """
     held = [*world.packets, world.waiting]
-    by_birth, by_sending = keeps_births(preempt, reads), "busy" in reads or "obsolete" in reads
-    sendings = (
-        sorted((packet.sent, server) for server, packet in enumerate(world.packets) if packet) if by_sending else []
-    )
-    # From the newest packet to the oldest: the stamp of the last one of each source, and the rank that it got.
-    latest: dict[int, tuple[int, int]] = {}
-    for born, place in sorted([(packet.born, place) for place, packet in enumerate(held) if packet], reverse=True):
-        source, _, sent, phase = held[place]  # type: ignore[misc]
+    ranks = _birth_ranks(held, tagged, preempt, reads)
+    turns = _sending_turns(world) if keeps_sendings(reads) else {}
+    for place, packet in enumerate(held):
+        if packet:
+            held[place] = Packet(packet.source, ranks[packet.source, packet.born], turns.get(place, 0), packet.phase)
+    return World(tuple(held[:-1]), held[-1], world.frozen, world.offering)
+
+
+def _birth_ranks(
+    held: list[Packet | None], tagged: Packet | None, preempt: bool, reads: frozenset[str]
+) -> dict[tuple[int, int], int]:
+    """The new `born`, by source and old `born`."""
+    ranks, oldest_so_far = {}, dict[int, int]()
+    for source, born in sorted({(packet.source, packet.born) for packet in held if packet}, reverse=True):
         if tagged and source == tagged.source and born >= tagged.born:
             rank = TAGGED if born == tagged.born else NEWER
         elif born == OBSOLETE and "obsolete" in reads:
             rank = OBSOLETE
-        elif by_birth:
-            stamp, rank = latest.get(source, (OBSOLETE, 0))
-            rank -= born != stamp
-            latest[source] = born, rank
+        elif keeps_births(preempt, reads):
+            rank = oldest_so_far[source] = oldest_so_far.get(source, TAGGED) - 1
         else:
             rank = OLDER
-        turn = sendings.index((sent, place)) if by_sending and place < len(world.packets) else 0
-        held[place] = Packet(source, rank, turn, phase)
-    return World(tuple(held[:-1]), held[-1], world.frozen, world.offering)
+        ranks[source, born] = rank
+    return ranks
+
+
+def _sending_turns(world: World) -> dict[int, int]:
+    """Each busy server's place in the order of sending, from 0."""
+    sendings = sorted((packet.sent, server) for server, packet in enumerate(world.packets) if packet)
+    return {server: turn for turn, (_, server) in enumerate(sendings)}
+
+
+def keeps_sendings(reads: frozenset[str]) -> bool:
+    return "busy" in reads or "obsolete" in reads
 
 
 def keeps_births(preempt: bool, reads: frozenset[str]) -> bool:

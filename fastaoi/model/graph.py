@@ -13,7 +13,7 @@ from fastaoi.model.tagging import Outcome, State
 
 
 class Edge(NamedTuple):
-    source: State
+    origin: State
     target: State | Outcome
     cause: int
     weight: float
@@ -22,7 +22,7 @@ class Edge(NamedTuple):
     @property
     def in_freeze(self) -> bool:
         """Whether the edge is repeated in every phase of a freeze."""
-        return self.source.world.frozen and not self.thaws
+        return self.origin.world.frozen and not self.thaws
 
 
 class Refill(NamedTuple):
@@ -68,20 +68,21 @@ class Graph:
     def of(cls, states: list[State], edges: list[Edge], entries: list[State]) -> "Graph":
         moves = [edge for edge in edges if not isinstance(edge.target, Outcome)]
         found = _numbering(states)
-        sources = np.array([found[move.source] for move in moves], np.int64)
+        origins = np.array([found[move.origin] for move in moves], np.int64)
         targets = np.array([found[move.target] for move in moves], np.int64)
-        order = _sort_forward(states, sources.tolist(), targets.tolist(), [move.in_freeze for move in moves])
+        order = _sort_forward(states, origins.tolist(), targets.tolist(), [move.in_freeze for move in moves])
         states, rank, size = [states[place] for place in order], np.argsort(order), len(states)
         numbers = _numbering(states)
 
+        # A key is (row, column, 0 for a thaw or else 1) as one number, so that sorting the keys gives the CSR order.
         # Within a row, a thaw comes before another edge to the same state: it enters that state's first phase.
-        keys = 2 * (rank[sources] * size + rank[targets]) + np.array([not move.thaws for move in moves], int)
+        keys = 2 * (rank[origins] * size + rank[targets]) + np.array([not move.thaws for move in moves], int)
         pattern, places = np.unique(keys, return_inverse=True)
         indptr, columns = np.searchsorted(pattern, 2 * size * np.arange(size + 1)), pattern // 2 % size
 
         def exits(outcome: Outcome) -> Refill:
             ending = [edge for edge in edges if edge.target is outcome]
-            return Refill.of(ending, [numbers[edge.source] for edge in ending], size)
+            return Refill.of(ending, [numbers[edge.origin] for edge in ending], size)
 
         return cls(
             states,
@@ -102,13 +103,13 @@ def _numbering(states: list[State]) -> dict[State | Outcome, int]:
     return {state: place for place, state in enumerate(states)}
 
 
-def _sort_forward(states: list[State], sources: list[int], targets: list[int], in_freeze: list[bool]) -> list[int]:
+def _sort_forward(states: list[State], origins: list[int], targets: list[int], in_freeze: list[bool]) -> list[int]:
     """Sort topologically. A cycle is cut, if it can be, at an edge that is not repeated in every phase of a freeze."""
     following: list[list[tuple[int, bool]]] = [[] for _ in states]
     waiting, repeated = [0] * len(states), [0] * len(states)
-    for source, target, repeats in zip(sources, targets, in_freeze, strict=True):
-        if source != target:
-            following[source].append((target, repeats))
+    for origin, target, repeats in zip(origins, targets, in_freeze, strict=True):
+        if origin != target:
+            following[origin].append((target, repeats))
             waiting[target] += 1
             repeated[target] += repeats
 

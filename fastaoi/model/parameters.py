@@ -1,183 +1,22 @@
-"""The one table of a system's parameters, which sweeps, files, options and plots all read.
+"""Reading and changing a system's parameters by name.
 
 A parameter of a server or a source ends in its number, from 1, as the user listed them: mu2, loss1, arrival3.
 """
 
 import difflib
 import re
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, replace
-from enum import Enum
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
 from fastaoi.errors import InputError
-from fastaoi.model import asking, checks
-from fastaoi.model.dispatch import BUILT_IN, DEFAULT
+from fastaoi.model import asking
+from fastaoi.model.parameter_table import PARAMETERS, Form, Parameter
 from fastaoi.model.service import Erlang, fit_service
 from fastaoi.model.system import POLICIES, System
 
-
-class Form(Enum):
-    """What a value is. Its own value is the dtype of a column of them."""
-
-    REAL = "float64"
-    WHOLE = "f8"
-    FLAG = "bool"
-    WORD = "object"
-
-
-@dataclass(frozen=True)
-class Parameter:
-    kind: str
-    check: Callable[[str, Any], Any]
-    form: Form
-    option: str
-    help: str
-    words: str
-    """For the label of an axis. {} stands for the number of the server or the source."""
-    among: str | None = None
-    """The field of `System` that lists the servers or sources that each have one."""
-    shapes: bool = False
-    """Whether it can change which states there are, other than by being 0."""
-    version: int = 1
-    """The first version of the stored formats that knows it."""
-
-
-def _check_scv(name: str, value: Any) -> float:
-    fit_service(value)
-    return checks.number(name, value)
-
-
-def _check_policy(name: str, value: Any) -> str:
-    return str(checks.choice(name, value, list(POLICIES)))
-
-
-_TABLE = [
-    Parameter(
-        "mu",
-        checks.rate,
-        Form.REAL,
-        "--mu",
-        "The service rate of each server.",
-        "service rate $\\mu_{{{}}}$",
-        "servers",
-    ),
-    Parameter(
-        "loss",
-        checks.loss,
-        Form.REAL,
-        "--loss",
-        "The loss probability of each server. Default: 0.",
-        "loss of server {}",
-        "servers",
-        shapes=True,
-    ),
-    Parameter(
-        "order",
-        checks.count,
-        Form.WHOLE,
-        "--service-order",
-        "The Erlang order of each service time. Default: 1.",
-        "service order of server {}",
-        "servers",
-        shapes=True,
-    ),
-    Parameter(
-        "scv",
-        _check_scv,
-        Form.REAL,
-        "--scv",
-        "The squared coefficient of variation of each service time, in place of its order.",
-        "scv of server {}",
-        "servers",
-        shapes=True,
-        version=2,
-    ),
-    Parameter(
-        "freeze",
-        checks.freeze,
-        Form.REAL,
-        "--freeze",
-        "The mean freeze after each send. Default: 0, none.",
-        "mean freeze",
-    ),
-    Parameter(
-        "freeze_rate",
-        checks.freeze_rate,
-        Form.REAL,
-        "--freeze-rate",
-        "The paper's λ = 1/freeze, in place of --freeze.",
-        "freeze rate $\\lambda$",
-    ),
-    Parameter(
-        "k",
-        checks.erlang_order,
-        Form.WHOLE,
-        "--k",
-        "The Erlang order of the freeze. Default: inf, deterministic.",
-        "Erlang order $k$",
-    ),
-    Parameter(
-        "preempt",
-        checks.flag,
-        Form.FLAG,
-        "--preempt/--no-preempt",
-        "Drop obsolete packets at once. Default: on.",
-        "preemption",
-        shapes=True,
-    ),
-    Parameter(
-        "policy",
-        _check_policy,
-        Form.WORD,
-        "--policy",
-        f"One of {', '.join(map(repr, POLICIES))}. It sets preemption, and may turn the freeze off.",
-        "policy",
-        version=2,
-    ),
-    Parameter(
-        "dispatch",
-        asking.check_name,
-        Form.WORD,
-        "--dispatch",
-        f"Where a packet is sent: {', '.join(BUILT_IN)}. Default: {DEFAULT}.",
-        "dispatch rule",
-        shapes=True,
-        version=2,
-    ),
-    Parameter(
-        "arrival",
-        checks.arrival_rate,
-        Form.REAL,
-        "--arrivals",
-        "The Poisson rate of each source. Default: one source, at will.",
-        "arrival rate of source {}",
-        "arrivals",
-        version=2,
-    ),
-    Parameter(
-        "share",
-        checks.share,
-        Form.REAL,
-        "--shares",
-        "Several sources at will, in these proportions.",
-        "share of source {}",
-        "shares",
-        version=2,
-    ),
-    Parameter(
-        "buffer",
-        checks.flag,
-        Form.FLAG,
-        "--buffer/--no-buffer",
-        "Give arrivals one waiting place. Default: off.",
-        "buffer",
-        shapes=True,
-        version=2,
-    ),
-]
-PARAMETERS = {parameter.kind: parameter for parameter in _TABLE}
+NO_FREEZE = "k has no effect without a freeze. Give one, such as freeze=1 (--freeze 1)."
 
 
 @lru_cache(maxsize=4096)
@@ -196,6 +35,10 @@ def parameter_named(name: str) -> Parameter | None:
 
 def form_of(name: str) -> Form:
     return PARAMETERS[split_name(name)[0]].form
+
+
+def changes_states(name: str) -> bool:
+    return PARAMETERS[split_name(name)[0]].changes_states
 
 
 def parameter_names(system: System) -> list[str]:
@@ -274,32 +117,28 @@ def with_parameters(system: System, values: Mapping[str, Any]) -> System:
             items[index] = value
     if policy := changes.pop("policy", None):
         freezes, preempt = POLICIES[policy]
-        check_policy(policy, changes.get("freeze", system.freeze) > 0, changes.get("preempt", preempt))
+        check_has_freeze(policy, changes.get("freeze", system.freeze) > 0)
+        check_preempt_agrees(policy, changes.get("preempt", preempt))
         changes |= {"preempt": preempt} if freezes else {"preempt": preempt, "freeze": 0.0}
     return replace(system, **changes)
 
 
-def check_policy(policy: str, has_freeze: bool, preempt: bool) -> None:
+def check_has_freeze(policy: str, has_freeze: bool) -> None:
     if POLICIES[policy][0] and not has_freeze:
         raise InputError(
             f"the policy {policy!r} needs a freeze, but the freeze is 0. Give one above 0, or optimise it."
         )
+
+
+def check_preempt_agrees(policy: str, preempt: bool) -> None:
     if POLICIES[policy][1] != preempt:
         raise InputError(f"the policy {policy!r} contradicts preempt={preempt}. Leave preempt out: the policy sets it.")
 
 
 def parameters_of(system: System) -> dict[str, Any]:
-    """The parameters that describe `system`. Those that the paper's model lacks are left out at their defaults."""
-    left_out = {
-        "freeze_rate": True,
-        "scv": True,
-        "policy": True,
-        "loss": not any(server.loss for server in system.servers),
-        "order": all(server.service.order == 1 for server in system.servers),
-        "dispatch": system.dispatch == DEFAULT,
-        "buffer": system.arrivals is None,
-    }
-    names = [name for name in parameter_names(system) if not left_out.get(split_name(name)[0])]
+    """The parameters that describe `system`. A phase-type service has no order."""
+    stated = {kind for kind, parameter in PARAMETERS.items() if parameter.is_stated(system)}
+    names = [name for name in parameter_names(system) if split_name(name)[0] in stated]
     values = {name: value_of(system, name) for name in names}
     return {name: value for name, value in values.items() if value or split_name(name)[0] != "order"}
 

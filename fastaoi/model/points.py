@@ -10,7 +10,8 @@ from fastaoi.errors import LimitError, NoLongRunError
 from fastaoi.model.batch import Systems
 from fastaoi.model.decisions import rules_of
 from fastaoi.model.dispatch import DEFAULT
-from fastaoi.model.parameters import PARAMETERS, form_of, split_name, value_of, with_parameters
+from fastaoi.model.parameter_table import PARAMETERS
+from fastaoi.model.parameters import changes_states, form_of, value_of, with_parameters
 from fastaoi.model.system import POLICIES, System, by_speed
 
 
@@ -29,16 +30,11 @@ class Points:
     def with_freeze(self, freeze: Floats) -> "Points":
         return replace(self, columns={**self.columns, "freeze": freeze})
 
-    def policy_flags(self) -> tuple[Flags, Flags]:
-        """Whether each point's `policy` freezes, and whether it preempts."""
-        flags = np.array([self.columns["policy"] == name for name in POLICIES]).T @ np.array(list(POLICIES.values()))
-        return flags[:, 0], flags[:, 1]
-
-    def without_policy(self) -> "Points":
+    def with_policy_expanded(self) -> "Points":
         """The same points, with a column `policy` spelt out as the freeze and preemption that it stands for."""
         if "policy" not in self.columns:
             return self
-        freezes, preempt = self.policy_flags()
+        freezes, preempt = policy_flags(self.columns["policy"])
         others = {name: column for name, column in self.columns.items() if name not in ("policy", "freeze_rate")}
         return replace(self, columns=others | {"freeze": self.column("freeze") * freezes, "preempt": preempt})
 
@@ -50,7 +46,8 @@ class Points:
 
         Each set comes with its rows. Its base has the set's own policy, service shapes and lossy servers.
         """
-        shaping = {name: column for name, column in self.columns.items() if _shapes(name)}
+        assert "policy" not in self.columns, "expand the policy first"
+        shaping = {name: column for name, column in self.columns.items() if changes_states(name)}
         if not shaping:
             return [(range(self.size), self)]
         keys = [_kind_of_loss(column) if name.startswith("loss") else column for name, column in shaping.items()]
@@ -95,39 +92,24 @@ class Points:
                     lacking[rows] = isinstance(refusal, NoLongRunError)
         return lacking
 
-    def extremes(self) -> list[System]:
-        """Systems about as cheap as the cheapest of the points, and as costly as the costliest."""
-        systems = []
-        for pick in (np.min, np.max):
-            values: dict[str, object] = {"freeze": 1.0}
-            for name, column in self.columns.items():
-                if name == "k":
-                    values[name] = pick(column[column < np.inf], initial=column.min())
-                elif name.startswith("loss"):
-                    values[name] = min(pick(column), 0.5)
-                elif name == "policy":
-                    values["preempt"] = pick(self.policy_flags()[1])
-                elif _shapes(name):
-                    values[name] = pick(column)
-            systems.append(with_parameters(self.base, values))
-        return systems
-
     def column(self, name: str) -> np.ndarray:
         """A parameter's value at every point. A phase-type service has the order 0."""
         if name in self.columns:
             return self.columns[name]
         if name == "freeze" and "freeze_rate" in self.columns:
             return 1 / self.columns["freeze_rate"]
-        return np.full(self.size, value_of(self.base, name), form_of(name).value)
-
-    def where(self, name: str, value: object) -> Flags | bool:
-        """Where a parameter has a value. It is one bool for all points if the parameter is fixed."""
-        return self.columns[name] == value if name in self.columns else value_of(self.base, name) == value
+        return np.full(self.size, value_of(self.base, name), form_of(name).dtype)
 
     def each(self, kind: str) -> np.ndarray:
         """A parameter of each server or source, such as mu, by point and by server or source."""
         count = len(getattr(self.base, str(PARAMETERS[kind].among)))
         return np.column_stack([self.column(f"{kind}{place + 1}") for place in range(count)])
+
+
+def policy_flags(policies: np.ndarray) -> tuple[Flags, Flags]:
+    """Whether each policy freezes, and whether it preempts."""
+    flags = np.array([policies == name for name in POLICIES]).T @ np.array(list(POLICIES.values()))
+    return flags[:, 0], flags[:, 1]
 
 
 def equal_sets(keys: list[np.ndarray]) -> list[Ints]:
@@ -143,7 +125,3 @@ def equal_sets(keys: list[np.ndarray]) -> list[Ints]:
 def _kind_of_loss(losses: Floats) -> Floats:
     """0 for no loss, 1 for the loss of every packet, and a half for anything between."""
     return np.where((losses > 0) & (losses < 1), 0.5, losses)
-
-
-def _shapes(name: str) -> bool:
-    return PARAMETERS[split_name(name)[0]].shapes

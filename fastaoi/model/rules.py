@@ -23,13 +23,19 @@ _FRESH = 1000  # new packets count from here, above any number that a stored sta
 class Packet(NamedTuple):
     source: int
     born: int
-    """A larger number is newer. Copies share it."""
+    """No time, but a rank: a larger number is newer, and copies share it.
+
+    Within a step, new packets count up from _FRESH. `forgetting` then ranks each as NEWER (1), TAGGED (0), or OLDER
+    (-1, -2, ...). A packet that has been overtaken is OBSOLETE.
+    """
     sent: int = 0
     """A larger number was sent later."""
     phase: int = 0
 
 
 class World(NamedTuple):
+    """What the servers and the waiting place hold, and whether a freeze is running."""
+
     packets: tuple[Packet | None, ...]
     """By server."""
     waiting: Packet | None = None
@@ -46,7 +52,7 @@ class Step(NamedTuple):
     """The rate, as a multiple of the cause's."""
     world: World
     accepted: Packet | None = None
-    born: tuple[Packet, ...] = ()
+    fresh: tuple[Packet, ...] = ()
     """The new packets that were sent, or that took the waiting place."""
     sent: tuple[Packet, ...] = ()
 
@@ -83,6 +89,7 @@ class Rules:
     preempt: bool
     dispatcher: Dispatcher = field(repr=False)
     sources: int = 1
+    """Fewer than the system has, where `forgetting` counts all other sources as one."""
     arrivals: bool = False
     """Whether packets come as Poisson arrivals, and not at will."""
     buffer: bool = False
@@ -95,14 +102,14 @@ class Rules:
         """How the system starts, from idle servers."""
         return self._resume(Step(Cause(Kind.THAW), 1.0, World((None,) * len(self.links))))
 
-    def steps(self, world: World, last_born: int | None = None) -> Iterator[Step]:
-        """All that can happen next. No offer follows the acceptance of a packet whose `born` is `last_born`."""
+    def steps(self, world: World, ends_at: int | None = None) -> Iterator[Step]:
+        """All that can happen next. No offer follows the acceptance of a packet whose `born` is `ends_at`."""
         if world.offering:
             yield from self._offer_fresh(Step(Cause(Kind.OFFER), 1.0, world._replace(offering=False)))
             return
         for server, packet in enumerate(world.packets):
             if packet is not None:
-                yield from self._serve(world, server, packet, packet.born == last_born)
+                yield from self._serve(world, server, packet, packet.born == ends_at)
         for source in range(self.sources if self.arrivals else 0):
             yield from self._arrive(world, source)
         if world.frozen:
@@ -136,9 +143,9 @@ class Rules:
         """An arrival that is dropped changes nothing, and is no step."""
         cause, packet = Cause(Kind.ARRIVAL, source), Packet(source, _FRESH)
         if servers := () if world.frozen else self.dispatcher.decide(world, source):
-            yield from self._send(Step(cause, 1.0, world, born=(packet,)), packet, servers)
+            yield from self._send(Step(cause, 1.0, world, fresh=(packet,)), packet, servers)
         elif self.buffer:
-            yield Step(cause, 1.0, World(world.packets, packet, world.frozen), born=(packet,))
+            yield Step(cause, 1.0, World(world.packets, packet, world.frozen), fresh=(packet,))
 
     def _resume(self, step: Step) -> Iterator[Step]:
         """Make the offer that is due after the end of a freeze, of a service or, at will, of a send."""
@@ -159,8 +166,8 @@ class Rules:
             if self.sources > 1:
                 drawn = step._replace(cause=step.cause._replace(draws=tuple(sorted((*step.cause.draws, source)))))
             if servers := self.dispatcher.decide(step.world, source):
-                packet = Packet(source, _FRESH + len(step.born))
-                for sent in self._send(drawn._replace(born=(*step.born, packet)), packet, servers):
+                packet = Packet(source, _FRESH + len(step.fresh))
+                for sent in self._send(drawn._replace(fresh=(*step.fresh, packet)), packet, servers):
                     yield from self._resume(sent)
             else:
                 yield drawn
@@ -173,7 +180,7 @@ class Rules:
                 packets[server] = Packet(packet.source, packet.born, _FRESH + len(step.sent), phase)
             weight = step.weight * math.prod(chance for _, chance in starts)
             world = World(tuple(packets), step.world.waiting, self.freezes)
-            yield Step(step.cause, weight, world, step.accepted, step.born, (*step.sent, packet))
+            yield Step(step.cause, weight, world, step.accepted, step.fresh, (*step.sent, packet))
 
     @cached_property
     def _starts(self) -> list[list[tuple[int, float]]]:

@@ -76,15 +76,12 @@ class PhaseType:
 
     def __init__(self, initial: ArrayLike, generator: ArrayLike) -> None:
         start, rates = checks.floats("initial", initial), checks.floats("generator", generator)
-        start, rounding = (
-            start.ravel() if start.ndim == 2 and 1 in start.shape else start,
-            checks.rounding(initial, generator),
-        )
-        _check_phase_type(start, rates, max(_ROUNDING, 4 * rounding))
-        if rounding > np.finfo(float).eps:  # make coarse floats add up, as doubles
-            sums = rates.sum(axis=1)
-            rates -= np.diag(np.where(sums > 4 * rounding * rates.diagonal(), sums, 0))
-            start /= start.sum()
+        if start.ndim == 2 and 1 in start.shape:
+            start = start.ravel()
+        epsilon = checks.rounding(initial, generator)
+        _check_phase_type(start, rates, max(_ROUNDING, 4 * epsilon))
+        if epsilon > np.finfo(float).eps:
+            _make_rows_add_up(start, rates, 4 * epsilon)
         _check_ends(rates)
         object.__setattr__(self, "initial", tuple(start.tolist()))
         object.__setattr__(self, "generator", tuple(map(tuple, rates.tolist())))
@@ -156,14 +153,22 @@ def fit_service(scv: float) -> Service:
     order = round(min(1 / scv, 1e300))
     if math.isclose(order * scv, 1, rel_tol=_ROUNDING):
         return Erlang(order)
-    if scv > 1:
+    if scv > 1:  # two exponential branches that carry half of the mean each
         rare = 1 / (scv + 1) / (1 + math.sqrt((scv - 1) / (scv + 1)))
         return PhaseType([1 - rare, rare], [[-2 * (1 - rare), 0], [0, -2 * rare]])
     if order > _MAX_FITTED_PHASES:
         raise InputError(f"scv={scv!r} needs more than {_MAX_FITTED_PHASES} phases. Use Erlang({order:.6g}).")
+    # Erlang laws of two neighbouring orders, at one rate. The chance of skipping a phase matches the second moment.
     order = math.ceil(1 / scv)
     skip = (order * scv - math.sqrt(order * (1 + scv - order * scv))) / (1 + scv)
     return PhaseType([1 - skip, skip] + [0] * (order - 2), np.eye(order, k=1) - np.eye(order))
+
+
+def _make_rows_add_up(start: Floats, rates: Floats, rounding: float) -> None:
+    """Coarse floats add up only to their own rounding. As doubles, a row would seem to leak that much."""
+    sums = rates.sum(axis=1)
+    rates -= np.diag(np.where(sums > rounding * rates.diagonal(), sums, 0))
+    start /= start.sum()
 
 
 def _check_phase_type(start: Floats, rates: Floats, rounding: float) -> None:

@@ -56,12 +56,24 @@ def most_states(system: System) -> float:
 
 @lru_cache
 def _most_states(phases: tuple[int, ...], freezes: bool, preempt: bool) -> float:
-    orders, total = [float(min(order, 10**20)) for order in phases], 0.0
-    for idle in (0, 1) if freezes else (0,):
-        total += math.prod(idle + order * (1 if preempt else 2) for order in orders)
-        for tagged, own in enumerate(orders):
-            by_older = np.ones(1)
-            for order in orders[:tagged] + orders[tagged + 1 :]:
-                by_older = np.convolve(by_older, [idle + order, order])
-            total += own * sum(ways * math.factorial(n * preempt) for n, ways in enumerate(by_older))
+    """Without a freeze no server is ever idle. With one, the frozen states come on top, in which any server may be."""
+    orders = [float(min(order, 10**20)) for order in phases]  # so that the products fit a float
+    idle_ways = (0, 1) if freezes else (0,)
+    return sum(_delivered(orders, idle, preempt) + _in_flight(orders, idle, preempt) for idle in idle_ways)
+
+
+def _delivered(orders: list[float], idle: int, preempt: bool) -> float:
+    """Each server is idle, or in some phase with a newer packet or, without preemption, an obsolete one."""
+    return math.prod(idle + order * (1 if preempt else 2) for order in orders)
+
+
+def _in_flight(orders: list[float], idle: int, preempt: bool) -> float:
+    """One server holds the tagged packet. Each other one is idle, or in some phase with a newer or an older packet."""
+    total = 0.0
+    for tagged, own in enumerate(orders):
+        # ways[n] counts the states of the others in which n hold older packets. With preemption, their order matters.
+        ways = np.ones(1)
+        for order in orders[:tagged] + orders[tagged + 1 :]:
+            ways = np.convolve(ways, [idle + order, order])
+        total += own * sum(count * (math.factorial(n) if preempt else 1) for n, count in enumerate(ways))
     return total

@@ -21,11 +21,13 @@ from fastaoi.model.graph import Edge, Graph, Refill
 from fastaoi.model.rules import Rules, Step, World
 from fastaoi.model.tagging import REPLACED, Outcome, Stage, State
 
+_ANY_RATE = Cause(Kind.PHASE)  # the fastest server's
+
 
 class Births(NamedTuple):
     """Edges from the recurrent chain to the states in which they start the absorbing chain."""
 
-    sources: Ints
+    origins: Ints
     targets: Ints
     rates: Refill
     product: Product
@@ -37,7 +39,10 @@ class Births(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Skeleton:
-    """The *activity* of a recurrent state is its probability if it is unfrozen, and otherwise its rate of thaws."""
+    """The paper's recurrent and absorbing chains for one source, and the edges by which one starts the other.
+
+    The *activity* of a recurrent state is its probability if it is unfrozen, and otherwise its rate of thaws.
+    """
 
     rules: Rules
     source: int
@@ -89,7 +94,7 @@ class _Explorer:
         absorbing = self._chain([birth.target for birth in self.births])
         held = [[packet is not None for packet in state.world.packets] for state in recurrent.states]
         states, servers = np.argwhere(held).T
-        senders = [recurrent.numbers[send.source] for send in self.sends]
+        senders = [recurrent.numbers[send.origin] for send in self.sends]
         in_freezes = [birth for birth in self.births if birth.in_freeze]
         return Skeleton(
             rules,
@@ -111,7 +116,7 @@ class _Explorer:
         with progress.bar("exploring", None, " states") as advance:
             for state in states:
                 if state == REPLACED:
-                    edges.append(Edge(state, Outcome.FAILURE, self._number(Cause(Kind.PHASE)), 1.0, False))
+                    edges.append(Edge(state, Outcome.FAILURE, self._number(_ANY_RATE), 1.0, False))
                     continue
                 for step in self.steps(state.world):
                     target = tagging.follow(self.rules, self.source, state.stage, step)
@@ -124,7 +129,7 @@ class _Explorer:
                     # An event that changes nothing is no edge. A freeze that ends where it began still starts anew.
                     if target is not state or edge.thaws:
                         edges.append(edge)
-                    if state.stage == Stage.RECURRENT and (step.born or step.sent):
+                    if state.stage == Stage.RECURRENT and (step.fresh or step.sent):
                         self._note_packets(edge, step)
                     if not self.is_bounded:
                         sizes.check_explored(len(states), len(edges))
@@ -144,7 +149,7 @@ def _steps(rules: Rules, world: World) -> Iterable[Step]:
 
     The order among those packets is forgotten, so the next view could be one that the real system never shows.
     """
-    return rules.steps(world, last_born=NEWER)
+    return rules.steps(world, ends_at=NEWER)
 
 
 @lru_cache(maxsize=1)
@@ -154,8 +159,8 @@ def _shared_steps(rules: Rules) -> Callable[[World], Iterable[Step]]:
 
 
 def _births(edges: list[Edge], recurrent: Graph, absorbing: Graph) -> Births:
-    sources = np.array([recurrent.numbers[edge.source] for edge in edges], int)
+    origins = np.array([recurrent.numbers[edge.origin] for edge in edges], int)
     targets = np.array([absorbing.numbers[edge.target] for edge in edges], int)
     every = np.arange(len(edges))
-    product = Product.of(sources, every, targets, len(absorbing.states))
-    return Births(sources, targets, Refill.of(edges, every, len(edges)), product)
+    product = Product.of(origins, every, targets, len(absorbing.states))
+    return Births(origins, targets, Refill.of(edges, every, len(edges)), product)

@@ -9,7 +9,7 @@ from enum import Enum, IntEnum
 from typing import NamedTuple
 
 from fastaoi.model.causes import Kind
-from fastaoi.model.forgetting import NEWER, TAGGED, forget, keeps_births
+from fastaoi.model.forgetting import NEWER, TAGGED, forget, keeps_births, keeps_sendings
 from fastaoi.model.rules import OBSOLETE, Packet, Rules, Step, World
 
 
@@ -32,13 +32,13 @@ class State(NamedTuple):
 
 
 REPLACED = State(Stage.REPLACED, World(()))
-"""Where the chain goes when the send at a freeze's end replaces the tagged packet. It fails from there at any rate,
-which spares the engines a failure that has a probability and no rate."""
+"""Where the chain goes when the send at a freeze's end replaces the tagged packet. It can only fail from there, so its
+rate does not matter. This spares the engines a failure that has a probability and no rate."""
 
 
 def births(rules: Rules, source: int, step: Step) -> Iterator[State]:
     """Where the absorbing chain starts, for each packet of `source` that is born in a step and outlives it."""
-    for packet in step.born:
+    for packet in step.fresh:
         if packet.source == source and _holds(step.world, packet):
             yield State(Stage.IN_FLIGHT, forget(rules, step.world, packet))
 
@@ -64,7 +64,8 @@ def follow(rules: Rules, source: int, stage: Stage, step: Step) -> State | Outco
 
 
 def _holds(world: World, packet: Packet) -> bool:
-    return any(held and held[:2] == packet[:2] for held in (*world.packets, world.waiting))
+    held = (*world.packets, world.waiting)
+    return any(copy and copy.source == packet.source and copy.born == packet.born for copy in held)
 
 
 def _clock_is_moot(rules: Rules, world: World) -> bool:
@@ -97,7 +98,7 @@ def describe(state: State, rules: Rules, servers: list[int], sources: list[str])
         words[number] = role(packet) if packet else "idle"
         if packet and link.service.order > 1:
             words[number] += f"@{packet.phase + 1}"
-        if packet and ("busy" in reads or "obsolete" in reads):
+        if packet and keeps_sendings(reads):
             words[number] += f"#{packet.sent + 1}"
     parts = ["delivered" if delivered else "in-flight", *(f"S{number + 1}={words[number]}" for number in sorted(words))]
     if state.world.waiting:

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _MOST_SOURCES = 5
+_FEW_CURVES = 6
 
 
 def panels(count: int, columns: int | None = None) -> tuple[Figure, list[Axes]]:
@@ -31,16 +32,16 @@ def save(figure: Figure, target: Path, force: bool) -> None:
         figure.savefig(path, dpi=200)
 
 
-def laws_figure(results: Mapping[str, Any], path_of: Any = None) -> Figure:
+def laws_figure(results: Mapping[str, Any], run: Any = None) -> Figure:
     """The CDFs and tails of some named results, and the sample path of a run."""
-    figure, axes = panels(3 if path_of else 2)
+    figure, axes = panels(3 if run else 2)
     for place, (name, result) in enumerate(results.items()):
         # A run is drawn wide and pale, so that it shows beneath the exact curves.
-        line: dict[str, Any] = {"linewidth": 4, "alpha": 0.4} if result is path_of and len(results) > 1 else {}
+        line: dict[str, Any] = {"linewidth": 4, "alpha": 0.4} if result is run and len(results) > 1 else {}
         laws.cdf(result, axes[0], label=name, color=style.COLOURS[place], **line)
         laws.tail(result, axes[1], label=name, color=style.COLOURS[place], **line)
-    if path_of:
-        laws.sample_path(path_of, axes[2])
+    if run:
+        laws.sample_path(run, axes[2])
     return figure
 
 
@@ -50,24 +51,35 @@ def by_source(result: Any) -> dict[str, Any]:
     return {f"source {place}": source for place, source in enumerate(sources, 1)}
 
 
-def check_sweep(shape: tuple[int, ...]) -> bool:
-    """Refuse a sweep that no plot can show. Returns whether it takes a heat map, as against curves."""
-    lengths, curves = [length for length in shape if length > 1], math.prod(shape) // max(shape, default=1)
-    if len(lengths) > 2 and curves > sweeps.MAX_CURVES:
+def check_sweep(shape: tuple[int, ...]) -> None:
+    """Refuse a sweep that no plot can show."""
+    long_axes, curves = _count_axes_and_curves(shape)
+    if long_axes > 2 and curves > sweeps.MAX_CURVES:
         raise InputError(
             f"a grid of shape {shape} would need {curves} curves, past the limit of {sweeps.MAX_CURVES}. Write "
             "it with -o, and draw slices of it, as with fastaoi plot RESULT --at NAME=VALUE."
         )
-    return len(lengths) == 2 and curves > 6
+
+
+def _wants_heatmap(shape: tuple[int, ...]) -> bool:
+    long_axes, curves = _count_axes_and_curves(shape)
+    return long_axes == 2 and curves > _FEW_CURVES
+
+
+def _count_axes_and_curves(shape: tuple[int, ...]) -> tuple[int, int]:
+    """The axes with several values, and the curves along the longest."""
+    return sum(length > 1 for length in shape), math.prod(shape) // max(shape, default=1)
 
 
 def sweep_figure(result: "xr.Dataset", metrics: list[str] | None = None, x: str | None = None) -> Figure:
     """A panel for each variable. With `x`, they are curves along it."""
     names = metrics or result_names(result)
+    shape = tuple(result.sizes.values())
+    if x is None:
+        check_sweep(shape)
     figure, axes = panels(len(names))
-    is_heatmap = x is None and check_sweep(tuple(result.sizes.values()))
     for name, ax in zip(names, axes, strict=True):
-        if is_heatmap:
+        if x is None and _wants_heatmap(shape):
             heatmaps.heatmap(result, ax, name)
         else:
             sweeps.curves(result, ax, name, x)

@@ -76,14 +76,15 @@ def _optima() -> Any:
     return best
 
 
-def _against_mu2(variable: str, ylabel: str) -> tuple[Figure, pd.DataFrame]:
+def _against_mu2(variable: str, ylabel: str, preempt_only: str | None = None) -> tuple[Figure, pd.DataFrame]:
     figure, (ax,) = panels(1)
     best = _optima()
     for k in _ORDERS:
         ax.plot(_MU2, best[variable].sel(k=k), **_order_line(k))
-    shown = [name for name in best if name.endswith(variable)]
-    for name in shown[1:]:
-        ax.plot(_MU2, best[name], color="0.4", linestyle=":", label="preempt-only")
+    shown = [variable]
+    if preempt_only:
+        ax.plot(_MU2, best[preempt_only], color="0.4", linestyle=":", label="preempt-only")
+        shown.append(preempt_only)
     style.axes(ax).set(xlabel=style.label("mu2"), ylabel=ylabel, xscale="log", xlim=(0.01, 1), ylim=(0, None))
     ax.set_title("freeze/preempt at its best freeze, $\\mu_1$ = 1")
     ax.legend()
@@ -94,7 +95,12 @@ _FIGURES: dict[str, Callable[[], tuple[Figure, pd.DataFrame]]] = {
     "cdfs": _cdfs,
     "peak_mean": partial(_against_freeze_rate, "peak_mean"),
     "aoi_mean": partial(_against_freeze_rate, "aoi_mean"),
-    "reduction": partial(_against_mu2, "reduction_percent", "reduction of mean AoI against zero wait (%)"),
+    "reduction": partial(
+        _against_mu2,
+        "reduction_percent",
+        "reduction of mean AoI against zero wait (%)",
+        "preempt_only_reduction_percent",
+    ),
     "best_freeze": partial(_against_mu2, "best_freeze", "best mean freeze $F^*$"),
 }
 

@@ -35,6 +35,7 @@ def chosen(result: "xr.Dataset | xr.DataArray", metric: str | None) -> "xr.DataA
 def fixed(result: "xr.Dataset | xr.DataArray") -> captions.Settings:
     """The parameters that the sweep fixed, and those that a selection has fixed since."""
     coordinates = {str(name): values for name, values in result.coords.items() if parameter_named(str(name))}
+    # A swept order replaces the shape that the base states as an scv.
     reshaped = [name.replace("order", "scv") for name in coordinates]
     settings = {name: value for name, value in captions.of_attributes(result.attrs).items() if name not in reshaped}
     if BEST_FREEZE in getattr(result, "data_vars", ()):

@@ -118,7 +118,7 @@ def of_run(run: "Run", metrics: list[Metric] | None = None, exact: Mapping[str, 
         ("Run", f"{run.updates:,} updates, seed {run.seed}{served}"),
         systems.busy(run.utilization),
     ]
-    header = ["metric", "estimate", "95 % from", "to"]
+    header = ["metric", "estimate", f"{100 * CONFIDENCE:g} % from", "to"]
     columns: dict[str, Any] = {name: (*three, exact[name]) for name, three in found.items()} if exact else found
     rows = [[name, *(figure(value, 6) for value in values)] for name, values in columns.items()]
     return Report(lines, [*header, "exact"] if exact else header, rows)

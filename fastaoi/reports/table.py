@@ -47,7 +47,7 @@ def figure(value: float | None, digits: int = 12) -> str:
 
 
 def percent(fraction: float) -> str:
-    return "-" if math.isnan(fraction) else f"{100 * fraction + 0.0:.2f} %"
+    return "-" if math.isnan(fraction) else f"{100 * fraction + 0.0:.2f} %"  # never -0.0
 
 
 def _row(tag: str, cells: Sequence[str]) -> str:

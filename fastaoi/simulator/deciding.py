@@ -1,7 +1,6 @@
 """The dispatch rule inside the compiled loop.
 
-A built-in rule is compiled in. A user's is asked from Python when a view first occurs, and its answer is kept in a
-hash table, under those fields of the view that the rule has ever read.
+A built-in rule is compiled in. A user's is asked from Python when a view first occurs, and its answer is kept.
 """
 
 from typing import Any, NamedTuple
@@ -12,19 +11,17 @@ from fastaoi.arrays import Flags, Ints
 from fastaoi.jit import inlined, tiny_helper
 from fastaoi.model import asking, dispatch
 from fastaoi.model.dispatch import BUILT_IN, Rule, View
+from fastaoi.simulator.answers import Answers, look_up
 from fastaoi.simulator.state import BUSY, NONE, OFFERED, State, is_obsolete
 
-_FASTEST_IDLE, _REPLICATE, _REPLACE_OLDEST, _REPLACE_OWN, _OWN = range(5)
+_USERS_RULE = -1
+_FASTEST_IDLE, _REPLICATE, _REPLACE_OLDEST, _REPLACE_OWN = range(4)
 _COMPILED = (dispatch.fastest_idle, dispatch.replicate, dispatch.replace_oldest, dispatch.replace_own)
 _fastest_idle, _replicate, _replace_oldest, _replace_own = map(inlined, _COMPILED)
-_BUSY, _OBSOLETE, _SOURCES, _SOURCE = (
-    asking.FIELDS.index(field) for field in ("busy", "obsolete", "sources", "source")
-)
-_TABLE_CELLS = 1 << 22
 
 
 class _Arrays(NamedTuple):
-    """A `View` for the built-in rules, none of which reads `obsolete`."""
+    """A `View` for the built-in rules, none of which reads `obsolete`. In `sources`, NONE stands for None."""
 
     idle: Ints
     busy: Ints
@@ -37,38 +34,22 @@ class Decider(NamedTuple):
     chosen: Flags
     """By server: whether it gets the offered packet."""
     idle: Ints
-    reads: Flags
-    key: Ints
-    """A number for each server, and one for the offered packet."""
-    keys: Ints
-    answers: Flags
-    filled: Flags
-    slot: Ints
-    """The slot of the latest key, and the number of slots that are filled."""
+    answers: Answers
 
     @classmethod
     def of(cls, rule: str | Rule, servers: int) -> "Decider":
-        number = _COMPILED.index(BUILT_IN[rule]) if isinstance(rule, str) else _OWN
-        slots = max(_TABLE_CELLS // (servers + 1), 16) if number == _OWN else 1
-        table = np.zeros((slots, servers + 1), np.int64), np.zeros((slots, servers), bool), np.zeros(slots, bool)
-        reads, key = np.zeros(len(asking.FIELDS), bool), np.zeros(servers + 1, np.int64)
-        return cls(
-            number, np.zeros(servers, bool), np.zeros(servers, np.int64), reads, key, *table, np.zeros(2, np.int64)
-        )
+        """A built-in rule that is not compiled in is asked as a user's is."""
+        function = BUILT_IN[rule] if isinstance(rule, str) else None
+        number = _COMPILED.index(function) if function in _COMPILED else _USERS_RULE
+        answers = Answers.empty(servers, number == _USERS_RULE)
+        return cls(number, np.zeros(servers, bool), np.zeros(servers, np.int64), answers)
 
     def learn(self, rule: str | Rule, state: State) -> None:
         """Ask the rule about the present offer, which `decide` did not find."""
         answer = asking.ask(rule, view_of(state))
         if answer.fault:
             raise answer.fault
-        reads = np.array([field in answer.reads for field in asking.FIELDS])
-        slot, filled = self.slot
-        # Keys that lack a field are void, and a crowded table is slow. `decide` then misses once more.
-        if (reads > self.reads).any() or 2 * filled > len(self.filled):
-            self.reads[reads], self.filled[:], self.slot[1] = True, False, 0
-            return
-        self.keys[slot], self.filled[slot], self.answers[slot], self.slot[1] = self.key, True, False, filled + 1
-        self.answers[slot, list(answer.servers)] = True
+        self.answers.add(answer)
 
 
 def view_of(state: State) -> View:
@@ -86,8 +67,8 @@ def view_of(state: State) -> View:
 @tiny_helper
 def decide(decider: Decider, state: State) -> bool:
     """Fill in `chosen` for the offered packet. Returns False if the rule must be asked first."""
-    if decider.rule == _OWN:
-        return _look_up(decider, state)
+    if decider.rule == _USERS_RULE:
+        return look_up(decider.answers, state, decider.chosen)
     idle = 0
     for server in state.by_speed:
         decider.chosen[server] = False
@@ -107,33 +88,3 @@ def decide(decider: Decider, state: State) -> bool:
     for server in servers:
         decider.chosen[server] = True
     return True
-
-
-@tiny_helper
-def _look_up(decider: Decider, state: State) -> bool:
-    key, reads, servers = decider.key, decider.reads, len(decider.chosen)
-    for server in range(servers):
-        key[server] = 0
-    for turn in range(state.counts[BUSY]):
-        server = state.by_sending[turn]
-        code = (state.source[server] if reads[_SOURCES] else 0) * servers + (
-            turn if reads[_BUSY] or reads[_OBSOLETE] else 0
-        )
-        key[server] = 2 * code + (2 if reads[_OBSOLETE] and is_obsolete(state, server) else 1)
-    key[servers] = state.source[OFFERED] if reads[_SOURCE] else 0
-
-    slot = 0
-    for code in key:
-        slot = (slot * 1_000_003 + code * 7919) % 2_147_483_647
-    slot %= len(decider.filled)
-    while decider.filled[slot]:
-        same = True
-        for place in range(len(key)):
-            same = same and decider.keys[slot, place] == key[place]
-        if same:
-            for server in range(servers):
-                decider.chosen[server] = decider.answers[slot, server]
-            return True
-        slot = (slot + 1) % len(decider.filled)
-    decider.slot[0] = slot
-    return False

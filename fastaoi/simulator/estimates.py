@@ -168,6 +168,7 @@ class AgeEstimate(Estimate):
         """For each batch, the time spent above an age is piecewise linear. These are its corners."""
         corners = []
         for batch in self._batches:
+            # A cycle's starting age has an even flat index, and opens it. Its peak has an odd one, and closes it.
             order = batch.argsort(axis=None)
             ages, open_cycles = batch.ravel()[order], np.cumsum(1 - 2 * (order % 2))
             corners.append((ages, np.append((np.diff(ages) * open_cycles[:-1])[::-1].cumsum()[::-1], 0)))

@@ -46,7 +46,7 @@ class _Model(NamedTuple):
     loss: Floats
 
 
-class World:
+class Simulation:
     """A running system, in units of the fastest server's mean service time."""
 
     def __init__(self, system: System, supplies: dict[int, Supply], random: np.random.Generator) -> None:

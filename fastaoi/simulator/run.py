@@ -15,7 +15,7 @@ from fastaoi.model import checks
 from fastaoi.model.dispatch import DEFAULT
 from fastaoi.model.system import System, check_system
 from fastaoi.simulator.deciding import view_of
-from fastaoi.simulator.events import World
+from fastaoi.simulator.events import Simulation
 from fastaoi.simulator.result import Record, Run
 from fastaoi.simulator.state import ELAPSED
 from fastaoi.simulator.supply import supplies_of
@@ -24,7 +24,10 @@ MIN_UPDATES, MAX_UPDATES = 100, 100_000_000
 _BATCHES = 40
 _LEAST_CYCLES = 10  # of each source
 _SLICE = 20_000_000  # events times servers in one call of the kernel, so that Ctrl-C is prompt
+_EVENT_OVERHEAD = 4  # what an event costs beside its look at each server, in servers
+_LEAST_WARM_UP = 1000  # updates
 _MAX_WORK = 1e11
+_BAD_LUCK = 20  # no gap between updates is taken to be more than so many times the mean
 
 
 def simulate(system: System, updates: int = 1_000_000, seed: Any = 0, *, latencies: Sequence[Any] | None = None) -> Run:
@@ -53,38 +56,42 @@ def simulate(system: System, updates: int = 1_000_000, seed: Any = 0, *, latenci
         raise LimitError(f"updates={updates:,} is past the limit of {MAX_UPDATES:,}. Average runs with several seeds.")
     seed = checks.count("seed", np.random.SeedSequence().entropy if seed is None else seed, least=0)
     supplies = supplies_of(check_system(system), latencies)
-    world, warm_up = World(system, supplies, np.random.default_rng(seed)), 1000 + updates // 100
-    state, total = world.state, warm_up + updates
+    simulation = Simulation(system, supplies, np.random.default_rng(seed))
+    warm_up = _LEAST_WARM_UP + updates // 100
+    state, total = simulation.state, warm_up + updates
     cycles, owners = np.empty((total, 2)), np.empty(total, np.int32)
     spans = [slice(*ends) for ends in pairwise(warm_up + np.arange(_BATCHES + 1) * updates // _BATCHES)]
     sent, durations = np.empty((len(state.sent), _BATCHES)), np.empty(_BATCHES)
     busy = np.empty((len(system.servers), _BATCHES))
     with progress.bar("simulating", total, " updates") as advance:
-        _fill(world, cycles[:warm_up], owners[:warm_up], total, advance)
+        _fill(simulation, cycles[:warm_up], owners[:warm_up], total, advance)
         for batch, span in enumerate(spans):
             state.sent[:] = state.busy_time[:] = state.times[ELAPSED] = 0
-            _fill(world, cycles[span], owners[span], total, advance)
+            _fill(simulation, cycles[span], owners[span], total, advance)
             sent[:, batch], busy[:, batch], durations[batch] = state.sent, state.busy_time, state.times[ELAPSED]
     records = []
     for source, own in enumerate(sent):
         batches = [cycles[span] if len(sent) == 1 else cycles[span][owners[span] == source] for span in spans]
         _check_served(source, sum(map(len, batches)), updates)
         records.append(Record(batches, own))
-    return Run(system, seed, records, durations, busy, world.unit, bool(supplies))
+    return Run(system, seed, records, durations, busy, simulation.unit, bool(supplies))
 
 
-def _fill(world: World, cycles: Floats, owners: Ints, updates: int, advance: Callable[[float], object]) -> None:
-    servers, done, stalled = len(world.system.servers), 0, 0
+def _fill(
+    simulation: Simulation, cycles: Floats, owners: Ints, updates: int, advance: Callable[[float], object]
+) -> None:
+    servers, done, stalled = len(simulation.system.servers), 0, 0
     while done < len(cycles):
-        before = world.events
-        filled = world.run(cycles[done:], owners[done:], _SLICE // (servers + 4))
-        done, stalled = done + filled, 0 if filled else stalled + world.events - before
-        each = max(world.events / max(world.accepted, 1), stalled / 20)
-        if each * updates * servers > _MAX_WORK and done < len(cycles):
-            by_rule = stalled and world.system.dispatch != DEFAULT
+        before = simulation.events
+        filled = simulation.run(cycles[done:], owners[done:], _SLICE // (servers + _EVENT_OVERHEAD))
+        done, stalled = done + filled, 0 if filled else stalled + simulation.events - before
+        events_per_update = max(simulation.events / max(simulation.accepted, 1), stalled / _BAD_LUCK)
+        if events_per_update * updates * servers > _MAX_WORK and done < len(cycles):
+            by_rule = stalled and simulation.system.dispatch != DEFAULT
             raise LimitError(
-                f"each accepted update takes {each:.2g} events or more, so {updates:,} of them would take hours. "
-                + (f"The dispatch rule may never deliver, as from {view_of(world.state)}. " if by_rule else "")
+                f"each accepted update takes {events_per_update:.2g} events or more, so {updates:,} of them would "
+                "take hours. "
+                + (f"The dispatch rule may never deliver, as from {view_of(simulation.state)}. " if by_rule else "")
                 + "Use fewer updates, less loss, slower arrivals or a shorter freeze, or use solve."
             )
         advance(filled)

@@ -12,7 +12,7 @@ from fastaoi.model.system import System, by_speed, weights_of
 NONE = -1
 """The source of a place that holds no packet."""
 OFFERED, WAITING = -2, -1
-"""The two places for packets that follow those of the servers."""
+"""Indices, from the end, of the two places for packets that follow those of the servers."""
 NOW, THAW, ARRIVAL, ELAPSED = range(4)
 BIRTHS, BUSY, SENDS_AT_ONCE = range(3)
 

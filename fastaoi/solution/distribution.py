@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from fastaoi.errors import InputError, InputTypeError, LimitError
 from fastaoi.model import checks
 from fastaoi.solution.expectation import integrate
-from fastaoi.solution.protocols import Curves, RawMoments, Transform
+from fastaoi.solution.protocols import CDF, PDF, SF, Curves, RawMoments, Transform
 from fastaoi.solution.quantiles import SMALLEST_TAIL, quantiles
 
 MAX_MOMENT = 170
@@ -22,9 +22,10 @@ MAX_MOMENT = 170
 
 LEAST_VARIANCE = 1e-9
 """The least share of the second moment that leaves a variance some six digits."""
+LEAST_VALUE = 1e-300
+"""A smaller moment is too near underflow to trust."""
 
 _LEAST_LOGGED = 1e-18  # a smaller tail has no accurate logarithm
-_LEAST = 1e-300
 _BLOCK = 1 << 15
 
 
@@ -44,7 +45,7 @@ class Distribution:
         if order > MAX_MOMENT:
             raise LimitError(f"order={order} is past the limit of {MAX_MOMENT} for moments. Ask for a lower one.")
         value = self._raw(order)
-        if not _LEAST < value < math.inf:
+        if not LEAST_VALUE < value < math.inf:
             return _representable(f"moment {order}", self._far_moment(order))
         for _ in range(order):
             value /= self._fastest
@@ -149,15 +150,15 @@ class Distribution:
 
     def pdf(self, x: ArrayLike) -> Any:
         """The density. Where it jumps, this is the value on the right."""
-        return self._curve(x, 0, 0.0, 0.0) * self._fastest
+        return self._curve(x, PDF, 0.0, 0.0) * self._fastest
 
     def cdf(self, x: ArrayLike) -> Any:
         """P(X <= x)."""
-        return self._curve(x, 1, 0.0, 1.0)
+        return self._curve(x, CDF, 0.0, 1.0)
 
     def sf(self, x: ArrayLike) -> Any:
         """P(X > x), the violation probability, with relative accuracy in the tail."""
-        return self._curve(x, 2, 1.0, 0.0)
+        return self._curve(x, SF, 1.0, 0.0)
 
     def logpdf(self, x: ArrayLike) -> Any:
         """The logarithm of `pdf`. Like `logsf`, it raises where the tail is too small to have one."""
@@ -234,7 +235,7 @@ class Distribution:
 def _logarithm(chance: Any, complement: Any) -> Any:
     """Near 1, the complement has the digits."""
     with np.errstate(divide="ignore"):
-        return np.where(chance < 0.5, np.log(chance), np.log1p(-complement) + 0.0)[()]
+        return np.where(chance < 0.5, np.log(chance), np.log1p(-complement) + 0.0)[()]  # never -0.0
 
 
 def _blocks(size: int) -> list[slice]:
@@ -242,6 +243,6 @@ def _blocks(size: int) -> list[slice]:
 
 
 def _representable(name: str, value: float) -> float:
-    if not _LEAST < value < math.inf:
+    if not LEAST_VALUE < value < math.inf:
         raise LimitError(f"{name} does not fit in a float. Ask for a lower order, or change the unit of time.")
     return value

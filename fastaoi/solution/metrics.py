@@ -13,8 +13,9 @@ from fastaoi.arrays import Floats
 from fastaoi.errors import InputError
 from fastaoi.model.system import System, weights_of
 from fastaoi.model.traffic import Traffic
-from fastaoi.solution.distribution import LEAST_VARIANCE
-from fastaoi.solution.protocols import ISF, LAWS, PPF, SF, Moments, Questions
+from fastaoi.solution.distribution import LEAST_VALUE, LEAST_VARIANCE
+from fastaoi.solution.protocols import ASK_ISF, ASK_PPF, ASK_SF, LAWS, Moments, Questions
+from fastaoi.solution.quantiles import SMALLEST_TAIL
 
 SMALLEST_SF = 1e-15
 """The floor below which a violation probability has no relative accuracy, and cannot be ranked."""
@@ -57,12 +58,13 @@ class Metric:
 
     @property
     def question(self) -> tuple[int, float]:
-        """What a metric with no `order` asks of its law."""
+        """What a percentile or a violation probability asks of its law."""
+        assert self.kind in ("p", "sf")
         if self.kind == "sf":
-            return SF, self.argument
+            return ASK_SF, self.argument
         # Subtracting in decimal keeps the digits of a far tail, such as p99.9999999999.
         above = float((100 - Decimal(repr(self.argument))) / 100)
-        return (ISF, above) if above < 0.5 else (PPF, self.argument / 100)
+        return (ASK_ISF, above) if above < 0.5 else (ASK_PPF, self.argument / 100)
 
     def of(self, solution: Any) -> float:
         """The metric's value for a `Solution`, or for a simulated run."""
@@ -74,7 +76,7 @@ class Metric:
         law = getattr(solution, self.law)
         if self.kind == "p":
             kind, tail = self.question
-            return float(law.isf(tail) if kind == ISF else law.ppf(tail))
+            return float(law.isf(tail) if kind == ASK_ISF else law.ppf(tail))
         return float(getattr(law, self.kind)(*self._arguments))
 
     @property
@@ -96,7 +98,7 @@ class Metric:
                 variance = second - mean**2
                 std = np.sqrt(np.where(variance > LEAST_VARIANCE * second, variance, np.nan)) / fastest
                 values = std**2 if self.kind == "var" else std
-        return np.where((values > 1e-300) & (values < np.inf), values, np.nan)
+        return np.where((values > LEAST_VALUE) & (values < np.inf), values, np.nan)
 
     def of_source(self, source: int) -> "Metric":
         """The same metric for one source, numbered from 0."""
@@ -109,7 +111,7 @@ class Metric:
 
     def parts(self, sources: int) -> list["Metric"]:
         """The metrics of single sources from which this one follows. It has none if no batch gives it."""
-        if self.kind == "mgf":
+        if self.kind == "mgf" or (self.kind == "p" and self.question[1] < SMALLEST_TAIL):
             return []
         if not self.is_over_sources or sources == 1:
             return [self]

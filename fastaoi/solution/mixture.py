@@ -39,7 +39,10 @@ class _Sources(Sequence[SourceSolution]):
 
 
 class _Mixture:
-    """The moments and the curves of the equal mixture of the sources' laws."""
+    """The moments and the curves of the equal mixture of the sources' laws.
+
+    A source's two laws share their moments, curves and transform, so its `aoi` leads to those of the peak too.
+    """
 
     def __init__(self, sources: _Sources) -> None:
         self._sources = sources
@@ -71,6 +74,7 @@ class MixedSolution(Solution):
         sources = _Sources(len(weights_of(system)), solve)
         mixture, fastest = _Mixture(sources), max(server.rate for server in system.servers)
         aoi, peak = (Distribution(mixture, mixture, mixture.transform, law, fastest) for law in (AOI, PEAK))
+        # The dataclass is frozen, and its other fields are properties here.
         vars(self).update(aoi=aoi, peak=peak, engine=engine, system=system, _sources=sources)
 
     _sources: _Sources

@@ -14,13 +14,15 @@ AOI, PEAK = 0, 1
 NEGLIGIBLE = 1e-24
 """The probability below which an engine may cut a tail off."""
 AGREEMENT = 1e-10
-"""How closely a distribution must match the exact moments, or else be withheld."""
+"""How closely a distribution from the march or the delay line must match the exact moments, or else be withheld."""
 
-SF, ISF, PPF = range(3)
+PDF, CDF, SF = range(3)
+"""The rows of `Curves.evaluate`."""
+ASK_SF, ASK_ISF, ASK_PPF = range(3)
 
 
 class Questions(NamedTuple):
-    """What a sweep asks of one law: the SF at an age, or the age with a given tail above (ISF) or below (PPF) it."""
+    """What a sweep asks of one law: `sf` at an age, or `isf` or `ppf` of a tail."""
 
     kinds: Ints
     targets: Floats
@@ -29,17 +31,17 @@ class Questions(NamedTuple):
     def in_unit(self, unit: Floats) -> "Questions":
         """The same questions, with each system's ages measured in its `unit`."""
         with np.errstate(over="ignore"):
-            return Questions(self.kinds, np.where(self.kinds == SF, self.targets / unit[:, None], self.targets))
+            return Questions(self.kinds, np.where(self.kinds == ASK_SF, self.targets / unit[:, None], self.targets))
 
     def out_of_unit(self, answers: Floats, unit: Floats) -> Floats:
         """Undo `in_unit` in the answers."""
-        return np.where(self.kinds == SF, answers, answers * unit[:, None])
+        return np.where(self.kinds == ASK_SF, answers, answers * unit[:, None])
 
     def e_folds(self, mean: Floats) -> Floats:
         """How far each system's farthest question lies, in means, if the law were exponential."""
         with np.errstate(all="ignore"):
-            tails = np.where(self.kinds == ISF, self.targets, 1 - self.targets)
-            return np.where(self.kinds == SF, self.targets / mean[:, None], -np.log(tails)).max(axis=1)
+            tails = np.where(self.kinds == ASK_ISF, self.targets, 1 - self.targets)
+            return np.where(self.kinds == ASK_SF, self.targets / mean[:, None], -np.log(tails)).max(axis=1)
 
 
 def check_success(success: Floats) -> None:

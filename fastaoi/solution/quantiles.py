@@ -7,7 +7,7 @@ import numpy as np
 from fastaoi.arrays import Flags, Floats
 from fastaoi.errors import LimitError
 from fastaoi.jit import bare_kernel, helper
-from fastaoi.solution.protocols import Curves
+from fastaoi.solution.protocols import CDF, PDF, SF, Curves
 
 SMALLEST_TAIL = 1e-16
 MAX_STEPS = 300
@@ -45,7 +45,7 @@ def _refine_each(
     place = 0
     for i in range(len(x)):
         if searching[i]:
-            pdf, value = values[0, place], values[2, place] if upper[i] else values[1, place]
+            pdf, value = values[PDF, place], values[SF if upper[i] else CDF, place]
             following, low[i], high[i] = refine(x[i], low[i], high[i], pdf, value, tail[i], upper[i], step)
             searching[i], x[i], place = following != x[i], following, place + 1
 

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import cache
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -16,21 +16,31 @@ from fastaoi.engines.plan import ENGINES
 from fastaoi.engines.solving import solve
 from fastaoi.errors import InputError, InputTypeError, LimitError
 from fastaoi.model import checks
-from fastaoi.model.parameters import as_attributes, parameters_of
+from fastaoi.model.parameters import NO_FREEZE, as_attributes, parameters_of
 from fastaoi.model.points import Points
 from fastaoi.model.system import System, check_system
 from fastaoi.solution.metrics import SMALLEST_SF, Metric, parse_metric, parse_metrics
 from fastaoi.solution.result import Solution
-from fastaoi.studies.cautions import NO_FREEZE
 from fastaoi.studies.evaluation import evaluate
 
 if TYPE_CHECKING:
     import xarray as xr
 
 DISTANCES = ("aoi_cdf_distance", "peak_cdf_distance")
-_MOMENT_LIMITS, _CURVE_LIMITS = (10**12, 1e-12), (10**8, 1e-9)
-"""The highest order that `required_order` tries, and the least error that stands out from rounding."""
-_PEAKS, _ZOOMS = 4, 5
+_PEAKS, _ZOOMS, _ZOOM_POINTS = 4, 5, 33
+_MULTIPLES = np.arange(1, 13)[:, None]  # of the freeze. The laws have all but no kink at later ones
+_DEVIATIONS = np.linspace(-5, 5, 81)
+_LEVELS = np.linspace(0, 1, 202)[1:-1]
+
+
+class _Range(NamedTuple):
+    highest_order: int
+    """That `required_order` tries."""
+    least_error: float
+    """That stands out from rounding."""
+
+
+_OF_MOMENTS, _OF_CURVES = _Range(10**12, 1e-12), _Range(10**8, 1e-9)
 
 
 def convergence(
@@ -79,9 +89,9 @@ def convergence(
             relative = np.where(error == 0, 0, error / exact)
         result[metric.name], result[f"{metric.name}_limit"] = ("k", values), exact
         result[f"{metric.name}_error"], result[f"{metric.name}_relative_error"] = ("k", error), ("k", relative)
-        result[f"{metric.name}_rate"] = "k", _rates(ks, relative, _limits(metric.name)[1] / 10)
+        result[f"{metric.name}_rate"] = "k", _rates(ks, relative, _range_of(metric.name).least_error / 10)
     for name, values in _distances(system, ks, engine).items() if distances else ():
-        result[name], result[f"{name}_rate"] = ("k", values), ("k", _rates(ks, values, _CURVE_LIMITS[1] / 10))
+        result[name], result[f"{name}_rate"] = ("k", values), ("k", _rates(ks, values, _OF_CURVES.least_error / 10))
     result.attrs = as_attributes({name: value for name, value in parameters_of(system).items() if name != "k"})
     return result
 
@@ -103,7 +113,7 @@ def required_order(system: System, tolerance: float = 1e-4, metric: str = "aoi_m
     >>> fa.required_order(fa.System((0.5, 0.1), 1.0), 1e-3)
     36
     """
-    tolerance, (highest, least) = checks.number("tolerance", tolerance), _limits(metric)
+    tolerance, (highest, least) = checks.number("tolerance", tolerance), _range_of(metric)
     if not least <= tolerance < math.inf:
         raise LimitError(
             f"no order can be shown to reach tolerance={tolerance!r}. For {metric} it must be finite and at least "
@@ -133,17 +143,16 @@ def cdf_distance(solution: Solution, limit: Solution, name: str) -> float:
     """The largest gap between two CDFs: a grid that resolves each multiple of the freeze, and zooms on its peaks."""
     assert solution.system is not None
     law, exact = (getattr(one, name.partition("_")[0]) for one in (solution, limit))
-    freeze, multiples = solution.system.freeze, np.arange(1, 13)[:, None]
-    near = freeze * (multiples + np.sqrt(multiples / solution.system.k) * np.linspace(-5, 5, 81))
-    levels = np.linspace(0, 1, 202)[1:-1]
-    x = np.unique(np.concatenate((near.ravel(), exact.ppf(levels), exact.isf([1e-3, 1e-4, 1e-6]), [0])))
+    # m Erlang freezes in a row last m freezes, with a standard deviation of √(m/k) of them.
+    near = solution.system.freeze * (_MULTIPLES + np.sqrt(_MULTIPLES / solution.system.k) * _DEVIATIONS)
+    x = np.unique(np.concatenate((near.ravel(), exact.ppf(_LEVELS), exact.isf([1e-3, 1e-4, 1e-6]), [0])))
     x = x[(x >= 0) & (x <= max(exact.isf(1e-12), law.isf(1e-6)))]
     gap = np.abs(law.cdf(x) - exact.cdf(x))
     peaks = np.flatnonzero((gap >= np.roll(gap, 1)) & (gap >= np.roll(gap, -1)))
     peaks = peaks[np.argsort(gap[peaks])[-_PEAKS:]]
     low, high, largest = x[np.maximum(peaks - 1, 0)], x[np.minimum(peaks + 1, len(x) - 1)], gap.max()
     for _ in range(_ZOOMS):
-        x = np.linspace(low, high, 33)
+        x = np.linspace(low, high, _ZOOM_POINTS)
         gap = np.abs(law.cdf(x) - exact.cdf(x))
         centre, step = x[gap.argmax(axis=0), np.arange(len(low))], x[1] - x[0]
         low, high, largest = centre - step, centre + step, max(largest, gap.max())
@@ -168,8 +177,8 @@ def _distances(system: System, ks: list[int], engine: str) -> dict[str, Floats]:
     return dict(zip(DISTANCES, np.array(rows).T, strict=True))
 
 
-def _limits(metric: str) -> tuple[int, float]:
-    return _CURVE_LIMITS if metric in DISTANCES or parse_metric(metric).order is None else _MOMENT_LIMITS
+def _range_of(metric: str) -> _Range:
+    return _OF_CURVES if metric in DISTANCES or parse_metric(metric).order is None else _OF_MOMENTS
 
 
 def _check_orders(orders: Iterable[int]) -> list[int]:

@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from fastaoi.arrays import Flags
 from fastaoi.errors import InputError, located
 from fastaoi.jit import kernel
 from fastaoi.model import checks
-from fastaoi.model.parameters import Form, check_names, check_value, form_of, parameters_of, with_parameters
-from fastaoi.model.points import Points
+from fastaoi.model.parameter_table import Form
+from fastaoi.model.parameters import changes_states, check_names, check_value, form_of, parameters_of, with_parameters
+from fastaoi.model.points import Points, policy_flags
 from fastaoi.model.system import System
 
 
@@ -69,10 +71,26 @@ class Layout:
         varied = {*self.columns, *(name.replace(kind, sets[kind]) for name in self.columns for kind in sets)}
         return {name: value for name, value in parameters_of(self.base).items() if name not in varied}
 
-    @property
-    def ranges(self) -> Points:
-        """Every value of each parameter, though not as points: for questions about the sweep as a whole."""
-        return Points(self.base, self.columns, 1)
+    def values(self, name: str) -> np.ndarray:
+        """The axis or the column of a parameter, or else its one value in the base."""
+        return Points(self.base, self.columns, 1).column(name)
+
+    def extremes(self) -> list[System]:
+        """Systems about as cheap as the cheapest of the points, and as costly as the costliest."""
+        systems = []
+        for pick in (np.min, np.max):
+            values: dict[str, object] = {"freeze": 1.0}
+            for name, column in self.columns.items():
+                if name == "k":
+                    values[name] = pick(column[column < np.inf], initial=column.min())
+                elif name.startswith("loss"):
+                    values[name] = min(pick(column), 0.5)
+                elif name == "policy":
+                    values["preempt"] = pick(policy_flags(column)[1])
+                elif changes_states(name):
+                    values[name] = pick(column)
+            systems.append(with_parameters(self.base, values))
+        return systems
 
     def points(self, start: int, stop: int) -> Points:
         if not self.is_grid:
@@ -87,8 +105,8 @@ class Layout:
         if "buffer" in self.columns:
             with_parameters(self.base, {"buffer": self.columns["buffer"].any()})
 
-    def _dead_servers(self) -> list[Any]:
-        return [self.ranges.where(f"loss{place + 1}", 1) for place in range(len(self.base.servers))]
+    def _dead_servers(self) -> list[Flags]:
+        return [self.values(f"loss{place + 1}") == 1 for place in range(len(self.base.servers))]
 
 
 def _tile(axis: np.ndarray, stride: int, start: int, stop: int) -> np.ndarray:
@@ -115,8 +133,10 @@ def _check_column(name: str, values: Any, rows: Sequence[object] | None) -> np.n
     if array.ndim != 1 or not array.size:
         raise InputError(f"the values of {name} have shape {array.shape}. Give a flat list of at least one.")
     suspects: Iterable[int] = range(len(array))
-    if array.dtype.kind in "biuf":
-        # Valid values form an interval, or its whole numbers, so a few values speak for all. argmax finds a nan.
+    if array.dtype.kind in "biuf" and name.startswith("scv"):
+        suspects = sorted(np.unique(array, return_index=True)[1].tolist())
+    elif array.dtype.kind in "biuf":
+        # Other valid values form an interval, or its whole numbers, so a few speak for all. argmax finds a nan.
         finite = np.where(np.isfinite(array), array + 0.0, 0)
         fractions = np.abs(finite - finite.round()) / np.maximum(np.abs(finite), 1e-300)
         suspects = sorted(map(int, (array.argmin(), array.argmax(), fractions.argmax())))
@@ -127,5 +147,5 @@ def _check_column(name: str, values: Any, rows: Sequence[object] | None) -> np.n
             check_value(name, array[row])
     if form_of(name) == Form.WORD:
         return array.astype(str).astype(object)
-    column = array.astype(form_of(name).value)
+    column: np.ndarray = array.astype(form_of(name).dtype)
     return column.round() if form_of(name) == Form.WHOLE else column

@@ -203,7 +203,7 @@ def _decisions(layout: Layout, job: Job, start: int, stop: int) -> str | None:
     """A hash of all that a user's dispatch rule decides at some points. Its name or its code would not tell."""
     if isinstance(layout.base.dispatch, str) or "dispatch" in layout.columns:
         return None
-    points, tables = layout.points(start, stop).without_policy(), []
+    points, tables = layout.points(start, stop).with_policy_expanded(), []
     # An optimiser tries each point with a freeze and without.
     for variant in [points.with_freeze(np.full(points.size, one)) for one in (0.0, 1.0)] if job.optimize else [points]:
         for _, system in variant.samples():

@@ -10,10 +10,11 @@ from fastaoi.engines import plan
 from fastaoi.errors import InputError
 from fastaoi.files.datasets import BEST_FREEZE
 from fastaoi.memory import keep_freed_arrays
-from fastaoi.model.points import Points
+from fastaoi.model.points import Points, policy_flags
+from fastaoi.model.system import System
 from fastaoi.solution.metrics import Metric
 from fastaoi.studies.evaluation import Results, evaluate
-from fastaoi.studies.optimize import best_freezes
+from fastaoi.studies.freeze_search import best_freezes
 
 _LARGEST_CHUNK = 1 << 17
 _SOLVES_TO_OPTIMIZE = 40
@@ -28,7 +29,7 @@ class Job:
 
     @property
     def variables(self) -> list[str]:
-        return [metric.name for metric in self.metrics] + [BEST_FREEZE] * bool(self.optimize)
+        return [metric.name for metric in self.metrics] + ([BEST_FREEZE] if self.optimize else [])
 
     def solve(self, points: Points, out: Floats | None = None) -> Results:
         """The values by variable and point. They may be put in `out`, to spare a copy."""
@@ -38,10 +39,11 @@ class Job:
             )
         keep_freed_arrays()
         if self.optimize is None:
-            return evaluate(points.without_policy(), self.metrics, self.engine, out)
+            return evaluate(points.with_policy_expanded(), self.metrics, self.engine, out)
         # A policy with no freeze has none to choose.
-        rows = np.flatnonzero(points.policy_flags()[0]) if "policy" in points.columns else np.arange(points.size)
-        points, best, failures = points.without_policy(), np.zeros(points.size), {}
+        policies = points.columns.get("policy")
+        rows = np.arange(points.size) if policies is None else np.flatnonzero(policy_flags(policies)[0])
+        points, best, failures = points.with_policy_expanded(), np.zeros(points.size), {}
         if rows.size:
             (best[rows],), refused = best_freezes(points.take(rows), self.optimize, self.engine)
             failures = {int(rows[place]): reason for place, reason in refused.items()}
@@ -49,12 +51,12 @@ class Job:
         values[:, list(failures)] = np.nan
         return Results(np.vstack((values, best)), more | failures)
 
-    def chunk_size(self, ranges: Points, seconds: float) -> int:
+    def chunk_size(self, extremes: list[System], seconds: float) -> int:
         """How many of a sweep's costliest points take roughly so many seconds."""
-        cost = self._seconds(ranges, self.metrics)
+        cost = self._seconds(extremes, self.metrics)
         if self.optimize:
-            cost += _SOLVES_TO_OPTIMIZE * self._seconds(ranges, (self.optimize,))
+            cost += _SOLVES_TO_OPTIMIZE * self._seconds(extremes, (self.optimize,))
         return max(1, min(int(seconds / cost), _LARGEST_CHUNK))
 
-    def _seconds(self, ranges: Points, metrics: tuple[Metric, ...]) -> float:
-        return max(plan.seconds(system, metrics, self.engine) for system in ranges.extremes())
+    def _seconds(self, systems: list[System], metrics: tuple[Metric, ...]) -> float:
+        return max(plan.seconds(system, metrics, self.engine) for system in systems)

@@ -23,11 +23,9 @@ from fastaoi.files.datasets import to_dataset
 from fastaoi.files.result_writing import SUFFIXES, write_results
 from fastaoi.memory import check_memory
 from fastaoi.model import checks
-from fastaoi.model.parameters import with_parameters
-from fastaoi.model.sizes import check_ahead
 from fastaoi.model.system import System, check_system
 from fastaoi.solution.metrics import parse_metrics
-from fastaoi.studies.cautions import caution_of_idle_axes, check_policies
+from fastaoi.studies.coherence import caution_of_needless_axes, check_policies, check_some_point_fits
 from fastaoi.studies.evaluation import Results
 from fastaoi.studies.layout import Layout
 from fastaoi.sweeps import workers as pools
@@ -76,7 +74,7 @@ def sweep(
     client
         A Dask client, on whose cluster the work then runs.
     progress
-        Whether a terminal shows a bar.
+        Whether stderr gets notices and, on a terminal, a bar. Without it, a notice about the input is a warning.
     out
         A .csv or .parquet path. Results then stream to disk, and an interrupted call resumes when it is repeated.
     force
@@ -174,15 +172,8 @@ def _plan(layout: Layout, metrics: str | Iterable[str] | None, optimize: str | N
     if goal and goal.name not in [metric.name for metric in chosen]:
         chosen.append(goal)
     check_policies(layout, goal is not None)
-    caution_of_idle_axes(layout, goal is not None)
-    # If even the smallest system is too large, every point would fail.
-    least = {
-        name: values.min()
-        for name, values in layout.columns.items()
-        if not name.startswith(("mu", "loss", "scv", "policy"))
-    }
-    least |= {"freeze_rate": layout.columns["freeze_rate"].max()} if "freeze_rate" in least else {}
-    check_ahead(with_parameters(layout.base, least))
+    caution_of_needless_axes(layout, goal is not None)
+    check_some_point_fits(layout)
     return Job(tuple(chosen), checks.choice("engine", engine, ENGINES), goal)
 
 

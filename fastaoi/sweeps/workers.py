@@ -45,7 +45,7 @@ def on_threads(job: Job, layout: Layout, start: int, workers: int, out: Floats |
         with stopping.obeying(abandoned):
             return solve(first, stop)
 
-    spans = _spans(start, layout.size, job.chunk_size(layout.ranges, _THREAD_SECONDS), workers)
+    spans = _spans(start, layout.size, job.chunk_size(layout.extremes(), _THREAD_SECONDS), workers)
     if workers == 1:
         yield from ((first, solve(first, stop)) for first, stop in spans)
         return
@@ -72,7 +72,7 @@ def on_cluster(job: Job, layout: Layout, start: int, client: Any) -> Chunks:
     if not isinstance(client, distributed.Client):
         raise InputTypeError(f"client must be a dask.distributed.Client, got {client!r}. Pass Client(address).")
     try:
-        spans = _spans(start, layout.size, job.chunk_size(layout.ranges, _TASK_SECONDS), threads())
+        spans = _spans(start, layout.size, job.chunk_size(layout.extremes(), _TASK_SECONDS), threads())
         yield from _in_order(submit, spans, threads, partial(_wait_for_task, client))
     except distributed.KilledWorker as error:
         raise ConnectionError(f"the cluster lost a task for good ({error})") from None

@@ -20,12 +20,11 @@ from fastaoi.jit.lanes import store
 from fastaoi.solution.protocols import AGREEMENT, NEGLIGIBLE
 
 AMPLITUDE, RATE = range(2)
-PANELS = 30
-"""The tail is tabulated on so many panels."""
-
 _MANY_CYCLES = 300
 _E_FOLDS = 2.0  # on each panel
 _PDF_AGREEMENT = 4e-9
+PANELS = math.ceil(-math.log(NEGLIGIBLE) / _E_FOLDS) + 2
+"""The most that `append_tail` adds."""
 
 
 def asymptotes(equations: Equations, law: int) -> Floats:
@@ -54,14 +53,20 @@ def is_followed(asymptote: Floats, start: float, width: float, pdf: Floats, sf: 
 
 
 @helper
-def append_tail(law: Table, rate: float, spare: Floats) -> None:
+def append_tail(law_table: Table, rate: float, spare: Floats) -> None:
     """Carry a table on exponentially, until its mass ends. `spare` has room for two rows."""
-    panel = law.panels.filled[0]
-    while law.above[panel] > NEGLIGIBLE:
-        sf = law.above[panel]
+    panel = law_table.panels.filled[0]
+    while law_table.above[panel] > NEGLIGIBLE:
+        sf = law_table.above[panel]
         for i in range(POINTS):
             spare[0, i] = sf * rate * math.exp(-_E_FOLDS * PLACES[i])
         store(spare, 1, combine(spare[0], TO_SERIES))
-        left = sf * math.exp(-_E_FOLDS)
-        table.append(law, law.panels.edges[panel] + _E_FOLDS / rate, spare[1], law.below[panel] + (sf - left), left)
+        sf_after = sf * math.exp(-_E_FOLDS)
+        table.append(
+            law_table,
+            law_table.panels.edges[panel] + _E_FOLDS / rate,
+            spare[1],
+            law_table.below[panel] + (sf - sf_after),
+            sf_after,
+        )
         panel += 1

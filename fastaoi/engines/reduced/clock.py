@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
 from fastaoi.arrays import Floats
+from fastaoi.engines.poisson import SKEW, SPREAD
 from fastaoi.jit import helper
 
 DELAYS = 28
@@ -42,13 +43,13 @@ def _gauss_rule(k: float) -> Floats:
 @helper
 def shortest(k: float) -> float:
     """A length that the freeze all but surely exceeds."""
-    return max(1 - 11.6 / math.sqrt(k), 0.0)
+    return max(1 - SPREAD / math.sqrt(k), 0.0)
 
 
 @helper
 def longest(k: float) -> float:
     """A length that it all but surely does not."""
-    return 1 + 11.6 / np.sqrt(k) + 45 / k
+    return 1 + SPREAD / np.sqrt(k) + SKEW / k
 
 
 @helper

@@ -10,6 +10,8 @@ from fastaoi.engines.reduced.panels import PLACES, POINTS, Piecewise, combine, f
 from fastaoi.jit import helper
 from fastaoi.jit.lanes import aligned, full, load, store, where_negative
 
+# Exact to degree 19. Both series have died out by degree 15, so higher terms of their product are far below the
+# accuracy, and the march's balance of mass would show them.
 _GAUSS = gauss(10)
 _NOTHING = 1e-30  # a kernel's mass that is far below the floor of any accuracy
 
@@ -21,7 +23,7 @@ class Room(NamedTuple):
     """The series of each Chebyshev polynomial itself."""
     lag_basis: Floats
     past_basis: Floats
-    moments: Floats
+    projections: Floats
     """∫ Tₙ(s)·p(t - s) ds over one panel of the kernels, by function p, degree n and point t."""
     responses: Floats
     """By slot and flow: ∫ K(s)·Tₙ(t - s) ds, from a panel's start to each of its points t."""
@@ -31,9 +33,12 @@ class Room(NamedTuple):
     @classmethod
     def empty(cls, followers: int, kernels: int) -> "Room":
         slots = int(np.clip(200_000 // (kernels + 1), 1, 8))
-        moments, responses = aligned(max(followers, POINTS), POINTS, POINTS), aligned(slots, kernels, POINTS, POINTS)
+        projections, responses = (
+            aligned(max(followers, POINTS), POINTS, POINTS),
+            aligned(slots, kernels, POINTS, POINTS),
+        )
         lag_basis, past_basis = aligned(2, POINTS, POINTS)
-        return cls(np.eye(POINTS), lag_basis, past_basis, moments, responses, np.zeros(slots))
+        return cls(np.eye(POINTS), lag_basis, past_basis, projections, responses, np.zeros(slots))
 
 
 @helper
@@ -41,20 +46,20 @@ def add_past(
     network: Network, table: Piecewise, history: Piecewise, start: float, width: float, room: Room, values: Floats
 ) -> float:
     """Add to each frozen node's `values` what the followers' `history` gives it on the next panel. Returns the work."""
-    first, followers, edges, work = len(network.starts), len(network.followers), history.edges, 0.0
+    first, followers, edges, work = len(network.frozen_nodes), len(network.followers), history.edges, 0.0
     for panel in range(table.filled[0]):
         left, right = table.edges[panel], table.edges[panel + 1]
         if left >= start + width or start == 0 or _is_empty(network, table, panel):
             continue
-        _clear(room.moments, followers)
+        _clear(room.projections, followers)
         for past in range(panel_at(edges, history.filled[0], start - right), history.filled[0]):
             near, far = start - edges[past + 1], start - edges[past]
             if far + width <= left:
                 break
-            _add_moments(history.series[past], followers, left, right, near, far, width, room)
+            _add_projections(history.series[past], followers, left, right, near, far, width, room)
             work += 2 * _GAUSS.shape[1] * POINTS * (followers + 2)
         for flow in range(len(network.flow_sources)):
-            part = combine(table.series[panel, first + flow], room.moments[network.flow_followers[flow]])
+            part = combine(table.series[panel, first + flow], room.projections[network.flow_followers[flow]])
             store(values, network.flow_sources[flow], load(values, network.flow_sources[flow]) + part)
         work += POINTS * len(network.flow_sources)
     return work
@@ -63,7 +68,7 @@ def add_past(
 @helper
 def prepare_responses(network: Network, table: Piecewise, width: float, room: Room) -> tuple[int, float]:
     """See that some slot holds the responses for this width. Returns that slot, and the work."""
-    slot, first, flows = int(np.log2(width)) % len(room.widths), len(network.starts), len(network.flow_sources)
+    slot, first, flows = int(np.log2(width)) % len(room.widths), len(network.frozen_nodes), len(network.flow_sources)
     if room.widths[slot] == width:
         return slot, 0.0
     responses, room.widths[slot] = room.responses[slot], width
@@ -73,20 +78,20 @@ def prepare_responses(network: Network, table: Piecewise, width: float, room: Ro
         if left >= width or _is_empty(network, table, panel):
             continue
         # The past is each Chebyshev polynomial in turn, on the panel itself.
-        _clear(room.moments, POINTS)
-        _add_moments(room.polynomials, POINTS, left, right, -width, 0.0, width, room)
+        _clear(room.projections, POINTS)
+        _add_projections(room.polynomials, POINTS, left, right, -width, 0.0, width, room)
         for flow in range(flows):
             for n in range(POINTS):
-                part = combine(table.series[panel, first + flow], room.moments[n])
+                part = combine(table.series[panel, first + flow], room.projections[n])
                 store(responses, (flow, n), load(responses, (flow, n)) + part)
     return slot, float(table.filled[0] * POINTS**2 * (flows + 2 * _GAUSS.shape[1]))
 
 
 @helper
-def _add_moments(
+def _add_projections(
     series: Floats, functions: int, left: float, right: float, near: float, far: float, width: float, room: Room
 ) -> None:
-    """Add to the moments over the lags from `left` to `right`, for a panel that lies from `far` to `near` back."""
+    """Add to the projections over the lags from `left` to `right`, for a panel that lies from `far` to `near` back."""
     ahead, zero = width * load(PLACES, 0), full(0.0)
     opening, closing = near + ahead, far + ahead
     low = where_negative(opening - left, full(left), opening)
@@ -103,14 +108,14 @@ def _add_moments(
         for f in range(functions):
             value = combine(series[f], room.past_basis)
             for n in range(POINTS):
-                store(room.moments, (f, n), load(room.moments, (f, n)) + value * load(room.lag_basis, n))
+                store(room.projections, (f, n), load(room.projections, (f, n)) + value * load(room.lag_basis, n))
 
 
 @helper
 def _is_empty(network: Network, table: Piecewise, panel: int) -> bool:
     height = 0.0
     for flow in range(len(network.flow_sources)):
-        height += abs(table.series[panel, len(network.starts) + flow, 0])
+        height += abs(table.series[panel, len(network.frozen_nodes) + flow, 0])
     return height * (table.edges[panel + 1] - table.edges[panel]) < _NOTHING
 
 

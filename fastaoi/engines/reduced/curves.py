@@ -20,12 +20,13 @@ from fastaoi.errors import LimitError
 from fastaoi.jit import bare_kernel, helper
 from fastaoi.jit.stopping import interruptibly
 from fastaoi.model.points import equal_sets
-from fastaoi.solution.protocols import AGREEMENT, ISF, NEGLIGIBLE, PPF, SF, Questions
+from fastaoi.solution.protocols import AGREEMENT, ASK_ISF, ASK_PPF, ASK_SF, NEGLIGIBLE, PDF, SF, Questions
 from fastaoi.solution.quantiles import MAX_STEPS, draws, refine
 
 MAX_K = 1e8
 """Past it, the rounding of a time blurs the freeze's narrow density."""
-MAX_KERNELS = 60_000
+MAX_FUNCTIONS = 60_000
+"""Forcings and kernels K(s) to tabulate."""
 
 _PANELS = (256, 8192, 262_144)  # room is made for so many. A march that fills it starts anew with the next
 _MAX_BYTES = 1e9  # of each array of panels
@@ -37,11 +38,11 @@ _FIRST_MOMENT = np.array([0 if n % 2 == 0 else 1 / (4 - n * n) for n in range(PO
 def solves(equations: Equations) -> Flags:
     """The systems whose distributions are within the limits that are known ahead."""
     k = equations.batch.k
-    return (k == math.inf) | ((k <= MAX_K) & (_kernels(equations.network) <= MAX_KERNELS))
+    return (k == math.inf) | ((k <= MAX_K) & (freezes.functions_in_table(equations.network, MAX_K) <= MAX_FUNCTIONS))
 
 
 def seconds(equations: Equations) -> Floats:
-    """Roughly how long a march takes."""
+    """Roughly how long a march takes. A finite k costs some twenty times as much on each flow."""
     network, k = equations.network, equations.batch.k
     size = len(network.states) + len(network.flow_edges) * np.where(k < math.inf, 20, 1)
     cycles = 1 + 0.05 * np.minimum(equations.cycles, 1000)
@@ -75,16 +76,16 @@ class ReducedCurves:
         unit, values = self._equations.unit[0], np.empty((3, len(x)))
         with np.errstate(over="ignore"):
             table.read_each(tabulated, x / unit, values)
-        values[0] /= unit
+        values[PDF] /= unit
         return values
 
     def sample(self, law: int, size: int, random: np.random.Generator | np.random.RandomState) -> Floats:
         return draws(self, law, float(self._equations.moments.raw(1)[0, law]), size, random)
 
     def _march(self, law: int, age: float) -> tuple[Table, int]:
-        marches = _Marches(self._equations, law, Questions(np.array([SF]), np.array([[age]])))
+        marches = _Marches(self._equations, law, Questions(np.array([ASK_SF]), np.array([[age]])))
         (outcome,) = marches.run(np.array([0]))[1]
-        return marches.law, outcome
+        return marches.law_table, outcome
 
     def _partial(self, law: int, age: float) -> tuple[Table, float]:
         """Going further than asked spares the next question a march."""
@@ -112,10 +113,6 @@ class ReducedCurves:
         return Table(Piecewise(edges, series, filled), below, np.append(masses[::-1].cumsum()[::-1], 0)), math.inf
 
 
-def _kernels(network: Network) -> int:
-    return len(network.flow_edges) + len(network.starts)
-
-
 def _check_limits(equations: Equations) -> None:
     if solves(equations)[0]:
         return
@@ -124,9 +121,10 @@ def _check_limits(equations: Equations) -> None:
             f"k={k:.12g} is past the limit of {MAX_K:g} for distributions. Its moments still work. "
             "Use k=inf for a deterministic freeze."
         )
+    functions = freezes.functions_in_table(equations.network, k)
     raise LimitError(
-        f"this system's distributions need {_kernels(equations.network):,} kernels, past the reduced engine's limit of "
-        f"{MAX_KERNELS:,}. Its moments still work. Use fewer service phases, engine='sparse', or simulate."
+        f"this system's distributions need {functions:,} kernels and forcings, past the reduced engine's limit of "
+        f"{MAX_FUNCTIONS:,}. Its moments still work. Use fewer service phases, engine='sparse', or simulate."
     )
 
 
@@ -136,7 +134,7 @@ class _Marches:
     def __init__(self, equations: Equations, law: int, questions: Questions) -> None:
         self._equations, self._numbers = equations, equations.numbers(law)
         self._questions = questions.in_unit(equations.unit)
-        self.law = Table.empty(0)
+        self.law_table = Table.empty(0)
         """The table of the latest march."""
         self._means, self._e_folds = equations.means[:, law].copy(), 0.0
         self._tails = asymptote.asymptotes(equations, law)
@@ -180,21 +178,28 @@ class _Marches:
         # Without this room, the kernel is compiled without the code that would use it.
         crossing = sojourn.Room.empty(equations.embedding, 0) if terms > sampler.powers.shape[1] else None
         room = March.empty(network, freeze, _fitting(panels, followers))
-        self.law = Table.empty(len(room.history.series) + asymptote.PANELS)
+        self.law_table = Table.empty(len(room.history.series) + asymptote.PANELS)
 
-        rules = clock.gauss_rules(k[points]) if finite and followers else np.ones((len(points), 2, 1))
-        systems = _Systems(points, k, rate, np.maximum(rate, equations.stay_rate), self._means, self._tails, rules)
+        quadratures = clock.gauss_rules(k[points]) if finite and followers else np.ones((len(points), 2, 1))
+        systems = _Systems(
+            points, k, rate, np.maximum(rate, equations.stay_rate), self._means, self._tails, quadratures
+        )
         given = equations.embedding.pattern, network, self._numbers, systems, self._questions
         with progress.bar("distributions", _E_FOLDS, " e-folds") as advance:
             interruptibly(
-                lambda stop: _answer_each(*given, freeze, sampler, crossing, room, self.law, answers, outcomes, stop),
+                lambda stop: _answer_each(
+                    *given, freeze, sampler, crossing, room, self.law_table, answers, outcomes, stop
+                ),
                 lambda: advance(self._new_e_folds()),
             )
 
     def _new_e_folds(self) -> float:
         """By how much the sf has fallen since the last call. The kernel is still writing the table."""
-        panels = self.law.panels.filled[0]
-        before, self._e_folds = self._e_folds, -math.log(max(self.law.above[panels], NEGLIGIBLE)) if panels else 0.0
+        panels = self.law_table.panels.filled[0]
+        before, self._e_folds = (
+            self._e_folds,
+            -math.log(max(self.law_table.above[panels], NEGLIGIBLE)) if panels else 0.0,
+        )
         return self._e_folds - before
 
 
@@ -210,7 +215,7 @@ class _Systems(NamedTuple):
     """The servers' largest total rate, in a freeze or not."""
     mean: Floats
     tail: Floats
-    rules: Floats
+    quadratures: Floats
     """Gauss's rule for each of `points` in turn."""
 
 
@@ -225,22 +230,33 @@ def _answer_each(
     sampler: Sampler,
     crossing: sojourn.Room | None,
     room: March,
-    law: Table,
+    law_table: Table,
     answers: Floats,
     outcomes: Ints,
     stop: Flags,
 ) -> None:
     for place, point in enumerate(systems.points):
         own, k, targets = row(numbers, point), systems.k[point], questions.targets[point]
-        outcome, delays = freezes.tabulate(
-            pattern, network, own, k, systems.freeze_rate[point], systems.rules[place], freeze, sampler, crossing, stop
+        outcome, delay_count = freezes.tabulate(
+            pattern,
+            network,
+            own,
+            k,
+            systems.freeze_rate[point],
+            systems.quadratures[place],
+            freeze,
+            sampler,
+            crossing,
+            stop,
         )
         if outcome == DONE:
             rate, mean, tail = systems.rate[point], systems.mean[point], systems.tail[point]
             reach = _reach(questions.kinds, targets)
-            outcome = renewal.march(network, own, k, rate, mean, tail, freeze, delays, reach, room, law, stop)
+            outcome = renewal.march(
+                network, own, k, rate, mean, tail, freeze, delay_count, reach, room, law_table, stop
+            )
             for question in range(len(targets)):
-                answers[point, question] = _answer(law, questions.kinds[question], targets[question])
+                answers[point, question] = _answer(law_table, questions.kinds[question], targets[question])
         outcomes[point] = outcome
 
 
@@ -248,9 +264,9 @@ def _answer_each(
 def _reach(kinds: Ints, targets: Floats) -> Reach:
     age, below, above = -1.0, -1.0, 2.0
     for question in range(len(kinds)):
-        if kinds[question] == SF:
+        if kinds[question] == ASK_SF:
             age = max(age, targets[question])
-        elif kinds[question] == PPF:
+        elif kinds[question] == ASK_PPF:
             below = max(below, targets[question])
         else:
             above = min(above, targets[question])
@@ -258,21 +274,27 @@ def _reach(kinds: Ints, targets: Floats) -> Reach:
 
 
 @helper
-def _answer(law: Table, kind: int, target: float) -> float:
+def _answer(law_table: Table, kind: int, target: float) -> float:
     """nan if the table ends too soon. An answer is read from its own panel, however far the march went for others."""
-    edges, panels = law.panels.edges, law.panels.filled[0]
-    if kind == SF:
-        return table.read(law, target)[2] if target < edges[panels] or law.above[panels] <= NEGLIGIBLE else math.nan
+    edges, panels = law_table.panels.edges, law_table.panels.filled[0]
+    if kind == ASK_SF:
+        return (
+            table.read(law_table, target)[SF]
+            if target < edges[panels] or law_table.above[panels] <= NEGLIGIBLE
+            else math.nan
+        )
     panel = 0
-    while panel < panels and (law.above[panel + 1] >= target if kind == ISF else law.below[panel + 1] <= target):
+    while panel < panels and (
+        law_table.above[panel + 1] >= target if kind == ASK_ISF else law_table.below[panel + 1] <= target
+    ):
         panel += 1
     if panel == panels:
         return math.nan
     low, high = edges[panel], edges[panel + 1]
     x = (low + high) / 2
     for step in range(MAX_STEPS):
-        pdf, cdf, sf = table.read(law, x)
-        following, low, high = refine(x, low, high, pdf, sf if kind == ISF else cdf, target, kind == ISF, step)
+        pdf, cdf, sf = table.read(law_table, x)
+        following, low, high = refine(x, low, high, pdf, sf if kind == ASK_ISF else cdf, target, kind == ASK_ISF, step)
         if following == x:
             return x
         x = following

@@ -21,12 +21,15 @@ from fastaoi.jit import helper
 from fastaoi.jit.lanes import load, store
 
 _SMOOTH = 30.0  # e-folds of exp(As) across the delays, up to which Gauss's rule is exact to rounding
+# If exp(As) falls by only so many e-folds in a freeze, this much mass is still to come at any time before 1.
+_GENTLE, _MASS_AHEAD = 5.0, 1e-3
 
 
 class Freeze(NamedTuple):
-    """One system's freeze. Its table holds the forcings, and then the kernels if k is finite."""
+    """One system's freeze."""
 
-    table: Piecewise
+    functions: Piecewise
+    """The forcings, and then the kernels if k is finite."""
     delays: Floats
     """A few lengths that stand in for the freeze against a smooth past: Gauss's nodes, or 1 alone for k = inf."""
     chances: Floats
@@ -34,8 +37,12 @@ class Freeze(NamedTuple):
 
     @classmethod
     def empty(cls, network: Network, finite: bool, panels: int) -> "Freeze":
-        starts, flows, delays = len(network.starts), len(network.flow_edges), clock.DELAYS if finite else 1
-        return cls(Piecewise.empty(panels, starts + flows * finite), np.empty(delays), np.empty((delays, flows)))
+        forcings, flows, delays = len(network.frozen_nodes), len(network.flow_edges), clock.DELAYS if finite else 1
+        return cls(
+            Piecewise.empty(panels, forcings + flows if finite else forcings),
+            np.empty(delays),
+            np.empty((delays, flows)),
+        )
 
 
 class Sampler(NamedTuple):
@@ -56,7 +63,7 @@ class Sampler(NamedTuple):
 
 @helper
 def functions_in_table(network: Network, k: float) -> int:
-    return len(network.starts) + (len(network.flow_edges) if k < math.inf else 0)
+    return len(network.frozen_nodes) + (len(network.flow_edges) if k < math.inf else 0)
 
 
 @helper
@@ -66,26 +73,30 @@ def tabulate(
     own: Numbers,
     k: float,
     rate: float,
-    rule: Floats,
+    quadrature: Floats,
     freeze: Freeze,
     sampler: Sampler,
     crossing: sojourn.Room | None,
     stop: Flags,
 ) -> tuple[int, int]:
-    """Fill in `freeze`, given the servers' largest total `rate` in it. Returns the outcome and the number of delays."""
-    table, starts, functions = freeze.table, len(network.starts), functions_in_table(network, k)
+    """Fill in `freeze`, given the servers' largest total `rate` in it.
+
+    Returns the outcome and the number of delays, which is 0 if exp(As) changes too fast for them. `quadrature` holds
+    the nodes and the weights of Gauss's rule.
+    """
+    table, forcings, functions = freeze.functions, len(network.frozen_nodes), functions_in_table(network, k)
     longest, values, trial = clock.longest(k), sampler.at_one_age, sampler.trial
     terms = series_terms(rate, k)
     count = int(terms) if terms <= sampler.powers.shape[1] else 0
     forcing_powers(pattern, network, own, rate, count, sampler.vectors, sampler.powers)
     if k < math.inf:
-        kernel_powers(pattern, network, own, rate, count, sampler.vectors, sampler.powers[starts:])
+        kernel_powers(pattern, network, own, rate, count, sampler.vectors, sampler.powers[forcings:])
 
     mesh.restart(trial)
-    for place in range(starts):
-        trial.scales[place] = own.visits[network.starts[place]]
+    for place in range(forcings):
+        trial.scales[place] = own.visits[network.frozen_nodes[place]]
     start, cdf, width, table.filled[0] = 0.0, 0.0, mesh.first_width(rate), 0
-    while starts and start < longest:
+    while forcings and start < longest:
         panel = table.filled[0]
         if stop[0] or panel == len(table.series):
             return STOPPED if stop[0] else FULL, 0
@@ -94,14 +105,15 @@ def tabulate(
             _exponential(pattern, network, own, rate, min(s, longest), count, sampler, crossing, values)
             lasting, ending = (clock.survival(k, s), clock.density(k, s)) if k < math.inf else (1.0, 0.0)
             for f in range(functions):
-                trial.values[f, i] = values[f] * (lasting if f < starts else ending)
-        # If exp(As) falls by only a few e-folds in a freeze, no function has a right tail before 1.
-        error = mesh.judge(trial, functions, width, rate, cdf, 1e-3 if rate <= 5 and start + width <= 1 else 0.0)
+                trial.values[f, i] = values[f] * (lasting if f < forcings else ending)
+        mesh.to_series(trial, functions)
+        ahead = _MASS_AHEAD if rate <= _GENTLE and start + width <= 1 else 0.0
+        error = mesh.judge(trial, functions, width, rate, cdf, ahead)
         if error <= 1:
             for f in range(functions):
                 store(table.series, (panel, f), load(trial.series, f))
-            for place in range(starts):
-                cdf += own.initial[network.starts[place]] * mass(load(trial.series, place), width)
+            for place in range(forcings):
+                cdf += own.initial[network.frozen_nodes[place]] * mass(load(trial.series, place), width)
             start += width
             table.edges[panel + 1], table.filled[0] = start, panel + 1
             width = mesh.accept(trial, functions, start, width, error)
@@ -115,13 +127,13 @@ def tabulate(
         for flow in range(len(network.flow_edges)):
             freeze.chances[0, flow] = own.weights[network.flow_edges[flow]]
         return DONE, 1
-    if not starts or rate * (rule[0, clock.DELAYS - 1] - rule[0, 0]) > _SMOOTH:
+    if not forcings or rate * (quadrature[0, clock.DELAYS - 1] - quadrature[0, 0]) > _SMOOTH:
         return DONE, 0
     for delay in range(clock.DELAYS):
-        freeze.delays[delay] = rule[0, delay]
-        _exponential(pattern, network, own, rate, rule[0, delay], count, sampler, crossing, values)
+        freeze.delays[delay] = quadrature[0, delay]
+        _exponential(pattern, network, own, rate, quadrature[0, delay], count, sampler, crossing, values)
         for flow in range(len(network.flow_edges)):
-            freeze.chances[delay, flow] = rule[1, delay] * values[starts + flow]
+            freeze.chances[delay, flow] = quadrature[1, delay] * values[forcings + flow]
     return DONE, clock.DELAYS
 
 
@@ -148,10 +160,10 @@ def _exponential(
         poisson.mix(sampler.powers, count, rate * s, sampler.weights, out)
     elif crossing is not None:
         sojourn.cross(pattern, own.rates, own.exits, s, math.inf, crossing)
-        end, thawed, starts = crossing.whole[sojourn.END, 0], sampler.vectors[2], len(network.starts)
+        end, thawed, forcings = crossing.whole[sojourn.END, 0], sampler.vectors[2], len(network.frozen_nodes)
         for state in range(len(thawed)):
             thawed[state] = 0.0
-        for place, node in enumerate(network.starts):
+        for place, node in enumerate(network.frozen_nodes):
             source, out[place] = network.states[node], 0.0
             for entry in range(pattern.reach_indptr[source], pattern.reach_indptr[source + 1]):
                 state = pattern.reach[entry]
@@ -159,6 +171,8 @@ def _exponential(
                 for e in range(pattern.indptr[state], pattern.indptr[state + 1]):
                     if pattern.thaws[e]:
                         thawed[pattern.targets[e]] += end[entry] * own.rates[e]
-            for flow in range(network.first_flow[node], network.first_flow[node + 1] if len(out) > starts else 0):
+            if len(out) == forcings:
+                continue
+            for flow in range(network.first_flow[node], network.first_flow[node + 1]):
                 target = network.states[network.targets[network.flow_edges[flow]]]
-                out[starts + flow], thawed[target] = thawed[target], 0.0
+                out[forcings + flow], thawed[target] = thawed[target], 0.0

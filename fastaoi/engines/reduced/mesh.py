@@ -16,12 +16,17 @@ from fastaoi.arrays import Floats
 from fastaoi.engines.reduced import panels
 from fastaoi.engines.reduced.panels import POINTS, TO_SERIES, combine
 from fastaoi.jit import helper
-from fastaoi.jit.lanes import aligned, store
+from fastaoi.jit.lanes import aligned, load, store
 
-_BULK, _TAIL, _FLOOR = 4e-9, 1e-6, 1e-21
-_BULK_DRIFT, _TAIL_DRIFT = 2.5e-11, 4e-9  # of the balance of mass, for each unit of mass
-_SMALL = 1e-3  # smaller masses are held to the absolute error that it allows
-_LEFT_TAIL = 1e-10  # cdfs below it are held to the absolute error that it allows
+# A panel's last coefficients overstate its error by far. So these were tuned, not derived, against the reference cases
+# and random systems. The check that cdf + sf = 1 is what withholds a result for which they are too loose.
+_BULK = 4e-9  # serves the absolute accuracy of the cdf and the pdf
+_TAIL = 1e-6  # serves the relative accuracy of the sf and of quantiles
+_FLOOR = 1e-21  # no error below it matters: a millionth of the smallest tail with relative accuracy
+_BULK_DRIFT, _TAIL_DRIFT = 2.5e-11, 4e-9  # the same two for the balance of mass, for each unit of mass
+# A mass below each of these counts as that much, so that a nearly empty panel need not be resolved.
+_SMALL, _LEFT_TAIL = 1e-3, 1e-10  # for the mass that passed lately, and for the cdf
+_SMALL_IN_BULK, _SMALL_IN_TAIL = 0.01, 1e-4  # for a panel's own mass: outright, and as a share of the sf
 _GROWTH = 1e3  # of the error, when a panel doubles
 _NARROWEST = 2.0**-52  # of the time so far. Past it the edges of a panel would be rounded
 _ALL, _RECENT = 0, 1
@@ -58,18 +63,22 @@ def first_width(rate: float) -> float:
 
 
 @helper
+def to_series(mesh: Mesh, functions: int) -> None:
+    for f in range(functions):
+        store(mesh.series, f, combine(mesh.values[f], TO_SERIES))
+
+
+@helper
 def judge(mesh: Mesh, functions: int, width: float, rate: float, behind: float, ahead: float) -> float:
-    """Turn the values into series. Returns the worst error over its tolerance.
+    """The worst error among the series, over its tolerance.
 
     Mass stays recent for 1/`rate`, the least time in which the chain can forget it. The caller may know of a mass
     `behind` the panel or `ahead` of it, next to which no function's tail on that side matters.
     """
     worst, decay = 0.0, math.exp(-rate * width)
     for f in range(functions):
-        series = combine(mesh.values[f], TO_SERIES)
-        store(mesh.series, f, series)
         scale = mesh.scales[f] * width
-        mass = abs(panels.mass(series, scale))
+        mass = abs(panels.mass(load(mesh.series, f), scale))
         if not mass < math.inf:
             return math.inf
         opening, closing = abs(mesh.values[f, 0]) * scale, abs(mesh.values[f, POINTS - 1]) * scale
@@ -100,16 +109,16 @@ def is_balanced(before: float, mass: float, after: float) -> bool:
 
     This finds a spike that falls between the points, and small errors that heavy loss repeats many times.
     """
-    in_bulk, in_tail = _BULK_DRIFT * (mass + 0.01), _TAIL_DRIFT * (mass + 1e-4 * before)
+    in_bulk, in_tail = _BULK_DRIFT * (mass + _SMALL_IN_BULK), _TAIL_DRIFT * (mass + _SMALL_IN_TAIL * before)
     return abs(before - mass - after) <= max(min(in_bulk, in_tail), _FLOOR)
 
 
 @helper
-def accept(mesh: Mesh, functions: int, stop: float, width: float, error: float) -> float:
-    """Move past the panel that ends at `stop`, and return the width to try next."""
+def accept(mesh: Mesh, functions: int, end: float, width: float, error: float) -> float:
+    """Move past the panel that ends at `end`, and return the width to try next."""
     for f in range(functions):
         mesh.masses[_ALL, f], mesh.masses[_RECENT, f] = mesh.updated[_ALL, f], mesh.updated[_RECENT, f]
-    while error * _GROWTH < 1 and np.fmod(stop, 2 * width) == 0:
+    while error * _GROWTH < 1 and np.fmod(end, 2 * width) == 0:
         error, width = error * _GROWTH, 2 * width
     return width
 

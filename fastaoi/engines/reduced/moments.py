@@ -1,10 +1,14 @@
 """Moments from the chain embedded at sojourns, whose size does not depend on k.
 
-Let x[j] be the sum of tʲ/j! over the times t at which a sojourn begins in each node, and M[j] = end[j]·jumps. Then
-x[j] = [j = 0]·β + Σ x[j - m]·M[m], and E[Xʲ]/j! is in proportion to Σ x[j - m]·time[m]·c, with c = h or V1.
+In the letters of docs/reduced-engine.md, with c = h or V1:
+
+    y[j]·(I - K[0]) = β·1(j = 0) + Σ y[j - m]·K[m]        E[Xʲ]/j! is in proportion to Σ y[j - m]·R[m]·c
+
+Here y[j] is `begins[j]`, R[j] is `time[j]`, and K[j] is `end[j]` followed by the jump, E or B, that ends the sojourn.
 """
 
 import math
+from contextlib import suppress
 
 import numpy as np
 
@@ -12,6 +16,7 @@ from fastaoi.arrays import Floats
 from fastaoi.engines.embedding import embedding
 from fastaoi.engines.locking import Lock
 from fastaoi.engines.reduced.sojourn import sojourns
+from fastaoi.errors import LimitError
 from fastaoi.linalg.products import dot
 from fastaoi.linalg.rates import Rates
 from fastaoi.linalg.resolvent import Resolvent, stationary
@@ -32,7 +37,7 @@ class ReducedMoments:
         graph = batch.skeleton.absorbing
         self.rates, self.success_rates = graph.rates(batch.causes), graph.success(batch.causes)
         self.exits = self.success_rates + graph.failure(batch.causes)
-        self._flows, self._visits, self._sums = self._solve(order)
+        self._chain, self._visits, self._sums = self._solve(order)
         self.totals = self._sums[0]
         """For each system, the mean time on the AoI curve and the probability of success."""
         self.success = self.totals[:, 1]
@@ -41,8 +46,7 @@ class ReducedMoments:
     def raw(self, order: int) -> Floats:
         with self._lock:
             if order >= len(self._sums):
-                # Asking for one order after another should not cross the freeze anew each time.
-                self._sums = self._sums + self._solve(max(order, 2 * len(self._sums) - 1))[2][len(self._sums) :]
+                self._sums = self._sums + self._solve_ahead(order)[len(self._sums) :]
         with np.errstate(over="ignore"):
             return self._sums[order] / self.totals * float(math.factorial(order))
 
@@ -50,9 +54,15 @@ class ReducedMoments:
         sums = self._solve(order, unit)[2]
         return sums[order] / sums[0]
 
-    def sojourns(self, batch: Batch, traffic: Traffic) -> tuple[Floats, Floats]:
+    def visits_and_chain(self, batch: Batch, traffic: Traffic) -> tuple[Floats, Floats]:
         """The mean number of sojourns that begin in each state, and the entries of the embedded chain."""
-        return self._visits, self._flows
+        return self._visits, self._chain
+
+    def _solve_ahead(self, order: int) -> list[Floats]:
+        """Asking for one order after another should not cross the freeze anew each time."""
+        with suppress(LimitError):
+            return self._solve(max(order, 2 * len(self._sums) - 1))[2]
+        return self._solve(order)[2]
 
     def _solve(self, order: int, unit: float = 1.0) -> tuple[Floats, Floats, list[Floats]]:
         """The entries of the embedded chain, the visits to its nodes, and both laws' sums of orders up to `order`."""
@@ -68,7 +78,7 @@ class ReducedMoments:
         begins: list[Floats] = []
 
         def convolve(matrices: Floats, j: int) -> Floats:
-            terms = [embedded.through_sojourn(x, matrices[j - m]) for m, x in enumerate(begins)]
+            terms = [embedded.through_sojourn(y, matrices[j - m]) for m, y in enumerate(begins)]
             return sum(terms[1:], terms[0])
 
         sums = []

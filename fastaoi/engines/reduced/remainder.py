@@ -50,20 +50,20 @@ class Outlook(NamedTuple):
 
 @helper
 def prepare(network: Network, own: Numbers, k: float, freeze: Freeze, outlook: Outlook) -> None:
-    table, forcing, starts = freeze.table, len(network.followers), len(network.starts)
+    table, forcing, forcings = freeze.functions, len(network.followers), len(network.frozen_nodes)
     ahead, beyond, last = outlook.ahead, outlook.beyond, table.filled[0] - 1
     for panel in range(last, -1, -1):
         for f in range(forcing + 1):
             store(ahead, (panel, f), full(0.0))
             if panel == last:
                 beyond[panel, f] = 0.0
-        for place in range(starts):
-            part = own.visits[network.starts[place]] * load(table.series, (panel, place))
+        for place in range(forcings):
+            part = own.visits[network.frozen_nodes[place]] * load(table.series, (panel, place))
             store(ahead, (panel, forcing), load(ahead, (panel, forcing)) + part)
         for flow in range(len(network.flow_sources)):
             follower, visits = network.flow_followers[flow], own.visits[network.flow_sources[flow]]
             if k < math.inf:
-                part = visits * load(table.series, (panel, starts + flow))
+                part = visits * load(table.series, (panel, forcings + flow))
                 store(ahead, (panel, follower), load(ahead, (panel, follower)) + part)
             elif panel == last:
                 beyond[panel, follower] += visits * freeze.chances[0, flow]

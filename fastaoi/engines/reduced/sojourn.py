@@ -5,13 +5,13 @@ With A the generator during a freeze and τ its length, the sojourn matrices of 
     end[j]  = E[τʲ/j! · exp(Aτ)]               where the freeze ends, and
     time[j] = E ∫ tʲ/j! · exp(At) dt, t < τ    the time spent on the way.
 
-Uniformizing at rate q, with P = I + A/q and N the number of jumps in a freeze (negative binomial, or Poisson for
+Uniformizing at rate q, with P = I + A/q and N the number of events in a freeze (negative binomial, or Poisson for
 k = inf), gives sums of non-negative terms:
 
     end[j]  = Σₙ C(n + j, j) · P(N = n + j) · Pⁿ / qʲ
     time[j] = Σₙ C(n + j, j) · P(N > n + j) · Pⁿ / qʲ⁺¹
 
-A freeze with too many jumps for that is joined from short pieces. Nothing is subtracted and no eigenvalue is used, so
+A freeze with too many events for that is joined from short pieces. Nothing is subtracted and no eigenvalue is used, so
 equal rates, a singular A and stiffness do no harm, and the cost does not grow with k.
 """
 
@@ -23,14 +23,14 @@ import numpy as np
 from fastaoi.arrays import Flags, Floats, Ints
 from fastaoi.engines.embedding import Embedding, Pattern
 from fastaoi.errors import LimitError
-from fastaoi.jit import bare_kernel, helper
-from fastaoi.jit.stopping import interruptibly
+from fastaoi.jit import bare_kernel, helper, tiny_helper
+from fastaoi.jit.stopping import interruptibly, new_flag
 
 END, TIME = 0, 1
 MAX_WORK = 2e11
 _MAX_BYTES = 2e9
 _LONG_CALL = 1e5
-_PIECE = 2.0  # mean jumps in a short piece
+_PIECE = 2.0  # mean events in a short piece
 _CUTOFF = 1e-18
 _FLUSH = 1e-150  # smaller probabilities are dropped before they become denormal, and slow
 
@@ -55,6 +55,7 @@ class Room(NamedTuple):
     """The matrices so far, by END or TIME, order and entry."""
     phase: Floats
     joined: Floats
+    stop: Flags
 
     @classmethod
     def empty(cls, embedded: Embedding, order: int) -> "Room":
@@ -62,8 +63,19 @@ class Room(NamedTuple):
         # Each further order adds at most a ninth to the length of a series.
         terms, states = int(longest * (1 + (order + 1) / 9)) + 2, np.empty((3, size), np.uint32)
         series = np.empty(terms), np.empty((terms, 2, order + 1))
-        matrices = np.empty((3, 2, order + 1, len(embedded.pattern.reach)))
-        return cls(longest, np.empty(size), np.zeros((2, size)), states[:2], states[2], *series, *matrices)
+        whole, phase, joined = np.empty((3, 2, order + 1, len(embedded.pattern.reach)))
+        return cls(
+            longest,
+            np.empty(size),
+            np.zeros((2, size)),
+            states[:2],
+            states[2],
+            *series,
+            whole,
+            phase,
+            joined,
+            new_flag(),
+        )
 
 
 def sojourns(
@@ -82,11 +94,11 @@ def sojourns(
             "Use a shorter freeze, fewer service phases, engine='sparse' with a finite k, or simulate."
         )
     out = np.zeros(shape)
-    arguments = (embedded.pattern, rates, exits, freeze, k, Room.empty(embedded, order), out)
+    given, room = (embedded.pattern, rates, exits, freeze, k), Room.empty(embedded, order)
     if is_large:
-        interruptibly(lambda _: _cross_each(*arguments))
+        interruptibly(lambda stop: _cross_each(*given, room._replace(stop=stop), out))
     else:
-        _cross_each(*arguments)
+        _cross_each(*given, room, out)
     return out[END], out[TIME]
 
 
@@ -120,21 +132,43 @@ def _cross_each(
 def cross(pattern: Pattern, rates: Floats, exits: Floats, freeze: float, k: float, room: Room) -> None:
     """Leave one system's matrices in `room.whole`, in the rows of the frozen nodes."""
     q = _fill_leaving(pattern, rates, exits, room.leaving)
-    jumps, phases, kill, doublings = q * freeze, k, 0.0, 0
-    in_pieces = _series_length(jumps, k, 0) > room.longest_series
-    if in_pieces and jumps <= k:
+    events, phases, clock, doublings = _choose_piece(q, freeze, k, room)
+    terms = _fill_weights(events, phases, q + clock, room.chances, room.weights)
+    # A later piece can begin in any frozen state.
+    _sum_series(pattern, pattern.frozen if doublings else pattern.nodes, rates, q + clock, clock, terms, room)
+    _double(pattern, exits, clock, doublings, room)
+    if clock:
+        _raise_phase(pattern, exits, clock, k, room)
+
+
+class _Piece(NamedTuple):
+    """The time that one series covers: a gamma time of some `phases`, in which so many `events` fall on average."""
+
+    events: float
+    phases: float
+    clock: float
+    """For a piece of one phase, the rate at which that phase ends and stops the chain. Otherwise 0."""
+    doublings: int
+
+
+@tiny_helper
+def _choose_piece(q: float, freeze: float, k: float, room: Room) -> _Piece:
+    events = q * freeze
+    if _series_length(events, k, 0) <= room.longest_series:
+        return _Piece(events, k, 0.0, 0)
+    if events <= k:
         # A gamma time is the sum of 2ⁿ equal gamma times.
-        doublings = math.frexp(jumps / _PIECE)[1]
-        jumps, phases = math.ldexp(jumps, -doublings), math.ldexp(k, -doublings)
-    elif in_pieces:
-        # Kill the chain at the clock's rate, and follow it until nothing is left: that is one phase.
-        jumps, phases, kill = _PIECE, math.inf, k / freeze
-        doublings = math.frexp((50 + 4 * room.whole.shape[1]) * (q + kill) / kill / _PIECE)[1]
-    terms = _fill_weights(jumps, phases, q + kill, room.chances, room.weights)
-    _sum_series(pattern, pattern.frozen if in_pieces else pattern.nodes, rates, q + kill, kill, terms, room)
-    _double(pattern, exits, kill, doublings, room)
-    if kill:
-        _raise_phase(pattern, exits, kill, k, room)
+        doublings = _doublings(events)
+        return _Piece(math.ldexp(events, -doublings), math.ldexp(k, -doublings), 0.0, doublings)
+    # Stop the chain at the clock's rate, and follow it until nothing is left: that is one phase.
+    clock, e_folds = k / freeze, 50 + 4 * room.whole.shape[1]  # higher orders weigh late times more
+    return _Piece(_PIECE, math.inf, clock, _doublings(e_folds * (q + clock) / clock))
+
+
+@tiny_helper
+def _doublings(events: float) -> int:
+    """How often a short piece must double to hold so many events."""
+    return max(math.frexp(events / _PIECE)[1], 0)
 
 
 @helper
@@ -152,9 +186,9 @@ def _fill_leaving(pattern: Pattern, rates: Floats, exits: Floats, leaving: Float
 
 
 @helper
-def _double(pattern: Pattern, exits: Floats, kill: float, doublings: int, room: Room) -> None:
+def _double(pattern: Pattern, exits: Floats, clock: float, doublings: int, room: Room) -> None:
     for _ in range(doublings):
-        _join(pattern, exits, kill, room.whole, room)
+        _join(pattern, exits, clock, room.whole, room)
 
 
 @helper
@@ -180,20 +214,20 @@ def _raise_phase(pattern: Pattern, exits: Floats, clock: float, k: float, room: 
 
 
 @helper
-def _series_length(jumps: float, phases: float, orders: int) -> float:
+def _series_length(events: float, phases: float, orders: int) -> float:
     """A number of terms past which N's tail is negligible."""
-    spread = 1 + jumps / phases
-    return jumps + (9 + orders) * math.sqrt(jumps * spread) + (42 + 3 * orders) * spread
+    spread = 1 + events / phases
+    return events + (9 + orders) * math.sqrt(events * spread) + (42 + 3 * orders) * spread
 
 
 @helper
-def _fill_weights(jumps: float, phases: float, q: float, chance: Floats, weights: Floats) -> int:
-    """Fill in the series' weights when N has the mean `jumps`, and return their number."""
+def _fill_weights(events: float, phases: float, q: float, chance: Floats, weights: Floats) -> int:
+    """Fill in the series' weights when N has the mean `events`, and return their number."""
     orders = weights.shape[2]
-    most = int(_series_length(jumps, phases, orders)) + 2
+    most = int(_series_length(events, phases, orders)) + 2
     # P(N = n + 1)/P(N = n) = (first + n·slope)/(n + 1). Start near the mode, so that nothing underflows.
-    first, slope = jumps / (1 + jumps / phases), jumps / (phases + jumps)
-    last = int(jumps)
+    first, slope = events / (1 + events / phases), events / (phases + events)
+    last = int(events)
     total = chance[last] = 1.0
     for n in range(last - 1, -1, -1):
         chance[n] = chance[n + 1] * (n + 1) / (first + n * slope)
@@ -221,14 +255,14 @@ def _fill_weights(jumps: float, phases: float, q: float, chance: Floats, weights
 
 
 @helper
-def _sum_series(pattern: Pattern, rows: Flags, rates: Floats, q: float, kill: float, terms: int, room: Room) -> None:
-    """Sum the series for A - kill·I into `whole`, for the frozen states among `rows`.
+def _sum_series(pattern: Pattern, rows: Flags, rates: Floats, q: float, clock: float, terms: int, room: Room) -> None:
+    """Sum the series for A - clock·I into `whole`, for the frozen states among `rows`.
 
     Only the states that hold mass are visited: in a long Erlang service, they are a narrow front.
     """
     whole, mass, holding, weights, step = room.whole, room.mass, room.holding, room.weights, 1 / q
     for row in range(len(rows)):
-        if not (rows[row] and pattern.frozen[row]):
+        if room.stop[0] or not (rows[row] and pattern.frozen[row]):
             continue
         for entry in range(pattern.reach_indptr[row], pattern.reach_indptr[row + 1]):
             room.entries[pattern.reach[entry]] = entry
@@ -248,7 +282,7 @@ def _sum_series(pattern: Pattern, rows: Flags, rates: Floats, q: float, kill: fl
                 for e in range(pattern.indptr[state], pattern.indptr[state + 1]):
                     if not pattern.thaws[e]:
                         held = _give(share * step * rates[e], pattern.targets[e], mass[new], holding[new], held)
-                held = _give(share * step * (q - kill - room.leaving[state]), state, mass[new], holding[new], held)
+                held = _give(share * step * (q - clock - room.leaving[state]), state, mass[new], holding[new], held)
 
 
 @helper
@@ -263,7 +297,7 @@ def _give(flow: float, state: int, mass: Floats, holding: Ints, held: int) -> in
 
 
 @helper
-def _join(pattern: Pattern, exits: Floats, kill: float, later: Floats, room: Room) -> None:
+def _join(pattern: Pattern, exits: Floats, clock: float, later: Floats, room: Room) -> None:
     """Extend `whole` by a `later` piece.
 
     end[j] becomes Σ end[m]·later.end[j - m], and time[j] gains Σ end[m]·later.time[j - m].
@@ -271,7 +305,7 @@ def _join(pattern: Pattern, exits: Floats, kill: float, later: Floats, room: Roo
     rows, columns = pattern.reach_indptr, pattern.reach
     whole, joined, sums = room.whole, room.joined, room.mass[0]
     for i in range(len(pattern.frozen)):
-        if not pattern.frozen[i]:
+        if room.stop[0] or not pattern.frozen[i]:
             continue
         for kind in (END, TIME):
             for j in range(whole.shape[1]):
@@ -286,7 +320,7 @@ def _join(pattern: Pattern, exits: Floats, kill: float, later: Floats, room: Roo
         # Restore the row's total probability, whose rounding error would otherwise double with each doubling.
         total = 0.0
         for entry in range(rows[i], rows[i + 1]):
-            total += joined[END, 0, entry] + joined[TIME, 0, entry] * (exits[columns[entry]] + kill)
+            total += joined[END, 0, entry] + joined[TIME, 0, entry] * (exits[columns[entry]] + clock)
         for entry in range(rows[i], rows[i + 1]):
             joined[END, 0, entry] /= total
     for kind in (END, TIME):

@@ -84,4 +84,4 @@ def _decayed(z: Lanes) -> Lanes:
     change = series * small
     for _ in range(_HALVINGS):
         change *= change + 2.0
-    return 0.0 - change
+    return 0.0 - change  # lanes have no unary minus

@@ -26,14 +26,14 @@ class Table(NamedTuple):
 
 
 @helper
-def append(table: Table, stop: float, pdf: Floats, below: float, above: float) -> None:
-    """Add the panel that ends at `stop`, with the pdf's series on it, and the cdf and the sf at its end."""
+def append(table: Table, end: float, pdf: Floats, below: float, above: float) -> None:
+    """Add the panel that ends at `end`, with the pdf's series on it, and the cdf and the sf at its end."""
     edges, series, filled = table.panels
     panel = filled[0]
     store(series, (panel, PDF), load(pdf, 0))
     store(series, (panel, _BEHIND), combine(pdf, MEAN_BEHIND))
     store(series, (panel, _AHEAD), combine(pdf, MEAN_AHEAD))
-    edges[panel + 1], table.below[panel + 1], table.above[panel + 1], filled[0] = stop, below, above, panel + 1
+    edges[panel + 1], table.below[panel + 1], table.above[panel + 1], filled[0] = end, below, above, panel + 1
 
 
 @helper

@@ -1,9 +1,10 @@
 """The uniformized sequence β·Pⁿ·c of a system's chain, without visiting the phases of its freezes.
 
-Let a be the servers' largest total rate, and uniformize at q = k + a, in mean freezes. In a freeze, a step advances the
-phase with probability p = k/q, and otherwise applies M = I + A/a. The two commute. So a freeze is left after k + j
-steps, through Mʲ·E, with the negative binomial probability C(k + j - 1, j)·pᵏ·(1 - p)ʲ: it is a delay line with a
-short filter. Write u[n] for Pⁿ·c at the nodes of `engines.network`. Its renewal equation becomes
+In mean freezes, the chain's largest total rate is q = k + a, where a covers the servers' rates in a freeze. Uniformize
+at q. In a freeze, a step then advances the phase with probability p = k/q, and otherwise applies M = I + A/a. The two
+commute. So a freeze is left after k + j steps, through Mʲ·E, with the negative binomial probability
+C(k + j - 1, j)·pᵏ·(1 - p)ʲ: it is a delay line with a short filter. Write u[n] for Pⁿ·c at the nodes of
+`engines.network`. Its renewal equation becomes
 
     in a freeze   u[n] = forcing[n] + Σⱼ taps[j]·u[n - k - j]
     in a stay     u[n + 1] = (1 - ν/q)·u[n] + B·u[n]/q
@@ -19,7 +20,7 @@ import numpy as np
 from fastaoi.arrays import Floats, Ints
 from fastaoi.engines.embedding import Pattern
 from fastaoi.engines.network import Network, Numbers, forcing_powers, kernel_powers
-from fastaoi.jit import helper
+from fastaoi.jit import helper, tiny_helper
 from fastaoi.jit.lanes import WIDTH, full, load, store, total
 
 _CUTOFF = 1e-24  # the share of a flow that its taps may leave out
@@ -36,28 +37,40 @@ class Line(NamedTuple):
     forcing: Floats
     """By frozen node and step. It is 0 from step k + taps on."""
     powers: Floats
-    """Mʲ·c by frozen node, and then the taps by flow."""
+    """Mʲ·c, by frozen node and j."""
+    taps: Floats
+    """By flow and j."""
     lengths: Ints
     """The number of taps of each flow, which is even."""
     chances: Floats
+    """Work space, by phase. `vectors` is by state, and `spare` holds one vector of lanes."""
     vectors: Floats
+    spare: Floats
     clock: Ints
     """The next STEP, its COLUMN in `values`, and the SPAN of steps that a freeze can last."""
 
     @classmethod
     def empty(cls, network: Network, states: int, k: int, taps: int) -> "Line":
         """Room for up to `k` phases and `taps` taps."""
-        starts, flows, span = len(network.starts), len(network.flow_edges), k + taps + WIDTH
-        values = np.zeros((len(network.states), 2 * span + _LEAST_SPARE))
-        series = np.empty((starts, span)), np.empty((starts + flows, taps)), np.empty(flows, np.uint32)
-        return cls(values, *series, np.empty(span), np.empty((3, states)), np.zeros(3, np.int64))
+        forcings, flows, span = len(network.frozen_nodes), len(network.flow_edges), k + taps + WIDTH
+        return cls(
+            values=np.zeros((len(network.states), 2 * span + _LEAST_SPARE)),
+            forcing=np.empty((forcings, span)),
+            powers=np.empty((forcings, taps)),
+            taps=np.empty((flows, taps)),
+            lengths=np.empty(flows, np.uint32),
+            chances=np.empty(span),
+            vectors=np.empty((3, states)),
+            spare=np.empty(WIDTH),
+            clock=np.zeros(3, np.int64),
+        )
 
 
 STEP, COLUMN, SPAN = range(3)
 
 
 def most_taps(a: Floats, k: Floats) -> Floats:
-    """A bound on the j at which the negative binomial law has become negligible."""
+    """The room to make for taps. It must bound `_count_taps`, since `restart` does not check that they fit."""
     spread = 1 + a / k
     return a + 12 * np.sqrt(a * spread) + 64 * spread
 
@@ -65,35 +78,43 @@ def most_taps(a: Floats, k: Floats) -> Floats:
 @helper
 def restart(pattern: Pattern, network: Network, own: Numbers, k: int, a: float, line: Line) -> None:
     """Set up the line for step 0. With no freeze, k is 0."""
-    starts, taps = len(network.starts), _count_taps(k, a) if k else 0
-    span = k + taps
-    forcing_powers(pattern, network, own, a, taps, line.vectors, line.powers)
-    kernel_powers(pattern, network, own, a, taps, line.vectors, line.powers[starts:])
-    for start in range(starts):
-        for n in range(span + WIDTH):
-            line.forcing[start, n] = 0.0
-
-    # chances[i] is the probability of having advanced i phases, and applied M j times, after i + j steps.
-    chances, log_advance = line.chances, -math.log1p(a / k) if k else 0.0
-    for i in range(k + WIDTH):
-        chances[i] = math.exp(i * log_advance) if i < k else 0.0
-    places = load(_PLACES, 0)
-    for j in range(taps):
-        for flow in range(len(line.lengths)):
-            line.powers[starts + flow, j] *= chances[k - 1] * k / (k + a)
-        for i in range(0, k, WIDTH):
-            chance = load(chances, i)
-            for start in range(starts):
-                store(line.forcing, (start, i + j), load(line.forcing, (start, i + j)) + chance * line.powers[start, j])
-            store(chances, i, chance * (places + (i + j + 1.0)) * (a / (k + a) / (j + 1)))
+    taps = _count_taps(k, a) if k else 0
+    _fill_taps_and_forcing(pattern, network, own, k, a, taps, line)
     for flow in range(len(line.lengths)):
-        line.lengths[flow] = _trimmed(line.powers[starts + flow, :taps])
-
+        line.lengths[flow] = _trimmed(line.taps[flow, :taps])
+    span = k + taps
     for node in range(len(network.states)):
         for column in range(span):
             line.values[node, column] = 0.0
         line.values[node, span] = own.rewards[network.states[node]]
     line.clock[STEP], line.clock[COLUMN], line.clock[SPAN] = 0, span, span
+
+
+@tiny_helper
+def _fill_taps_and_forcing(
+    pattern: Pattern, network: Network, own: Numbers, k: int, a: float, taps: int, line: Line
+) -> None:
+    """Weigh Mʲ·E and Mʲ·c by the chance of j steps of the servers."""
+    forcing_powers(pattern, network, own, a, taps, line.vectors, line.powers)
+    kernel_powers(pattern, network, own, a, taps, line.vectors, line.taps)
+    forcing = line.forcing
+    for place in range(len(forcing)):
+        for n in range(k + taps + WIDTH):
+            forcing[place, n] = 0.0
+
+    # chances[i] is the probability of having advanced i phases, and applied M j times, after i + j steps.
+    chances, log_advance = line.chances, -math.log1p(a / k) if k else 0.0
+    for i in range(k + WIDTH):
+        chances[i] = math.exp(i * log_advance) if i < k else 0.0
+    lanes = load(_PLACES, 0)
+    for j in range(taps):
+        for flow in range(len(line.taps)):
+            line.taps[flow, j] *= chances[k - 1] * k / (k + a)
+        for i in range(0, k, WIDTH):
+            chance = load(chances, i)
+            for place in range(len(forcing)):
+                store(forcing, (place, i + j), load(forcing, (place, i + j)) + chance * line.powers[place, j])
+            store(chances, i, chance * (lanes + (i + j + 1.0)) * (a / (k + a) / (j + 1)))
 
 
 @helper
@@ -136,22 +157,22 @@ def advance(network: Network, own: Numbers, k: int, q: float, line: Line, out: F
         for node in range(len(values)):
             if own.initial[node]:
                 density += own.initial[node] * load(values, (node, column))
-        store(line.chances, 0, density * (1 / q))
+        store(line.spare, 0, density * (1 / q))
         for lane in range(count):
-            out[done + lane] = line.chances[lane]
+            out[done + lane] = line.spare[lane]
         line.clock[STEP], line.clock[COLUMN], done = line.clock[STEP] + count, column + count, done + count
 
 
 @helper
 def _leave_freezes(network: Network, k: int, line: Line) -> None:
     """Fill in the frozen nodes at the next steps."""
-    values, step, column, starts = line.values, line.clock[STEP], line.clock[COLUMN], len(network.starts)
-    for start in range(starts):
-        node = network.starts[start]
+    values, step, column, forcings = line.values, line.clock[STEP], line.clock[COLUMN], len(network.frozen_nodes)
+    for place in range(forcings):
+        node = network.frozen_nodes[place]
         # Two sums, since each multiply-add must wait for the one before.
-        even, odd = load(line.forcing, (start, step)) if step < line.clock[SPAN] else full(0.0), full(0.0)
+        even, odd = load(line.forcing, (place, step)) if step < line.clock[SPAN] else full(0.0), full(0.0)
         for flow in range(network.first_flow[node], network.first_flow[node + 1]):
-            target, taps = network.targets[network.flow_edges[flow]], line.powers[starts + flow]
+            target, taps = network.targets[network.flow_edges[flow]], line.taps[flow]
             for j in range(0, line.lengths[flow], 2):
                 even += taps[j] * load(values, (target, column - k - j))
                 odd += taps[j + 1] * load(values, (target, column - k - j - 1))
@@ -161,7 +182,7 @@ def _leave_freezes(network: Network, k: int, line: Line) -> None:
 @helper
 def _step_stays(network: Network, own: Numbers, q: float, line: Line, column: int, count: int) -> None:
     """Carry the stays `count` steps on from `column`, from the last to the first."""
-    values, inflows = line.values, line.chances
+    values, inflows = line.values, line.spare
     for place in range(len(network.stays) - 1, -1, -1):
         node = network.stays[place]
         inflow = full(0.0)
@@ -186,19 +207,19 @@ def _shift(values: Floats, first: int, count: int) -> None:
 @helper
 def remainder(network: Network, own: Numbers, k: int, q: float, line: Line) -> float:
     """The sum of β·u/q over all steps to come, from the visits, as in `reduced.remainder`."""
-    values, step, column, starts = line.values, line.clock[STEP], line.clock[COLUMN], len(network.starts)
+    values, step, column, forcings = line.values, line.clock[STEP], line.clock[COLUMN], len(network.frozen_nodes)
     in_stays = in_freezes = 0.0
     for node in network.stays:
         in_stays += own.visits[node] * values[node, column] / own.leaving[network.states[node]]
-    for start in range(starts):
-        in_freezes += own.visits[network.starts[start]] * _sum(line.forcing[start, step : line.clock[SPAN]])
+    for place in range(forcings):
+        in_freezes += own.visits[network.frozen_nodes[place]] * _sum(line.forcing[place, step : line.clock[SPAN]])
     latest = line.vectors[0]
     for place, node in enumerate(network.followers):
         latest[place] = _sum(values[node, column - k : column])
     for flow in range(len(line.lengths)):
         target, window, through = network.targets[network.flow_edges[flow]], latest[network.flow_followers[flow]], 0.0
         for j in range(line.lengths[flow]):
-            through += line.powers[starts + flow, j] * window
+            through += line.taps[flow, j] * window
             window += values[target, column - k - j - 1]
         in_freezes += own.visits[network.flow_sources[flow]] * through
     return in_stays + in_freezes / q

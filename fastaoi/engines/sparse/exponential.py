@@ -60,9 +60,8 @@ class Exponential:
                     # The columns of Sᵀ are rows of S, so the 1-norm is at most twice the number of jumps.
                     now, mass = until, expm_multiply(self._transposed * (until - now), mass)
                     self._save(now, mass)
-                self._known[age] = np.array([dot(rows, mass[None]) for rows in (chain.rewards, chain.tails)]) * (
-                    now == age
-                )
+                values = np.array([dot(rows, mass[None]) for rows in (chain.rewards, chain.tails)])
+                self._known[age] = values if now == age else np.zeros_like(values)  # the mass ended sooner
                 advance(1)
 
     def _save(self, now: float, mass: Floats) -> None:

@@ -18,7 +18,7 @@ from fastaoi.errors import LimitError
 from fastaoi.jit import bare_kernel, helper
 from fastaoi.jit.lanes import WIDTH
 from fastaoi.jit.stopping import interruptibly
-from fastaoi.solution.protocols import AGREEMENT, ISF, NEGLIGIBLE, SF, Questions
+from fastaoi.solution.protocols import AGREEMENT, ASK_ISF, ASK_SF, NEGLIGIBLE, SF, Questions
 from fastaoi.solution.quantiles import MAX_STEPS as MAX_SEARCH_STEPS
 from fastaoi.solution.quantiles import refine
 
@@ -41,7 +41,7 @@ class Clocks(NamedTuple):
     longest_slice: Ints
 
 
-class Sequence(NamedTuple):
+class Terms(NamedTuple):
     terms: Floats
     """The MASS of each step, and the mass BELOW and ABOVE it."""
     sums: Floats
@@ -50,7 +50,7 @@ class Sequence(NamedTuple):
     """One element."""
 
     @classmethod
-    def empty(cls, steps: float) -> "Sequence":
+    def empty(cls, steps: float) -> "Terms":
         return cls(np.empty((3, int(steps))), np.zeros(1), np.full(1, _RUNNING))
 
 
@@ -61,7 +61,7 @@ def solves(equations: Equations) -> Flags:
     with np.errstate(invalid="ignore"):
         taps = _taps(equations)
         floats = (3 * len(network.states)) * (k + taps + 100) + len(network.flow_edges) * taps
-        return ((k == 0) | (a <= _LONGEST_FREEZE)) & (8 * floats <= _MAX_BYTES)
+        return (k < math.inf) & ((k == 0) | (a <= _LONGEST_FREEZE)) & (8 * floats <= _MAX_BYTES)
 
 
 def seconds_per_step(equations: Equations) -> Floats:
@@ -85,7 +85,7 @@ def answer(equations: Equations, law: int, questions: Questions, points: Ints) -
     steps, left = 4 * steps_to(equations, 4 * equations.means[:, law])[points].max(), points
     # A point that fills the room for its steps starts anew with more.
     while left.size:
-        sequence = Sequence.empty(min(steps, most[left].max()))
+        sequence = Terms.empty(min(steps, most[left].max()))
         given = equations.embedding.pattern, equations.network, numbers, clocks, most, left, asked
         weights, mixed = poisson.room_for_weights(sequence.terms.shape[1]), np.empty(3)
         interruptibly(partial(_answer_each, *given, line, sequence, weights, mixed, answers, outcomes))
@@ -99,12 +99,12 @@ class LineSteps:
     def __init__(self, equations: Equations) -> None:
         self._equations, self._clocks = equations, _clocks(equations)
         self.rate = float((self._clocks.k[0] + self._clocks.a[0]) / equations.unit[0])
-        self._runs: dict[int, tuple[Line, Sequence]] = {}
+        self._runs: dict[int, tuple[Line, Terms]] = {}
 
     def terms(self, law: int, steps: float) -> tuple[Floats, int]:
         equations = self._equations
         if law not in self._runs:
-            self._runs[law] = _room(equations, np.array([0])), Sequence.empty(0)
+            self._runs[law] = _room(equations, np.array([0])), Terms.empty(0)
         line, sequence = self._runs[law]
         if line.clock[STEP] <= steps and sequence.outcome[0] == _RUNNING:
             check_steps(steps, _most_steps(equations)[0], USE_REDUCED)
@@ -123,14 +123,14 @@ class LineSteps:
             )
         return sequence.terms, int(line.clock[STEP])
 
-    def _with_room(self, law: int, steps: float) -> Sequence:
+    def _with_room(self, law: int, steps: float) -> Terms:
         line, sequence = self._runs[law]
         needed, done = (
             steps + 2 + _slice_length(int(steps), self._clocks.k[0], self._clocks.longest_slice[0]),
             line.clock[STEP],
         )
         if sequence.terms.shape[1] < needed:
-            larger = Sequence.empty(max(needed, 1.5 * done))._replace(sums=sequence.sums)
+            larger = Terms.empty(max(needed, 1.5 * done))._replace(sums=sequence.sums)
             larger.terms[:, :done] = sequence.terms[:, :done]
             self._runs[law] = line, larger
         return self._runs[law][1]
@@ -162,15 +162,28 @@ def _room(equations: Equations, points: Ints) -> Line:
     return Line.empty(equations.network, len(equations.embedding.pattern.frozen), int(k), int(taps))
 
 
+class _Run(NamedTuple):
+    """One system's line, with all that it takes to carry it on."""
+
+    network: Network
+    own: Numbers
+    k: int
+    q: float
+    longest_slice: int
+    most_steps: float
+    line: Line
+    sequence: Terms
+
+
 @bare_kernel
 def _extend_one(
-    pattern: Pattern, network: Network, numbers: Numbers, clocks: Clocks, steps: float, line: Line, sequence: Sequence
+    pattern: Pattern, network: Network, numbers: Numbers, clocks: Clocks, steps: float, line: Line, sequence: Terms
 ) -> None:
-    own = row(numbers, 0)
+    own, k, a = row(numbers, 0), clocks.k[0], clocks.a[0]
     if line.clock[STEP] == 0:
-        delay_line.restart(pattern, network, own, clocks.k[0], clocks.a[0], line)
+        delay_line.restart(pattern, network, own, k, a, line)
     while line.clock[STEP] <= steps and sequence.outcome[0] == _RUNNING:
-        _add_slice(network, own, clocks, 0, math.inf, line, sequence)
+        _add_slice(_Run(network, own, k, k + a, clocks.longest_slice[0], math.inf, line, sequence))
 
 
 @bare_kernel
@@ -183,7 +196,7 @@ def _answer_each(
     points: Ints,
     questions: Questions,
     line: Line,
-    sequence: Sequence,
+    sequence: Terms,
     weights: Floats,
     mixed: Floats,
     answers: Floats,
@@ -191,48 +204,64 @@ def _answer_each(
     stop: Flags,
 ) -> None:
     for point in points:
-        own, q = row(numbers, point), clocks.k[point] + clocks.a[point]
-        delay_line.restart(pattern, network, own, clocks.k[point], clocks.a[point], line)
+        own, k, a = row(numbers, point), clocks.k[point], clocks.a[point]
+        delay_line.restart(pattern, network, own, k, a, line)
         sequence.sums[0], sequence.outcome[0] = 0.0, _RUNNING
+        run = _Run(network, own, k, k + a, clocks.longest_slice[point], most_steps[point], line, sequence)
         for question, kind in enumerate(questions.kinds):
             target = questions.targets[point, question]
-            # A quantile's search starts at the step where the sequence itself crosses the tail.
-            x, low, high, search = target if kind == SF else math.nan, 0.0, math.inf, 0
-            while search < MAX_SEARCH_STEPS and not stop[0]:
-                done = line.clock[STEP]
-                if math.isnan(x):
-                    x = _crossing(sequence.terms, done, kind, target) / q
-                if not poisson.last_term(q * x) < done and not (sequence.outcome[0] == _ENDED and x >= 0):
-                    if sequence.outcome[0] != _RUNNING:
-                        break
-                    _add_slice(network, own, clocks, point, most_steps[point], line, sequence)
-                    continue
-                poisson.mix(sequence.terms, done, q * x, weights, mixed)
-                value = (mixed[ABOVE] if kind in (SF, ISF) else mixed[BELOW]) / (mixed[BELOW] + mixed[ABOVE])
-                if kind == SF:
-                    answers[point, question] = value
-                    break
-                following, low, high = refine(x, low, high, q * mixed[MASS], value, target, kind == ISF, search)
-                if following == x:
-                    answers[point, question] = x
-                    break
-                x, search = following, search + 1
+            if kind == ASK_SF:
+                answers[point, question] = _read(run, target, weights, mixed, stop)[SF]
+            else:
+                answers[point, question] = _quantile(run, target, kind == ASK_ISF, weights, mixed, stop)
         outcomes[point] = sequence.outcome[0]
         if stop[0]:
             return
 
 
 @helper
-def _crossing(terms: Floats, count: int, kind: int, tail: float) -> float:
-    """The first step past the quantile, or nan if the sequence has not come so far."""
+def _read(run: _Run, x: float, weights: Floats, mixed: Floats, stop: Flags) -> tuple[float, float, float]:
+    """The pdf, cdf and sf at x. They are nan if the sequence cannot be carried so far."""
+    while run.line.clock[STEP] <= poisson.last_term(run.q * x) and run.sequence.outcome[0] != _ENDED:
+        if stop[0] or run.sequence.outcome[0] != _RUNNING:
+            return math.nan, math.nan, math.nan
+        _add_slice(run)
+    poisson.mix(run.sequence.terms, run.line.clock[STEP], run.q * x, weights, mixed)
+    whole = mixed[BELOW] + mixed[ABOVE]
+    return run.q * mixed[MASS], mixed[BELOW] / whole, mixed[ABOVE] / whole
+
+
+@helper
+def _quantile(run: _Run, tail: float, upper: bool, weights: Floats, mixed: Floats, stop: Flags) -> float:
+    """The search starts at the step where the sequence itself crosses the tail. It gives nan if it cannot end."""
+    while _crossing(run.sequence.terms, run.line.clock[STEP], tail, upper) == run.line.clock[STEP]:
+        if stop[0] or run.sequence.outcome[0] != _RUNNING:
+            return math.nan
+        _add_slice(run)
+    x, low, high = _crossing(run.sequence.terms, run.line.clock[STEP], tail, upper) / run.q, 0.0, math.inf
+    for step in range(MAX_SEARCH_STEPS):
+        pdf, cdf, sf = _read(run, x, weights, mixed, stop)
+        if math.isnan(sf):
+            break
+        following, low, high = refine(x, low, high, pdf, sf if upper else cdf, tail, upper, step)
+        if following == x:
+            return x
+        x = following
+    return math.nan
+
+
+@helper
+def _crossing(terms: Floats, count: int, tail: float, upper: bool) -> int:
+    """The first step past the quantile, or `count` if the sequence has not come so far."""
     low, high = 0, count
     while low < high:
         middle = (low + high) // 2
-        if terms[ABOVE, middle] < tail if kind == ISF else terms[BELOW, middle] > tail:
+        is_past = terms[ABOVE, middle] < tail if upper else terms[BELOW, middle] > tail
+        if is_past:
             high = middle
         else:
             low = middle + 1
-    return float(low) if low < count else math.nan
+    return low
 
 
 @helper
@@ -242,16 +271,15 @@ def _slice_length(done: int, k: int, longest: int) -> int:
 
 
 @helper
-def _add_slice(
-    network: Network, own: Numbers, clocks: Clocks, point: int, most_steps: float, line: Line, sequence: Sequence
-) -> None:
+def _add_slice(run: _Run) -> None:
     """Add some steps. Their sums run from the left for the cdf, and from the remainder on the right for the sf."""
-    terms, k, first = sequence.terms, clocks.k[point], line.clock[STEP]
-    q, stop = k + clocks.a[point], first + _slice_length(first, k, clocks.longest_slice[point])
-    if stop > min(most_steps, terms.shape[1]):
+    network, own, k, q, longest_slice, most_steps, line, sequence = run
+    terms, first = sequence.terms, line.clock[STEP]
+    end = first + _slice_length(first, k, longest_slice)
+    if end > min(most_steps, terms.shape[1]):
         sequence.outcome[0] = _FULL
         return
-    masses, below, above = terms[MASS, first:stop], terms[BELOW, first:stop], terms[ABOVE, first:stop]
+    masses, below, above = terms[MASS, first:end], terms[BELOW, first:end], terms[ABOVE, first:end]
     delay_line.advance(network, own, k, q, line, masses)
     before, after = sequence.sums[0], delay_line.remainder(network, own, k, q, line)
     from_left, from_right, last = 0.0, 0.0, len(masses) - 1

@@ -49,7 +49,7 @@ class SparseMoments:
                 self._state = time, grown, [*ratios, grown / (rewards * scale)]
             return self._state[2][:order]
 
-    def sojourns(self, batch: Batch, traffic: Traffic) -> tuple[Floats, Floats]:
+    def visits_and_chain(self, batch: Batch, traffic: Traffic) -> tuple[Floats, Floats]:
         """For the chains of a batch: the mean number of sojourns that begin in each state of the skeleton.
 
         The embedded chain is left as zeros, since only k = inf needs it.

@@ -94,6 +94,7 @@ def _step_run(indices: Ints, values: Floats, e: int, stop: int, old: Floats, new
     if stop == e:
         new[:] = 0.0
     for first in range(e, stop, 3):
+        # Three entries at a time. One that lies past the row's end is a repeat with the weight 0.
         second, third = min(first + 1, stop - 1), min(first + 2, stop - 1)
         a, b, c = values[first], values[second] * (second - first), values[third] * (third - second)
         u, v, w = old[indices[first] :], old[indices[second] :], old[indices[third] :]

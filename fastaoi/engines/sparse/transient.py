@@ -20,6 +20,7 @@ MAX_WORK = 1e12
 """Steps times non-zeros: some minutes."""
 
 CDF_AGREEMENT = 1e-9
+"""The contract itself. A closer check would fail, since MAX_STEPS roundings can add up to half of it."""
 
 _SLICE = 5e7  # multiply-adds between checks for Ctrl-C and for the end of the mass
 
@@ -48,7 +49,8 @@ class Transient:
 
     def check_work(self, steps: float, cost: float = 1) -> None:
         """Refuse so many steps, each of which costs `cost` steps of uniformization."""
-        check_steps(steps, min(MAX_STEPS, MAX_WORK / (cost * (self.entries + 1000 * (cost > 1)))), self._cure)
+        overhead = 1000 if cost > 1 else 0  # in entries: the costlier steps are taken from Python
+        check_steps(steps, min(MAX_STEPS, MAX_WORK / (cost * (self.entries + overhead))), self._cure)
 
     def check_total(self, totals: Floats) -> None:
         """cdf + sf must be 1. The sf rests on the tails, which come from the moments' factors."""

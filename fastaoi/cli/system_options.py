@@ -1,0 +1,159 @@
+"""The options that describe a system, and the system that they give."""
+
+import functools
+import math
+from collections.abc import Callable, Collection
+from dataclasses import replace
+from typing import Any
+
+import click
+
+from fastaoi.cli.links import FittedLink, fit_links
+from fastaoi.cli.options import FILE, NUMBER, NUMBERS
+from fastaoi.latencies import DEFAULT_ORDER
+from fastaoi.model.parameter_table import PARAMETERS, Form, Parameter
+from fastaoi.model.parameters import NO_FREEZE, check_value, split_name, with_parameters
+from fastaoi.model.system import POLICIES, System
+
+
+def _settings(parameter: Parameter) -> dict[str, Any]:
+    if parameter.form == Form.FLAG:
+        return {"default": None, "help": parameter.help}
+    if parameter.form == Form.WORD:
+        return {"metavar": "NAME", "help": parameter.help}
+    return {"type": NUMBERS if parameter.among else NUMBER, "help": parameter.help}
+
+
+_SYSTEM_OPTIONS: dict[str, tuple[str, dict[str, Any]]] = {
+    **{kind: (parameter.option, _settings(parameter)) for kind, parameter in PARAMETERS.items()},
+    "file": ("--system", {"type": FILE, "metavar": "FILE", "help": "A TOML file, in place of the servers' options."}),
+    "latencies": (
+        "--latencies",
+        {
+            "type": FILE,
+            "metavar": "FILE",
+            "multiple": True,
+            "help": "In place of --mu, once for each server: a list, a table or a ping log to fit it to.",
+        },
+    ),
+    "columns": (
+        "--latency-column",
+        {"metavar": "NAME", "multiple": True, "help": "The column of latencies, once for all files or once for each."},
+    ),
+    "fit_order": (
+        "--fit-order",
+        {"type": NUMBER, "help": f"The most phases of a fitted server. Default: {DEFAULT_ORDER}."},
+    ),
+}
+
+
+class SystemOptions(dict[str, Any]):
+    """The system options that were given."""
+
+    @functools.cached_property
+    def links(self) -> list[FittedLink]:
+        """A server for each file of latencies."""
+        if "latencies" not in self:
+            return []
+        order = self.get("fit_order", DEFAULT_ORDER)
+        return fit_links(self["latencies"], self.get("columns", ()), order, "loss" in self)
+
+    def build(self, swept: Collection[str] = (), chooses_freeze: bool = False) -> System:
+        """Other options override a file's settings. Rates and shares that are all `swept` need no option."""
+        freezes = chooses_freeze or "freeze" in swept or "freeze_rate" in swept
+        if freezes and "policy" in self:
+            check_value("policy", self["policy"])
+            if not POLICIES[self["policy"]][0]:
+                raise click.UsageError(f"the policy {self['policy']!r} has no freeze to vary. Choose one that has.")
+        # A policy that needs a freeze is given a stand-in for the one to come.
+        stand_in = (
+            {"freeze": 1.0} if freezes and "policy" in self and not self.keys() & {"freeze", "freeze_rate"} else {}
+        )
+        system = self._build(swept, stand_in)
+        self._caution(system, swept, freezes, chooses_freeze)
+        return system
+
+    def _caution(self, system: System, swept: Collection[str], freezes: bool, chooses_freeze: bool) -> None:
+        unused = [
+            f"{_SYSTEM_OPTIONS[name][0].partition('/')[0]} is ignored, since the points give it."
+            for name in self
+            if name in swept
+        ]
+        if self.keys() & {"freeze", "freeze_rate"}:
+            if chooses_freeze:
+                unused.append("The given freeze is ignored: this command chooses it.")
+            elif "policy" in self and not system.freeze and self.get("freeze") != 0:
+                unused.append(f"The given freeze is ignored: the policy {system.policy!r} has none.")
+        if system.k < math.inf and not system.freeze and not freezes and "k" not in swept:
+            unused.append(NO_FREEZE)
+        for message in unused:
+            click.echo(message, err=True)
+
+    def _build(self, swept: Collection[str], stand_in: dict[str, float]) -> System:
+        if "freeze" in self and "freeze_rate" in self:
+            raise click.UsageError("both --freeze and --freeze-rate are given. Keep one: the rate is 1/freeze.")
+        lists = {kind: values for kind, values in self.items() if kind in PARAMETERS and PARAMETERS[kind].among}
+        base = self._base({kind: lists[kind] for kind in lists if PARAMETERS[kind].among == "servers"}, swept)
+        # Either list of sources replaces the file's, of whichever kind.
+        sources: dict[str, Any] = {"arrivals": lists.get("arrival"), "shares": lists.get("share")}
+        if not any(sources.values()) and not (base.arrivals or base.shares):
+            sources = {"arrivals": _placeholders("arrival", swept), "shares": _placeholders("share", swept)}
+        if any(sources.values()):
+            base = replace(base, buffer=self.get("buffer", base.buffer), **sources)
+        named = {f"{kind}{place}": value for kind, values in lists.items() for place, value in enumerate(values, 1)}
+        single = {name: value for name, value in self.items() if name in PARAMETERS and name not in lists}
+        return with_parameters(base, stand_in | named | single)
+
+    def _base(self, lists: dict[str, list[float]], swept: Collection[str]) -> System:
+        """The file's system, or fitted servers, or as many plain ones as there are rates."""
+        for origin, clashing in (("file", ["latencies", *lists]), ("latencies", ["mu", "order", "scv"])):
+            if origin in self and (others := [name for name in clashing if name in self]):
+                raise click.UsageError(
+                    f"both {_SYSTEM_OPTIONS[origin][0]} and {_SYSTEM_OPTIONS[others[0]][0]} are given. Keep one."
+                )
+        if "latencies" not in self and (needless := [name for name in ("columns", "fit_order") if name in self]):
+            raise click.UsageError(f"{_SYSTEM_OPTIONS[needless[0]][0]} needs --latencies. Add that, or leave it out.")
+        if "file" in self:
+            from fastaoi.files.systems import read_system
+
+            return read_system(self["file"])
+        count = len(self.get("latencies") or self.get("mu") or _placeholders("mu", swept) or ())
+        if not count:
+            raise click.UsageError(
+                "the servers are missing. Give their rates, as in --mu 0.5,0.1, or --system FILE, or --latencies FILE."
+            )
+        for kind, values in lists.items():
+            if len(values) != count:
+                raise click.UsageError(
+                    f"{PARAMETERS[kind].option} has {len(values)} values, but there are {count} servers. "
+                    "Give one for each."
+                )
+        if "latencies" not in self:
+            return System([1.0] * count)
+        return System([link.server for link in self.links])
+
+
+def _placeholders(kind: str, swept: Collection[str]) -> list[float] | None:
+    """Stand-ins for the rates or shares of one kind, if the points give them all."""
+    names = {name for name in swept if split_name(name)[0] == kind}
+    missing = [f"{kind}{place}" for place in range(1, len(names) + 1) if f"{kind}{place}" not in names]
+    if missing:
+        raise click.UsageError(
+            f"{missing[0]} is not among the points. Add it, or give them all, as in {PARAMETERS[kind].option} 1,0.5."
+        )
+    return [1.0] * len(names) or None
+
+
+def system_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Add the system's options. The command gets them as its first argument."""
+
+    @functools.wraps(command)
+    def wrapped(**options: Any) -> Any:
+        given = {name: options.pop(name) for name in _SYSTEM_OPTIONS}
+        return command(
+            SystemOptions({name: value for name, value in given.items() if value not in (None, ())}), **options
+        )
+
+    for name, (flag, settings) in reversed(_SYSTEM_OPTIONS.items()):
+        click.option(flag, name, **settings)(wrapped)
+    return wrapped

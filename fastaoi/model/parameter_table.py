@@ -1,0 +1,216 @@
+"""The one table of a system's parameters, which sweeps, files, options and plots all read."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import Any
+
+from fastaoi.model import asking, checks
+from fastaoi.model.dispatch import BUILT_IN, DEFAULT
+from fastaoi.model.service import fit_service
+from fastaoi.model.system import POLICIES, System
+
+
+class Form(Enum):
+    """What a value is."""
+
+    REAL = auto()
+    WHOLE = auto()
+    FLAG = auto()
+    WORD = auto()
+
+    @property
+    def dtype(self) -> type:
+        """Of a column of values. Whole numbers are floats too, since k can be inf."""
+        return {Form.FLAG: bool, Form.WORD: object}.get(self, float)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Parameter:
+    kind: str
+    check: Callable[[str, Any], Any]
+    form: Form
+    option: str
+    help: str
+    words: str
+    """For the label of an axis. {} stands for the number of the server or the source."""
+    among: str | None = None
+    """The field of `System` that lists the servers or sources that each have one."""
+    changes_states: bool
+    """Whether it can change which states there are, other than by being 0. Points that differ in it share no batch."""
+    version: int
+    """The first version of the stored formats that knows it. A file that states it is written in that version."""
+    is_stated: Callable[[System], bool]
+    """Whether a description of a system states it. What the paper's model lacks is left out at its default."""
+
+
+def _check_scv(name: str, value: Any) -> float:
+    fit_service(value)
+    return checks.number(name, value)
+
+
+def _check_policy(name: str, value: Any) -> str:
+    return str(checks.choice(name, value, list(POLICIES)))
+
+
+def _always(system: System) -> bool:
+    return True
+
+
+def _never(system: System) -> bool:
+    """For another spelling of a parameter that is stated."""
+    return False
+
+
+_TABLE = [
+    Parameter(
+        kind="mu",
+        check=checks.rate,
+        form=Form.REAL,
+        option="--mu",
+        help="The service rate of each server.",
+        words="service rate $\\mu_{{{}}}$",
+        among="servers",
+        changes_states=False,
+        version=1,
+        is_stated=_always,
+    ),
+    Parameter(
+        kind="loss",
+        check=checks.loss,
+        form=Form.REAL,
+        option="--loss",
+        help="The loss probability of each server. Default: 0.",
+        words="loss of server {}",
+        among="servers",
+        changes_states=True,
+        version=1,
+        is_stated=lambda system: any(server.loss for server in system.servers),
+    ),
+    Parameter(
+        kind="order",
+        check=checks.count,
+        form=Form.WHOLE,
+        option="--service-order",
+        help="The Erlang order of each service time. Default: 1.",
+        words="service order of server {}",
+        among="servers",
+        changes_states=True,
+        version=1,
+        is_stated=lambda system: any(server.service.order > 1 for server in system.servers),
+    ),
+    Parameter(
+        kind="scv",
+        check=_check_scv,
+        form=Form.REAL,
+        option="--scv",
+        help="The squared coefficient of variation of each service time, in place of its order.",
+        words="scv of server {}",
+        among="servers",
+        changes_states=True,
+        version=2,
+        is_stated=_never,
+    ),
+    Parameter(
+        kind="freeze",
+        check=checks.freeze,
+        form=Form.REAL,
+        option="--freeze",
+        help="The mean freeze after each send. Default: 0, none.",
+        words="mean freeze",
+        changes_states=False,
+        version=1,
+        is_stated=_always,
+    ),
+    Parameter(
+        kind="freeze_rate",
+        check=checks.freeze_rate,
+        form=Form.REAL,
+        option="--freeze-rate",
+        help="The paper's λ = 1/freeze, in place of --freeze.",
+        words="freeze rate $\\lambda$",
+        changes_states=False,
+        version=1,
+        is_stated=_never,
+    ),
+    Parameter(
+        kind="k",
+        check=checks.erlang_order,
+        form=Form.WHOLE,
+        option="--k",
+        help="The Erlang order of the freeze. Default: inf, deterministic.",
+        words="Erlang order $k$",
+        changes_states=False,
+        version=1,
+        is_stated=_always,
+    ),
+    Parameter(
+        kind="preempt",
+        check=checks.flag,
+        form=Form.FLAG,
+        option="--preempt/--no-preempt",
+        help="Drop obsolete packets at once. Default: on.",
+        words="preemption",
+        changes_states=True,
+        version=1,
+        is_stated=_always,
+    ),
+    Parameter(
+        kind="policy",
+        check=_check_policy,
+        form=Form.WORD,
+        option="--policy",
+        help=f"One of {', '.join(map(repr, POLICIES))}. It sets preemption, and may turn the freeze off.",
+        words="policy",
+        changes_states=True,
+        version=2,
+        is_stated=_never,
+    ),
+    Parameter(
+        kind="dispatch",
+        check=asking.check_name,
+        form=Form.WORD,
+        option="--dispatch",
+        help=f"Where a packet is sent: {', '.join(BUILT_IN)}. Default: {DEFAULT}.",
+        words="dispatch rule",
+        changes_states=True,
+        version=2,
+        is_stated=lambda system: system.dispatch != DEFAULT,
+    ),
+    Parameter(
+        kind="arrival",
+        check=checks.arrival_rate,
+        form=Form.REAL,
+        option="--arrivals",
+        help="The Poisson rate of each source. Default: one source, at will.",
+        words="arrival rate of source {}",
+        among="arrivals",
+        changes_states=False,
+        version=2,
+        is_stated=_always,
+    ),
+    Parameter(
+        kind="share",
+        check=checks.share,
+        form=Form.REAL,
+        option="--shares",
+        help="Several sources at will, in these proportions.",
+        words="share of source {}",
+        among="shares",
+        changes_states=False,
+        version=2,
+        is_stated=_always,
+    ),
+    Parameter(
+        kind="buffer",
+        check=checks.flag,
+        form=Form.FLAG,
+        option="--buffer/--no-buffer",
+        help="Give arrivals one waiting place. Default: off.",
+        words="buffer",
+        changes_states=True,
+        version=2,
+        is_stated=lambda system: system.arrivals is not None,
+    ),
+]
+PARAMETERS = {parameter.kind: parameter for parameter in _TABLE}

@@ -1,0 +1,94 @@
+"""The answers that a user's rule has given, in a hash table that the compiled loop can read.
+
+A key holds those fields of the view that the rule has ever read. Collisions move on to the next slot.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fastaoi.arrays import Flags, Ints
+from fastaoi.jit import tiny_helper
+from fastaoi.model import asking
+from fastaoi.simulator.state import BUSY, OFFERED, State, is_obsolete
+
+_BUSY, _OBSOLETE, _SOURCES, _SOURCE = map(asking.FIELDS.index, ("busy", "obsolete", "sources", "source"))
+_CELLS = 1 << 22
+_MISSED, _FILLED = range(2)
+
+
+class Answers(NamedTuple):
+    reads: Flags
+    """By field of the view."""
+    key: Ints
+    """The latest one that was looked up."""
+    keys: Ints
+    chosen: Flags
+    is_filled: Flags
+    """These three are by slot."""
+    counts: Ints
+    """The slot at which the latest key _MISSED, and how many slots are _FILLED."""
+
+    @classmethod
+    def empty(cls, servers: int, is_used: bool) -> "Answers":
+        slots = max(_CELLS // (servers + 1), 16) if is_used else 1
+        return cls(
+            reads=np.zeros(len(asking.FIELDS), bool),
+            key=np.zeros(servers + 1, np.int64),
+            keys=np.zeros((slots, servers + 1), np.int64),
+            chosen=np.zeros((slots, servers), bool),
+            is_filled=np.zeros(slots, bool),
+            counts=np.zeros(2, np.int64),
+        )
+
+    def add(self, answer: asking.Answer) -> None:
+        """Keep the answer for the key that has just missed."""
+        reads = np.array([field in answer.reads for field in asking.FIELDS])
+        # Keys that lack a field are void, and a crowded table is slow. `look_up` then misses once more.
+        if (reads > self.reads).any() or 2 * self.counts[_FILLED] > len(self.is_filled):
+            self.reads[reads], self.is_filled[:], self.counts[_FILLED] = True, False, 0
+            return
+        slot = self.counts[_MISSED]
+        self.keys[slot], self.is_filled[slot], self.chosen[slot] = self.key, True, False
+        self.chosen[slot, list(answer.servers)] = True
+        self.counts[_FILLED] += 1
+
+
+@tiny_helper
+def look_up(answers: Answers, state: State, chosen: Flags) -> bool:
+    """Fill in the servers that are `chosen` for the offered packet. Returns False if its view is new."""
+    _write_key(answers, state)
+    key, slot = answers.key, 0
+    for code in key:
+        slot = (slot * 1_000_003 + code * 7919) % 2_147_483_647  # any large primes do
+    slot %= len(answers.is_filled)
+    while answers.is_filled[slot]:
+        same = True
+        for place in range(len(key)):
+            same = same and answers.keys[slot, place] == key[place]
+        if same:
+            for server in range(len(chosen)):
+                chosen[server] = answers.chosen[slot, server]
+            return True
+        slot = (slot + 1) % len(answers.is_filled)
+    answers.counts[_MISSED] = slot
+    return False
+
+
+@tiny_helper
+def _write_key(answers: Answers, state: State) -> None:
+    """A number for each server, and last the offered packet's source.
+
+    An idle server has 0. A busy one has its packet's source, its turn in the order of sending and whether it is
+    obsolete, as the digits of one number above 0. What the rule has not read counts as 0.
+    """
+    key, reads, servers = answers.key, answers.reads, len(answers.key) - 1
+    for server in range(servers):
+        key[server] = 0
+    for turn in range(state.counts[BUSY]):
+        server = state.by_sending[turn]
+        source = state.source[server] if reads[_SOURCES] else 0
+        seen_turn = turn if reads[_BUSY] or reads[_OBSOLETE] else 0
+        obsolete = 1 if reads[_OBSOLETE] and is_obsolete(state, server) else 0
+        key[server] = 1 + (source * servers + seen_turn) * 2 + obsolete
+    key[servers] = state.source[OFFERED] if reads[_SOURCE] else 0

@@ -1,0 +1,76 @@
+"""Checks of a sweep as a whole: axes that contradict each other, that leave nothing to solve, or have no effect."""
+
+import math
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from fastaoi import progress
+from fastaoi.errors import LimitError, located
+from fastaoi.model.parameters import NO_FREEZE, check_has_freeze, check_preempt_agrees, with_parameters
+from fastaoi.model.points import policy_flags
+from fastaoi.model.sizes import check_ahead
+from fastaoi.model.system import POLICIES, weights_of
+from fastaoi.studies.layout import Layout
+
+
+def check_policies(layout: Layout, optimizes: bool) -> None:
+    """Each policy must agree with every freeze and `preempt` that it meets."""
+    columns = layout.columns
+    lists_freezes = not layout.is_grid and columns.keys() & {"freeze", "freeze_rate"}
+    for policy in dict.fromkeys(columns.get("policy", ())):
+        has_freeze = _met_by(policy, layout, "freeze") > 0
+        with located("column policy"):
+            check_has_freeze(policy, optimizes or bool(has_freeze.all()))
+            if "preempt" in columns:
+                for preempt in set(_met_by(policy, layout, "preempt").tolist()):
+                    check_preempt_agrees(policy, preempt)
+        if lists_freezes and has_freeze.any() and not POLICIES[policy][0]:
+            progress.caution(f"The rows of the policy {policy!r} have no freeze, whatever freeze they give.")
+
+
+def _met_by(policy: str, layout: Layout, name: str) -> np.ndarray:
+    """In a grid a policy meets all values of a parameter, and in a table only those of its own rows."""
+    values = layout.values(name)
+    if layout.is_grid:
+        return values
+    return np.broadcast_to(values, layout.size)[layout.columns["policy"] == policy]
+
+
+def check_some_point_fits(layout: Layout) -> None:
+    """Refuse a sweep whose points would all be too large. Only fewer service phases are sure to help."""
+    columns = layout.columns
+    tried: dict[str, set[Any]] = {"freeze": set(np.unique(layout.values("freeze") > 0).astype(float))}
+    for name, values in columns.items():
+        if name in ("preempt", "dispatch"):
+            tried[name] = set(values.tolist())
+        elif name.startswith("order"):
+            tried[name] = {values.min()}
+        elif name.startswith("scv"):
+            tried[name.replace("scv", "order")] = {math.floor(1 / min(values.max(), 1))}
+    if "policy" in columns:
+        freezes, preempts = policy_flags(columns["policy"])
+        tried["freeze"], tried["preempt"] = set(freezes.astype(float).tolist()), set(preempts.tolist())
+    refusals = []
+    for chosen in product(*map(sorted, tried.values())):
+        try:
+            return check_ahead(with_parameters(layout.base, dict(zip(tried, chosen, strict=True))))
+        except LimitError as refusal:
+            refusals.append(refusal)
+    raise refusals[0]
+
+
+def caution_of_needless_axes(layout: Layout, optimizes: bool) -> None:
+    base, columns = layout.base, layout.columns
+    freezes = optimizes or bool((layout.values("freeze") > 0).any())
+    if "policy" in columns and not policy_flags(columns["policy"])[0].any():
+        freezes = False
+        if layout.is_grid and "freeze" in columns:
+            progress.caution("The freeze has no effect, since none of the policies has one.")
+    if not freezes and "k" in columns and (columns["k"] < math.inf).any():
+        progress.caution(NO_FREEZE)
+    if "preempt" in columns and len(base.servers) == 1 and base.arrivals is None:
+        progress.caution("preempt has no effect with one server, on which no packet becomes obsolete.")
+    if "share1" in columns and len(weights_of(base)) == 1:
+        progress.caution("share1 has no effect with one source. Give several shares.")

@@ -10,10 +10,12 @@ import numpy as np
 
 from fastaoi.errors import LimitError
 
+_SURELY_FITS = 5e7  # bytes, far less than the process itself. Reading the limits would slow a small sweep
+
 
 def check_memory(points: int, variables: int, cure: str) -> None:
-    needed, allowed = 8 * points * variables, physical_memory() / 2
-    if needed > allowed:
+    needed = 8 * points * variables
+    if needed > _SURELY_FITS and needed > (allowed := physical_memory() / 2):
         raise LimitError(
             f"{points:,} points need {needed / 1e9:,.1f} GB, past the limit of half this machine's memory "
             f"({allowed / 1e9:,.1f} GB). {cure}"

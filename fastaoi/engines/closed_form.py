@@ -14,16 +14,20 @@ the time to the next acceptance. docs/reduced-engine.md has the steps.
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
 from fastaoi.arrays import Flags, Floats, Ints
+from fastaoi.errors import LimitError
 from fastaoi.jit import fused_kernel
 from fastaoi.model.batch import MAX_SPREAD
-from fastaoi.model.decisions import default_decisions
+from fastaoi.model.decisions import default_decisions, rules_of
+from fastaoi.model.dispatch import DEFAULT
 from fastaoi.model.points import Points
 from fastaoi.model.rules import Link, Rules
 from fastaoi.model.service import EXPONENTIAL
+from fastaoi.model.system import System
 from fastaoi.solution.metrics import Metric
 
 METRICS = ("aoi_mean", "peak_mean", "generation_rate", "delivery_rate")
@@ -38,8 +42,17 @@ _ATANH = tuple(2 / n for n in range(21, 0, -2))
 _EXPM1 = tuple(1 / math.factorial(n) for n in range(13, 0, -1))
 
 
-def solves(rules: Rules, metrics: Sequence[Metric]) -> bool:
-    return rules in _RULES and all(metric.name in METRICS for metric in metrics)
+def solves(system: System, metrics: Sequence[Metric]) -> bool:
+    return system.dispatch == DEFAULT and _has_its_rules(system) and all(metric.name in METRICS for metric in metrics)
+
+
+@lru_cache(maxsize=16)
+def _has_its_rules(system: System) -> bool:
+    """A search for the best freeze asks again in each of its rounds."""
+    try:
+        return rules_of(system) in _RULES
+    except LimitError:
+        return False
 
 
 def measure(family: Points, metrics: Sequence[Metric], out: Floats) -> Flags:

@@ -32,7 +32,6 @@ from fastaoi.engines.sparse.transient import MAX_STEPS, Transient
 from fastaoi.engines.sparse.uniformization import USE_REDUCED, Uniformization
 from fastaoi.errors import LimitError
 from fastaoi.model.batch import Batch
-from fastaoi.model.decisions import rules_of
 from fastaoi.model.points import Points, equal_sets
 from fastaoi.model.sizes import most_states
 from fastaoi.model.system import System, weights_of
@@ -44,7 +43,7 @@ ENGINES = ("auto", "sparse", "reduced")
 TRANSIENTS = ("uniformization", "expm_multiply")
 _SMALL_SKELETON = 3000  # states. Up to here the reduced engine takes at most tens of milliseconds for moments
 _FEW_PHASES, _FEW_STATES, _QUICK_WORK = 100, 100, 5e5  # of a short chain. Its work is entries times steps
-_BATCH_ENTRIES = 300_000  # matrix entries in one part: enough to hide Python's overhead, and few enough for the cache
+_BATCH_ENTRIES = 500_000  # matrix entries in one part: enough to hide Python's overhead, and few enough for the cache
 _TYPICAL_TERMS = 20  # of the series that crosses a freeze
 _TYPICAL_AGE = 5  # means. Costs are compared at this age, so that the choice does not depend on the metrics
 _SINGLE_SOLVE = 0.01  # seconds that a solve of one system is charged for its Python, which holds up other threads
@@ -132,10 +131,7 @@ def seconds(system: System, metrics: Sequence[Metric], engine: str) -> float:
 
 
 def _has_closed_form(system: System, metrics: Sequence[Metric], engine: str) -> bool:
-    try:
-        return engine != "sparse" and closed_form.solves(rules_of(system), metrics)
-    except LimitError:
-        return False
+    return engine != "sparse" and closed_form.solves(system, metrics)
 
 
 def _parts(batch: Batch, engine: str) -> list[tuple[Ints, str]]:

@@ -29,9 +29,12 @@ _MARK_NAMES = {",": "comma", ".": "point"}
 
 def decimal_marks(cells: Iterable[object], assumed: str) -> set[str]:
     """The decimal marks that some cell proves, such as 0,5; or else those `assumed`. 1,000 proves nothing."""
-    texts = (_clean(cell).rstrip("% ") for cell in cells if isinstance(cell, str))
-    proofs = [text for text in texts if _NUMBER.fullmatch(text) and not _MAYBE_GROUPED.fullmatch(text)]
-    return {mark for mark in ".," if any(mark in text for text in proofs)} or set(assumed)
+    texts, proved = [cell for cell in cells if isinstance(cell, str)], set()
+    for mark in ".,":
+        marked = (_clean(text).rstrip("% ") for text in texts if mark in text or not text.isascii())
+        if any(mark in text and _NUMBER.fullmatch(text) and not _MAYBE_GROUPED.fullmatch(text) for text in marked):
+            proved.add(mark)
+    return proved or set(assumed)
 
 
 def parse_cell(name: str, cell: object, marks: set[str]) -> float | bool | str:
@@ -75,6 +78,22 @@ def parse_number(cell: object, marks: set[str], allows_percent: bool = False) ->
         )
     text = text.replace(",", ".")
     return float(Decimal(text).scaleb(-2) if percent else text)
+
+
+def plain_numbers(cells: list[Any], marks: set[str]) -> Floats | None:
+    """The quick way through a column, if every cell is text that `parse_number` would read as it stands."""
+    if not all(type(cell) is str for cell in cells):
+        return None
+    text = "\n".join(cells)
+    used = {mark for mark in ".," if mark in text}
+    # With one decimal mark proved, no number is ambiguous.
+    if (used and used != marks) or len(used) > 1 or re.search(r"[^-+0-9.,eE\n]", text):
+        return None
+    try:
+        numbers = np.array(text.replace(",", ".").split("\n"), float)
+    except ValueError:
+        return None
+    return numbers if len(numbers) == len(cells) else None
 
 
 def parse_column(name: str, cells: Iterable[Any], rows: Sequence[object], parse: Callable[[Any], Any]) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 
 from fastaoi import progress
 from fastaoi.errors import InputError, located
-from fastaoi.files.cells import decimal_marks, parse_cell, parse_column
+from fastaoi.files.cells import decimal_marks, parse_cell, parse_column, plain_numbers
 from fastaoi.files.datasets import is_reserved
 from fastaoi.files.headers import check_label, parameter_of
 from fastaoi.files.tables import as_list, read_table, text_of
@@ -96,7 +96,7 @@ def _from_columns(header: list[str], columns: list[Any], rows: Sequence[object],
         raise InputError(f"none of the columns {header} is a parameter. Name some mu1, mu2, freeze or k.")
     if not len(rows):
         raise InputError("the table has a header but no points. Add a row for each point.")
-    marks = decimal_marks({cell for column in cells.values() if isinstance(column, list) for cell in column}, mark)
+    marks = decimal_marks((cell for column in cells.values() if isinstance(column, list) for cell in column), mark)
     return Table({name: _parse(name, column, rows, marks) for name, column in cells.items()}, labels, rows)
 
 
@@ -127,4 +127,6 @@ def _is_label_after_all(name: str, column: Any) -> bool:
 def _parse(name: str, cells: Any, rows: Sequence[object], marks: set[str]) -> np.ndarray:
     if isinstance(cells, np.ndarray) and (form_of(name) in (Form.REAL, Form.WHOLE) or cells.dtype == bool):
         return cells
+    if form_of(name) in (Form.REAL, Form.WHOLE) and (numbers := plain_numbers(cells, marks)) is not None:
+        return numbers
     return parse_column(name, cells, rows, lambda cell: parse_cell(name, cell, marks))

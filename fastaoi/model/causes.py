@@ -35,14 +35,14 @@ class Causes(NamedTuple):
     """Turns the numbers of some systems into a column for each cause."""
 
     columns: Ints
-    """Where each cause's own rate lies among all rates, in the order of `Kind`."""
+    """Where each cause's own rate lies in the row of all `_blocks`."""
     draws: Ints
     """By draw and cause: the source, or -1 for no draw."""
 
     @classmethod
     def of(cls, causes: Sequence[Cause], servers: int, sources: int) -> "Causes":
         blocks = _blocks(np.empty((0, servers)), np.empty((0, servers)), np.empty((0, sources)))
-        firsts = np.cumsum([0, *(blocks[kind].shape[1] for kind in Kind)])
+        firsts = dict(zip(blocks, np.cumsum([0, *(block.shape[1] for block in blocks.values())]), strict=False))
         draws = np.full((max(len(cause.draws) for cause in causes), len(causes)), -1)
         for place, cause in enumerate(causes):
             draws[: len(cause.draws), place] = cause.draws
@@ -50,8 +50,7 @@ class Causes(NamedTuple):
 
     def rates(self, mu: Floats, loss: Floats, sources: Floats) -> Floats:
         """The arguments have a row for each system. `sources` holds the arrival rates, or the shares."""
-        blocks = _blocks(mu, loss, sources)
-        rates = np.concatenate([blocks[kind] for kind in Kind], axis=1).take(self.columns, axis=1)
+        rates = np.concatenate(list(_blocks(mu, loss, sources).values()), axis=1).take(self.columns, axis=1)
         for drawn in self.draws:
             shares = np.hstack((sources, np.ones((len(mu), 1))))  # -1, for no draw, takes the ones
             rates *= shares.take(drawn, axis=1)

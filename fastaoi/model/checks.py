@@ -25,6 +25,8 @@ def first(faulty: Flags) -> int | None:
 
 
 def number(name: str, value: Any) -> float:
+    if type(value) is float:  # the tests below take a tenth of a whole solve
+        return value
     value = _unwrap(value)
     if isinstance(value, bool) or not isinstance(value, Real | Decimal):
         raise InputTypeError(f"{name} must be a number, got {value!r}. Pass an int or a float.")
@@ -36,6 +38,8 @@ def number(name: str, value: Any) -> float:
 
 def count(name: str, value: Any, least: int = 1, cure: str = "") -> int:
     """A whole number, which may be written as a float such as 1e3."""
+    if type(value) is int and least <= value < 2**53:
+        return value
     value = _unwrap(value)
     message = f"{name} must be a whole number >= {least}, got {value!r}. {cure}".rstrip()
     if isinstance(value, bool) or not isinstance(value, Real | Decimal):

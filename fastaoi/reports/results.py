@@ -47,8 +47,12 @@ class Comparison:
             self._add_zero_wait(solution.system)
 
     def _add_zero_wait(self, system: System) -> None:
+        # For the paper's own model, the engine at hand does as well, and spares a first run the other's compiling.
+        is_the_papers = len(system.servers) <= 2 and system == System(
+            [server.rate for server in system.servers], system.freeze, system.k, system.preempt
+        )
         try:
-            self.reference = fastaoi.solve(zero_wait(system))
+            self.reference = fastaoi.solve(zero_wait(system), self.solution.engine if is_the_papers else "auto")
         except LimitError as error:
             self.notes.append(f"Zero wait is left out: {error}")
             return

@@ -137,6 +137,13 @@ def test_stored_results_of_version_2_still_open(name):
     xr.testing.assert_allclose(fa.load(STORED.with_name("version-2") / name), fa.sweep(WIDER, *WIDER_SWEEP), rtol=1e-9)
 
 
+@pytest.mark.parametrize("name", ["policies.csv", "policies.parquet"])
+def test_stored_policies_shapes_and_penalties_still_open(name):
+    axes = {"policy": ["zero wait", "freeze/preempt"], "scv1": [0.5, 4]}
+    fresh = fa.sweep(fa.System((0.5, 0.1), 1.0), axes, ["aoi_mgf@0.01", "utilization2"])
+    xr.testing.assert_allclose(fa.load(STORED.with_name("version-2") / name), fresh, rtol=1e-9)
+
+
 def test_stored_system_files_still_open():
     assert fa.load(STORED / "system.toml") == fa.System(
         [fa.Server(1, 0, fa.fit_service(4)), fa.Server(0.5, 0.1, fa.Erlang(2))], 0.25, 7, False

@@ -7,11 +7,13 @@ import shutil
 import signal
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import pytest
 
 import fastaoi as fa
+from fastaoi import progress
 from fastaoi.memory import cgroup_limits
 from tests.support import COMMAND, MAIN, cli, python
 
@@ -158,3 +160,10 @@ def test_memory_limits_of_control_groups_are_seen(membership, files, folder):
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         (folder / name).write_text(limit)
     assert min(cgroup_limits(folder / "cgroup", folder)) == 5000
+
+
+def test_a_caution_under_a_bar_is_still_a_plain_line(capsys, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    with warnings.catch_warnings(action="error"), progress.reporting(), progress.bar("work", 1, " steps"):
+        progress.caution("Mind this.")
+    assert "Mind this.\n" in capsys.readouterr().err

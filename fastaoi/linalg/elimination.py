@@ -42,7 +42,7 @@ class Elimination:
     """Solves with -S, where S has `rates` off its diagonal and each row leaks at its rate in `exits`."""
 
     def __init__(self, rates: Rates, exits: Floats, on_border: Flags) -> None:
-        border, systems = np.flatnonzero(on_border), len(exits)
+        border, systems = on_border.nonzero()[0], len(exits)
         runs = rates.with_apart(border).runs
         # Unsigned indices spare the kernels a test for negative ones.
         pattern = rates.indptr.view(np.uint32), rates.indices.view(np.uint32)

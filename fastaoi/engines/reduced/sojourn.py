@@ -61,20 +61,19 @@ class Room(NamedTuple):
     def empty(cls, embedded: Embedding, order: int) -> "Room":
         size, longest = len(embedded.pattern.frozen), longest_series(embedded)
         # Each further order adds at most a ninth to the length of a series.
-        terms, states = int(longest * (1 + (order + 1) / 9)) + 2, np.empty((3, size), np.uint32)
-        series = np.empty(terms), np.empty((terms, 2, order + 1))
-        whole, phase, joined = np.empty((3, 2, order + 1, len(embedded.pattern.reach)))
+        terms, matrices = int(longest * (1 + (order + 1) / 9)) + 2, (2, order + 1, len(embedded.pattern.reach))
         return cls(
-            longest,
-            np.empty(size),
-            np.zeros((2, size)),
-            states[:2],
-            states[2],
-            *series,
-            whole,
-            phase,
-            joined,
-            new_flag(),
+            longest_series=longest,
+            leaving=np.empty(size),
+            mass=np.zeros((2, size)),
+            holding=np.empty((2, size), np.uint32),
+            entries=np.empty(size, np.uint32),
+            chances=np.empty(terms),
+            weights=np.empty((terms, 2, order + 1)),
+            whole=np.empty(matrices),
+            phase=np.empty(matrices),
+            joined=np.empty(matrices),
+            stop=new_flag(),
         )
 
 

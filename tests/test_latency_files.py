@@ -124,6 +124,7 @@ def test_the_user_names_a_column(folder):
         (LINUX.replace("12.5 ms", "-3 ms"), "row 2"),
         ("2O\n3\n4\n", "row 1.*'2O'"),
         ("", "empty"),
+        ("seq,host\n1,a\n2,a\n", "'seq' is not named like latencies"),
     ],
 )
 def test_bad_files(text, message, folder):

@@ -115,6 +115,8 @@ def _from_table(read: Callable[[IsName], Cells], column: str | None) -> Floats:
     title, cells, rows = table.header[place], as_list(table.columns[place]), table.rows
     if _is_number(title) or _MISTYPED_NUMBER.fullmatch(title):  # there is no header
         return _parse("latency", [title, *cells], [1, *rows], table.mark)
+    if not column and _NO_LATENCY.search(title):
+        raise InputError(f"the column {title!r} is not named like latencies. If it holds them, add {COLUMN_OPTION}.")
     if not column and sum(map(bool, table.header)) > 1:
         progress.notice(f"The latencies are taken from the column {title!r}. {COLUMN_OPTION} names another.")
     if len(rows) and (blank := rows[-1] - rows[0] + 1 - len(rows)) > 0:

@@ -12,7 +12,8 @@ from fastaoi.jit.lanes import aligned, full, load, store, where_negative
 
 # Exact to degree 19. Both series have died out by degree 15, so higher terms of their product are far below the
 # accuracy, and the march's balance of mass would show them.
-_GAUSS = gauss(10)
+_NODES = 10
+_GAUSS = gauss(_NODES)
 _NOTHING = 1e-30  # a kernel's mass that is far below the floor of any accuracy
 
 
@@ -21,8 +22,11 @@ class Room(NamedTuple):
 
     polynomials: Floats
     """The series of each Chebyshev polynomial itself."""
-    lag_basis: Floats
+    lag_bases: Floats
+    """By Gauss's node."""
     past_basis: Floats
+    past_values: Floats
+    """By function and node."""
     projections: Floats
     """∫ Tₙ(s)·p(t - s) ds over one panel of the kernels, by function p, degree n and point t."""
     responses: Floats
@@ -33,12 +37,16 @@ class Room(NamedTuple):
     @classmethod
     def empty(cls, followers: int, kernels: int) -> "Room":
         slots = int(np.clip(200_000 // (kernels + 1), 1, 8))
-        projections, responses = (
-            aligned(max(followers, POINTS), POINTS, POINTS),
-            aligned(slots, kernels, POINTS, POINTS),
+        functions = max(followers, POINTS)
+        return cls(
+            polynomials=np.eye(POINTS),
+            lag_bases=aligned(_NODES, POINTS, POINTS),
+            past_basis=aligned(POINTS, POINTS),
+            past_values=aligned(functions, _NODES, POINTS),
+            projections=aligned(functions, POINTS, POINTS),
+            responses=aligned(slots, kernels, POINTS, POINTS),
+            widths=np.zeros(slots),
         )
-        lag_basis, past_basis = aligned(2, POINTS, POINTS)
-        return cls(np.eye(POINTS), lag_basis, past_basis, projections, responses, np.zeros(slots))
 
 
 @helper
@@ -57,7 +65,7 @@ def add_past(
             if far + width <= left:
                 break
             _add_projections(history.series[past], followers, left, right, near, far, width, room)
-            work += 2 * _GAUSS.shape[1] * POINTS * (followers + 2)
+            work += 2 * _NODES * POINTS * (followers + 2)
         for flow in range(len(network.flow_sources)):
             part = combine(table.series[panel, first + flow], room.projections[network.flow_followers[flow]])
             store(values, network.flow_sources[flow], load(values, network.flow_sources[flow]) + part)
@@ -84,7 +92,7 @@ def prepare_responses(network: Network, table: Piecewise, width: float, room: Ro
             for n in range(POINTS):
                 part = combine(table.series[panel, first + flow], room.projections[n])
                 store(responses, (flow, n), load(responses, (flow, n)) + part)
-    return slot, float(table.filled[0] * POINTS**2 * (flows + 2 * _GAUSS.shape[1]))
+    return slot, float(table.filled[0] * POINTS**2 * (flows + 2 * _NODES))
 
 
 @helper
@@ -101,14 +109,26 @@ def _add_projections(
     first_lag = where_negative(length, zero, (low - left) * per_lag - 1.0)
     first_age = where_negative(length, zero, 1.0 - (low - opening) * per_age)
     length = where_negative(length, zero, length)
-    for g in range(_GAUSS.shape[1]):
+    for g in range(_NODES):
         along = length * _GAUSS[0, g]
-        fill_basis(first_lag + along * per_lag, length * _GAUSS[1, g], room.lag_basis)
+        fill_basis(first_lag + along * per_lag, length * _GAUSS[1, g], room.lag_bases[g])
         fill_basis(first_age - along * per_age, full(1.0), room.past_basis)
         for f in range(functions):
-            value = combine(series[f], room.past_basis)
-            for n in range(POINTS):
-                store(room.projections, (f, n), load(room.projections, (f, n)) + value * load(room.lag_basis, n))
+            store(room.past_values, (f, g), combine(series[f], room.past_basis))
+    # Four degrees at a time, so that each value is loaded once for all four, and each sum is stored once.
+    projections, bases = room.projections, room.lag_bases
+    for f in range(functions):
+        for n in range(0, POINTS, 4):
+            a, b = load(projections, (f, n)), load(projections, (f, n + 1))
+            c, d = load(projections, (f, n + 2)), load(projections, (f, n + 3))
+            for g in range(_NODES):
+                value = load(room.past_values, (f, g))
+                a, b = a + value * load(bases, (g, n)), b + value * load(bases, (g, n + 1))
+                c, d = c + value * load(bases, (g, n + 2)), d + value * load(bases, (g, n + 3))
+            store(projections, (f, n), a)
+            store(projections, (f, n + 1), b)
+            store(projections, (f, n + 2), c)
+            store(projections, (f, n + 3), d)
 
 
 @helper

@@ -7,6 +7,7 @@ import pytest
 
 import fastaoi as fa
 from fastaoi.studies import brent
+from fastaoi.studies.evaluation import Results
 from tests.support import MAIN
 
 
@@ -96,3 +97,13 @@ def test_required_order_for_a_cdf():
 def test_a_tolerance_out_of_reach(tolerance, metric):
     with pytest.raises(ValueError, match="no order"):
         fa.required_order(MAIN, tolerance, metric)
+
+
+def test_a_tail_too_small_to_rank_is_refused_however_large_it_is_with_no_freeze(monkeypatch):
+    def one_deep_dip(points, metrics, engine):
+        freeze = points.column("freeze")
+        return Results(np.where(freeze > 0, 1e-18 + 1e-3 * np.maximum(abs(freeze - 1) - 0.3, 0), 0.1)[None], {})
+
+    monkeypatch.setattr("fastaoi.studies.freeze_search.evaluate", one_deep_dip)
+    with pytest.raises(fa.LimitError, match="too small to rank"):
+        fa.optimize_freeze(fa.System((1, 1)), "aoi_sf@5")

@@ -76,7 +76,7 @@ def best_freezes(
     scan = _scan(search, freezes, np.where(needs_freeze, np.inf, to_beat), to_beat)
     noise = _NOISE[metric.order] * np.where(np.isinf(to_beat), 0, np.abs(to_beat))
     best, lowest = _refine_dips(search, scan, noise, method)
-    _fail_unattained(search, scan, best, lowest + noise, needs_freeze)
+    _fail_unattained(search, scan, best, lowest, noise, needs_freeze)
     best[list(search.failures)] = np.nan
     return Results(best[None], search.failures)
 
@@ -171,10 +171,12 @@ def _dips(costs: Floats, noise: Floats) -> Flags:
     return (dips | lowest) & ~np.isnan(least)
 
 
-def _fail_unattained(search: _Search, scan: _Scan, best: Floats, as_good: Floats, needs_freeze: Flags) -> None:
+def _fail_unattained(
+    search: _Search, scan: _Scan, best: Floats, lowest: Floats, noise: Floats, needs_freeze: Flags
+) -> None:
     """Fail the points whose optimum lies at an open end of the range, or is too small to trust."""
     name = search.metric.name
-    for row in np.flatnonzero((best > 0) & (scan.costs[-1] <= as_good)).tolist():
+    for row in np.flatnonzero((best > 0) & (scan.costs[-1] <= lowest + noise)).tolist():
         search.fail(
             row,
             f"{name} still improves at freeze={scan.freezes[-1, row]:.6g}, the end of the range, so its optimum is not "
@@ -187,5 +189,5 @@ def _fail_unattained(search: _Search, scan: _Scan, best: Floats, as_good: Floats
             "freeze, so its optimum is not attained. Use the shortest freeze that you can afford.",
         )
     if search.metric.kind == "sf":
-        for row in np.flatnonzero(as_good < SMALLEST_SF).tolist():
+        for row in np.flatnonzero(lowest < SMALLEST_SF).tolist():
             search.fail(row, f"{name} is below {SMALLEST_SF:g}, too small to rank. Lower its threshold.")

@@ -107,17 +107,17 @@ def test_sizes_past_a_limit_are_refused(system, engine, message):
 
 
 @pytest.mark.parametrize(
-    ("system", "engine", "mean"),
+    ("system", "engine", "mean", "age"),
     [
-        (fa.System((1, 0.5), 1e-8, 5000), "sparse", 40 / 27),
-        (fa.System((0.5, 0.1), 1, 1e12), "auto", 3.4022728626),
-        (fa.System([fa.Server(1, 0.9999)], 1e4), "auto", 1e8 - 5e3),
+        (fa.System((1, 0.5), 1e-8, 5000), "sparse", 40 / 27, 40 / 27),
+        (fa.System((0.5, 0.1), 1, 1e12), "auto", 3.4022728626, 3.4022728626),
+        (fa.System([fa.Server(1, 0.9999)], 1e4), "auto", 1e8 - 5e3, 1e9),  # ages up to its mean are within reach
     ],
 )
-def test_moments_work_where_distributions_are_refused(system, engine, mean):
+def test_moments_work_where_distributions_are_refused(system, engine, mean, age):
     aoi = fa.solve(system, engine).aoi
     with pytest.raises(fa.LimitError, match="moments still work"):
-        aoi.cdf(10 * mean)
+        aoi.cdf(age)
     assert aoi.mean() == pytest.approx(mean, rel=1e-7)
 
 

@@ -43,7 +43,7 @@ _EXPM1 = tuple(1 / math.factorial(n) for n in range(13, 0, -1))
 
 
 def solves(system: System, metrics: Sequence[Metric]) -> bool:
-    return system.dispatch == DEFAULT and _has_its_rules(system) and all(metric.name in METRICS for metric in metrics)
+    return all(metric.name in METRICS for metric in metrics) and system.dispatch == DEFAULT and _has_its_rules(system)
 
 
 @lru_cache(maxsize=16)

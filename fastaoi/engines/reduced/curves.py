@@ -173,7 +173,7 @@ class _Marches:
         k, rate = equations.batch.k, equations.freeze_rate
         finite, followers = k[points[0]] < math.inf, len(network.followers)
         functions = freezes.functions_in_table(network, k[points[0]])
-        freeze = Freeze.empty(network, finite, _fitting(min(panels, _PANELS[1]), max(functions, followers)))
+        freeze = Freeze.empty(network, k[points[0]], _fitting(min(panels, _PANELS[1]), max(functions, followers)))
         sampler = Sampler.empty(equations.embedding, functions, int(min(terms + 1, self._most_terms(points))))
         # Without this room, the kernel is compiled without the code that would use it.
         crossing = sojourn.Room.empty(equations.embedding, 0) if terms > sampler.powers.shape[1] else None

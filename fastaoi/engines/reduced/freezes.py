@@ -36,13 +36,9 @@ class Freeze(NamedTuple):
     """By delay and flow: the weight of the flow at that delay."""
 
     @classmethod
-    def empty(cls, network: Network, finite: bool, panels: int) -> "Freeze":
-        forcings, flows, delays = len(network.frozen_nodes), len(network.flow_edges), clock.DELAYS if finite else 1
-        return cls(
-            Piecewise.empty(panels, forcings + flows if finite else forcings),
-            np.empty(delays),
-            np.empty((delays, flows)),
-        )
+    def empty(cls, network: Network, k: float, panels: int) -> "Freeze":
+        delays, flows = clock.DELAYS if k < math.inf else 1, len(network.flow_edges)
+        return cls(Piecewise.empty(panels, functions_in_table(network, k)), np.empty(delays), np.empty((delays, flows)))
 
 
 class Sampler(NamedTuple):

@@ -50,16 +50,16 @@ class Outlook(NamedTuple):
 
 @helper
 def prepare(network: Network, own: Numbers, k: float, freeze: Freeze, outlook: Outlook) -> None:
-    table, forcing, forcings = freeze.functions, len(network.followers), len(network.frozen_nodes)
+    table, summed, forcings = freeze.functions, len(network.followers), len(network.frozen_nodes)
     ahead, beyond, last = outlook.ahead, outlook.beyond, table.filled[0] - 1
     for panel in range(last, -1, -1):
-        for f in range(forcing + 1):
+        for f in range(summed + 1):
             store(ahead, (panel, f), full(0.0))
             if panel == last:
                 beyond[panel, f] = 0.0
         for place in range(forcings):
             part = own.visits[network.frozen_nodes[place]] * load(table.series, (panel, place))
-            store(ahead, (panel, forcing), load(ahead, (panel, forcing)) + part)
+            store(ahead, (panel, summed), load(ahead, (panel, summed)) + part)
         for flow in range(len(network.flow_sources)):
             follower, visits = network.flow_followers[flow], own.visits[network.flow_sources[flow]]
             if k < math.inf:
@@ -67,7 +67,7 @@ def prepare(network: Network, own: Numbers, k: float, freeze: Freeze, outlook: O
                 store(ahead, (panel, follower), load(ahead, (panel, follower)) + part)
             elif panel == last:
                 beyond[panel, follower] += visits * freeze.chances[0, flow]
-        for f in range(forcing + 1):
+        for f in range(summed + 1):
             if panel > 0:
                 width = table.edges[panel + 1] - table.edges[panel]
                 beyond[panel - 1, f] = beyond[panel, f] + mass(load(ahead, (panel, f)), width)

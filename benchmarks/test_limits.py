@@ -13,7 +13,7 @@ from fastaoi.chain.builder import build
 from fastaoi.engines import closed_form
 from fastaoi.engines.sparse import stepping
 from fastaoi.engines.sparse.moments import SparseMoments
-from fastaoi.model.batch import Batch
+from fastaoi.states.batch import Batch
 
 sized = pytest.mark.sized
 

@@ -7,7 +7,7 @@ import pytest
 
 import fastaoi as fa
 from benchmarks import textbook, work
-from fastaoi.solution.metrics import parse_metric
+from fastaoi.model.metrics import parse_metric
 
 sized = pytest.mark.sized
 

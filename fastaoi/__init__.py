@@ -7,19 +7,20 @@ importing the package costs no numba, pandas or matplotlib.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from fastaoi.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from fastaoi.chain.absorbing import AbsorbingChain, build_chain
-    from fastaoi.engines.solving import solve
     from fastaoi.errors import LimitError
     from fastaoi.files.loading import load
-    from fastaoi.latencies.fitting import fit_server
+    from fastaoi.fitting.independent import fit_server
     from fastaoi.model.dispatch import View
+    from fastaoi.model.server import Server
     from fastaoi.model.service import Erlang, PhaseType, fit_service
-    from fastaoi.model.system import Server, System
+    from fastaoi.model.system import System
     from fastaoi.simulator.run import simulate
     from fastaoi.solution.result import Solution
+    from fastaoi.solution.solving import solve
     from fastaoi.studies.convergence import convergence, required_order
     from fastaoi.studies.optimize import optimize_freeze
     from fastaoi.sweeps.run import sweep
@@ -29,19 +30,19 @@ _HOMES = {
     "Erlang": "model.service",
     "LimitError": "errors",
     "PhaseType": "model.service",
-    "Server": "model.system",
+    "Server": "model.server",
     "Solution": "solution.result",
     "System": "model.system",
     "View": "model.dispatch",
     "build_chain": "chain.absorbing",
     "convergence": "studies.convergence",
-    "fit_server": "latencies.fitting",
+    "fit_server": "fitting.independent",
     "fit_service": "model.service",
     "load": "files.loading",
     "optimize_freeze": "studies.optimize",
     "required_order": "studies.convergence",
     "simulate": "simulator.run",
-    "solve": "engines.solving",
+    "solve": "solution.solving",
     "sweep": "sweeps.run",
 }
 

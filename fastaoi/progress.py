@@ -72,3 +72,15 @@ def bar(description: str, total: float | None, unit: str) -> Iterator[Callable[[
             yield shown.update
     finally:
         _in_bar.reset(token)
+
+
+def follower(advance: Callable[[float], object], so_far: Callable[[], float]) -> Callable[[], None]:
+    """A function that brings a bar up to date with work that is going on in another thread."""
+    shown = 0.0
+
+    def follow() -> None:
+        nonlocal shown
+        before, shown = shown, so_far()
+        advance(shown - before)
+
+    return follow

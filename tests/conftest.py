@@ -4,6 +4,8 @@ import matplotlib
 import pytest
 from hypothesis import settings
 
+from fastaoi.engines.plan import Plan
+
 matplotlib.use("agg")
 pytest.register_assert_rewrite("tests.support")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
@@ -21,3 +23,15 @@ def folder(tmp_path, monkeypatch):
 def ctrl_c_works():
     """A shell makes its background jobs ignore Ctrl-C, and the processes that tests start would inherit that."""
     signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@pytest.fixture
+def answered(monkeypatch):
+    """The names of the plan's methods that have answered in this test."""
+    names, attempt = set(), Plan.attempt
+
+    def watched(plan, systems, ask):
+        return attempt(plan, systems, lambda method, some: (ask(method, some), names.add(method.name)))
+
+    monkeypatch.setattr(Plan, "attempt", watched)
+    return names

@@ -14,12 +14,12 @@ from fastaoi.chain.builder import Chains, build
 from fastaoi.chain.labels import Labels
 from fastaoi.chain.lift import Phases
 from fastaoi.errors import InputError, InputTypeError
-from fastaoi.linalg import paths
-from fastaoi.linalg.rates import Rates
 from fastaoi.model import checks
-from fastaoi.model.batch import Batch
 from fastaoi.model.system import System, by_speed, check_system, weights_of
-from fastaoi.model.tagging import describe
+from fastaoi.numerics import paths
+from fastaoi.numerics.rates import Rates
+from fastaoi.states.batch import Batch
+from fastaoi.states.tagging import describe
 
 _TOLERANCE = 1e-12
 _ROUNDING = 4 * np.finfo(float).eps
@@ -189,7 +189,7 @@ def build_chain(system: System, source: int = 0) -> AbsorbingChain:
     graph, rules = batch.skeleton.absorbing, batch.skeleton.rules
     # The packets of the other sources are marked with their source's number, from 1, unless those count as one.
     others = [f"source{other + 1}:" for other in range(sources) if other != source]
-    owners = others if rules.sources == sources else ["other:"]
+    owners = others if rules.sources.count == sources else ["other:"]
     owners.insert(batch.skeleton.source, "")
     names = [describe(state, rules, by_speed(system), owners) for state in graph.states]
     return AbsorbingChain._trusted(chains, Labels(names, graph.frozen, Phases.of(graph, int(batch.k[0]))))

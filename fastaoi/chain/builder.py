@@ -8,12 +8,12 @@ import numpy as np
 from fastaoi.arrays import Floats
 from fastaoi.chain.lift import Phases, count_entries, lift
 from fastaoi.errors import LimitError
-from fastaoi.linalg.rates import Rates
-from fastaoi.linalg.resolvent import stationary
 from fastaoi.memory import keep_freed_arrays
-from fastaoi.model.batch import Batch
-from fastaoi.model.graph import Graph
-from fastaoi.model.traffic import Traffic
+from fastaoi.numerics.rates import Rates
+from fastaoi.numerics.resolvent import stationary
+from fastaoi.states.batch import Batch
+from fastaoi.states.graph import Graph
+from fastaoi.states.traffic import Traffic
 
 MAX_ENTRIES = 150_000_000
 """Non-zeros of a generator. A solve takes about 40 bytes for each."""

@@ -5,15 +5,15 @@ A ⊗ I + I ⊗ r·(shift - I), and the last phase takes the thaws at rate r.
 """
 
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastaoi.arrays import Flags, Floats, Ints
 from fastaoi.jit import bare_kernel, helper
-from fastaoi.linalg.products import row_numbers
-from fastaoi.linalg.rates import Rates
-from fastaoi.model.graph import Graph
+from fastaoi.numerics.products import row_numbers
+from fastaoi.numerics.rates import Rates
+from fastaoi.states.graph import Graph
 
 _CACHED_ROWS = 256  # rows that are copied from stay in the first cache
 
@@ -44,8 +44,12 @@ class Phases(NamedTuple):
         return out
 
 
-def count_entries(graph: Graph, k: float) -> float:
-    """The number of non-zeros of the lifted generator."""
+def count_states(graph: Graph, k: Any) -> Any:
+    return len(graph.frozen) + (k - 1) * np.count_nonzero(graph.frozen)
+
+
+def count_entries(graph: Graph, k: Any) -> Any:
+    """The number of non-zeros of the lifted generator, for one k or an array of them."""
     return len(graph.targets) + len(graph.frozen) + (k - 1) * _entries_per_phase(graph)
 
 

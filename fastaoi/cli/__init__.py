@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-import fastaoi
+from fastaoi import version
 from fastaoi.cli import converge, export, fit, optimize, options, plot, reproduce, simulate, solve, sweep
 from fastaoi.cli.process import command_context, owning_the_process
 
@@ -36,7 +36,7 @@ class _Group(click.Group):
     ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-@click.version_option(fastaoi.__version__, prog_name="fastaoi", message="%(prog)s %(version)s")
+@click.version_option(version.__version__, prog_name="fastaoi", message="%(prog)s %(version)s")
 def main() -> None:
     """Exact Age of Information (AoI) and peak AoI for a source that sends updates over parallel servers.
 

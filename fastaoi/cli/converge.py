@@ -5,13 +5,13 @@ import click
 
 from fastaoi.cli import options, output
 from fastaoi.cli.system_options import SystemOptions, system_options
+from fastaoi.errors import LimitError
 from fastaoi.model.parameters import NO_FREEZE
+from fastaoi.model.system import System
 from fastaoi.reports import systems, table
 
 if TYPE_CHECKING:
     import xarray as xr
-
-    from fastaoi.model.system import System
 
 
 @click.command()
@@ -48,14 +48,13 @@ def converge(
     system = given.build()
     if not system.freeze:
         raise click.UsageError(NO_FREEZE)
-    import fastaoi
-    from fastaoi.studies.convergence import DISTANCES, measures
+    from fastaoi.studies.convergence import DISTANCES, convergence, measures
 
     options.check_plots(force, plot)
     if "k" in given:
         click.echo("The given k is ignored: use --orders.", err=True)
     plain = [name for name in metrics or () if name not in DISTANCES] or None
-    study = fastaoi.convergence(system, orders, plain, engine, distances or len(plain or ()) < len(metrics or ()))
+    study = convergence(system, orders, plain, engine, distances or len(plain or ()) < len(metrics or ()))
     names = measures(study)
     required = {} if tolerance is None else _required(system, tolerance, names, metrics or [])
     if as_json:
@@ -79,16 +78,15 @@ def converge(
         save(figure, plot, force)
 
 
-def _required(system: "System", tolerance: float, names: list[str], asked: list[str]) -> dict[str, int | None]:
+def _required(system: System, tolerance: float, names: list[str], asked: list[str]) -> dict[str, int | None]:
     """A CDF distance that was not asked for by name may be out of reach, without that being an error."""
-    import fastaoi
-    from fastaoi.studies.convergence import DISTANCES
+    from fastaoi.studies.convergence import DISTANCES, required_order
 
     orders: dict[str, int | None] = {}
     for name in names:
         try:
-            orders[name] = fastaoi.required_order(system, tolerance, name)
-        except fastaoi.LimitError as error:
+            orders[name] = required_order(system, tolerance, name)
+        except LimitError as error:
             if name in asked or name not in DISTANCES:
                 raise
             orders[name] = None

@@ -39,11 +39,11 @@ def export(given: SystemOptions, out: Path, form: str | None, source: int, force
     system = given.build()
     if source > (sources := len(weights_of(system))):
         raise click.UsageError(f"--source {source} does not exist: the system has {sources}. Lower it.")
-    import fastaoi
+    from fastaoi.chain.absorbing import build_chain
     from fastaoi.files.chain_writing import chain_files, write_chain
 
     files = chain_files(out, form, force)
-    chain = fastaoi.build_chain(system, source - 1)
+    chain = build_chain(system, source - 1)
     write_chain(chain, files, force)
     whose = f" of source {source}" if sources > 1 else ""
     size = f"{len(chain.initial):,} states and {chain.generator.nnz:,} non-zeros"

@@ -7,10 +7,13 @@ from fastaoi import progress
 from fastaoi.cli import options, output
 from fastaoi.cli.links import FittedLink
 from fastaoi.cli.system_options import SystemOptions, system_options
+from fastaoi.files.atomic import check_output
+from fastaoi.files.systems import write_system
 from fastaoi.reports.table import Report, figure, percent
+from fastaoi.traces.measured import lag_one_correlation
 
 if TYPE_CHECKING:
-    from fastaoi.latencies.quality import Pair
+    from fastaoi.fitting.quality import Pair
 
 _WORDS = {
     "latency_mean": "mean latency",
@@ -41,10 +44,8 @@ def fit(
     Example:
       fastaoi fit --latencies wifi.log --latencies lte.csv -o links.toml --plot fit.png
     """
-    from fastaoi.files.atomic import check_output
-    from fastaoi.files.systems import write_system
-    from fastaoi.latencies import quality
-    from fastaoi.latencies.fitting import POOR
+    from fastaoi.fitting import quality
+    from fastaoi.fitting.independent import POOR
 
     given["latencies"] = (*given.get("latencies", ()), *files)
     if not given["latencies"]:
@@ -77,7 +78,6 @@ def fit(
 
 
 def _fields(link: FittedLink, pairs: "dict[str, Pair]", place: int) -> dict[str, Any]:
-    from fastaoi.latencies.measured import lag_one_correlation
 
     fields = {
         "file": str(link.path),
@@ -92,7 +92,6 @@ def _fields(link: FittedLink, pairs: "dict[str, Pair]", place: int) -> dict[str,
 
 
 def _print(link: FittedLink, pairs: "dict[str, Pair]", place: int) -> None:
-    from fastaoi.latencies.measured import lag_one_correlation
 
     lines = [
         (f"Server {place}", f"{link.path}, {len(link.samples):,} latencies"),

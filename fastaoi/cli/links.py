@@ -5,11 +5,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 import click
+import numpy as np
 
 from fastaoi import progress
 from fastaoi.arrays import Floats
 from fastaoi.errors import located
-from fastaoi.model.system import Server
+from fastaoi.files.latencies import read_latencies
+from fastaoi.model.server import Server
 
 _MOST_RATIO_OF_MEANS = 300
 
@@ -42,10 +44,8 @@ def fit_links(paths: Sequence[Path], columns: Sequence[str], order: int, has_los
 
 
 def _fit_link(path: Path, column: str | None, order: int) -> FittedLink:
-    import numpy as np
 
-    from fastaoi.files.latencies import read_latencies
-    from fastaoi.latencies.fitting import fit_server
+    from fastaoi.fitting.independent import fit_server
 
     progress.notice(f"Fitting a server to {path}")
     trace = read_latencies(path, column)

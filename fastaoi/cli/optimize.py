@@ -32,10 +32,10 @@ def optimize(
       fastaoi optimize --mu 1,0.7943 --k 50 --metric aoi_p99
     """
     system = given.build(chooses_freeze=True)
-    import fastaoi
+    from fastaoi.studies.optimize import optimize_freeze
 
     options.check_plots(force, plot)
-    best = fastaoi.optimize_freeze(system, metric, method, engine)
+    best = optimize_freeze(system, metric, method, engine)
     if as_json:
         output.print_json(
             best.system,

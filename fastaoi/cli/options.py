@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from fastaoi.errors import InputError
+from fastaoi.files.atomic import check_output
 
 _Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 FILE = click.Path(path_type=Path, readable=False)
@@ -68,7 +69,6 @@ def metrics(default: str) -> _Decorator:
 
 
 def check_plots(force: bool, *paths: Path | None) -> None:
-    from fastaoi.files.atomic import check_output
 
     given = [check_output(path, force, PLOT_SUFFIXES) for path in paths if path]
     if len(set(given)) < len(given):

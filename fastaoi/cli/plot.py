@@ -2,9 +2,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
+import numpy as np
 
 from fastaoi.cli import options
 from fastaoi.errors import InputError
+from fastaoi.files.cells import parse_cell
+from fastaoi.files.loading import load
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -36,12 +39,11 @@ def plot(
     """
     if result.suffix.lower() not in (".parquet", ".csv"):
         raise click.UsageError(f"{str(result)!r} is no sweep's result. Give the .parquet or .csv file of sweep -o.")
-    import fastaoi
     from fastaoi.plots.figures import save, sweep_figure
 
     out = out or result.with_suffix(".png")
     options.check_plots(force, out)
-    data = fastaoi.load(result)
+    data = load(result)
     for choice in at:
         data = _slice(data, choice)
     save(sweep_figure(data, metrics, x), out, force)
@@ -50,9 +52,6 @@ def plot(
 
 def _slice(data: "xr.Dataset", choice: str) -> "xr.Dataset":
     """The nearest value stands in for a number, and the figure's title states it."""
-    import numpy as np
-
-    from fastaoi.files.cells import parse_cell
     from fastaoi.files.datasets import POINT
 
     name, _, text = choice.partition("=")

@@ -2,8 +2,10 @@ from pathlib import Path
 
 import click
 
+from fastaoi import progress
 from fastaoi.cli import options, output
 from fastaoi.errors import InputError
+from fastaoi.files.atomic import check_output, writing
 
 
 @click.command()
@@ -17,8 +19,6 @@ def reproduce(out: Path, form: str, force: bool) -> None:
     Example:
       fastaoi reproduce -o figures
     """
-    from fastaoi import progress
-    from fastaoi.files.atomic import check_output, writing
     from fastaoi.plots import paper
     from fastaoi.plots.figures import save
 

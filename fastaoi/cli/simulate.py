@@ -4,6 +4,7 @@ import click
 
 from fastaoi.cli import options, output
 from fastaoi.cli.system_options import SystemOptions, system_options
+from fastaoi.model.metrics import metrics_to_report, with_sources
 from fastaoi.model.system import weights_of
 
 
@@ -39,14 +40,15 @@ def simulate(
       fastaoi simulate --mu 0.5,0.1 --freeze 1 --updates 1e7 --engine auto
     """
     system = given.build()
-    import fastaoi
-    from fastaoi.reports import results
+    from fastaoi.simulator import result as results
+    from fastaoi.simulator.run import simulate
+    from fastaoi.solution.solving import solve
 
-    chosen = results.with_sources(results.metrics_to_report(metrics, system), len(weights_of(system)))
+    chosen = with_sources(metrics_to_report(metrics, system), len(weights_of(system)))
     options.check_plots(force, plot)
-    solution = fastaoi.solve(system, engine) if engine else None
+    solution = solve(system, engine) if engine else None
     exact = {metric.name: metric.of(solution) for metric in chosen if solution}
-    run = fastaoi.simulate(system, updates, seed, latencies=[link.samples for link in given.links] or None)
+    run = simulate(system, updates, seed, latencies=[link.samples for link in given.links] or None)
     if as_json:
         fields = {
             name + end: value
@@ -57,7 +59,7 @@ def simulate(
         compared = {f"exact_{name}": value for name, value in exact.items()}
         output.print_json(system, about | fields | output.utilizations(run.utilization) | compared)
     else:
-        output.print_report(results.of_run(run, chosen, exact))
+        output.print_report(results.report_of(run, chosen, exact))
     if plot:
         from fastaoi.plots.figures import laws_figure, save
 

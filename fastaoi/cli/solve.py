@@ -5,8 +5,9 @@ import click
 from fastaoi.cli import options, output
 from fastaoi.cli.system_options import SystemOptions, system_options
 from fastaoi.errors import InputError
-from fastaoi.files.loading import CHAIN_SUFFIXES
+from fastaoi.files.loading import CHAIN_SUFFIXES, load
 from fastaoi.model.dispatch import DEFAULT
+from fastaoi.model.metrics import metrics_to_report
 from fastaoi.model.system import System, zero_wait
 
 
@@ -51,15 +52,15 @@ def solve(
             f"--chain takes a {' or '.join(CHAIN_SUFFIXES)} file, got {str(chain)!r}. For a .toml, use --system."
         )
     system = None if chain else given.build()
-    import fastaoi
-    from fastaoi.reports import results
+    from fastaoi.solution.comparison import Comparison
+    from fastaoi.solution.solving import solve
 
-    chosen = results.metrics_to_report(metrics, system)
+    chosen = metrics_to_report(metrics, system)
     if chain and any(metric.law is None for metric in chosen):
         raise InputError("a chain does not tell how often packets are sent. Ask for aoi_ and peak_ metrics only.")
     options.check_plots(force, plot)
-    solution = fastaoi.solve(system or fastaoi.load(str(chain)), engine, transient)
-    found = results.Comparison(solution, chosen)
+    solution = solve(system or load(str(chain)), engine, transient)
+    found = Comparison(solution, solution._zero_wait, chosen)
     # A refusal of what was asked for by name is an error. Otherwise the summary just has a gap.
     is_error = found.refusal and (metrics or engine != "auto")
     if is_error and as_json:

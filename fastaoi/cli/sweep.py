@@ -5,10 +5,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
+import numpy as np
 
 from fastaoi.cli import options, output
 from fastaoi.cli.system_options import SystemOptions, system_options
 from fastaoi.errors import InputError, located
+from fastaoi.files.cells import parse_cell
+from fastaoi.files.headers import parameter_of
+from fastaoi.model import checks
 from fastaoi.model.parameter_table import PARAMETERS, Form
 from fastaoi.model.parameters import form_of, parameter_named
 
@@ -108,7 +112,6 @@ def _grid(given: SystemOptions, vary: tuple[str, ...], optimizes: bool) -> "Layo
     for axis in vary:
         if not axis.partition("=")[2]:
             raise click.UsageError(f"--vary {axis!r} has no values. {_FORMS}")
-    from fastaoi.files.headers import parameter_of
     from fastaoi.studies.layout import Layout
 
     axes: dict[str, Any] = {}
@@ -133,9 +136,6 @@ def _table(given: SystemOptions, path: Path, optimizes: bool) -> "Layout":
 
 
 def _axis(name: str, text: str) -> Any:
-    import numpy as np
-
-    from fastaoi.files.cells import parse_cell
 
     if parameter_named(name) and form_of(name) in (Form.FLAG, Form.WORD):
         return [parse_cell(name, part, set()) for part in text.split(",")]
@@ -144,9 +144,6 @@ def _axis(name: str, text: str) -> Any:
 
 
 def _range(name: str, fields: list[str]) -> Any:
-    import numpy as np
-
-    from fastaoi.model import checks
 
     if len(fields) < 3 or fields[3:] not in ([], ["log"], ["lin"]):
         raise InputError(f"{':'.join(fields)!r} is no range. {_FORMS}")

@@ -10,10 +10,12 @@ import click
 
 from fastaoi.cli.links import FittedLink, fit_links
 from fastaoi.cli.options import FILE, NUMBER, NUMBERS
-from fastaoi.latencies import DEFAULT_ORDER
+from fastaoi.files.systems import read_system
+from fastaoi.fitting import DEFAULT_ORDER
 from fastaoi.model.parameter_table import PARAMETERS, Form, Parameter
 from fastaoi.model.parameters import NO_FREEZE, check_value, split_name, with_parameters
-from fastaoi.model.system import POLICIES, System
+from fastaoi.model.policies import POLICIES
+from fastaoi.model.system import System
 
 
 def _settings(parameter: Parameter) -> dict[str, Any]:
@@ -114,8 +116,6 @@ class SystemOptions(dict[str, Any]):
         if "latencies" not in self and (needless := [name for name in ("columns", "fit_order") if name in self]):
             raise click.UsageError(f"{_SYSTEM_OPTIONS[needless[0]][0]} needs --latencies. Add that, or leave it out.")
         if "file" in self:
-            from fastaoi.files.systems import read_system
-
             return read_system(self["file"])
         count = len(self.get("latencies") or self.get("mu") or _placeholders("mu", swept) or ())
         if not count:

@@ -1,1 +1,1 @@
-"""The two solvers, what they share, and the choice between them."""
+"""The two engines, what they share, and the plan that chooses among their methods."""

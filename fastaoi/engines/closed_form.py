@@ -15,24 +15,26 @@ the time to the next acceptance. docs/reduced-engine.md has the steps.
 import math
 from collections.abc import Sequence
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from fastaoi.arrays import Flags, Floats, Ints
 from fastaoi.errors import LimitError
 from fastaoi.jit import fused_kernel
-from fastaoi.model.batch import MAX_SPREAD
-from fastaoi.model.decisions import default_decisions, rules_of
 from fastaoi.model.dispatch import DEFAULT
+from fastaoi.model.metrics import Metric
 from fastaoi.model.points import Points
-from fastaoi.model.rules import Link, Rules
 from fastaoi.model.service import EXPONENTIAL
 from fastaoi.model.system import System
-from fastaoi.solution.metrics import Metric
+from fastaoi.states.batch import MAX_SPREAD
+from fastaoi.states.decisions import default_decisions, rules_of
+from fastaoi.states.rules import Link, Rules
+from fastaoi.states.sources import AtWill
 
 METRICS = ("aoi_mean", "peak_mean", "generation_rate", "delivery_rate")
 _LINKS = (Link(EXPONENTIAL, loses=False, delivers=True),) * 2
-_RULES = [Rules(_LINKS, freezes, preempt=True, dispatcher=default_decisions(2)) for freezes in (False, True)]
+_RULES = [Rules(_LINKS, freezes, True, default_decisions(2), AtWill(1)) for freezes in (False, True)]
 _BLOCK = 256  # points whose intermediate values stay in the first cache
 _HUGE_K = 1e100  # (1 + y/k)^-k is exp(-y) to the last bit here
 # The rows of a block. The last three hold 1 - φ(y) for y = a, b and c.
@@ -42,8 +44,17 @@ _ATANH = tuple(2 / n for n in range(21, 0, -2))
 _EXPM1 = tuple(1 / math.factorial(n) for n in range(13, 0, -1))
 
 
-def solves(system: System, metrics: Sequence[Metric]) -> bool:
-    return all(metric.name in METRICS for metric in metrics) and system.dispatch == DEFAULT and _has_its_rules(system)
+class Means(NamedTuple):
+    """What is asked of a family of points."""
+
+    family: Points
+    metrics: Sequence[Metric]
+
+
+def accepts(asked: Means) -> bool:
+    system = asked.family.base
+    are_means = all(metric.name in METRICS for metric in asked.metrics)
+    return are_means and system.dispatch == DEFAULT and _has_its_rules(system)
 
 
 @lru_cache(maxsize=16)
@@ -55,11 +66,12 @@ def _has_its_rules(system: System) -> bool:
         return False
 
 
-def measure(family: Points, metrics: Sequence[Metric], out: Floats) -> Flags:
-    """Fill a row of `out` for each metric, and return where the results hold."""
-    first, second, freeze, k = (family.column(name) for name in ("mu1", "mu2", "freeze", "k"))
-    wanted = np.array([METRICS.index(metric.name) for metric in metrics])
-    return means(first, second, freeze, k, wanted, MAX_SPREAD, out)
+def measure(asked: Means, out: Floats) -> None:
+    """Fill a row of `out` for each metric."""
+    first, second, freeze, k = (asked.family.column(name) for name in ("mu1", "mu2", "freeze", "k"))
+    wanted = np.array([METRICS.index(metric.name) for metric in asked.metrics])
+    if not means(first, second, freeze, k, wanted, MAX_SPREAD, out).all():
+        raise LimitError("the time scales are too far apart for the closed form.")
 
 
 @fused_kernel

@@ -10,8 +10,8 @@ from scipy.sparse import csr_array
 from fastaoi.arrays import Flags, Ints
 from fastaoi.errors import LimitError
 from fastaoi.jit import kernel
-from fastaoi.linalg.products import Product, row_numbers
-from fastaoi.model.graph import Graph
+from fastaoi.numerics.products import Product, row_numbers
+from fastaoi.states.graph import Graph
 
 MAX_PAIRS = 10_000_000
 

@@ -17,11 +17,11 @@ import numpy as np
 
 from fastaoi.arrays import Flags, Floats, Ints
 from fastaoi.engines.embedding import Pattern, embedding
+from fastaoi.engines.protocols import AOI, Moments
 from fastaoi.jit import helper
-from fastaoi.linalg.products import Product, row_numbers
-from fastaoi.model.batch import Batch
-from fastaoi.model.graph import Graph
-from fastaoi.solution.protocols import AOI, Moments
+from fastaoi.numerics.products import Product, row_numbers
+from fastaoi.states.batch import Batch
+from fastaoi.states.graph import Graph
 
 _FLUSH = 1e-200  # smaller values are dropped before they become denormal, and slow
 
@@ -99,6 +99,11 @@ class Equations:
         self.cycles = per_update.max(axis=1, where=network.returns, initial=0)
         """About how often the chain goes round its busiest cycle for each accepted update."""
         self.stay_rate = leaving.max(axis=1, where=~graph.frozen, initial=0)
+
+    def jump_rates(self) -> tuple[Floats, Floats]:
+        """The rate of the freeze's phases, and what the whole chain's largest total rate has beyond it."""
+        k = np.where(self.batch.freeze > 0, self.batch.k, 0.0)
+        return k, np.maximum(self.freeze_rate, self.stay_rate - k)
 
     def numbers(self, law: int) -> Numbers:
         earned = self.batch.skeleton.aoi_states * self.unit[:, None] if law == AOI else self._numbers.rewards

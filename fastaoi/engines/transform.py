@@ -15,14 +15,15 @@ from scipy.sparse.linalg import splu
 from fastaoi.arrays import Flags, Floats, Ints
 from fastaoi.chain.builder import Chains
 from fastaoi.engines.embedding import embedding
+from fastaoi.engines.protocols import AOI
 from fastaoi.engines.reduced.sojourn import sojourns
+from fastaoi.engines.solved import Solved
 from fastaoi.errors import LimitError
-from fastaoi.linalg.paths import reached
-from fastaoi.linalg.products import row_numbers
-from fastaoi.linalg.rates import Rates
-from fastaoi.linalg.resolvent import Resolvent
-from fastaoi.model.batch import Batch
-from fastaoi.solution.protocols import AOI
+from fastaoi.numerics.paths import reached
+from fastaoi.numerics.products import row_numbers
+from fastaoi.numerics.rates import Rates
+from fastaoi.numerics.resolvent import Resolvent
+from fastaoi.states.batch import Batch
 
 _MOST_GROWTH = 250  # of a·freeze. Past it, flows that the engine drops as negligible would count
 _MOST_TERMS = 300_000
@@ -43,7 +44,28 @@ class _Shifted(NamedTuple):
     initial: Floats
 
 
-def of_chain(chains: Chains, law: int, a: float) -> float:
+class Exponent(NamedTuple):
+    """The a of E[exp(aX)], for each system of a batch."""
+
+    solved: Solved
+    law: int
+    a: Floats
+
+
+def by_chain(asked: Exponent, systems: Ints) -> list[float]:
+    return [_of_chain(asked.solved.lifted(system).chains, asked.law, float(asked.a[system])) for system in systems]
+
+
+def by_sojourns(asked: Exponent, systems: Ints) -> list[float]:
+    """It needs a large k, or else a·freeze below k/2."""
+    values = []
+    for system in systems:
+        given = asked.solved.batch.take(np.array([system])), asked.solved.traffic.initial[system], asked.law
+        values.append(_earned_over_sojourns(*given, float(asked.a[system])) / _earned_over_sojourns(*given, 0.0))
+    return values
+
+
+def _of_chain(chains: Chains, law: int, a: float) -> float:
     """For the first of `chains`, in its unit of time."""
     indptr, indices, values, _ = chains.generator
     sources, reward = row_numbers(indptr), (chains.aoi_states if law == AOI else chains.success)[0]
@@ -56,12 +78,6 @@ def of_chain(chains: Chains, law: int, a: float) -> float:
         _earned(_Shifted(moves, leaving - shift, exits - shift, counts, chains.initial[0]), reward) for shift in (a, 0)
     )
     return weighted / plain
-
-
-def of_batch(batch: Batch, initial: Floats, law: int, a: float) -> float:
-    """For a batch of one, by the chain embedded at sojourns. It needs a large k, or else a·freeze below k/2."""
-    weighted = _earned_over_sojourns(batch, initial[0], law, a)
-    return weighted / _earned_over_sojourns(batch, initial[0], law, 0.0)
 
 
 def _earned(shifted: _Shifted, reward: Floats) -> float:

@@ -12,10 +12,11 @@ import numpy as np
 
 from fastaoi.arrays import Floats
 from fastaoi.errors import InputError, located
+from fastaoi.files.tables import as_list
 from fastaoi.model.dispatch import BUILT_IN
 from fastaoi.model.parameter_table import Form
 from fastaoi.model.parameters import check_value, form_of
-from fastaoi.model.system import POLICIES
+from fastaoi.model.policies import POLICIES
 
 _FLAGS = dict.fromkeys(("true", "yes", "y", "t", "on", "1", "1.0", "wahr", "vrai"), True) | dict.fromkeys(
     ("false", "no", "n", "f", "off", "0", "0.0", "falsch", "faux"), False
@@ -80,20 +81,29 @@ def parse_number(cell: object, marks: set[str], allows_percent: bool = False) ->
     return float(Decimal(text).scaleb(-2) if percent else text)
 
 
-def plain_numbers(cells: list[Any], marks: set[str]) -> Floats | None:
-    """The quick way through a column, if every cell is text that `parse_number` would read as it stands."""
-    if not all(type(cell) is str for cell in cells):
-        return None
-    text = "\n".join(cells)
-    used = {mark for mark in ".," if mark in text}
+def plain_numbers(column: Any, marks: set[str] | None, missing: bool = False) -> Floats | None:
+    """The quick way through a list or an Arrow array, if each cell is text that `parse_number` reads as it stands.
+
+    `marks` is None where no number groups its digits. With `missing`, a cell may be empty or nan.
+    """
+    import pyarrow as pa
+    from pyarrow import compute
+
+    if isinstance(column, list):
+        if not all(type(cell) is str for cell in column):
+            return None
+        column = pa.array(column, pa.string())
+    used = {mark for mark in ".," if compute.any(compute.match_substring(column, mark)).as_py()}
     # With one decimal mark proved, no number is ambiguous.
-    if (used and used != marks) or len(used) > 1 or re.search(r"[^-+0-9.,eE\n]", text):
+    if marks is not None and used and (used != marks or len(used) > 1):
         return None
+    texts = compute.replace_substring(column, ",", ".") if "," in used else column
     try:
-        numbers = np.array(text.replace(",", ".").split("\n"), float)
-    except ValueError:
+        numbers = compute.if_else(compute.equal(texts, ""), "nan", texts).cast(pa.float64())
+    except pa.ArrowInvalid:
         return None
-    return numbers if len(numbers) == len(cells) else None
+    values = np.require(numbers, requirements="W")
+    return values if missing or not np.isnan(values).any() else None
 
 
 def parse_column(name: str, cells: Iterable[Any], rows: Sequence[object], parse: Callable[[Any], Any]) -> np.ndarray:
@@ -111,8 +121,6 @@ def read_numbers(name: str, column: Any, rows: Sequence[object], missing: bool =
 
     With `missing`, a cell may be empty or nan.
     """
-    import pyarrow as pa
-    from pyarrow import compute
 
     def parse(cell: object) -> float:
         text = _clean("" if cell is None else str(cell))
@@ -120,15 +128,8 @@ def read_numbers(name: str, column: Any, rows: Sequence[object], missing: bool =
             return math.nan
         return parse_number(cell, {"," if "," in _filled(cell) else "."})
 
-    if isinstance(column, list):
-        return parse_column(name, column, rows, parse)
-    try:
-        values = np.require(compute.replace_substring(column, ",", ".").cast(pa.float64()), requirements="W")
-    except pa.ArrowInvalid:
-        values = np.full(len(column), np.nan)
-    if np.isnan(values).all() or (np.isnan(values).any() and not missing):
-        values = parse_column(name, column.to_pylist(), rows, parse)
-    return values
+    values = plain_numbers(column, None, missing)
+    return parse_column(name, as_list(column), rows, parse) if values is None else values
 
 
 def _clean(text: str) -> str:

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-import fastaoi
+from fastaoi import version
 from fastaoi.arrays import Floats
 from fastaoi.files import versions
 from fastaoi.files.systems import to_data
+from fastaoi.model.metrics import parse_metric
 from fastaoi.model.parameters import as_attributes
-from fastaoi.solution.metrics import parse_metric
 from fastaoi.studies.layout import Layout
 
 if TYPE_CHECKING:
@@ -63,7 +63,7 @@ def version_of(layout: Layout, variables: Iterable[str]) -> int:
 
 
 def provenance(layout: Layout, engine: str) -> dict[str, Any]:
-    return {"fastaoi_version": fastaoi.__version__, "engine": engine, "system": to_data(layout.base)}
+    return {"fastaoi_version": version.__version__, "engine": engine, "system": to_data(layout.base)}
 
 
 def attributes(fixed: Mapping[str, Any], record: Mapping[str, Any]) -> dict[str, Any]:

@@ -3,7 +3,6 @@
 import math
 import re
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,11 +12,11 @@ from fastaoi import progress
 from fastaoi.arrays import Floats
 from fastaoi.errors import InputError, located
 from fastaoi.files import pings
-from fastaoi.files.cells import MISSING, decimal_marks, parse_column, parse_number
+from fastaoi.files.cells import MISSING, decimal_marks, parse_column, parse_number, plain_numbers
 from fastaoi.files.opening import check_readable, read_bytes
 from fastaoi.files.tables import Cells, IsName, as_list, is_workbook, table_of_text, table_of_workbook, text_of
 from fastaoi.files.text import decode
-from fastaoi.latencies.measured import bad_latency
+from fastaoi.traces.measured import bad_latency
 
 MAX_BYTES = 500e6
 COLUMN_OPTION = "--latency-column"
@@ -139,10 +138,7 @@ def _holds_numbers(cells: Any) -> bool:
 
 
 def _parse(title: str, cells: list[Any], rows: Sequence[object], mark: str) -> Floats:
-    values = None
-    if mark == "." and all(isinstance(cell, str) for cell in cells):
-        with suppress(ValueError):  # the quick way, for plain numbers
-            values = np.array([cell or "nan" for cell in cells], float)
+    values = plain_numbers(cells, set(mark), missing=True)
     if values is None:
         cells = [cell.strip().removesuffix("ms") if isinstance(cell, str) else cell for cell in cells]
         marks = decimal_marks(set(cells), mark)

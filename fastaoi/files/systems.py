@@ -16,8 +16,9 @@ from fastaoi.files.opening import check_readable, read_bytes
 from fastaoi.files.text import decode
 from fastaoi.model.parameter_table import PARAMETERS
 from fastaoi.model.parameters import parameters_of, with_parameters
+from fastaoi.model.server import Server
 from fastaoi.model.service import Erlang, PhaseType, Service, fit_service
-from fastaoi.model.system import Server, System
+from fastaoi.model.system import System
 
 _SCALAR_KEYS = tuple(kind for kind, parameter in PARAMETERS.items() if not parameter.among)
 _SOURCE_KEYS = ("arrivals", "shares")

@@ -9,8 +9,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from fastaoi.errors import InputError
+from fastaoi.model.metrics import parse_metric
 from fastaoi.model.parameters import parameter_named
-from fastaoi.solution.metrics import parse_metric
 
 RESULTS = CHECKPOINT = SYSTEM = 2
 CHAIN = 1

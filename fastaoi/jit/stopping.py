@@ -32,14 +32,21 @@ def obeying(stop: Flags) -> Iterator[None]:
         _sweep_flag.reset(token)
 
 
-def interruptibly(call: Callable[[Flags], T], meanwhile: Callable[[], object] = lambda: None) -> T:
-    """Return `call(stop)`, or raise KeyboardInterrupt at once and set `stop`. `meanwhile` is called while waiting."""
+def interruptibly(
+    call: Callable[[Flags], T], meanwhile: Callable[[], object] = lambda: None, is_brief: bool = False
+) -> T:
+    """Return `call(stop)`, or raise KeyboardInterrupt at once and set `stop`. `meanwhile` is called while waiting.
+
+    A call that is sure to be brief is spared the thread that this takes.
+    """
     if (shared := _sweep_flag.get()) is not None:
         result = call(shared)
         if shared[0]:
             raise KeyboardInterrupt
         return result
 
+    if is_brief:
+        return call(new_flag())
     stop, outcome = new_flag(), Future[T]()
 
     def run() -> None:

@@ -1,1 +1,1 @@
-"""What is modelled: the system, the rules that it follows, and the skeleton that they span."""
+"""What a user describes: a system, its parameters, and the metrics to measure."""

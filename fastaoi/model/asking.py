@@ -1,8 +1,7 @@
 """Asking a dispatch rule: its answer is checked, and the fields of the view that it reads are noted."""
 
 import difflib
-import inspect
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import fields
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -11,9 +10,8 @@ from fastaoi.errors import InputError, InputTypeError, NoLongRunError
 from fastaoi.model.dispatch import BUILT_IN, Rule, View
 
 FIELDS = tuple(field.name for field in fields(View))
-_REPEATS = 3
+_REPEATS = 2
 _THOROUGH_REPEATS = 10_000  # over all views
-_PLAIN_DATA = (bool, int, float, str, tuple, list, dict, set, frozenset, type(None))
 
 
 class Answer(NamedTuple):
@@ -43,43 +41,28 @@ def name_of(dispatch: str | Rule) -> str:
 
 
 def ask(dispatch: str | Rule, view: View, repeats: int = _REPEATS) -> Answer:
-    """A user's rule is asked several times, in case it is random."""
+    """A user's rule is then asked `repeats` more times, in case it is random."""
     rule, reads = BUILT_IN[dispatch] if isinstance(dispatch, str) else dispatch, set[str]()
     watched = _Watched(*(getattr(view, field) for field in FIELDS))
     object.__setattr__(watched, "reads", reads)
     try:
-        answers = {_call(rule, watched, view) for _ in range(1 if isinstance(dispatch, str) else repeats)}
-        if len(answers) > 1:
-            raise InputError(
-                f"gave the answers {' and '.join(map(str, sorted(answers)))} for one and the same {view}. A rule must "
-                "depend on its view alone, with no randomness and no memory."
-            )
+        servers = _checked(_call(rule, watched, view), view)
+        for _ in range(0 if isinstance(dispatch, str) else repeats):
+            again = _call(rule, view, view)
+            if not (type(again) is tuple and again == servers):
+                _check_same(servers, _checked(again, view), view)
     except ValueError as error:
         fault = InputError(f"the dispatch rule {_shown(dispatch)} {error}")
         fault.__cause__ = error.__cause__
         return Answer((), frozenset(reads), fault)
-    return Answer(answers.pop(), frozenset(reads), None)
+    return Answer(servers, frozenset(reads), None)
 
 
-def check_not_random(dispatch: str | Rule, answers: list[tuple[View, Answer]]) -> None:
-    """A few repeats miss a rule that is seldom random, so one that could reach a generator is asked many more times."""
-    if isinstance(dispatch, str) or _uses_only_plain_data(dispatch):
-        return
-    for view, _ in answers:
-        if fault := ask(dispatch, view, max(_THOROUGH_REPEATS // len(answers), 1)).fault:
+def check_not_random(dispatch: str | Rule, views: Collection[View]) -> None:
+    """A few repeats miss a rule that is seldom random, so each rule is once asked many more times."""
+    for view in views:
+        if fault := ask(dispatch, view, max(_THOROUGH_REPEATS // len(views), 1)).fault:
             raise fault
-
-
-def _uses_only_plain_data(rule: object, depth: int = 3) -> bool:
-    """Whether all that a function names outside itself is data, or another such function."""
-    if not inspect.isfunction(rule) or not depth:
-        return False
-    codes = [rule.__code__, *filter(inspect.iscode, rule.__code__.co_consts)]
-    names = {name for code in codes for name in code.co_names}
-    outside = [rule.__globals__[name] for name in names & rule.__globals__.keys()]
-    outside += [*(cell.cell_contents for cell in rule.__closure__ or ()), *(rule.__defaults__ or ())]
-    are_plain = (isinstance(value, _PLAIN_DATA) or _uses_only_plain_data(value, depth - 1) for value in outside)
-    return "random" not in names and all(are_plain)
 
 
 def sends_for_ever(dispatch: str | Rule, view: View) -> NoLongRunError:
@@ -108,13 +91,28 @@ def _shown(dispatch: str | Rule) -> str:
     return repr(name_of(dispatch).removeprefix("user:"))
 
 
-def _call(rule: Rule, watched: View, view: View) -> tuple[int, ...]:
+def _call(rule: Rule, argument: View, view: View) -> Any:
+    """An error prints the plain `view`, since to print a watched one is to read it."""
     try:
-        given: Any = rule(watched)
-        is_list = isinstance(given, Iterable) and not isinstance(given, str | bytes | Mapping)
-        servers = list(given) if is_list else None
+        given = rule(argument)
+        return list(given) if type(given) is not tuple and isinstance(given, Iterator) else given
     except Exception as error:
         raise InputError(f"raised {error!r} for {view}. Make it answer for every view.") from error
+
+
+def _check_same(first: tuple[int, ...], second: tuple[int, ...], view: View) -> None:
+    if first != second:
+        raise InputError(
+            f"gave the answers {min(first, second)} and {max(first, second)} for one and the same {view}. A rule must "
+            "depend on its view alone, with no randomness and no memory."
+        )
+
+
+def _checked(given: Any, view: View) -> tuple[int, ...]:
+    is_list = (
+        isinstance(given, Iterable) and not isinstance(given, str | bytes | Mapping) and getattr(given, "ndim", 1) > 0
+    )
+    servers = list(given) if is_list else None
     if servers is None or not all(isinstance(server, Integral) and not isinstance(server, bool) for server in servers):
         raise InputError(
             f"returned {given!r:.200} for {view}. Return a sequence of servers, such as (0,) or view.idle[:1], or () "

@@ -1,14 +1,15 @@
 """The one table of a system's parameters, which sweeps, files, options and plots all read."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from typing import Any
 
 from fastaoi.model import asking, checks
 from fastaoi.model.dispatch import BUILT_IN, DEFAULT
-from fastaoi.model.service import fit_service
-from fastaoi.model.system import POLICIES, System
+from fastaoi.model.policies import POLICIES
+from fastaoi.model.server import Server
+from fastaoi.model.service import Erlang, fit_service
 
 
 class Form(Enum):
@@ -40,8 +41,11 @@ class Parameter:
     """Whether it can change which states there are, other than by being 0. Points that differ in it share no batch."""
     version: int
     """The first version of the stored formats that knows it. A file that states it is written in that version."""
-    is_stated: Callable[[System], bool]
-    """Whether a description of a system states it. What the paper's model lacks is left out at its default."""
+    is_stated: Callable[[Any], bool]
+    """Whether the description of a `System` states it. What the paper's model lacks is left out at its default."""
+    read: Callable[[Any], Any] = lambda number: number
+    write: Callable[[Any, Any], Any] = lambda _, number: number
+    """These two find the value in one of those servers or sources, and return a copy of it with another value."""
 
 
 def _check_scv(name: str, value: Any) -> float:
@@ -53,11 +57,16 @@ def _check_policy(name: str, value: Any) -> str:
     return str(checks.choice(name, value, list(POLICIES)))
 
 
-def _always(system: System) -> bool:
+def _erlang_order(server: Server) -> int:
+    """A phase-type service has the order 0."""
+    return server.service.order if isinstance(server.service, Erlang) else 0
+
+
+def _always(system: object) -> bool:
     return True
 
 
-def _never(system: System) -> bool:
+def _never(system: object) -> bool:
     """For another spelling of a parameter that is stated."""
     return False
 
@@ -74,6 +83,8 @@ _TABLE = [
         changes_states=False,
         version=1,
         is_stated=_always,
+        read=lambda server: server.rate,
+        write=lambda server, rate: replace(server, rate=rate),
     ),
     Parameter(
         kind="loss",
@@ -86,6 +97,8 @@ _TABLE = [
         changes_states=True,
         version=1,
         is_stated=lambda system: any(server.loss for server in system.servers),
+        read=lambda server: server.loss,
+        write=lambda server, loss: replace(server, loss=loss),
     ),
     Parameter(
         kind="order",
@@ -98,6 +111,8 @@ _TABLE = [
         changes_states=True,
         version=1,
         is_stated=lambda system: any(server.service.order > 1 for server in system.servers),
+        read=_erlang_order,
+        write=lambda server, order: replace(server, service=Erlang(order)),
     ),
     Parameter(
         kind="scv",
@@ -110,6 +125,8 @@ _TABLE = [
         changes_states=True,
         version=2,
         is_stated=_never,
+        read=lambda server: server.service.scv,
+        write=lambda server, scv: replace(server, service=fit_service(scv)),
     ),
     Parameter(
         kind="freeze",

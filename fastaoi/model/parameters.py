@@ -8,13 +8,15 @@ import re
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any
+from typing import Any, TypeVar
 
 from fastaoi.errors import InputError
 from fastaoi.model import asking
 from fastaoi.model.parameter_table import PARAMETERS, Form, Parameter
-from fastaoi.model.service import Erlang, fit_service
-from fastaoi.model.system import POLICIES, System
+from fastaoi.model.policies import POLICIES, check_has_freeze, check_preempt_agrees
+
+System = TypeVar("System", bound=Any)
+"""Stands for the class `System`, whose `replace` is built on this module."""
 
 NO_FREEZE = "k has no effect without a freeze. Give one, such as freeze=1 (--freeze 1)."
 
@@ -86,16 +88,10 @@ def check_value(name: str, value: Any) -> Any:
 
 
 def value_of(system: System, name: str) -> Any:
-    """A phase-type service has the order 0."""
     kind, index = split_name(name)
     if index is None:
         return asking.name_of(system.dispatch) if kind == "dispatch" else getattr(system, kind)
-    item = getattr(system, str(PARAMETERS[kind].among))[index]
-    if kind == "scv":
-        return item.service.scv
-    if kind == "order":
-        return item.service.order if isinstance(item.service, Erlang) else 0
-    return {"mu": item.rate, "loss": item.loss}[kind] if PARAMETERS[kind].among == "servers" else item
+    return PARAMETERS[kind].read(getattr(system, str(PARAMETERS[kind].among))[index])
 
 
 def with_parameters(system: System, values: Mapping[str, Any]) -> System:
@@ -109,30 +105,13 @@ def with_parameters(system: System, values: Mapping[str, Any]) -> System:
             continue
         among = str(PARAMETERS[kind].among)
         items = changes.setdefault(among, list(getattr(system, among)))
-        if kind in ("order", "scv"):
-            items[index] = replace(items[index], service=Erlang(value) if kind == "order" else fit_service(value))
-        elif among == "servers":
-            items[index] = replace(items[index], **{"rate" if kind == "mu" else kind: value})
-        else:
-            items[index] = value
+        items[index] = PARAMETERS[kind].write(items[index], value)
     if policy := changes.pop("policy", None):
         freezes, preempt = POLICIES[policy]
         check_has_freeze(policy, changes.get("freeze", system.freeze) > 0)
         check_preempt_agrees(policy, changes.get("preempt", preempt))
         changes |= {"preempt": preempt} if freezes else {"preempt": preempt, "freeze": 0.0}
     return replace(system, **changes)
-
-
-def check_has_freeze(policy: str, has_freeze: bool) -> None:
-    if POLICIES[policy][0] and not has_freeze:
-        raise InputError(
-            f"the policy {policy!r} needs a freeze, but the freeze is 0. Give one above 0, or optimise it."
-        )
-
-
-def check_preempt_agrees(policy: str, preempt: bool) -> None:
-    if POLICIES[policy][1] != preempt:
-        raise InputError(f"the policy {policy!r} contradicts preempt={preempt}. Leave preempt out: the policy sets it.")
 
 
 def parameters_of(system: System) -> dict[str, Any]:

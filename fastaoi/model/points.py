@@ -5,14 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fastaoi.arrays import Flags, Floats, Ints
-from fastaoi.errors import LimitError, NoLongRunError
-from fastaoi.model.batch import Systems
-from fastaoi.model.decisions import rules_of
-from fastaoi.model.dispatch import DEFAULT
+from fastaoi.arrays import Flags, Floats, Ints, equal_sets
 from fastaoi.model.parameter_table import PARAMETERS
 from fastaoi.model.parameters import changes_states, form_of, value_of, with_parameters
-from fastaoi.model.system import POLICIES, System, by_speed
+from fastaoi.model.policies import POLICIES
+from fastaoi.model.system import System
 
 
 @dataclass(frozen=True)
@@ -62,17 +59,6 @@ class Points:
         order = np.argsort(-self.each("mu"), axis=1, kind="stable")
         return equal_sets([self.column("freeze") > 0, *order.T])
 
-    def systems(self) -> Systems:
-        """The points must be one of the sets of `by_skeleton`."""
-        system = self.system(0)
-        rates, losses = (self.each(kind)[:, by_speed(system)] for kind in ("mu", "loss"))
-        weights = (
-            self.each("arrival" if system.arrivals else "share")
-            if system.arrivals or system.shares
-            else np.ones((self.size, 1))
-        )
-        return Systems(rules_of(system), rates, losses, weights, self.column("freeze"), self.column("k"))
-
     def samples(self) -> list[tuple[Ints, System]]:
         """The sets of rows that follow the same rules, each with one of its systems."""
         return [
@@ -80,17 +66,6 @@ class Points:
             for rows, family in self.families()
             for alike in family.by_skeleton()
         ]
-
-    def lack_long_run(self) -> Flags:
-        """The points that their dispatch rule leaves with no law of age."""
-        lacking = np.zeros(self.size, bool)
-        if "dispatch" in self.columns or self.base.dispatch != DEFAULT:
-            for rows, system in self.samples():
-                try:
-                    rules_of(system)
-                except LimitError as refusal:
-                    lacking[rows] = isinstance(refusal, NoLongRunError)
-        return lacking
 
     def column(self, name: str) -> np.ndarray:
         """A parameter's value at every point. A phase-type service has the order 0."""
@@ -110,16 +85,6 @@ def policy_flags(policies: np.ndarray) -> tuple[Flags, Flags]:
     """Whether each policy freezes, and whether it preempts."""
     flags = np.array([policies == name for name in POLICIES]).T @ np.array(list(POLICIES.values()))
     return flags[:, 0], flags[:, 1]
-
-
-def equal_sets(keys: list[np.ndarray]) -> list[Ints]:
-    """The sets of rows on which all keys are equal."""
-    varying = [key.astype(str) if key.dtype == object else key for key in keys if (key != key[0]).any()]
-    if not varying:
-        return [np.arange(len(keys[0]))]
-    ranked = np.lexsort(varying)
-    changes = np.any([key[ranked][1:] != key[ranked][:-1] for key in varying], axis=0)
-    return np.split(ranked, np.flatnonzero(changes) + 1)
 
 
 def _kind_of_loss(losses: Floats) -> Floats:

@@ -11,48 +11,11 @@ from fastaoi.errors import InputError, InputTypeError
 from fastaoi.model import checks
 from fastaoi.model.asking import check_name
 from fastaoi.model.dispatch import DEFAULT, Rule
-from fastaoi.model.service import EXPONENTIAL, Service
+from fastaoi.model.parameters import with_parameters
+from fastaoi.model.policies import policy_name
+from fastaoi.model.server import Server
 
-POLICIES = {
-    "zero wait": (False, False),
-    "preempt-only": (False, True),
-    "freeze-only": (True, False),
-    "freeze/preempt": (True, True),
-}
-"""Whether each freezes, and whether it preempts."""
 _MOST_SHOWN = 6  # servers or sources in a repr
-
-
-@dataclass(frozen=True)
-class Server:
-    """A path to the monitor.
-
-    Parameters
-    ----------
-    rate
-        One over the mean service time.
-    loss
-        The probability that a packet is lost, which shows when its service ends.
-    service
-        The shape of the service time: an `Erlang` or a `PhaseType`.
-
-    Examples
-    --------
-    >>> fa.solve(fa.System([fa.Server(1.0, loss=0.5)])).aoi.mean()
-    3.0
-    """
-
-    rate: float
-    loss: float = 0.0
-    service: Service = EXPONENTIAL
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "rate", checks.rate("rate", self.rate))
-        object.__setattr__(self, "loss", checks.loss("loss", self.loss))
-        if not isinstance(self.service, Service):
-            raise InputTypeError(
-                f"service must be Erlang(order) or PhaseType(initial, generator), got {self.service!r}."
-            )
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -145,8 +108,6 @@ class System:
         >>> fa.System((1, 0.5), freeze=0.3).replace(mu2=0.8, policy="zero wait")
         System(servers=(1.0, 0.8), freeze=0.0, k=inf, preempt=False)
         """
-        from fastaoi.model.parameters import with_parameters
-
         whole = {
             name: changes.pop(name)
             for name in ("servers", "dispatch", "arrivals", "shares", "buffer")
@@ -157,7 +118,7 @@ class System:
     @property
     def policy(self) -> str:
         """The policy's name: zero wait, preempt-only, freeze-only or freeze/preempt."""
-        return next(name for name, does in POLICIES.items() if does == (self.freeze > 0, self.preempt))
+        return policy_name(self.freeze > 0, self.preempt)
 
 
 def weights_of(system: System) -> tuple[float, ...]:
@@ -168,6 +129,10 @@ def weights_of(system: System) -> tuple[float, ...]:
 def by_speed(system: System) -> list[int]:
     """The servers' places in the user's list, fastest first, and the first listed on a tie."""
     return sorted(range(len(system.servers)), key=lambda place: -system.servers[place].rate)
+
+
+def fastest_rate(system: System) -> float:
+    return max(server.rate for server in system.servers)
 
 
 def zero_wait(system: System) -> System:

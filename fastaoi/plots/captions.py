@@ -11,8 +11,9 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 from fastaoi.model.parameters import parameter_named, parameters_of, split_name
+from fastaoi.model.policies import POLICIES, policy_name
 from fastaoi.model.service import PhaseType
-from fastaoi.model.system import POLICIES, System
+from fastaoi.model.system import System
 from fastaoi.plots import style
 
 Settings = dict[str, Any]
@@ -55,7 +56,7 @@ def tidy(settings: Settings) -> Settings:
     settings = dict(settings)
     if "preempt" in settings:
         does = settings.get("freeze", math.inf) > 0, bool(settings.pop("preempt"))
-        settings.setdefault("policy", next(name for name in POLICIES if POLICIES[name] == does))
+        settings.setdefault("policy", policy_name(*does))
     freezes = POLICIES[settings["policy"]][0] if settings.get("policy") in POLICIES else settings.get("freeze") != 0
     idle = () if freezes else ("freeze", "freeze_rate", "k")
     names = sorted(settings, key=lambda name: (name != "policy", *_place(name)))

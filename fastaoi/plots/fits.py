@@ -7,9 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogFormatter
 
 from fastaoi.arrays import Floats
-from fastaoi.latencies import quality
-from fastaoi.latencies.atoms import Atoms
-from fastaoi.model.system import Server
+from fastaoi.fitting import quality
+from fastaoi.fitting.atoms import Atoms
+from fastaoi.model.server import Server
 from fastaoi.plots import style
 
 

@@ -12,8 +12,8 @@ from matplotlib.patheffects import withStroke
 
 from fastaoi.errors import InputError
 from fastaoi.files.datasets import BEST_FREEZE, is_result
+from fastaoi.model.metrics import SMALLEST_SF, parse_metric
 from fastaoi.plots import captions, style, variables
-from fastaoi.solution.metrics import SMALLEST_SF, parse_metric
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -9,9 +9,13 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-import fastaoi as fa
+from fastaoi.model.system import System
 from fastaoi.plots import style
 from fastaoi.plots.figures import panels
+from fastaoi.simulator.run import simulate
+from fastaoi.solution.solving import solve
+from fastaoi.studies.optimize import optimize_freeze
+from fastaoi.sweeps.run import sweep
 
 _ORDERS = (1, 10, 50, math.inf)
 _MU2 = np.logspace(-2, 0, 101)
@@ -27,8 +31,8 @@ def _cdfs() -> tuple[Figure, pd.DataFrame]:
     figure, axes = panels(2)
     x, tables = np.linspace(0, 15, 301), []
     for place, k in enumerate(_ORDERS):
-        system = fa.System((0.5, 0.1), freeze=1, k=k)
-        solution, run = fa.solve(system), fa.simulate(system, _UPDATES)
+        system = System((0.5, 0.1), freeze=1, k=k)
+        solution, run = solve(system), simulate(system, _UPDATES)
         table = {"k": k, "x": x}
         for ax, law in zip(axes, ("peak", "aoi"), strict=True):
             exact, simulated = (getattr(result, law).cdf(x) for result in (solution, run))
@@ -47,9 +51,9 @@ def _cdfs() -> tuple[Figure, pd.DataFrame]:
 
 def _against_freeze_rate(metric: str) -> tuple[Figure, pd.DataFrame]:
     figure, axes = panels(2)
-    base, mu1 = fa.System((0.5, 0.1)), [0.1, 0.5]
-    grid = fa.sweep(base, {"mu1": mu1, "k": [50, math.inf], "freeze_rate": np.geomspace(0.1, 100, 121)}, metric)
-    plain = fa.sweep(base, {"mu1": mu1, "preempt": [False, True]}, metric)[metric]
+    base, mu1 = System((0.5, 0.1)), [0.1, 0.5]
+    grid = sweep(base, {"mu1": mu1, "k": [50, math.inf], "freeze_rate": np.geomspace(0.1, 100, 121)}, metric)
+    plain = sweep(base, {"mu1": mu1, "preempt": [False, True]}, metric)[metric]
     grid["zero_wait"], grid["preempt_only"] = (plain.sel(preempt=flag, drop=True) for flag in (False, True))
     for ax, rate in zip(axes, mu1, strict=True):
         own = grid.sel(mu1=rate)
@@ -67,9 +71,9 @@ def _against_freeze_rate(metric: str) -> tuple[Figure, pd.DataFrame]:
 
 def _optima() -> Any:
     """The best freeze for μ1 = 1, and the percent by which it and preemption alone cut zero wait's mean AoI."""
-    base = fa.System((1.0, 1.0))
-    best = fa.sweep(base, {"k": _ORDERS, "mu2": _MU2}, "aoi_mean", optimize="aoi_mean")
-    plain = fa.sweep(base, {"preempt": [False, True], "mu2": _MU2}, "aoi_mean")["aoi_mean"]
+    base = System((1.0, 1.0))
+    best = sweep(base, {"k": _ORDERS, "mu2": _MU2}, "aoi_mean", optimize="aoi_mean")
+    plain = sweep(base, {"preempt": [False, True], "mu2": _MU2}, "aoi_mean")["aoi_mean"]
     zero_wait, preempt_only = (plain.sel(preempt=flag, drop=True) for flag in (False, True))
     best["reduction_percent"] = 100 * (1 - best["aoi_mean"] / zero_wait)
     best["preempt_only_reduction_percent"] = 100 * (1 - preempt_only / zero_wait)
@@ -121,7 +125,7 @@ def draw(name: str) -> tuple[Figure, pd.DataFrame]:
 def quoted_numbers() -> list[tuple[str, str, str]]:
     """What the paper quotes, its figure, and ours."""
     alone = float(_optima()["preempt_only_reduction_percent"].max())
-    uneven, even = (fa.optimize_freeze(fa.System((1.0, mu2), k=50)) for mu2 in (0.7943, 1.0))
+    uneven, even = (optimize_freeze(System((1.0, mu2), k=50)) for mu2 in (0.7943, 1.0))
     return [
         ("largest reduction of mean AoI by preemption alone", "10 %", f"{alone:.2f} %"),
         (

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.axes import Axes
 
-import fastaoi
 from fastaoi.errors import InputTypeError
 from fastaoi.plots import captions, style, variables
 from fastaoi.studies.convergence import measures
 from fastaoi.studies.optimize import Optimum
+from fastaoi.sweeps.run import sweep
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -38,7 +38,7 @@ def optimum(best: Optimum, ax: Axes | None = None) -> Axes:
     ax = style.axes(ax)
     stop = max(3 * best.freeze, 1 / sum(server.rate for server in best.system.servers))
     freezes = np.union1d(np.linspace(0, stop, 61)[1 if np.isnan(best.no_freeze) else 0 :], best.freeze)
-    values = fastaoi.sweep(best.system, {"freeze": freezes}, best.metric)[best.metric]
+    values = sweep(best.system, {"freeze": freezes}, best.metric)[best.metric]
     (drawn,) = ax.plot(freezes, values.where(~variables.below_floor(values)), **style.next_look(ax, {}))
     settings = captions.of_system(best.system, varied=["freeze"])
     captions.note(drawn, style.label(best.metric), settings, settings["policy"])

@@ -13,9 +13,9 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import LogFormatterSciNotation
 
 from fastaoi.errors import InputTypeError
+from fastaoi.model.metrics import parse_metric
 from fastaoi.model.parameter_table import PARAMETERS, Form
 from fastaoi.model.parameters import parameter_named, split_name
-from fastaoi.solution.metrics import parse_metric
 
 LAWS = {"aoi": "AoI", "peak": "peak AoI"}
 KINDS = list(PARAMETERS)

@@ -8,9 +8,9 @@ from fastaoi.arrays import Flags
 from fastaoi.errors import InputError, InputTypeError
 from fastaoi.files.datasets import BEST_FREEZE, ERROR, is_result, result_names
 from fastaoi.model import checks
+from fastaoi.model.metrics import SMALLEST_SF, parse_metric
 from fastaoi.model.parameters import parameter_named
 from fastaoi.plots import captions
-from fastaoi.solution.metrics import SMALLEST_SF, parse_metric
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -1,1 +1,1 @@
-"""Results as tables, for a terminal and for a notebook."""
+"""Tables for a terminal and for a notebook. They format what they are handed, and solve nothing."""

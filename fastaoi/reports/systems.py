@@ -5,8 +5,9 @@ from collections.abc import Sequence
 
 from fastaoi.model.asking import name_of
 from fastaoi.model.dispatch import DEFAULT
+from fastaoi.model.server import Server
 from fastaoi.model.service import Erlang
-from fastaoi.model.system import Server, System
+from fastaoi.model.system import System
 from fastaoi.reports.table import Line, percent
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from fastaoi.arrays import Floats, Ints
 from fastaoi.jit import bare_kernel, tiny_helper
 from fastaoi.model import asking
-from fastaoi.model.system import System, weights_of
+from fastaoi.model.system import System, fastest_rate, weights_of
 from fastaoi.simulator.deciding import Decider, decide, view_of
 from fastaoi.simulator.services import Services, draw, has_empty_pool
 from fastaoi.simulator.state import (
@@ -50,7 +50,7 @@ class Simulation:
     """A running system, in units of the fastest server's mean service time."""
 
     def __init__(self, system: System, supplies: dict[int, Supply], random: np.random.Generator) -> None:
-        self.system, self.unit = system, 1 / max(server.rate for server in system.servers)
+        self.system, self.unit = system, 1 / fastest_rate(system)
         weights, losses = np.array(weights_of(system)), np.array([server.loss for server in system.servers])
         arrival_rate = float(weights.sum() * self.unit) if system.arrivals else 0.0
         shares = np.cumsum(weights / weights.max())

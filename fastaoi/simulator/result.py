@@ -1,17 +1,20 @@
 """What `simulate` returns."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastaoi.arrays import Floats
 from fastaoi.model import checks
+from fastaoi.model.metrics import Metric, metrics_to_report, with_sources
 from fastaoi.model.system import System
+from fastaoi.reports import systems
 from fastaoi.reports.printable import Printable
-from fastaoi.reports.results import of_run
-from fastaoi.reports.table import Report
+from fastaoi.reports.table import Report, figure
 from fastaoi.simulator.estimates import AgeEstimate, Estimate, MixedEstimate, PeakEstimate, ratio_interval
+
+CONFIDENCE = 0.95
 
 
 class Record(NamedTuple):
@@ -60,7 +63,7 @@ class Run(Printable):
         return f"<Run of {self.updates:,} updates with mean AoI {self.aoi.mean():.6g}>"
 
     def _report(self) -> Report:
-        return of_run(self)
+        return report_of(self)
 
     @property
     def sources(self) -> Sequence["Run"]:
@@ -82,3 +85,22 @@ class Run(Printable):
         wanted = checks.count("updates", updates)
         cycles = np.concatenate([batch[:wanted] for batch in self._records[0].cycles])[:wanted] * self._unit
         return np.append(0, np.diff(cycles).cumsum()).repeat(2)[1:-1], cycles.ravel()
+
+
+def estimates(run: Run, metrics: list[Metric]) -> dict[str, tuple[float, float, float]]:
+    """Each metric's estimate, and the two ends of its confidence interval."""
+    return {metric.name: (metric.of(run), *metric.interval(run, CONFIDENCE)) for metric in metrics}
+
+
+def report_of(run: Run, metrics: list[Metric] | None = None, exact: Mapping[str, float] | None = None) -> Report:
+    found = estimates(run, metrics or with_sources(metrics_to_report(None, run.system), len(run.sources)))
+    served = ", served from the given latencies" if run.from_latencies else ""
+    lines = [
+        *systems.describe(run.system),
+        ("Run", f"{run.updates:,} updates, seed {run.seed}{served}"),
+        systems.busy(run.utilization),
+    ]
+    header = ["metric", "estimate", f"{100 * CONFIDENCE:g} % from", "to"]
+    columns: dict[str, Any] = {name: (*three, exact[name]) for name, three in found.items()} if exact else found
+    rows = [[name, *(figure(value, 6) for value in values)] for name, values in columns.items()]
+    return Report(lines, [*header, "exact"] if exact else header, rows)

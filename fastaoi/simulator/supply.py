@@ -10,8 +10,8 @@ import numpy as np
 from fastaoi import progress
 from fastaoi.arrays import Floats
 from fastaoi.errors import InputError, InputTypeError, located
-from fastaoi.latencies import measured
 from fastaoi.model.system import System
+from fastaoi.traces import measured
 
 
 class Supply(NamedTuple):

@@ -1,1 +1,1 @@
-"""What a solve returns, whichever engine made it."""
+"""`solve`, and the laws that it returns, whichever engine made them."""

@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fastaoi.engines.protocols import SMALLEST_TAIL, quantiles
 from fastaoi.errors import InputError, InputTypeError, LimitError
 from fastaoi.model import checks
+from fastaoi.numerics.quantiles import CDF, PDF, SF
 from fastaoi.solution.expectation import integrate
-from fastaoi.solution.protocols import CDF, PDF, SF, Curves, RawMoments, Transform
-from fastaoi.solution.quantiles import SMALLEST_TAIL, quantiles
+from fastaoi.solution.laws import Laws
 
 MAX_MOMENT = 170
 """Past this order, n! alone overflows a float."""
@@ -32,9 +33,9 @@ _BLOCK = 1 << 15
 class Distribution:
     """An exact law. Functions of x take a scalar or an array of any shape, and return the same."""
 
-    def __init__(self, moments: RawMoments, curves: Curves, transform: Transform, law: int, fastest: float) -> None:
-        self._moments, self._curves, self._transform = moments, curves, transform
-        self._law, self._fastest = law, fastest
+    def __init__(self, laws: Laws, law: int, fastest: float) -> None:
+        """`laws` is a batch of one, whose unit of time is 1/`fastest`."""
+        self._laws, self._law, self._fastest = laws, law, fastest
 
     def __repr__(self) -> str:
         return f"<Distribution of {('AoI', 'peak AoI')[self._law]} with mean {self.mean():.12g}>"
@@ -46,16 +47,16 @@ class Distribution:
             raise LimitError(f"order={order} is past the limit of {MAX_MOMENT} for moments. Ask for a lower one.")
         value = self._raw(order)
         if not LEAST_VALUE < value < math.inf:
-            return _representable(f"moment {order}", self._far_moment(order))
+            return representable(f"moment {order}", self._far_moment(order))
         for _ in range(order):
             value /= self._fastest
-        return _representable(f"moment {order}", value)
+        return representable(f"moment {order}", value)
 
     def _far_moment(self, order: int) -> float:
         """A moment that overflows in the engine's unit of time. It is found in the unit of the law's own tail."""
         unit = 2.0 ** math.frexp(self._raw(4) / self._raw(3) / 4)[1]
         with np.errstate(all="ignore"), suppress(OverflowError, ValueError):
-            scaled = Fraction(float(self._moments.scaled(order, unit)[0, self._law]))
+            scaled = Fraction(float(self._laws.scaled(order, unit)[0, self._law]))
             return float(scaled * math.factorial(order) * (Fraction(unit) / Fraction(self._fastest)) ** order)
         return math.inf
 
@@ -65,18 +66,11 @@ class Distribution:
 
     def var(self) -> float:
         """The variance."""
-        return _representable("the variance", self.std() * self.std())
+        return representable("the variance", self.std() * self.std())
 
     def std(self) -> float:
         """The standard deviation."""
-        second = _representable("moment 2", self._raw(2))
-        variance = second - self._raw(1) * self._raw(1)
-        if not variance > LEAST_VARIANCE * second:
-            raise LimitError(
-                f"the variance is under {LEAST_VARIANCE:g} of the second moment, so rounding would swamp it. "
-                "Use a shorter freeze or a lower k, or measure the spread with percentiles."
-            )
-        return math.sqrt(variance) / self._fastest
+        return float(standard_deviation(self._raw(1), self._raw(2))) / self._fastest
 
     def stats(self, moments: str = "mv") -> Any:
         """Those of the mean, variance, skew and excess kurtosis that `moments` names, in the order "mvsk"."""
@@ -107,10 +101,7 @@ class Distribution:
         given = checks.floats("a", a)
         limits = {0.0: 1.0, math.inf: math.inf, -math.inf: 0.0}
         rates = (given / self._fastest).ravel().tolist()
-        values = [
-            limits.get(rate, math.nan) if not 0 < abs(rate) < math.inf else self._transform(self._law, rate)
-            for rate in rates
-        ]
+        values = [limits.get(rate, math.nan) if not 0 < abs(rate) < math.inf else self._mgf(rate) for rate in rates]
         return np.reshape(values, given.shape)[()]
 
     def expect(
@@ -200,11 +191,14 @@ class Distribution:
         random = random_state if legacy else np.random.default_rng(random_state)
         draws = np.empty(math.prod(shape))
         for block in _blocks(len(draws)):
-            draws[block] = self._curves.sample(self._law, len(draws[block]), random)
+            draws[block] = self._laws.sample(self._law, len(draws[block]), random)
         return draws.reshape(shape)[()] / self._fastest
 
     def _raw(self, order: int) -> float:
-        return float(self._moments.raw(order)[0, self._law]) if order else 1.0
+        return float(self._laws.raw(order)[0, self._law]) if order else 1.0
+
+    def _mgf(self, a: float) -> float:
+        return float(self._laws.mgf(self._law, np.zeros(1, int), np.array([a]))[0])
 
     def _curve(self, x: ArrayLike, row: int, below: float, above: float) -> Any:
         with np.errstate(over="ignore"):
@@ -212,23 +206,20 @@ class Distribution:
         values = np.where(ages < 0, below, np.where(ages > 0, above, np.nan)).ravel()
         inside = np.flatnonzero((ages >= 0) & (ages < np.inf))
         for block in _blocks(len(inside)):
-            values[inside[block]] = self._curves.evaluate(self._law, np.take(ages, inside[block]))[row]
+            part = inside[block]
+            values[part] = self._laws.evaluate(self._law, 0 * part, np.take(ages, part))[row]
         return values.reshape(ages.shape)[()]
 
     def _invert(self, q: ArrayLike, from_top: bool) -> Any:
         given = checks.probabilities("q", q)
         flat = given.ravel()
         tail, upper = np.minimum(flat, 1 - flat), (flat > 0.5) != from_top
-        tiny = flat[(tail > 0) & (tail < SMALLEST_TAIL)]
-        if tiny.size:
-            raise LimitError(
-                f"q={tiny[0]} is past the limit of {SMALLEST_TAIL:g} for quantiles. Ask for a larger tail."
-            )
+        check_tail(tail)
         ages = np.where(tail == 0, np.where(upper, np.inf, 0.0), np.nan)
         inside = np.flatnonzero(tail > 0)
         for block in _blocks(len(inside)):
             part = inside[block]
-            ages[part] = quantiles(self._curves, self._law, self._raw(1), tail[part], upper[part])
+            ages[part] = quantiles(self._laws, self._law, 0 * part, tail[part], upper[part])
         return ages.reshape(given.shape)[()] / self._fastest
 
 
@@ -242,7 +233,25 @@ def _blocks(size: int) -> list[slice]:
     return [slice(start, start + _BLOCK) for start in range(0, size, _BLOCK)]
 
 
-def _representable(name: str, value: float) -> float:
-    if not LEAST_VALUE < value < math.inf:
+def representable(name: str, values: Any) -> Any:
+    """`values` is a float or an array, as in the functions below."""
+    fits = (values > LEAST_VALUE) & (values < math.inf)
+    if fits is not True and not np.all(fits):
         raise LimitError(f"{name} does not fit in a float. Ask for a lower order, or change the unit of time.")
-    return value
+    return values
+
+
+def standard_deviation(mean: Any, second_moment: Any) -> Any:
+    variance = representable("moment 2", second_moment) - mean * mean
+    if not np.all(variance > LEAST_VARIANCE * second_moment):
+        raise LimitError(
+            f"the variance is under {LEAST_VARIANCE:g} of the second moment, so rounding would swamp it. "
+            "Use a shorter freeze or a lower k, or measure the spread with percentiles."
+        )
+    return np.sqrt(variance)
+
+
+def check_tail(q: Any) -> None:
+    tiny = np.extract((q > 0) & (q < SMALLEST_TAIL), q)
+    if tiny.size:
+        raise LimitError(f"q={tiny[0]} is past the limit of {SMALLEST_TAIL:g} for quantiles. Ask for a larger tail.")

@@ -2,29 +2,30 @@
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import Any, Protocol
 
 import numpy as np
-from numpy.polynomial import chebyshev
+from numpy.typing import ArrayLike
 
 from fastaoi.arrays import Floats
+from fastaoi.engines.protocols import SMALLEST_TAIL
 from fastaoi.errors import InputError, LimitError
-from fastaoi.solution.quantiles import SMALLEST_TAIL
-
-if TYPE_CHECKING:
-    from fastaoi.solution.distribution import Distribution
+from fastaoi.numerics.chebyshev import MEAN, PLACES, TO_SERIES
 
 _TOLERANCE, _TAIL_SHARE = 1e-11, 1e-7  # of E|f(X)|
 _MOST_ROUNDS, _MOST_PANELS = 200, 20_000
 _CUTS = np.concatenate((np.linspace(1, 0.05, 20), np.geomspace(1e-2, SMALLEST_TAIL, 15)))
 # Unlike Gauss's, these points reach a panel's ends, so that no step of f or of the density can hide there.
-_POINTS = chebyshev.chebpts2(17)
-_TO_SERIES = np.linalg.inv(chebyshev.chebvander(_POINTS, 16))
-_INTEGRALS = np.array([0 if n % 2 else 1 / (1 - n * n) for n in range(17)])
-_PLACES = np.clip((_POINTS + 1) / 2, 1e-13, 1 - 1e-13)
+_PLACES = np.clip(PLACES, 1e-13, 1 - 1e-13)
 
 
-def integrate(law: "Distribution", function: Callable[[float], float], low: float, high: float) -> float:
+class _Law(Protocol):
+    def pdf(self, x: ArrayLike) -> Any: ...
+
+    def isf(self, q: ArrayLike) -> Any: ...
+
+
+def integrate(law: _Law, function: Callable[[float], float], low: float, high: float) -> float:
     """∫ f(x)·pdf(x) dx from `low` to `high`."""
     cuts = law.isf(_CUTS)
     end = float(cuts[-1])
@@ -47,9 +48,9 @@ def _over_panels(integrand: Callable[[Floats], Floats], starts: Floats, widths: 
         values = integrand(starts[:, None] + widths[:, None] * _PLACES)
         if not np.isfinite(values).all() or len(starts) > _MOST_PANELS:
             break
-        series, sizes = values @ _TO_SERIES.T * widths[:, None], np.abs(values).mean(axis=1) * widths
+        series, sizes = values @ TO_SERIES * widths[:, None], np.abs(values).mean(axis=1) * widths
         done = np.abs(series[:, -3:]).sum(axis=1) <= _TOLERANCE * (size + sizes.sum())
-        total, size = total + float((series[done] @ _INTEGRALS).sum()), size + float(sizes[done].sum())
+        total, size = total + float((series[done] @ MEAN).sum()), size + float(sizes[done].sum())
         halves = widths[~done] / 2
         starts, widths = np.append(starts[~done], starts[~done] + halves), np.tile(halves, 2)
     raise LimitError(
@@ -57,7 +58,7 @@ def _over_panels(integrand: Callable[[Floats], Floats], starts: Floats, widths: 
     )
 
 
-def _beyond(law: "Distribution", function: Callable[[float], float], start: float, end: float, high: float) -> float:
+def _beyond(law: _Law, function: Callable[[float], float], start: float, end: float, high: float) -> float:
     """About ∫ |f|·pdf past `start`, if the tail goes on falling as it does at the `end` of our accuracy."""
     decay = float(law.pdf(end)) / SMALLEST_TAIL
     ages = np.linspace(start, max(start, min(high, start + 100 / decay)), 200)

@@ -2,11 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import ClassVar
 
-from fastaoi.model.system import System
+from fastaoi.engines.protocols import AOI, PEAK
+from fastaoi.model.system import System, by_speed, fastest_rate
 from fastaoi.reports.printable import Printable
 from fastaoi.reports.table import Report
+from fastaoi.solution.comparison import Comparison, ZeroWait
 from fastaoi.solution.distribution import Distribution
+from fastaoi.solution.laws import Laws, SourceLaws
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,17 +58,33 @@ class Solution(Printable):
     generation_rate: float | None = None
     delivery_rate: float | None = None
     utilization: tuple[float, ...] | None = None
+    _zero_wait: ClassVar[ZeroWait | None] = None
+    """What it prints beside. `solve` sets it for a system."""
 
     def __repr__(self) -> str:
         subject = self.system.policy if self.system else "a chain"
         return f"<Solution of {subject} with mean AoI {self.aoi.mean():.12g}, by the {self.engine} engine>"
 
     def _report(self) -> Report:
-        from fastaoi.reports.results import Comparison
-
-        return Comparison(self).report()
+        return Comparison(self, self._zero_wait).report()
 
     @property
     def sources(self) -> Sequence[SourceSolution]:
         """Each source's own laws and rates."""
         return (SourceSolution(self.aoi, self.peak, self.system, self.generation_rate, self.delivery_rate),)
+
+
+def distributions(laws: Laws, fastest: float) -> tuple[Distribution, Distribution]:
+    return Distribution(laws, AOI, fastest), Distribution(laws, PEAK, fastest)
+
+
+def rates(laws: Laws, system: System) -> tuple[float, float]:
+    """Those of generation and of delivery, in the user's unit of time."""
+    fastest = fastest_rate(system)
+    return float(laws.generation_rate()[0]) * fastest, float(laws.delivery_rate()[0]) * fastest
+
+
+def utilization(laws: SourceLaws, system: System) -> tuple[float, ...]:
+    """In the user's order of the servers."""
+    shares = dict(zip(by_speed(system), laws.solved.traffic.utilization[0].tolist(), strict=True))
+    return tuple(shares[place] for place in range(len(shares)))

@@ -8,10 +8,11 @@ import numpy as np
 
 from fastaoi import progress
 from fastaoi.errors import LimitError, located
-from fastaoi.model.parameters import NO_FREEZE, check_has_freeze, check_preempt_agrees, with_parameters
+from fastaoi.model.parameters import NO_FREEZE, with_parameters
 from fastaoi.model.points import policy_flags
-from fastaoi.model.sizes import check_ahead
-from fastaoi.model.system import POLICIES, weights_of
+from fastaoi.model.policies import POLICIES, check_has_freeze, check_preempt_agrees
+from fastaoi.model.system import weights_of
+from fastaoi.states.sizes import check_ahead
 from fastaoi.studies.layout import Layout
 
 

@@ -13,14 +13,14 @@ import numpy as np
 from fastaoi import progress
 from fastaoi.arrays import Floats
 from fastaoi.engines.plan import ENGINES
-from fastaoi.engines.solving import solve
 from fastaoi.errors import InputError, InputTypeError, LimitError
 from fastaoi.model import checks
+from fastaoi.model.metrics import SMALLEST_SF, Metric, parse_metric, parse_metrics
 from fastaoi.model.parameters import NO_FREEZE, as_attributes, parameters_of
 from fastaoi.model.points import Points
 from fastaoi.model.system import System, check_system
-from fastaoi.solution.metrics import SMALLEST_SF, Metric, parse_metric, parse_metrics
 from fastaoi.solution.result import Solution
+from fastaoi.solution.solving import solve
 from fastaoi.studies.evaluation import evaluate
 
 if TYPE_CHECKING:

@@ -1,21 +1,26 @@
 """Metrics at many points, solved in batches.
 
-A point's result depends on that point alone, never on the others beside it.
+A point's result depends on that point alone, never on the others beside it. The points are cut ever finer: into
+families, into sets with one skeleton, and into the parts that a method takes at once.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from fastaoi.arrays import Floats
-from fastaoi.engines import plan
-from fastaoi.engines.solving import solve
+from fastaoi.arrays import Floats, Ints
+from fastaoi.engines.closed_form import Means
+from fastaoi.engines.plan import Method, Plan, Question, in_halves
+from fastaoi.engines.solved import Unsolved
 from fastaoi.errors import LimitError
-from fastaoi.model.batch import Systems
+from fastaoi.model.metrics import Metric
 from fastaoi.model.points import Points
-from fastaoi.model.system import System, by_speed
-from fastaoi.solution.metrics import Metric
+from fastaoi.model.system import by_speed
+from fastaoi.solution.laws import Mixture, SourceLaws
+from fastaoi.states.batch import Systems
+from fastaoi.studies.measuring import measure
 
 
 class Results(NamedTuple):
@@ -24,82 +29,65 @@ class Results(NamedTuple):
     failures: dict[int, str]
     """Why each of those points failed."""
 
+    def put(self, rows: Ints, part: "Results") -> None:
+        self.values[:, rows] = part.values
+        self.failures.update({int(rows[place]): reason for place, reason in part.failures.items()})
+
+    def fail(self, refusals: dict[int, LimitError]) -> None:
+        self.values[:, list(refusals)] = np.nan
+        self.failures.update({row: str(refusal) for row, refusal in refusals.items()})
+
 
 def evaluate(points: Points, metrics: Sequence[Metric], engine: str, out: Floats | None = None) -> Results:
-    values = np.empty((len(metrics), points.size)) if out is None else out
+    results = Results(np.empty((len(metrics), points.size)) if out is None else out, {})
     families = points.families()
     if len(families) == 1:  # in place, since a copy would cost the closed form a tenth of its time
-        return Results(values, _evaluate_family(families[0][1], metrics, engine, values))
-    failures = {}
+        _evaluate_family(families[0][1], metrics, engine, results)
+        return results
     for rows, family in families:
-        own = np.empty((len(metrics), family.size))
-        for place, reason in _evaluate_family(family, metrics, engine, own).items():
-            failures[int(rows[place])] = reason
-        values[:, rows] = own
-    return Results(values, failures)
+        results.put(np.asarray(rows), evaluate(family, metrics, engine))
+    return results
 
 
-def _evaluate_family(family: Points, metrics: Sequence[Metric], engine: str, values: Floats) -> dict[int, str]:
-    """Fill `values`, and return the failures."""
-    rest = np.flatnonzero(~plan.measure_in_closed_form(family, metrics, engine, values))
-    failures: dict[int, str] = {}
+def _evaluate_family(family: Points, metrics: Sequence[Metric], engine: str, results: Results) -> None:
+    def fill_means(method: Method, rows: Ints) -> None:
+        span = slice(rows[0], rows[-1] + 1)  # halves of a range are ranges
+        method.run(Means(family.take(span), metrics), results.values[:, span])
+
+    rest = Plan(Question.MEANS, Means(family, metrics), engine).attempt(np.arange(family.size), fill_means).systems
     for alike in family.take(rest).by_skeleton() if rest.size else ():
-        rows = rest[alike]
-        try:
-            systems = family.take(rows).systems()
-        except LimitError as refusal:
-            values[:, rows] = np.nan
-            failures |= dict.fromkeys(rows.tolist(), str(refusal))
-            continue
-        order = by_speed(family.system(rows[0]))
-        found = values[:, rows] = _in_batches(systems, [metric.for_servers(order) for metric in metrics], engine)
-        # A single solve has more methods to try on what a batch has left out, and says why if they all fail.
-        for row in rows[np.isnan(found).any(axis=0)].tolist():
-            if reason := _alone(family.system(row), metrics, engine, values[:, row]):
-                failures[row] = reason
-    return failures
+        results.put(rest[alike], _evaluate_alike(family.take(rest[alike]), metrics, engine))
 
 
-def _in_batches(systems: Systems, metrics: Sequence[Metric], engine: str) -> Floats:
-    """A batch that is refused is halved, until the points past a limit stand alone."""
-    size = len(systems.k)
+def _evaluate_alike(points: Points, metrics: Sequence[Metric], engine: str) -> Results:
+    """The points have one skeleton."""
+    results, every = Results(np.empty((len(metrics), points.size)), {}), np.arange(points.size)
     try:
-        return _over_sources(systems, metrics, engine)
-    except LimitError:
-        if size == 1:
-            return np.full((len(metrics), 1), np.nan)
-    halves = slice(size // 2), slice(size // 2, None)
-    return np.hstack([_in_batches(systems.take(half), metrics, engine) for half in halves])
+        systems = Systems.of(points)
+        systems.skeleton(0)
+    except LimitError as refusal:
+        results.fail(dict.fromkeys(every.tolist(), refusal))
+        return results
+    order = by_speed(points.system(0))
+    metrics = [metric.for_servers(order) for metric in metrics]
+    # A point whose time scales lie too far apart can be in no batch.
+    results.fail(in_halves(lambda rows: results.put(rows, _solve(systems.take(rows), metrics, engine)), every))
+    return results
 
 
-def _over_sources(systems: Systems, metrics: Sequence[Metric], engine: str) -> Floats:
-    """Measure only the sources that some metric needs, and then put each metric together from its parts."""
-    sources = systems.weights.shape[1]
-    parts = [metric.parts(sources) for metric in metrics]
-    wanted: dict[int, dict[Metric, None]] = {}
-    for part in (part for some in parts for part in some):
-        wanted.setdefault(part.source or 0, {})[part] = None
-    measured: dict[Metric, Floats] = {}
-    for source, own in wanted.items():
-        measured.update(zip(own, plan.measure(systems.batch(source), list(own), engine), strict=True))
-    values = np.full((len(metrics), len(systems.k)), np.nan)
-    for place, (metric, some) in enumerate(zip(metrics, parts, strict=True)):
-        if some:
-            values[place] = metric.of_parts([measured[part] for part in some])
-    return values
+def _solve(systems: Systems, metrics: Sequence[Metric], engine: str) -> Results:
+    """The first source's chain decides on the method for the moments of all."""
+    results = Results(np.empty((len(metrics), len(systems.k))), {})
+    first = Unsolved(systems.batch(0), order=max(metric.order or 1 for metric in metrics))
 
+    def solve_source(method: Method, rows: Ints, source: int) -> SourceLaws:
+        unsolved = first._replace(batch=systems.take(rows).batch(source)) if source else first.take(rows)
+        return SourceLaws(method.run(unsolved), engine)
 
-def _alone(system: System, metrics: Sequence[Metric], engine: str, values: Floats) -> str:
-    """Fill in the values that are nan. Returns the first refusal, or "" if there is none."""
-    try:
-        solution = solve(system, engine)
-    except LimitError as error:
-        values[:] = np.nan
-        return str(error)
-    refusal = ""
-    for place in np.flatnonzero(np.isnan(values)).tolist():
-        try:
-            values[place] = metrics[place].of(solution)
-        except LimitError as error:
-            refusal = refusal or str(error)
-    return refusal
+    def solve_part(method: Method, rows: Ints) -> None:
+        sources = Mixture(systems.weights.shape[1], partial(solve_source, method, rows))
+        results.put(rows, Results(*measure(sources, metrics, first.batch.fastest[rows])))
+
+    left = Plan(Question.MOMENTS, first, engine).attempt(np.arange(len(systems.k)), solve_part)
+    results.fail({row: left.refusals[row] for row in left.systems.tolist()})
+    return results

@@ -9,10 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from fastaoi.arrays import Flags, Floats, Ints
+from fastaoi.errors import LimitError, NoLongRunError
+from fastaoi.model.dispatch import DEFAULT
+from fastaoi.model.metrics import SMALLEST_SF, Metric, parse_metric
 from fastaoi.model.points import Points
 from fastaoi.model.system import weights_of
-from fastaoi.solution.metrics import SMALLEST_SF, Metric, parse_metric
-from fastaoi.studies import brent
+from fastaoi.numerics import brent
+from fastaoi.states.decisions import rules_of
 from fastaoi.studies.evaluation import Results, evaluate
 
 _SCAN = {0: 14, 1: 14, 2: 28, None: 48}
@@ -67,7 +70,7 @@ def best_freezes(
     between_services = 1 / points.each("mu").sum(axis=1)
 
     # Any freeze that works gives a cost to beat. It is 0, unless the rule needs a freeze.
-    needs_freeze = points.with_freeze(np.zeros(points.size)).lack_long_run()
+    needs_freeze = _lack_long_run(points.with_freeze(np.zeros(points.size)))
     start, mean_metric = np.where(needs_freeze, between_services, 0.0), _mean_age(metric)
     to_beat = search.costs(rows, start, metric)
     mean = to_beat if metric == mean_metric else search.costs(rows, start, mean_metric)
@@ -79,6 +82,18 @@ def best_freezes(
     _fail_unattained(search, scan, best, lowest, noise, needs_freeze)
     best[list(search.failures)] = np.nan
     return Results(best[None], search.failures)
+
+
+def _lack_long_run(points: Points) -> Flags:
+    """The points that their dispatch rule leaves with no law of age."""
+    lacking = np.zeros(points.size, bool)
+    if "dispatch" in points.columns or points.base.dispatch != DEFAULT:
+        for rows, system in points.samples():
+            try:
+                rules_of(system)
+            except LimitError as refusal:
+                lacking[rows] = isinstance(refusal, NoLongRunError)
+    return lacking
 
 
 def _mean_age(metric: Metric) -> Metric:

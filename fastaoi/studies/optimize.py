@@ -5,15 +5,15 @@ from dataclasses import dataclass, replace
 
 from fastaoi import progress
 from fastaoi.engines.plan import ENGINES
-from fastaoi.engines.solving import solve
 from fastaoi.errors import LimitError, NoLongRunError
 from fastaoi.model import checks
+from fastaoi.model.metrics import Metric, parse_metric, parse_metrics
 from fastaoi.model.points import Points
 from fastaoi.model.system import System, check_system, zero_wait
+from fastaoi.reports import systems
 from fastaoi.reports.printable import Printable
-from fastaoi.reports.results import of_optimum
-from fastaoi.reports.table import Report
-from fastaoi.solution.metrics import Metric, parse_metric, parse_metrics
+from fastaoi.reports.table import Report, figure, percent
+from fastaoi.solution.solving import solve
 from fastaoi.studies.freeze_search import best_freezes
 
 METHODS = ("brent", "golden")
@@ -36,7 +36,14 @@ class Optimum(Printable):
         return f"<Optimum of {self.metric}: {self.value:.12g} at freeze {self.freeze:.6g}>"
 
     def _report(self) -> Report:
-        return of_optimum(self)
+        shape = f"Erlang-{self.system.k}" if self.system.k < math.inf else "deterministic"
+        found = f"{self.freeze:.6g} is best (rate {1 / self.freeze:.6g}), {shape}" if self.freeze else "0 is best"
+        rows = [
+            ["best freeze", figure(self.value), ""],
+            ["no freeze", figure(self.no_freeze), percent(self.gain_vs_no_freeze)],
+            ["zero wait", figure(self.zero_wait), percent(self.gain_vs_zero_wait)],
+        ]
+        return Report(systems.describe(self.system, found), ["", self.metric, "gain against it"], rows)
 
     @property
     def gain_vs_zero_wait(self) -> float:

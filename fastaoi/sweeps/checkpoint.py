@@ -30,7 +30,7 @@ from fastaoi.files.atomic import UNFINISHED, writing
 from fastaoi.files.datasets import version_of
 from fastaoi.files.result_writing import Block, in_blocks
 from fastaoi.files.systems import to_data
-from fastaoi.model.decisions import rules_of
+from fastaoi.states.decisions import rules_of
 from fastaoi.studies.evaluation import Results
 from fastaoi.studies.layout import Layout
 from fastaoi.sweeps.job import Job

@@ -23,8 +23,8 @@ from fastaoi.files.datasets import to_dataset
 from fastaoi.files.result_writing import SUFFIXES, write_results
 from fastaoi.memory import check_memory
 from fastaoi.model import checks
+from fastaoi.model.metrics import parse_metrics
 from fastaoi.model.system import System, check_system
-from fastaoi.solution.metrics import parse_metrics
 from fastaoi.studies.coherence import caution_of_needless_axes, check_policies, check_some_point_fits
 from fastaoi.studies.evaluation import Results
 from fastaoi.studies.layout import Layout

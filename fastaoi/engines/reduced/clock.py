@@ -7,8 +7,8 @@ import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
 from fastaoi.arrays import Floats
-from fastaoi.engines.poisson import SKEW, SPREAD
 from fastaoi.jit import helper
+from fastaoi.numerics.poisson import SKEW, SPREAD
 
 DELAYS = 28
 """The points of Gauss's rule for the freeze's density. So many integrate a step as sharp as the density to 1e-13."""

@@ -6,9 +6,9 @@ import numpy as np
 
 from fastaoi.arrays import Floats
 from fastaoi.engines.network import Network
-from fastaoi.engines.reduced.panels import PLACES, POINTS, Piecewise, combine, fill_basis, gauss, panel_at
 from fastaoi.jit import helper
 from fastaoi.jit.lanes import aligned, full, load, store, where_negative
+from fastaoi.numerics.chebyshev import PLACES, POINTS, Piecewise, combine, fill_basis, gauss, panel_at
 
 # Exact to degree 19. Both series have died out by degree 15, so higher terms of their product are far below the
 # accuracy, and the march's balance of mass would show them.

@@ -9,16 +9,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastaoi.arrays import Flags, Floats
-from fastaoi.engines import poisson
+from fastaoi.arrays import Flags, Floats, Ints
 from fastaoi.engines.embedding import Embedding, Pattern
 from fastaoi.engines.network import Network, Numbers, forcing_powers, kernel_powers
 from fastaoi.engines.reduced import clock, mesh, sojourn
 from fastaoi.engines.reduced.mesh import Mesh
-from fastaoi.engines.reduced.outcomes import DONE, FULL, STOPPED, TOO_SHARP
-from fastaoi.engines.reduced.panels import PLACES, POINTS, Piecewise, mass
-from fastaoi.jit import helper
+from fastaoi.engines.tabulating import DONE, FULL, STOPPED, TOO_SHARP
+from fastaoi.jit import helper, tiny_helper
 from fastaoi.jit.lanes import load, store
+from fastaoi.numerics import poisson
+from fastaoi.numerics.chebyshev import PLACES, POINTS, Piecewise, mass
 
 _SMOOTH = 30.0  # e-folds of exp(As) across the delays, up to which Gauss's rule is exact to rounding
 # If exp(As) falls by only so many e-folds in a freeze, this much mass is still to come at any time before 1.
@@ -45,16 +45,27 @@ class Sampler(NamedTuple):
     """Work space for exp(As)."""
 
     powers: Floats
-    """The series, by function of the table and term. It is used if its terms fit."""
+    """The series, by function of the table and term."""
+    terms: Ints
+    """One element: the length of the series, or 0 if it does not fit."""
     weights: Floats
     vectors: Floats
+    crossing: sojourn.Room
     at_one_age: Floats
+    """exp(As)·c for each frozen node, and then for a finite k exp(As)·E for each flow."""
     trial: Mesh
 
     @classmethod
     def empty(cls, embedded: Embedding, functions: int, terms: int) -> "Sampler":
-        series = np.empty((functions, terms)), poisson.room_for_weights(terms)
-        return cls(*series, np.empty((3, len(embedded.pattern.frozen))), np.empty(functions), Mesh.empty(functions))
+        return cls(
+            powers=np.empty((functions, terms)),
+            terms=np.zeros(1, np.int64),
+            weights=poisson.room_for_weights(terms),
+            vectors=np.empty((3, len(embedded.pattern.frozen))),
+            crossing=sojourn.Room.empty(embedded, 0),
+            at_one_age=np.empty(functions),
+            trial=Mesh.empty(functions),
+        )
 
 
 @helper
@@ -69,36 +80,23 @@ def tabulate(
     own: Numbers,
     k: float,
     rate: float,
-    quadrature: Floats,
     freeze: Freeze,
     sampler: Sampler,
-    crossing: sojourn.Room | None,
     stop: Flags,
-) -> tuple[int, int]:
-    """Fill in `freeze`, given the servers' largest total `rate` in it.
-
-    Returns the outcome and the number of delays, which is 0 if exp(As) changes too fast for them. `quadrature` holds
-    the nodes and the weights of Gauss's rule.
-    """
-    table, forcings, functions = freeze.functions, len(network.frozen_nodes), functions_in_table(network, k)
-    longest, values, trial = clock.longest(k), sampler.at_one_age, sampler.trial
-    terms = series_terms(rate, k)
-    count = int(terms) if terms <= sampler.powers.shape[1] else 0
-    forcing_powers(pattern, network, own, rate, count, sampler.vectors, sampler.powers)
-    if k < math.inf:
-        kernel_powers(pattern, network, own, rate, count, sampler.vectors, sampler.powers[forcings:])
-
-    mesh.restart(trial)
-    for place in range(forcings):
-        trial.scales[place] = own.visits[network.frozen_nodes[place]]
+) -> int:
+    """Fill in the freeze's functions panel by panel, given the servers' largest total `rate`. Returns the outcome."""
+    table, trial, forcings = freeze.functions, sampler.trial, len(network.frozen_nodes)
+    functions = functions_in_table(network, k)
+    _restart(pattern, network, own, k, rate, sampler)
     start, cdf, width, table.filled[0] = 0.0, 0.0, mesh.first_width(rate), 0
-    while forcings and start < longest:
+    while forcings and start < clock.longest(k):
         panel = table.filled[0]
         if stop[0] or panel == len(table.series):
-            return STOPPED if stop[0] else FULL, 0
+            return STOPPED if stop[0] else FULL
         for i in range(POINTS):
             s = start + width * PLACES[i]
-            _exponential(pattern, network, own, rate, min(s, longest), count, sampler, crossing, values)
+            values = sampler.at_one_age
+            _exponential(pattern, network, own, rate, min(s, clock.longest(k)), sampler)
             lasting, ending = (clock.survival(k, s), clock.density(k, s)) if k < math.inf else (1.0, 0.0)
             for f in range(functions):
                 trial.values[f, i] = values[f] * (lasting if f < forcings else ending)
@@ -116,21 +114,52 @@ def tabulate(
         else:
             width /= 2
             if mesh.is_too_narrow(start, width):
-                return TOO_SHARP, 0
+                return TOO_SHARP
+    return DONE
 
+
+@tiny_helper
+def _restart(pattern: Pattern, network: Network, own: Numbers, k: float, rate: float, sampler: Sampler) -> None:
+    """Find the series for another system, if it fits."""
+    terms, forcings = series_terms(rate, k), len(network.frozen_nodes)
+    count = sampler.terms[0] = int(terms) if terms <= sampler.powers.shape[1] else 0
+    forcing_powers(pattern, network, own, rate, count, sampler.vectors, sampler.powers)
+    if k < math.inf:
+        kernel_powers(pattern, network, own, rate, count, sampler.vectors, sampler.powers[forcings:])
+    mesh.restart(sampler.trial)
+    for place in range(forcings):
+        sampler.trial.scales[place] = own.visits[network.frozen_nodes[place]]
+
+
+@helper
+def find_delays(
+    pattern: Pattern,
+    network: Network,
+    own: Numbers,
+    k: float,
+    rate: float,
+    rule: Floats,
+    freeze: Freeze,
+    sampler: Sampler,
+) -> int:
+    """After `tabulate`, fill in the freeze's delays from the nodes and the weights of Gauss's `rule`.
+
+    Returns their number, which is 0 if exp(As) changes too fast for them.
+    """
     if k == math.inf:
         freeze.delays[0] = 1.0
         for flow in range(len(network.flow_edges)):
             freeze.chances[0, flow] = own.weights[network.flow_edges[flow]]
-        return DONE, 1
-    if not forcings or rate * (quadrature[0, clock.DELAYS - 1] - quadrature[0, 0]) > _SMOOTH:
-        return DONE, 0
+        return 1
+    forcings = len(network.frozen_nodes)
+    if not len(network.followers) or rate * (rule[0, clock.DELAYS - 1] - rule[0, 0]) > _SMOOTH:
+        return 0
     for delay in range(clock.DELAYS):
-        freeze.delays[delay] = quadrature[0, delay]
-        _exponential(pattern, network, own, rate, quadrature[0, delay], count, sampler, crossing, values)
+        freeze.delays[delay] = rule[0, delay]
+        _exponential(pattern, network, own, rate, rule[0, delay], sampler)
         for flow in range(len(network.flow_edges)):
-            freeze.chances[delay, flow] = quadrature[1, delay] * values[forcings + flow]
-    return DONE, clock.DELAYS
+            freeze.chances[delay, flow] = rule[1, delay] * sampler.at_one_age[forcings + flow]
+    return clock.DELAYS
 
 
 @helper
@@ -140,35 +169,26 @@ def series_terms(rate: Any, k: Any) -> Any:
 
 
 @helper
-def _exponential(
-    pattern: Pattern,
-    network: Network,
-    own: Numbers,
-    rate: float,
-    s: float,
-    count: int,
-    sampler: Sampler,
-    crossing: sojourn.Room | None,
-    out: Floats,
-) -> None:
-    """exp(As)·c for each frozen node, and then, if `out` has room, exp(As)·E for each flow."""
-    if count:
-        poisson.mix(sampler.powers, count, rate * s, sampler.weights, out)
-    elif crossing is not None:
-        sojourn.cross(pattern, own.rates, own.exits, s, math.inf, crossing)
-        end, thawed, forcings = crossing.whole[sojourn.END, 0], sampler.vectors[2], len(network.frozen_nodes)
-        for state in range(len(thawed)):
-            thawed[state] = 0.0
-        for place, node in enumerate(network.frozen_nodes):
-            source, out[place] = network.states[node], 0.0
-            for entry in range(pattern.reach_indptr[source], pattern.reach_indptr[source + 1]):
-                state = pattern.reach[entry]
-                out[place] += end[entry] * own.rewards[state]
-                for e in range(pattern.indptr[state], pattern.indptr[state + 1]):
-                    if pattern.thaws[e]:
-                        thawed[pattern.targets[e]] += end[entry] * own.rates[e]
-            if len(out) == forcings:
-                continue
-            for flow in range(network.first_flow[node], network.first_flow[node + 1]):
-                target = network.states[network.targets[network.flow_edges[flow]]]
-                out[forcings + flow], thawed[target] = thawed[target], 0.0
+def _exponential(pattern: Pattern, network: Network, own: Numbers, rate: float, s: float, sampler: Sampler) -> None:
+    """Fill in `sampler.at_one_age`, by the series or else by crossing a freeze of length s."""
+    out = sampler.at_one_age
+    if sampler.terms[0]:
+        poisson.mix(sampler.powers, 0, sampler.terms[0], rate * s, sampler.weights, out)
+        return
+    sojourn.cross(pattern, own.rates, own.exits, s, math.inf, sampler.crossing)
+    end, thawed, forcings = sampler.crossing.whole[sojourn.END, 0], sampler.vectors[2], len(network.frozen_nodes)
+    for state in range(len(thawed)):
+        thawed[state] = 0.0
+    for place, node in enumerate(network.frozen_nodes):
+        source, out[place] = network.states[node], 0.0
+        for entry in range(pattern.reach_indptr[source], pattern.reach_indptr[source + 1]):
+            state = pattern.reach[entry]
+            out[place] += end[entry] * own.rewards[state]
+            for e in range(pattern.indptr[state], pattern.indptr[state + 1]):
+                if pattern.thaws[e]:
+                    thawed[pattern.targets[e]] += end[entry] * own.rates[e]
+        if len(out) == forcings:
+            continue
+        for flow in range(network.first_flow[node], network.first_flow[node + 1]):
+            target = network.states[network.targets[network.flow_edges[flow]]]
+            out[forcings + flow], thawed[target] = thawed[target], 0.0

@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from fastaoi.arrays import Floats
-from fastaoi.engines.reduced import panels
-from fastaoi.engines.reduced.panels import POINTS, TO_SERIES, combine
 from fastaoi.jit import helper
 from fastaoi.jit.lanes import aligned, load, store
+from fastaoi.numerics import chebyshev
+from fastaoi.numerics.chebyshev import POINTS, TO_SERIES, combine
 
 # A panel's last coefficients overstate its error by far. So these were tuned, not derived, against the reference cases
 # and random systems. The check that cdf + sf = 1 is what withholds a result for which they are too loose.
@@ -78,7 +78,7 @@ def judge(mesh: Mesh, functions: int, width: float, rate: float, behind: float, 
     worst, decay = 0.0, math.exp(-rate * width)
     for f in range(functions):
         scale = mesh.scales[f] * width
-        mass = abs(panels.mass(load(mesh.series, f), scale))
+        mass = abs(chebyshev.mass(load(mesh.series, f), scale))
         if not mass < math.inf:
             return math.inf
         opening, closing = abs(mesh.values[f, 0]) * scale, abs(mesh.values[f, POINTS - 1]) * scale

@@ -15,15 +15,15 @@ import numpy as np
 from fastaoi.arrays import Floats
 from fastaoi.engines.embedding import embedding
 from fastaoi.engines.locking import Lock
+from fastaoi.engines.protocols import check_success
 from fastaoi.engines.reduced.sojourn import sojourns
 from fastaoi.errors import LimitError
-from fastaoi.linalg.products import dot
-from fastaoi.linalg.rates import Rates
-from fastaoi.linalg.resolvent import Resolvent, stationary
-from fastaoi.model.batch import Batch
-from fastaoi.model.rules import Rules
-from fastaoi.model.traffic import Traffic
-from fastaoi.solution.protocols import check_success
+from fastaoi.numerics.products import dot
+from fastaoi.numerics.rates import Rates
+from fastaoi.numerics.resolvent import Resolvent, stationary
+from fastaoi.states.batch import Batch
+from fastaoi.states.rules import Rules
+from fastaoi.states.traffic import Traffic
 
 
 def solves(rules: Rules) -> bool:

@@ -16,7 +16,9 @@ import numpy as np
 from fastaoi.arrays import Floats
 from fastaoi.engines.network import Network, Numbers
 from fastaoi.engines.reduced.freezes import Freeze
-from fastaoi.engines.reduced.panels import (
+from fastaoi.jit import helper
+from fastaoi.jit.lanes import aligned, full, load, store, total
+from fastaoi.numerics.chebyshev import (
     MEAN_AHEAD,
     POINTS,
     Piecewise,
@@ -25,9 +27,8 @@ from fastaoi.engines.reduced.panels import (
     gauss,
     mass,
     panel_at,
+    value_at,
 )
-from fastaoi.jit import helper
-from fastaoi.jit.lanes import aligned, full, load, store, total
 
 _GAUSS = gauss(POINTS)
 
@@ -89,7 +90,7 @@ def beyond(
         left, right = table.edges[panel], table.edges[panel + 1]
         fill_basis(full(2 * (time - left) / (right - left) - 1), full(right - time), lag_basis)
         sf += outlook.beyond[panel, followers]
-        sf += total(combine(outlook.ahead[panel, followers], lag_basis)) / POINTS
+        sf += value_at(outlook.ahead[panel, followers], lag_basis)
 
     # Walk back through the stretches of lag on which neither the table nor the history changes panel.
     sums, low, panel, past = full(0.0), 0.0, 0, panels - 1

@@ -94,10 +94,7 @@ def sojourns(
         )
     out = np.zeros(shape)
     given, room = (embedded.pattern, rates, exits, freeze, k), Room.empty(embedded, order)
-    if is_large:
-        interruptibly(lambda stop: _cross_each(*given, room._replace(stop=stop), out))
-    else:
-        _cross_each(*given, room, out)
+    interruptibly(lambda stop: _cross_each(*given, room._replace(stop=stop), out), is_brief=not is_large)
     return out[END], out[TIME]
 
 

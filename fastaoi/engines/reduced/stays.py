@@ -7,9 +7,9 @@ import numpy as np
 
 from fastaoi.arrays import Floats, Ints
 from fastaoi.engines.network import Network, Numbers
-from fastaoi.engines.reduced.panels import PLACES, POINTS, gauss
 from fastaoi.jit import helper
 from fastaoi.jit.lanes import Lanes, aligned, full, load, store, where_negative
+from fastaoi.numerics.chebyshev import PLACES, POINTS, fill_basis, gauss
 
 _GAUSS = gauss(32)
 _DECAYED = 42.0  # exp(-42) is below rounding
@@ -28,31 +28,38 @@ class Stays(NamedTuple):
     """exp(-rate·t) at the points of the panel."""
     responses: Floats
     """∫ exp(-rate·s)·Tₙ(t - s) ds, from the panel's start to each of its points t."""
+    width: Floats
+    """One element: the width of that panel."""
+    filled: Ints
+    """One element: the number of kinds."""
+    basis: Floats
 
     @classmethod
     def empty(cls, network: Network) -> "Stays":
         most = len(network.stays)
         kinds = np.zeros(len(network.states), np.uint32)
-        return cls(kinds, np.empty(most), aligned(most, POINTS), aligned(most, POINTS, POINTS))
+        by_kind = np.empty(most), aligned(most, POINTS), aligned(most, POINTS, POINTS)
+        return cls(kinds, *by_kind, np.zeros(1), np.zeros(1, np.int64), aligned(POINTS, POINTS))
 
 
 @helper
-def sort_into_kinds(network: Network, own: Numbers, stays: Stays) -> int:
-    """Returns the number of kinds."""
+def sort_into_kinds(network: Network, own: Numbers, stays: Stays) -> None:
     count = 0
     for node in network.stays:
         rate, kind = own.leaving[network.states[node]], 0
         while kind < count and stays.rates[kind] != rate:
             kind += 1
         stays.kinds[node], stays.rates[kind], count = kind, rate, max(count, kind + 1)
-    return count
+    stays.filled[0], stays.width[0] = count, 0.0
 
 
 @helper
-def fit_to_width(stays: Stays, kinds: int, width: float) -> None:
+def fit_to_width(stays: Stays, width: float) -> None:
     """Fill in the decays and the responses for a panel of this width."""
-    places, zero = load(PLACES, 0), full(0.0)
-    for kind in range(kinds):
+    if width == stays.width[0]:
+        return
+    places, zero, stays.width[0] = load(PLACES, 0), full(0.0), width
+    for kind in range(stays.filled[0]):
         rate, response = stays.rates[kind], stays.responses[kind]
         # The integral runs over this share of the panel, back from each point.
         memory = _DECAYED / (rate * width)
@@ -61,12 +68,10 @@ def fit_to_width(stays: Stays, kinds: int, width: float) -> None:
             store(response, n, zero)
         for g in range(_GAUSS.shape[1]):
             back = length * _GAUSS[0, g]
-            x = 2.0 * (places - back) - 1.0
-            current = _GAUSS[1, g] * (1.0 - _decayed(rate * width * back))
-            previous = x * current
+            weight = _GAUSS[1, g] * (1.0 - _decayed(rate * width * back))
+            fill_basis(2.0 * (places - back) - 1.0, weight, stays.basis)
             for n in range(POINTS):
-                store(response, n, load(response, n) + current)
-                previous, current = current, 2.0 * x * current - previous
+                store(response, n, load(response, n) + load(stays.basis, n))
         # Make the response to a constant exact, since under heavy loss a leak repeats thousands of times.
         lost = _decayed(rate * width * length)
         scale = lost / (rate * load(response, 0))

@@ -4,25 +4,93 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastaoi.arrays import Floats
-from fastaoi.engines.reduced.panels import MEAN_AHEAD, MEAN_BEHIND, POINTS, Piecewise, combine, panel_at
+from fastaoi.arrays import Flags, Floats, Ints
+from fastaoi.engines.tabulating import Reach
 from fastaoi.jit import bare_kernel, helper
-from fastaoi.jit.lanes import load, store
+from fastaoi.jit.lanes import aligned, full, load, store
+from fastaoi.numerics.chebyshev import (
+    MEAN,
+    MEAN_AHEAD,
+    MEAN_BEHIND,
+    POINTS,
+    Piecewise,
+    combine,
+    fill_basis,
+    panel_at,
+    value_at,
+)
+from fastaoi.numerics.quantiles import CDF, PDF, SF, first_past
 
-PDF, _BEHIND, _AHEAD = range(3)
+_PDF, _BEHIND, _AHEAD = range(3)
+_FIRST_MOMENT = np.array([0 if n % 2 == 0 else 1 / (4 - n * n) for n in range(POINTS)])  # the mean of x·Tₙ(x)
 
 
 class Table(NamedTuple):
     panels: Piecewise
-    """Three functions: the PDF, its mean _BEHIND x on the panel, and its mean _AHEAD of x."""
+    """Three functions: the _PDF, its mean _BEHIND x on the panel, and its mean _AHEAD of x."""
     below: Floats
     """The cdf at each edge."""
     above: Floats
     """The sf at each edge."""
 
+
+class Tables(NamedTuple):
+    """The tables of some systems of a batch, end to end in the arrays of one long `Table`."""
+
+    edges: Floats
+    series: Floats
+    below: Floats
+    above: Floats
+    first: Ints
+    filled: Ints
+    """These two are by system: where its table starts, and its number of panels."""
+
     @classmethod
-    def empty(cls, panels: int) -> "Table":
-        return cls(Piecewise.empty(panels, 3), np.empty(panels + 1), np.empty(panels + 1))
+    def empty(cls, systems: int, panels: int) -> "Tables":
+        edges, below, above = np.empty((3, panels))
+        return cls(edges, aligned(panels, 3, POINTS), below, above, *np.zeros((2, systems), np.int64))
+
+    def ends(self, systems: Ints) -> Reach:
+        last = self.first[systems] + self.filled[systems]
+        return Reach(self.edges[last], self.below[last], self.above[last])
+
+    def read(self, systems: Ints, ages: Floats) -> Floats:
+        values = np.empty((3, len(ages)))
+        _read_each(self, systems, ages, aligned(POINTS, POINTS), values)
+        return values
+
+    def bracket(self, systems: Ints, tail: Floats, upper: Flags) -> Floats:
+        brackets = np.empty((3, len(tail)))
+        _bracket_each(self, systems, tail, upper, brackets)
+        return brackets
+
+    def mean(self, system: int) -> float:
+        """Of a table that runs to the end of its mass."""
+        pdf, edges = self._pdf(system)
+        widths = np.diff(edges)
+        return float(pdf @ MEAN * widths @ (edges[:-1] + widths / 2) + pdf @ _FIRST_MOMENT @ widths**2 / 2)
+
+    def sum_from_the_right(self, system: int) -> None:
+        """Make the sf of such a table monotone to rounding across the edges."""
+        pdf, edges = self._pdf(system)
+        masses = pdf @ MEAN * np.diff(edges)
+        self.above[self.first[system] :][: len(edges)] = np.append(masses[::-1].cumsum()[::-1], 0)
+
+    def _pdf(self, system: int) -> tuple[Floats, Floats]:
+        first, last = self.first[system], self.first[system] + self.filled[system]
+        return self.series[first:last, _PDF], self.edges[first : last + 1]
+
+
+@helper
+def table_of(tables: Tables, system: int) -> Table:
+    first = tables.first[system]
+    panels = Piecewise(tables.edges[first:], tables.series[first:], tables.filled[system:])
+    return Table(panels, tables.below[first:], tables.above[first:])
+
+
+@helper
+def restart(table: Table) -> None:
+    table.panels.filled[0], table.panels.edges[0], table.below[0], table.above[0] = 0, 0.0, 0.0, 1.0
 
 
 @helper
@@ -30,34 +98,34 @@ def append(table: Table, end: float, pdf: Floats, below: float, above: float) ->
     """Add the panel that ends at `end`, with the pdf's series on it, and the cdf and the sf at its end."""
     edges, series, filled = table.panels
     panel = filled[0]
-    store(series, (panel, PDF), load(pdf, 0))
+    store(series, (panel, _PDF), load(pdf, 0))
     store(series, (panel, _BEHIND), combine(pdf, MEAN_BEHIND))
     store(series, (panel, _AHEAD), combine(pdf, MEAN_AHEAD))
     edges[panel + 1], table.below[panel + 1], table.above[panel + 1], filled[0] = end, below, above, panel + 1
 
 
-@helper
-def read(table: Table, time: float) -> tuple[float, float, float]:
-    """The pdf, cdf and sf. The mass is taken to end with the table."""
-    edges, series, filled = table.panels
-    if time >= edges[filled[0]]:
-        return 0.0, 1.0, 0.0
-    panel = panel_at(edges, filled[0], time)
-    behind, ahead = time - edges[panel], edges[panel + 1] - time
-    x = (behind - ahead) / (behind + ahead)
-    pdf = mean_behind = mean_ahead = 0.0
-    previous, basis = x, 1.0
-    for n in range(POINTS):
-        pdf += series[panel, PDF, n] * basis
-        mean_behind += series[panel, _BEHIND, n] * basis
-        mean_ahead += series[panel, _AHEAD, n] * basis
-        previous, basis = basis, 2 * x * basis - previous
-    cdf = max(table.below[panel] + behind * mean_behind, 0.0)
-    sf = max(table.above[panel + 1] + ahead * mean_ahead, 0.0)
-    return max(pdf, 0.0), cdf / (cdf + sf), sf / (cdf + sf)
+@bare_kernel
+def _read_each(tables: Tables, systems: Ints, ages: Floats, basis: Floats, out: Floats) -> None:
+    """The mass is taken to end with the table."""
+    for i in range(len(ages)):
+        (edges, series, filled), below, above = table_of(tables, systems[i])
+        if ages[i] >= edges[filled[0]]:
+            out[PDF, i], out[CDF, i], out[SF, i] = 0.0, 1.0, 0.0
+            continue
+        panel = panel_at(edges, filled[0], ages[i])
+        behind, ahead = ages[i] - edges[panel], edges[panel + 1] - ages[i]
+        fill_basis(full((behind - ahead) / (behind + ahead)), full(1.0), basis)
+        cdf = max(below[panel] + behind * value_at(series[panel, _BEHIND], basis), 0.0)
+        sf = max(above[panel + 1] + ahead * value_at(series[panel, _AHEAD], basis), 0.0)
+        out[PDF, i] = max(value_at(series[panel, _PDF], basis), 0.0)
+        out[CDF, i], out[SF, i] = cdf / (cdf + sf), sf / (cdf + sf)
 
 
 @bare_kernel
-def read_each(table: Table, times: Floats, out: Floats) -> None:
-    for i in range(len(times)):
-        out[0, i], out[1, i], out[2, i] = read(table, times[i])
+def _bracket_each(tables: Tables, systems: Ints, tail: Floats, upper: Flags, out: Floats) -> None:
+    """The middle and the edges of the panel in which each tail is crossed."""
+    for i in range(len(tail)):
+        end = tables.first[systems[i]] + tables.filled[systems[i]]
+        past = first_past(tables.below, tables.above, tables.first[systems[i]], end, tail[i], upper[i])
+        low, high = tables.edges[past - 1], tables.edges[past]
+        out[0, i], out[1, i], out[2, i] = (low + high) / 2, low, high

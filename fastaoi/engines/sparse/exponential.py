@@ -6,10 +6,9 @@ from scipy.sparse.linalg import expm_multiply
 from fastaoi import progress
 from fastaoi.arrays import Floats
 from fastaoi.engines.locking import Lock
+from fastaoi.engines.protocols import NEGLIGIBLE, Random
 from fastaoi.engines.sparse.transient import Transient
-from fastaoi.engines.sparse.uniformization import Uniformization
-from fastaoi.linalg.products import dot
-from fastaoi.solution.protocols import NEGLIGIBLE
+from fastaoi.numerics.products import dot
 
 _STRIDE = 30  # jumps in one call. The norm then stays under 63, where SciPy would start to draw global random numbers
 _COST = 30  # of one jump, in steps of uniformization
@@ -25,13 +24,12 @@ class Exponential:
 
     def __init__(self, chain: Transient) -> None:
         self._chain, self._lock = chain, Lock()
-        self._uniformization = Uniformization(chain, chain.moments)
         self._transposed = chain.generator.T.tocsr()
         self._checkpoints = {0.0: chain.initial}
         self._known: dict[float, Floats] = {}
 
     def evaluate(self, law: int, x: Floats) -> Floats:
-        live = self._uniformization.within_horizon(x)
+        live = self._chain.within_horizon(x)
         values = np.tile([[0.0], [1.0], [0.0]], len(x))
         ages = x[live].tolist()
         with self._lock:
@@ -39,11 +37,11 @@ class Exponential:
             pdf, sf = np.array([self._known[age][:, law] for age in ages]).reshape(-1, 2).T
         values[:, live] = np.maximum(pdf, 0), np.clip(1 - sf, 0, 1), np.clip(sf, 0, 1)
         if (early := values[1] < _SMALL_CDF).any():
-            values[:, early] = self._uniformization.evaluate(law, x[early])
+            values[:, early] = self._chain.evaluate(law, x[early])
         return values
 
-    def sample(self, law: int, size: int, random: np.random.Generator | np.random.RandomState) -> Floats:
-        return self._uniformization.sample(law, size, random)
+    def sample(self, law: int, size: int, random: Random) -> Floats:
+        return self._chain.sample(law, size, random)
 
     def _visit(self, ages: list[float]) -> None:
         if not ages:

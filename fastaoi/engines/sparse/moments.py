@@ -8,11 +8,11 @@ from fastaoi.arrays import Floats
 from fastaoi.chain.builder import Chains, activity
 from fastaoi.engines.embedding import embedding
 from fastaoi.engines.locking import Lock
-from fastaoi.linalg.products import dot
-from fastaoi.linalg.resolvent import Resolvent
-from fastaoi.model.batch import Batch
-from fastaoi.model.traffic import Traffic
-from fastaoi.solution.protocols import check_success
+from fastaoi.engines.protocols import check_success
+from fastaoi.numerics.products import dot
+from fastaoi.numerics.resolvent import Resolvent
+from fastaoi.states.batch import Batch
+from fastaoi.states.traffic import Traffic
 
 
 class SparseMoments:

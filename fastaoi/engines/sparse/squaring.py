@@ -13,10 +13,8 @@ from scipy.special import gammainc, gammaln, xlogy
 from fastaoi import progress
 from fastaoi.arrays import Floats
 from fastaoi.engines.locking import Lock
+from fastaoi.engines.protocols import NEGLIGIBLE
 from fastaoi.engines.sparse.transient import Transient
-from fastaoi.engines.sparse.uniformization import Uniformization
-from fastaoi.solution.protocols import NEGLIGIBLE
-from fastaoi.solution.quantiles import draws
 
 MAX_STATES = 1200
 """Some 60 matrices are kept: 700 MB at this size."""
@@ -24,14 +22,6 @@ MAX_STATES = 1200
 _TERMS = 24  # of the series for one step or less
 _FLUSH = 1e-150  # smaller probabilities are dropped before their products become denormal, and slow
 _AGES_AT_ONCE = 2048
-
-
-def solves(chain: Transient) -> bool:
-    return len(chain.initial) <= MAX_STATES
-
-
-def seconds(chain: Transient) -> float:
-    return 0.01 + 5e-9 * len(chain.initial) ** 3
 
 
 class _Span(NamedTuple):
@@ -43,29 +33,13 @@ class _Span(NamedTuple):
 
 
 class Squaring:
-    """Young ages, which take no more than `most_steps` steps, are left to uniformization."""
-
-    def __init__(self, chain: Transient, most_steps: float) -> None:
+    def __init__(self, chain: Transient) -> None:
         self._chain, self._lock = chain, Lock()
-        self._uniformization, self._oldest_young = Uniformization(chain, chain.moments), most_steps / chain.rate
         self._spans: list[_Span] = []
         self._first_masses = np.empty((0, 0))
 
     def evaluate(self, law: int, x: Floats) -> Floats:
-        values, young = np.empty((3, len(x))), x <= self._oldest_young
-        if young.any():
-            values[:, young] = self._uniformization.evaluate(law, x[young])
-        old = np.flatnonzero(~young)
-        for start in range(0, len(old), _AGES_AT_ONCE):
-            part = old[start : start + _AGES_AT_ONCE]
-            values[:, part] = self._at(law, x[part])
-        return values
-
-    def sample(self, law: int, size: int, random: np.random.Generator | np.random.RandomState) -> Floats:
-        means = self._chain.moments.raw(1)[0]
-        if 40 * means.max() <= self._oldest_young:
-            return self._uniformization.sample(law, size, random)
-        return draws(self, law, float(means[law]), size, random)
+        return np.hstack([self._at(law, x[start : start + _AGES_AT_ONCE]) for start in range(0, len(x), _AGES_AT_ONCE)])
 
     def _at(self, law: int, x: Floats) -> Floats:
         """Take the part of a step that x has left over, and then the spans of its binary digits."""

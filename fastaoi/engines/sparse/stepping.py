@@ -8,8 +8,8 @@ import numpy as np
 
 from fastaoi.arrays import Floats, Ints
 from fastaoi.jit import kernel, vector_kernel
-from fastaoi.linalg.products import row_numbers
-from fastaoi.linalg.rates import Rates
+from fastaoi.numerics.products import row_numbers
+from fastaoi.numerics.rates import Rates
 
 _SHORT_RUN = 12
 _FLUSH = 1e-200  # mass this small is dropped before it becomes denormal, and slow

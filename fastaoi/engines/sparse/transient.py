@@ -1,4 +1,4 @@
-"""One CSR chain as its distributions need it, and its uniformized sequences by plain steps."""
+"""One CSR chain as its distributions need it, and those distributions by plain steps of uniformization."""
 
 from functools import cached_property
 
@@ -6,13 +6,15 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from fastaoi import progress
-from fastaoi.arrays import Floats
+from fastaoi.arrays import Flags, Floats
+from fastaoi.engines.locking import Lock
+from fastaoi.engines.protocols import NEGLIGIBLE, Random
 from fastaoi.engines.sparse.moments import SparseMoments
 from fastaoi.engines.sparse.stepping import Stepper
-from fastaoi.engines.sparse.uniformization import ABOVE, BELOW, MASS, check_steps
+from fastaoi.engines.sparse.uniformization import ABOVE, BELOW, MASS, Sequences, check_steps, horizon
 from fastaoi.errors import LimitError
-from fastaoi.linalg.products import dot
-from fastaoi.solution.protocols import NEGLIGIBLE
+from fastaoi.numerics import poisson
+from fastaoi.numerics.products import dot
 
 MAX_STEPS = 5e6
 """Each step can lose one rounding of mass, so more could break the accuracy contract."""
@@ -30,7 +32,7 @@ class Transient:
 
     def __init__(self, moments: SparseMoments, cure: str) -> None:
         """`cure` is the advice for a chain that is too stiff."""
-        chains, self._cure = moments.chains, cure
+        chains, self._cure, self._lock = moments.chains, cure, Lock()
         self.moments, self.initial, self.exits = moments, chains.initial[0], chains.success[0] + chains.failure[0]
         self.entries = len(chains.generator.indices)
         self.rate = float(-chains.generator.values.min())  # only the diagonal is negative
@@ -60,12 +62,42 @@ class Transient:
                 "The moments still work. Narrow the range of its rates."
             )
 
-    def terms(self, law: int, steps: float) -> tuple[Floats, int]:
+    def evaluate(self, law: int, x: Floats) -> Floats:
+        live = self.within_horizon(x)
+        values = np.tile([[0.0], [1.0], [0.0]], len(x))
+        if live.any():
+            sequence = self._sequence(law, poisson.last_term(self.rate * x[live].max()))
+            values[:, live] = sequence.read(np.zeros(live.sum(), int), x[live])
+        return values
+
+    def sample(self, law: int, size: int, random: Random) -> Floats:
+        tails, steps = 1 - random.random(size), self.rate * self.moments.raw(1).max()
+        while True:
+            steps = 1.25 * steps + 1
+            sequence = self._sequence(law, steps)
+            if sequence.terms[ABOVE, -1] < tails.min():
+                return sequence.draw(tails, random)
+
+    def within_horizon(self, x: Floats) -> Flags:
+        """Which ages have any mass left. The bound costs some solves, so it is skipped when all are near the mean."""
+        return x <= (np.inf if x.max() < 12 * self.moments.raw(1).max() else self._horizon)
+
+    @cached_property
+    def _horizon(self) -> float:
+        return float(horizon(self.moments)[0])
+
+    def _sequence(self, law: int, steps: float) -> Sequences:
+        """It runs past `steps`, or to the end of the mass."""
+        with self._lock:
+            self._extend(steps)
+            return Sequences.single(self._state[1][law], self.rate)
+
+    def _extend(self, steps: float) -> None:
         """One pass serves both laws."""
         mass, terms = self._state
         slices, done = [terms], terms.shape[2]
         if done > steps or not mass.any():
-            return terms[law], done
+            return
         self.check_work(steps)
         with progress.bar("uniformization", steps - done, " steps") as advance:
             while done <= steps and mass.any():
@@ -76,7 +108,6 @@ class Transient:
                 done += length
                 advance(length)
         self._state = mass, np.concatenate(slices, axis=2)
-        return self._state[1][law], done
 
     @cached_property
     def _stepper(self) -> Stepper:

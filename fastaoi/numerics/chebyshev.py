@@ -1,0 +1,118 @@
+"""Functions of time as Chebyshev series on panels. The sixteen points of a panel are the lanes of one vector."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial.chebyshev import chebvander
+from numpy.polynomial.legendre import leggauss
+
+from fastaoi.arrays import Floats, Ints
+from fastaoi.jit import helper
+from fastaoi.jit.lanes import WIDTH, Lanes, aligned, full, load, store, total, where_negative
+
+POINTS = WIDTH
+PLACES = (1 - np.cos(np.pi * np.arange(POINTS) / (POINTS - 1))) / 2
+"""Where a panel is sampled, on [0, 1]. Both ends are included, so no boundary layer is missed."""
+TO_SERIES = np.linalg.inv(chebvander(2 * PLACES - 1, POINTS - 1)).T.copy()
+"""`combine(values, TO_SERIES)` is the series through the values at those places."""
+MEAN = np.array([0 if n % 2 else 1 / (1 - n * n) for n in range(POINTS)])
+"""The mean of each Chebyshev polynomial over its panel."""
+
+
+def gauss(points: int) -> Floats:
+    """The nodes and the weights of Gauss's rule on [0, 1]."""
+    nodes, weights = leggauss(points)
+    return np.array([(nodes + 1) / 2, weights / 2])
+
+
+def _running_mean(end: float) -> Floats:
+    nodes, weights = gauss(POINTS)
+    between = end + np.outer(2 * PLACES - 1 - end, nodes)
+    return np.einsum("g,ign->ni", weights, chebvander(between, POINTS - 1)) @ TO_SERIES
+
+
+MEAN_BEHIND, MEAN_AHEAD = _running_mean(-1), _running_mean(1)
+"""These turn a series into that of its mean between x and the panel's start, or its end. A partial integral is a
+distance times such a mean, which keeps its relative accuracy near an edge."""
+
+
+class Piecewise(NamedTuple):
+    """Several functions on the same panels, which run from 0 and are added in order."""
+
+    edges: Floats
+    series: Floats
+    """Coefficients by panel, function and degree."""
+    filled: Ints
+    """One element: the number of panels so far."""
+
+    @classmethod
+    def empty(cls, panels: int, functions: int) -> "Piecewise":
+        edges = np.empty(panels + 1)
+        edges[0] = 0
+        return cls(edges, aligned(panels, functions, POINTS), np.zeros(1, np.int64))
+
+
+@helper
+def combine(coefficients: Floats, rows: Floats) -> Lanes:
+    """Σ coefficients[n]·rows[n]."""
+    sums = full(0.0)
+    for n in range(POINTS):
+        sums += coefficients[n] * load(rows, n)
+    return sums
+
+
+@helper
+def mass(series: Lanes, width: float) -> float:
+    """The integral of a series over its panel."""
+    return total(series * load(MEAN, 0)) * width
+
+
+@helper
+def fill_basis(x: Lanes, scale: Lanes, basis: Floats) -> None:
+    """basis[n] = scale·Tₙ(x). `combine(series, basis)` then evaluates a series at x."""
+    previous, current = scale * x, scale
+    for n in range(POINTS):
+        store(basis, n, current)
+        previous, current = current, 2.0 * x * current - previous
+
+
+@helper
+def value_at(series: Floats, basis: Floats) -> float:
+    """A series at the first x of a `basis`."""
+    value = 0.0
+    for n in range(POINTS):
+        value += series[n] * basis[n, 0]
+    return value
+
+
+@helper
+def panel_at(edges: Floats, panels: int, time: float) -> int:
+    """The last panel that starts at or before `time`, or 0."""
+    low, high = 0, panels
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if edges[middle] <= time else (low, middle)
+    return low
+
+
+@helper
+def sample(
+    table: Piecewise, functions: int, start: float, width: float, delay: float, basis: Floats, out: Floats
+) -> None:
+    """out[f] = f(t - delay) at the points t of another panel: limits from inside it, and 0 where f has no panel."""
+    for f in range(functions):
+        store(out, f, full(0.0))
+    edges, panels, zero = table.edges, table.filled[0], full(0.0)
+    ahead = width * load(PLACES, 0)
+    # Distances to edges are exact where the times themselves would be rounded. Later panels overwrite earlier ones.
+    for panel in range(max(panel_at(edges, panels, start - delay) - 1, 0), panels + 1):
+        if ((start - edges[panel]) - delay) + width <= 0:
+            break
+        if panel < panels and (start - edges[panel + 1]) - delay >= 0:
+            continue
+        into = ((start - edges[panel]) - delay) + ahead
+        if panel < panels:
+            fill_basis(into * (2 / (edges[panel + 1] - edges[panel])) - 1.0, full(1.0), basis)
+        for f in range(functions):
+            inside = combine(table.series[panel, f], basis) if panel < panels else zero
+            store(out, f, where_negative(into, load(out, f), inside))

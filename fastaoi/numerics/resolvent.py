@@ -1,0 +1,125 @@
+"""Solves with a sub-generator to nearly full precision, and stationary vectors."""
+
+import numpy as np
+
+from fastaoi.arrays import Floats, Ints
+from fastaoi.errors import LimitError
+from fastaoi.jit import kernel
+from fastaoi.numerics.elimination import Elimination, find_border
+from fastaoi.numerics.products import dot
+from fastaoi.numerics.rates import Rates
+from fastaoi.numerics.superlu import SuperLU
+
+MAX_BORDER = 5000
+_MAX_BORDER_WORK = 1e11
+_SAFE_STATES = 100_000  # elimination loses at most about one rounding per state on a path
+_REFINEMENTS = 12
+_REFINED = 1e-8  # each refinement squares the error, roughly
+_GTH_LEAK, _SUPERLU_LEAK = 1e-150, 1e-11
+
+
+class Resolvent:
+    """The inverse of -S, where S moves at `rates` and each state leaks at its rate in `exits`.
+
+    S is never given by its diagonal: in k/freeze + μ, rounding would swallow the digits of μ.
+    """
+
+    def __init__(self, rates: Rates, exits: Floats, border: np.ndarray | None = None) -> None:
+        self._rates, self._exits = rates, exits
+        border = find_border(rates) if border is None else border
+        if is_thin(rates, border):
+            self.factors = Elimination(rates, exits, border)
+        else:
+            self.factors = SuperLU(rates.indptr, rates.indices, rates.values, exits)  # type: ignore[assignment]
+        self.needs_refining = exits.shape[1] > _SAFE_STATES or not isinstance(self.factors, Elimination)
+
+    def forward(self, b: Floats) -> Floats:
+        """y with y·(-S) = b: the time spent in each state, when b is the initial vector."""
+        return self._solve(b, True)
+
+    def backward(self, b: Floats) -> Floats:
+        """x with (-S)·x = b: the reward to come from each state, when b is the rate of reward."""
+        return self._solve(b, False)
+
+    def _solve(self, b: Floats, forward: bool) -> Floats:
+        solve = self.factors.forward if forward else self.factors.backward
+        x = solve(b)
+        if not self.needs_refining:
+            return x
+        indptr, indices, values, _ = self._rates
+        open_ = np.ones(len(b), bool)
+        for _ in range(_REFINEMENTS):
+            residual = b.copy()
+            (_forward_residual if forward else _backward_residual)(indptr, indices, values, self._exits, x, residual)
+            correction = solve(residual)
+            correction[~open_] = 0  # so that a system's result does not depend on its batch
+            x += correction
+            open_ = ~(dot(correction, correction) <= _REFINED**2 * dot(x, x))
+            if not open_.any():
+                return x
+        raise LimitError("this chain is too stiff for SuperLU to reach full accuracy. Narrow the range of its rates.")
+
+
+def is_thin(rates: Rates, border: np.ndarray) -> bool:
+    """Whether a border is small enough to eliminate densely."""
+    size = int(np.count_nonzero(border))
+    return size <= MAX_BORDER and size * len(rates.indices) <= _MAX_BORDER_WORK
+
+
+def stationary(rates: Rates, start: int) -> Floats:
+    """Stationary vectors, not normalised.
+
+    Give every state a tiny leak, and solve for the time spent in each until then. It is in proportion to the
+    stationary vector, even where underflow has cut some states off, and GTH bears a leak too slow to matter.
+
+    Factors that need refining cannot bear one, so there that solve only finds the busiest state. A second solve starts
+    in that state and leaks from it alone, which gives the proportions exactly at any leak.
+    """
+    shape = (len(rates.values), len(rates.indptr) - 1)
+    border = find_border(rates)
+    leak = _GTH_LEAK if is_thin(rates, border) else _SUPERLU_LEAK * rates.values.max(axis=1, keepdims=True)
+    source = np.zeros(shape)
+    source[:, start : start + 1] = leak
+    resolvent = Resolvent(rates, np.full(shape, leak), border)
+    rough = resolvent.factors.forward(source)
+    if not resolvent.needs_refining:
+        return rough
+    del resolvent
+    source[:] = 0
+    busiest = rough.argmax(axis=1)
+    source[np.arange(shape[0]), busiest] = rates.values.max(axis=1)
+    return Resolvent(rates.with_apart(busiest), source + _GTH_LEAK, border).forward(source)
+
+
+@kernel
+def _add_exactly(total: Floats, lost: Floats, i: int, term: float) -> None:
+    """Add a term, and keep what rounding takes from it (Knuth's two-sum)."""
+    before = total[i]
+    total[i] = before + term
+    added = total[i] - before
+    lost[i] += (before - (total[i] - added)) + (term - added)
+
+
+@kernel
+def _forward_residual(indptr: Ints, indices: Ints, rates: Floats, exits: Floats, y: Floats, b: Floats) -> None:
+    """b += y·S. Each flow is taken from one state and given to another exactly, so that no mass goes astray."""
+    for point in range(len(b)):
+        total, lost = b[point], np.zeros(b.shape[1])
+        for i in range(len(total)):
+            _add_exactly(total, lost, i, -y[point, i] * exits[point, i])
+            for e in range(indptr[i], indptr[i + 1]):
+                if indices[e] != i:
+                    _add_exactly(total, lost, i, -y[point, i] * rates[point, e])
+                    _add_exactly(total, lost, int(indices[e]), y[point, i] * rates[point, e])
+        for i in range(len(total)):
+            total[i] += lost[i]
+
+
+@kernel
+def _backward_residual(indptr: Ints, indices: Ints, rates: Floats, exits: Floats, x: Floats, b: Floats) -> None:
+    """b += S·x, from differences of x."""
+    for point in range(len(b)):
+        for i in range(b.shape[1]):
+            b[point, i] -= exits[point, i] * x[point, i]
+            for e in range(indptr[i], indptr[i + 1]):
+                b[point, i] += rates[point, e] * (x[point, indices[e]] - x[point, i])

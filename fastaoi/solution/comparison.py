@@ -1,0 +1,83 @@
+"""A solution's metrics beside those of zero wait, which is how a solution prints."""
+
+from collections.abc import Callable
+from typing import Any
+
+from fastaoi.errors import LimitError
+from fastaoi.model.metrics import Metric, metrics_to_report, with_sources
+from fastaoi.reports import systems
+from fastaoi.reports.table import Report, figure, percent
+
+ZeroWait = Callable[[], Any]
+"""Solves the same servers and sources under zero wait."""
+_Values = dict[str, float | None]
+
+
+class Comparison:
+    """A metric that is refused is None."""
+
+    def __init__(self, solution: Any, zero_wait: ZeroWait | None, metrics: list[Metric] | None = None) -> None:
+        self.solution, self.metrics = solution, metrics or metrics_to_report(None, solution.system)
+        self.values, self.refusal = _measure(solution, with_sources(self.metrics, len(solution.sources)))
+        self.reference: Any = None
+        self.baseline: _Values = {}
+        self.notes = [f"Some metrics are left out: {self.refusal}"] if self.refusal else []
+        if zero_wait:
+            self._add_zero_wait(zero_wait)
+
+    def _add_zero_wait(self, solve: ZeroWait) -> None:
+        try:
+            self.reference = solve()
+        except LimitError as error:
+            self.notes.append(f"Zero wait is left out: {error}")
+            return
+        self.baseline, refusal = _measure(self.reference, self.metrics)
+        if refusal:
+            self.notes.append(f"Some of zero wait's metrics are left out: {refusal}")
+
+    def report(self) -> Report:
+        solution, lines = self.solution, []
+        if solution.system:
+            lines = [
+                *systems.describe(solution.system),
+                ("Engine", solution.engine),
+                systems.busy(solution.utilization or ()),
+            ]
+        by_source = len(solution.sources) > 1 and any(metric.is_over_sources for metric in self.metrics)
+        sources = range(len(solution.sources) if by_source else 0)
+        header = ["metric", *(f"source {source + 1}" for source in sources), "all" if sources else "value"]
+        header += ["zero wait", "change"] if self.baseline else []
+        return Report(lines, header, [self._row(metric, sources) for metric in self.metrics], self.notes)
+
+    def _row(self, metric: Metric, sources: range) -> list[str]:
+        # Percentiles and tails are good to about nine digits, and moments to twelve.
+        digits, value, other = (
+            9 if metric.order is None else 12,
+            self.values[metric.name],
+            self.baseline.get(metric.name),
+        )
+        cells = [
+            figure(self.values[metric.of_source(source).name], digits) if metric.is_over_sources else ""
+            for source in sources
+        ]
+        row = [metric.name, *cells, figure(value, digits)]
+        if not self.baseline:
+            return row
+        return [
+            *row,
+            figure(other, digits),
+            percent(round(value / other - 1, 6)) if value is not None and other else "-",
+        ]
+
+
+def _measure(solution: Any, metrics: list[Metric]) -> tuple[_Values, str]:
+    """The metrics, and the first reason for refusing one."""
+    values: _Values = dict.fromkeys(metric.name for metric in metrics)
+    refusal, no_curves = "", False
+    for metric in metrics:
+        try:
+            if not (metric.needs_curves and no_curves):
+                values[metric.name] = metric.of(solution)
+        except LimitError as error:
+            refusal, no_curves = refusal or str(error), no_curves or metric.needs_curves
+    return values, refusal

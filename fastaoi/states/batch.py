@@ -1,0 +1,107 @@
+"""Systems that share a skeleton, as the arrays that the engines take. A single solve is a batch of one."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fastaoi.arrays import Floats, Ints
+from fastaoi.errors import LimitError
+from fastaoi.model.points import Points
+from fastaoi.model.system import System, by_speed, weights_of
+from fastaoi.numerics.resolvent import MAX_BORDER
+from fastaoi.states.decisions import rules_of
+from fastaoi.states.forgetting import seen_from
+from fastaoi.states.rules import Rules
+from fastaoi.states.sizes import SHRINK
+from fastaoi.states.skeleton import Skeleton, explore
+from fastaoi.states.sources import Poisson
+
+MAX_SPREAD = 1e30
+"""How far a time scale may lie from the fastest server's. Farther out, products of rates could underflow."""
+
+
+class Batch(NamedTuple):
+    """One source's chains, with a row for each system. Time is in mean service times of its fastest server."""
+
+    skeleton: Skeleton
+    causes: Floats
+    """The rate of each of the skeleton's causes."""
+    freeze: Floats
+    k: Floats
+    fastest: Floats
+    """The fastest rate in the user's unit of time."""
+
+    @classmethod
+    def single(cls, system: System, source: int = 0) -> "Batch":
+        return Systems.single(system).batch(source)
+
+    def take(self, rows: Ints | slice) -> "Batch":
+        return Batch(self.skeleton, *(column[rows] for column in self[1:]))
+
+
+class Systems(NamedTuple):
+    """Systems that follow the same rules, with a row for each, in the user's unit of time."""
+
+    rules: Rules
+    rates: Floats
+    losses: Floats
+    """Both list the servers fastest first."""
+    weights: Floats
+    """The sources' arrival rates, or their shares."""
+    freeze: Floats
+    k: Floats
+
+    @classmethod
+    def single(cls, system: System) -> "Systems":
+        servers = [system.servers[place] for place in by_speed(system)]
+        rates, losses = np.array([[one.rate for one in servers]]), np.array([[one.loss for one in servers]])
+        freeze, k = np.array([system.freeze]), np.array([system.k], float)
+        return cls(rules_of(system), rates, losses, np.array([weights_of(system)]), freeze, k)
+
+    @classmethod
+    def of(cls, points: Points) -> "Systems":
+        """The points must be one of the sets of `Points.by_skeleton`."""
+        system = points.system(0)
+        rates, losses = (points.each(kind)[:, by_speed(system)] for kind in ("mu", "loss"))
+        kind = "arrival" if system.arrivals else "share" if system.shares else None
+        weights = points.each(kind) if kind else np.ones((points.size, 1))
+        return cls(rules_of(system), rates, losses, weights, points.column("freeze"), points.column("k"))
+
+    def take(self, rows: Ints | slice) -> "Systems":
+        return Systems(self.rules, *(column[rows] for column in self[1:]))
+
+    def skeleton(self, source: int) -> Skeleton:
+        skeleton = explore(self.rules, seen_from(source, self.rules, self.weights[:1])[0])
+        if (border := max(skeleton.recurrent.border, skeleton.absorbing.border)) > MAX_BORDER:
+            raise LimitError(f"cycles return to {border:,} of the states, past the limit of {MAX_BORDER:,}. {SHRINK}")
+        return skeleton
+
+    def batch(self, source: int) -> Batch:
+        rules, skeleton, fastest = self.rules, self.skeleton(source), self.rates[:, 0]
+        arrivals = isinstance(rules.sources, Poisson)
+        with np.errstate(over="ignore"):
+            rates, freeze = self.rates / self.rates[:, :1], self.freeze * fastest
+            weights = self.weights / (self.rates[:, :1] if arrivals else self.weights.max(axis=1, keepdims=True))
+        if rates.min() < 1 / MAX_SPREAD:
+            raise LimitError(
+                f"the slowest rate is {rates.min():.3g} of the fastest, past the limit of {1 / MAX_SPREAD:g}. "
+                "Leave that server out."
+            )
+        if rules.freezes:
+            _check_spread("freeze × fastest rate", freeze, "Check the units, or use freeze=0.")
+        if arrivals:
+            _check_spread("an arrival rate over the fastest rate", weights, "Check the units, or leave arrivals out.")
+        elif rules.sources.count > 1:
+            _check_spread("a share over the largest share", weights, "Leave that source out.")
+            weights = weights / weights.sum(axis=1, keepdims=True)
+        causes = skeleton.causes.rates(rates, self.losses, seen_from(source, rules, weights)[1])
+        return Batch(skeleton, causes, freeze, self.k if rules.freezes else np.ones(len(freeze)), fastest)
+
+
+def _check_spread(name: str, values: Floats, cure: str) -> None:
+    least, most = values.min(), values.max()
+    if least < 1 / MAX_SPREAD or most > MAX_SPREAD:
+        raise LimitError(
+            f"{name} is {least if least < 1 / MAX_SPREAD else most:.3g}, outside the limits of {1 / MAX_SPREAD:g} to "
+            f"{MAX_SPREAD:g}. {cure}"
+        )

@@ -1,0 +1,183 @@
+"""A dispatch rule as a table of its decisions, which is all that the solvers keep of it.
+
+The table is found by exploring the system without its service phases, asking the rule at each view. A function can
+decide otherwise the next time that it is called, so a table is reused only after its views have been asked again.
+"""
+
+import threading
+from collections import deque
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from itertools import combinations
+
+from fastaoi.errors import LimitError
+from fastaoi.model import asking
+from fastaoi.model.dispatch import DEFAULT, Rule, View, fastest_idle
+from fastaoi.model.service import EXPONENTIAL
+from fastaoi.model.system import System, by_speed
+from fastaoi.states import long_run, sizes
+from fastaoi.states.forgetting import keeps_sendings, tells_sources_apart, with_distinct_sources
+from fastaoi.states.rules import Link, Rules
+from fastaoi.states.sources import AtWill, Sources, sources_of
+from fastaoi.states.world import OBSOLETE, World
+
+_Key = tuple[object, ...]
+
+
+@dataclass(frozen=True)
+class Decisions:
+    """Servers are listed fastest first, in both the keys and the decisions."""
+
+    reads: frozenset[str]
+    table: frozenset[tuple[_Key, tuple[int, ...]]]
+    is_default: bool = False
+
+    def decide(self, world: World, source: int) -> tuple[int, ...]:
+        return self._by_key[_key(world, source, self.reads)]
+
+    @cached_property
+    def _by_key(self) -> dict[_Key, tuple[int, ...]]:
+        return dict(self.table)
+
+
+@cache
+def default_decisions(servers: int) -> Decisions:
+    """The default rule reads only `idle`, and always delivers, so it needs no exploring."""
+    subsets = [idle for count in range(servers + 1) for idle in combinations(range(servers), count)]
+    table = frozenset(((idle,), tuple(fastest_idle(View(idle, (), (), (), 0)))) for idle in subsets)
+    return Decisions(frozenset({"idle"}), table, is_default=True)
+
+
+def rules_of(system: System) -> Rules:
+    """The rules as the system's dispatch rule decides now."""
+    sizes.check_ahead(system)
+    order = tuple(by_speed(system))
+    links = tuple(Link.of(system.servers[place]) for place in order)
+    rules = Rules(links, system.freeze > 0, system.preempt, default_decisions(len(links)), sources_of(system))
+    if system.dispatch != DEFAULT:
+        phaseless = replace(rules, links=tuple(link._replace(service=EXPONENTIAL) for link in links))
+        rules = replace(_tabulate(system.dispatch, phaseless, order), links=links)
+    return with_distinct_sources(rules)
+
+
+@dataclass
+class _Tabulation:
+    question: tuple[str, Rules, tuple[int, ...]]
+    answers: dict[View, asking.Answer]
+    outcome: Rules | LimitError
+    """The rules with their table of decisions, or why the system was refused."""
+    examined: str | Rule | None = None
+    """The last rule that was searched for randomness at these views."""
+
+    def holds_for(self, dispatch: str | Rule) -> bool:
+        answers = () if isinstance(dispatch, str) else self.answers.items()
+        return all(asking.ask(dispatch, view) == answer for view, answer in answers)
+
+
+_tabulations: deque[_Tabulation] = deque(maxlen=64)
+_lock = threading.RLock()
+
+
+def _tabulate(dispatch: str | Rule, rules: Rules, order: tuple[int, ...]) -> Rules:
+    question = asking.name_of(dispatch), rules, order
+    with _lock:
+        known = next((one for one in _tabulations if one.question == question and one.holds_for(dispatch)), None)
+        if known is None:
+            asker = _Asker(dispatch, order)
+            try:
+                known = _Tabulation(question, asker.answers, _explore_views(asker, rules))
+            except LimitError as error:
+                known = _Tabulation(question, asker.answers, error.with_traceback(None))
+            _tabulations.appendleft(known)
+        if callable(dispatch) and known.examined is not dispatch:
+            asking.check_not_random(dispatch, known.answers)
+            known.examined = dispatch
+    if isinstance(known.outcome, LimitError):
+        raise type(known.outcome)(*known.outcome.args)
+    return known.outcome
+
+
+def _explore_views(asker: "_Asker", rules: Rules) -> Rules:
+    """Explore with all forgotten that the rule has not read, and again for as long as it reads more."""
+    while True:
+        asking_rules = _for_asking(asker, rules)
+        survey = long_run.Survey.of(asking_rules)
+        if not asker.reads_too:
+            break
+        asker.restart()
+    long_run.check(survey, asking_rules, asker.dispatch, asker.view, rules.sources.count)
+    decisions = Decisions(asker.reads, frozenset(asker.table.items()))
+    return replace(rules, dispatcher=decisions, sources=_looping(rules.sources, survey.has_instant_cycle()))
+
+
+def _for_asking(asker: "_Asker", rules: Rules) -> Rules:
+    """Until the survey shows otherwise, sends at will may loop."""
+    rules = with_distinct_sources(replace(rules, dispatcher=asker, sources=_looping(rules.sources, True)))
+    if tells_sources_apart(asker.reads):
+        return rules
+    return rules.with_source_count(min(rules.sources.count, len(rules.links) + 1))  # no more can meet at one time
+
+
+def _looping(sources: Sources, loops: bool) -> Sources:
+    return replace(sources, loops=loops) if isinstance(sources, AtWill) else sources
+
+
+class _Asker:
+    """A dispatcher that asks the rule itself, and keeps its answers."""
+
+    is_default = False
+
+    def __init__(self, dispatch: str | Rule, order: tuple[int, ...]) -> None:
+        self.dispatch, self.order = dispatch, order
+        self.reads = frozenset[str]()
+        self.reads_too = frozenset[str]()
+        """Fields that the rule has read, though the survey has forgotten them. That survey is then void."""
+        self.table: dict[_Key, tuple[int, ...]] = {}
+        self.answers: dict[View, asking.Answer] = {}
+
+    def restart(self) -> None:
+        self.reads, self.reads_too = self.reads | self.reads_too, frozenset()
+        self.table.clear()
+        self.answers.clear()
+
+    def decide(self, world: World, source: int) -> tuple[int, ...]:
+        """In a void survey every offer is declined, which soon ends it."""
+        key = _key(world, source, self.reads)
+        if key not in self.table and not self.reads_too:
+            view = self.view(world, source)
+            answer = self.answers[view] = asking.ask(self.dispatch, view)
+            self.reads_too = answer.reads - self.reads
+            if answer.fault and not self.reads_too:
+                raise answer.fault
+            self.table[key] = tuple(sorted(map(self.order.index, answer.servers)))
+        return () if self.reads_too else self.table[key]
+
+    def view(self, world: World, source: int) -> View:
+        """The view in the user's numbering of the servers."""
+        idle, busy, obsolete = (tuple(self.order[server] for server in some) for some in _server_lists(world))
+        held = [world.packets[self.order.index(server)] for server in range(len(self.order))]
+        return View(idle, busy, obsolete, tuple(packet.source if packet else None for packet in held), source)
+
+
+def _server_lists(world: World) -> tuple[tuple[int, ...], ...]:
+    """A view's `idle`, `busy` and `obsolete`."""
+    sendings = sorted((packet.sent, server, packet.born) for server, packet in enumerate(world.packets) if packet)
+    busy, obsolete = [server for _, server, _ in sendings], [server for _, server, born in sendings if born == OBSOLETE]
+    return _idle(world), tuple(busy), tuple(obsolete)
+
+
+def _idle(world: World) -> tuple[int, ...]:
+    return tuple([server for server, packet in enumerate(world.packets) if packet is None])
+
+
+def _key(world: World, source: int, reads: frozenset[str]) -> _Key:
+    """The fields of the view that the rule reads."""
+    key: list[object] = [_idle(world)] if "idle" in reads else []
+    if keeps_sendings(reads):
+        _, busy, obsolete = _server_lists(world)
+        key += [busy if "busy" in reads else None, obsolete if "obsolete" in reads else None]
+    if "sources" in reads:
+        key.append(tuple([packet.source if packet else None for packet in world.packets]))
+    if "source" in reads:
+        key.append(source)
+    return tuple(key)

@@ -1,0 +1,99 @@
+"""Forgetting what cannot matter, so that states with the same future become one.
+
+| Forgotten | When |
+|---|---|
+| the order of sending | the rule reads neither `busy` nor `obsolete` |
+| which packets are obsolete | the rule does not read `obsolete` |
+| the order of birth | there is no preemption either |
+| the order of birth among packets newer than the tagged one | always: the acceptance of any of them ends the chain |
+| which source is which | the rule reads neither `source` nor `sources` |
+"""
+
+from functools import lru_cache
+
+import numpy as np
+
+from fastaoi.arrays import Floats
+from fastaoi.states.rules import Rules
+from fastaoi.states.world import OBSOLETE, Packet, World
+
+NEWER, TAGGED, OLDER = 1, 0, -1
+"""What `born` becomes. Where their order matters, older packets count down from OLDER."""
+
+
+def forget(rules: Rules, world: World, tagged: Packet | None = None) -> World:
+    """The one world that stands for all like this one. With no `tagged` packet, every packet counts as older."""
+    if tagged and not any(packet and packet.source == tagged.source for packet in world.held):
+        tagged = None  # so that the chains of many sources share this work
+    return _forget(rules.preempt, rules.dispatcher.reads, world, tagged)
+
+
+@lru_cache(maxsize=1 << 15)
+def _forget(preempt: bool, reads: frozenset[str], world: World, tagged: Packet | None) -> World:
+    """Replace each packet's numbers by small ranks.
+
+    With preemption, packets born 7, 1000 and 3, of which the first is tagged, become TAGGED, NEWER and OLDER.
+    """
+    held = list(world.held)
+    ranks = _birth_ranks(held, tagged, preempt, reads)
+    turns = _sending_turns(world) if keeps_sendings(reads) else {}
+    for place, packet in enumerate(held):
+        if packet:
+            held[place] = packet._replace(born=ranks[packet.source, packet.born], sent=turns.get(place, 0))
+    return world.with_held(held)
+
+
+def _birth_ranks(
+    held: list[Packet | None], tagged: Packet | None, preempt: bool, reads: frozenset[str]
+) -> dict[tuple[int, int], int]:
+    """The new `born`, by source and old `born`."""
+    ranks, oldest_so_far = {}, dict[int, int]()
+    for source, born in sorted({(packet.source, packet.born) for packet in held if packet}, reverse=True):
+        if tagged and source == tagged.source and born >= tagged.born:
+            rank = TAGGED if born == tagged.born else NEWER
+        elif born == OBSOLETE and "obsolete" in reads:
+            rank = OBSOLETE
+        elif keeps_births(preempt, reads):
+            rank = oldest_so_far[source] = oldest_so_far.get(source, TAGGED) - 1
+        else:
+            rank = OLDER
+        ranks[source, born] = rank
+    return ranks
+
+
+def _sending_turns(world: World) -> dict[int, int]:
+    """Each busy server's place in the order of sending, from 0."""
+    sendings = sorted((packet.sent, server) for server, packet in enumerate(world.packets) if packet)
+    return {server: turn for turn, (_, server) in enumerate(sendings)}
+
+
+def keeps_sendings(reads: frozenset[str]) -> bool:
+    return "busy" in reads or "obsolete" in reads
+
+
+def keeps_births(preempt: bool, reads: frozenset[str]) -> bool:
+    return preempt or "obsolete" in reads
+
+
+def tells_sources_apart(reads: frozenset[str]) -> bool:
+    return "source" in reads or "sources" in reads
+
+
+def with_distinct_sources(rules: Rules) -> Rules:
+    """The other sources of a chain count as one, unless one packet of theirs can affect another."""
+    reads = rules.dispatcher.reads
+    interact = tells_sources_apart(reads) or (len(rules.links) > 1 and keeps_births(rules.preempt, reads))
+    return rules if interact or rules.sources.count <= 2 else rules.with_source_count(2)
+
+
+def seen_from(source: int, rules: Rules, weights: Floats) -> tuple[int, Floats]:
+    """The number of a source in its own chain, and the systems' arrival rates or shares in that chain's order.
+
+    If the rule cannot tell sources apart, they all share the chain of source 0.
+    """
+    if weights.shape[1] == 1 or tells_sources_apart(rules.dispatcher.reads):
+        return source, weights
+    others = np.delete(weights, source, axis=1)
+    return 0, np.hstack(
+        (weights[:, [source]], others.sum(axis=1, keepdims=True) if rules.sources.count == 2 else others)
+    )

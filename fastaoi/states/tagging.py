@@ -1,0 +1,108 @@
+"""Following one tagged packet: the paper's absorbing chain (its Y or Z), on top of the physical rules.
+
+The chain starts when the packet is born. It fails if the last copy is lost, replaced or overtaken, and succeeds when
+the next packet of the same source is accepted after it.
+"""
+
+from collections.abc import Iterator
+from enum import Enum, IntEnum
+from typing import NamedTuple
+
+from fastaoi.states.causes import Kind
+from fastaoi.states.forgetting import NEWER, TAGGED, forget, keeps_births, keeps_sendings
+from fastaoi.states.rules import Rules
+from fastaoi.states.world import OBSOLETE, Packet, Step, World
+
+
+class Stage(IntEnum):
+    RECURRENT = 0
+    """No packet is tagged: the paper's W."""
+    IN_FLIGHT = 1
+    DELIVERED = 2
+    REPLACED = 3
+
+
+class Outcome(Enum):
+    SUCCESS = "success"
+    FAILURE = "failure"
+
+
+class State(NamedTuple):
+    stage: Stage
+    world: World
+
+
+REPLACED = State(Stage.REPLACED, World(packets=()))
+"""Where the chain goes when the send at a freeze's end replaces the tagged packet. It can only fail from there, so its
+rate does not matter. This spares the engines a failure that has a probability and no rate."""
+
+
+def births(rules: Rules, source: int, step: Step) -> Iterator[State]:
+    """Where the absorbing chain starts, for each packet of `source` that is born in a step and outlives it."""
+    for packet in step.fresh:
+        if packet.source == source and _holds(step.world, packet):
+            yield State(Stage.IN_FLIGHT, forget(rules, step.world, packet))
+
+
+def follow(rules: Rules, source: int, stage: Stage, step: Step) -> State | Outcome:
+    """Where a step leads a chain that was at `stage`."""
+    if step.cause.kind == Kind.PHASE:  # there is nothing new to forget
+        return State(stage, step.world)
+    if stage == Stage.RECURRENT:
+        return State(stage, forget(rules, step.world))
+    tagged, accepted = Packet(source, TAGGED), step.accepted
+    if accepted and accepted.source == source:
+        if accepted.born > TAGGED:
+            return Outcome.SUCCESS if stage == Stage.DELIVERED else Outcome.FAILURE
+        if accepted.born == TAGGED:
+            stage = Stage.DELIVERED
+    if stage == Stage.IN_FLIGHT and not _holds(step.world, tagged):
+        return REPLACED if step.cause.kind == Kind.THAW else Outcome.FAILURE
+    world = forget(rules, step.world, tagged)
+    if stage == Stage.DELIVERED and world.frozen and _clock_is_moot(rules, world):
+        world = world._replace(frozen=False)
+    return State(stage, world)
+
+
+def _holds(world: World, packet: Packet) -> bool:
+    return any(copy and copy.source == packet.source and copy.born == packet.born for copy in world.held)
+
+
+def _clock_is_moot(rules: Rules, world: World) -> bool:
+    """Whether the chain must end before any server falls idle, as in the paper's state 14.
+
+    Only the default rule is known to do nothing until then.
+    """
+    pairs = zip(world.packets, rules.links, strict=True)
+    return rules.dispatcher.is_default and all(held and held.born == NEWER and not link.loses for held, link in pairs)
+
+
+def describe(state: State, rules: Rules, servers: list[int], sources: list[str]) -> str:
+    """A state of the absorbing chain in words.
+
+    `servers` holds their places in the user's list, from 0, and `sources` what to put before each one's packets.
+    """
+    if state == REPLACED:
+        return "replaced"
+    delivered, reads = state.stage == Stage.DELIVERED, rules.dispatcher.reads
+
+    def role(packet: Packet) -> str:
+        whose = sources[packet.source]
+        if packet.born == OBSOLETE or (delivered and packet.born < TAGGED and not whose):
+            return f"{whose}obsolete"
+        older = f"older{-packet.born}" if keeps_births(rules.preempt, reads) else "older"
+        return whose + {TAGGED: "tagged", NEWER: "newer"}.get(packet.born, older)
+
+    words = {}
+    for number, packet, link in zip(servers, state.world.packets, rules.links, strict=True):
+        words[number] = role(packet) if packet else "idle"
+        if packet and link.service.order > 1:
+            words[number] += f"@{packet.phase + 1}"
+        if packet and keeps_sendings(reads):
+            words[number] += f"#{packet.sent + 1}"
+    parts = ["delivered" if delivered else "in-flight", *(f"S{number + 1}={words[number]}" for number in sorted(words))]
+    if state.world.waiting:
+        parts.append(f"waiting={role(state.world.waiting)}")
+    if state.world.offering:
+        parts.append("offering")
+    return " ".join(parts)

@@ -1,0 +1,63 @@
+"""What keeps a new field from being dropped."""
+
+from collections import namedtuple
+from dataclasses import fields
+
+import pytest
+
+import fastaoi as fa
+from fastaoi.files.systems import write_system
+from fastaoi.states.decisions import rules_of
+from fastaoi.states.forgetting import forget
+from fastaoi.states.world import World
+
+SERVERS = [fa.Server(1, 0.1, fa.Erlang(2)), 0.5]
+
+
+class WiderWorld(namedtuple("Fields", [*World._fields, "extra"])):
+    held, with_held = World.held, World.with_held
+
+
+@pytest.mark.parametrize(
+    "system",
+    [
+        fa.System(SERVERS, 1),
+        fa.System(SERVERS, preempt=False, dispatch="replicate", shares=(1, 2)),
+        fa.System(SERVERS, 1, arrivals=(1, 2), buffer=True),
+    ],
+)
+def test_the_rules_carry_along_a_field_that_they_do_not_know(system):
+    rules = rules_of(system)
+    worlds = [WiderWorld(*rules.first_steps()[0].world, extra="kept")]
+    for world in worlds:
+        following = {forget(rules, step.world) for step in rules.steps(world)}
+        worlds += following - set(worlds)
+    assert len(worlds) > 5 and {world.extra for world in worlds} == {"kept"}
+
+
+BASE = fa.System((1, 0.5), 0.3, 5, arrivals=[1])
+CHANGES = {
+    "servers": {"servers": (1, 0.5, 0.2)},
+    "freeze": {"freeze": 0.4},
+    "k": {"k": 6},
+    "preempt": {"preempt": False},
+    "dispatch": {"dispatch": "replicate"},
+    "arrivals": {"arrivals": [2]},
+    "shares": {"arrivals": None, "shares": [1, 2]},
+    "buffer": {"buffer": True},
+    "rate": {"mu2": 0.6},
+    "loss": {"loss2": 0.1},
+    "service": {"order2": 2},
+}
+
+
+@pytest.mark.parametrize("name", [field.name for field in (*fields(fa.System), *fields(fa.Server))])
+def test_every_field_reaches_the_solvers_the_simulator_and_the_files(name, folder):
+    """A new field fails here until it is listed, and then until each of these knows it."""
+    system = BASE.replace(**CHANGES[name])
+    exact = fa.solve(system).aoi.mean()
+    assert exact != pytest.approx(fa.solve(BASE).aoi.mean(), rel=1e-6)
+    assert fa.sweep(system, {"mu1": [1]})["aoi_mean"].item() == pytest.approx(exact, rel=1e-12)
+    assert fa.simulate(system, 1000).aoi.mean() != fa.simulate(BASE, 1000).aoi.mean()
+    write_system(system, folder / "system.toml", force=False)
+    assert fa.load("system.toml") == system

@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable
 from enum import Enum, auto
-from functools import partial
+from functools import partial, reduce
+from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -87,32 +88,24 @@ class Plan:
         """`engine` is the user's choice, or "expm_multiply". With "auto", another than the `preferred` costs more."""
         allowed = ("sparse", "reduced") if engine == "auto" else (engine,)
         methods = [method for method in METHODS[question] if method.engine in allowed]
-        costs = [_seconds(method, problem, preferred) for method in methods]
-        seconds = np.empty((len(methods), max(map(np.size, costs), default=1)))
-        for place, cost in enumerate(costs):
-            seconds[place] = cost
-        self.problem, self._seconds = problem, seconds
-        # A route is a list of methods. Those that do not accept sort last, as nan, and are left out of it.
-        ranks = np.where(np.isnan(np.sort(seconds, axis=0)), -1, seconds.argsort(axis=0, kind="stable"))
-        self._routes = [
-            (alike, [methods[place] for place in ranks[:, alike[0]].tolist() if place >= 0])
-            for alike in (equal_sets(list(ranks)) if ranks.shape[1] > 1 else [np.zeros(1, int)])
-        ]
+        self.problem, self._costs = problem, [_seconds(method, problem, preferred) for method in methods]
+        self._routes = _routes(methods, self._costs)
 
     def least_seconds(self) -> Floats:
-        return np.fmin.reduce(self._seconds)
+        return reduce(np.fmin, map(np.asarray, self._costs))
 
     def attempt(self, systems: Ints, ask: Callable[[Method, Ints], object]) -> Unanswered:
         """Call `ask` with each system's first method, and with its next one for as long as that raises `LimitError`."""
-        unanswered, refusals = [], dict[int, LimitError]()
-        for alike, methods in self._routes:
-            left = systems if len(self._routes) == 1 else np.intersect1d(systems, alike, assume_unique=True)
+        unanswered, refusals = systems[:0], dict[int, LimitError]()
+        for takes_route, methods in self._routes:
+            left = systems if takes_route is None else systems[takes_route[systems]]
             for method in methods:
                 if left.size:
                     refused = self._ask_in_parts(method, left, ask)
                     left, refusals = np.array(sorted(refused), int), refused | refusals
-            unanswered.append(left)
-        return Unanswered(np.concatenate(unanswered), refusals)
+            if left.size:
+                unanswered = np.append(unanswered, left)
+        return Unanswered(unanswered, refusals)
 
     def _ask_in_parts(
         self, method: Method, systems: Ints, ask: Callable[[Method, Ints], object]
@@ -136,12 +129,31 @@ def in_halves(ask: Callable[[Ints], object], systems: Ints) -> dict[int, LimitEr
     return in_halves(ask, systems[:middle]) | in_halves(ask, systems[middle:])
 
 
+def _routes(methods: list[Method], costs: list[Any]) -> list[tuple[Flags | None, list[Method]]]:
+    """Each order in which some systems try the methods, with those systems; or None for all."""
+
+    def route(own_costs: list[float]) -> list[Method]:
+        ranked = sorted((cost, place) for place, cost in enumerate(own_costs) if not math.isnan(cost))
+        return [methods[place] for _, place in ranked]
+
+    if all(np.size(cost) == 1 for cost in costs):
+        return [(None, route([np.asarray(cost).item() for cost in costs]))]
+    seconds = np.array(np.broadcast_arrays(*costs))
+    comparisons = [one <= other for one, other in combinations_with_replacement(seconds, 2)]
+    routes: list[tuple[Flags | None, list[Method]]] = []
+    for alike in equal_sets(comparisons):
+        takes_route = np.zeros(seconds.shape[1], bool)
+        takes_route[alike] = True
+        routes.append((takes_route, route(seconds[:, alike[0]].tolist())))
+    return routes
+
+
 def _seconds(method: Method, problem: Any, preferred: str | None) -> Floats | float:
     """nan where the method does not accept. If even the estimate is past a limit, the method goes last, to say so."""
     accepted: Flags | bool = False
     try:
         accepted = method.accepts(problem) if method.accepts else True
-        seconds = method.seconds(problem) if method.seconds and np.any(accepted) else 0.0
+        seconds = method.seconds(problem) if method.seconds and np.count_nonzero(accepted) else 0.0
     except LimitError:
         seconds = math.inf
     if preferred not in (None, method.engine):

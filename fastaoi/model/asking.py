@@ -1,17 +1,22 @@
 """Asking a dispatch rule: its answer is checked, and the fields of the view that it reads are noted."""
 
 import difflib
+import inspect
+import pickle
+import random
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import fields
 from numbers import Integral
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from fastaoi.errors import InputError, InputTypeError, NoLongRunError
 from fastaoi.model.dispatch import BUILT_IN, Rule, View
 
 FIELDS = tuple(field.name for field in fields(View))
 _REPEATS = 2
-_THOROUGH_REPEATS = 10_000  # over all views
+_FIRST_REPEATS, _THOROUGH_REPEATS = 60, 10_000  # over all views
 
 
 class Answer(NamedTuple):
@@ -58,11 +63,30 @@ def ask(dispatch: str | Rule, view: View, repeats: int = _REPEATS) -> Answer:
     return Answer(servers, frozenset(reads), None)
 
 
-def check_not_random(dispatch: str | Rule, views: Collection[View]) -> None:
-    """A few repeats miss a rule that is seldom random, so each rule is once asked many more times."""
+def check_not_random(rule: Rule, views: Collection[View]) -> None:
+    """A few repeats miss a rule that is seldom random, so one that may draw from a generator is asked far more."""
+    before = _global_random_states()
+    _repeat(rule, views, _FIRST_REPEATS)
+    if _global_random_states() != before or _may_hold_a_generator(rule):
+        _repeat(rule, views, _THOROUGH_REPEATS)
+
+
+def _repeat(rule: Rule, views: Collection[View], repeats: int) -> None:
     for view in views:
-        if fault := ask(dispatch, view, max(_THOROUGH_REPEATS // len(views), 1)).fault:
+        if fault := ask(rule, view, repeats // len(views)).fault:
             raise fault
+
+
+def _global_random_states() -> bytes:
+    return pickle.dumps((random.getstate(), np.random.get_state()))  # noqa: NPY002
+
+
+def _may_hold_a_generator(rule: Rule) -> bool:
+    if not inspect.isfunction(rule):
+        return True
+    held = [*(cell.cell_contents for cell in rule.__closure__ or ()), *(rule.__defaults__ or ())]
+    generators = random.Random | np.random.Generator | np.random.RandomState
+    return any(map(callable, held)) or any(isinstance(one, generators) for one in (*held, *rule.__globals__.values()))
 
 
 def sends_for_ever(dispatch: str | Rule, view: View) -> NoLongRunError:

@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from fastaoi.engines.protocols import AOI, PEAK
 from fastaoi.model.system import System, by_speed, fastest_rate
 from fastaoi.reports.printable import Printable
 from fastaoi.reports.table import Report
-from fastaoi.solution.comparison import Comparison, ZeroWait
+from fastaoi.solution.comparison import Comparison
 from fastaoi.solution.distribution import Distribution
 from fastaoi.solution.laws import Laws, SourceLaws
 
@@ -58,8 +58,8 @@ class Solution(Printable):
     generation_rate: float | None = None
     delivery_rate: float | None = None
     utilization: tuple[float, ...] | None = None
-    _zero_wait: ClassVar[ZeroWait | None] = None
-    """What it prints beside. `solve` sets it for a system."""
+    _zero_wait: ClassVar[Any] = None
+    """The `ZeroWait` that it prints beside, which `solve` sets for a system."""
 
     def __repr__(self) -> str:
         subject = self.system.policy if self.system else "a chain"

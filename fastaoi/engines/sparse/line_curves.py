@@ -65,8 +65,7 @@ class Lines(Tabulated):
         return sequences.draw(tails, random) * self.equations.unit[0]
 
     def check_ahead(self, law: int, systems: Ints, wanted: Reach) -> None:
-        asks_quantile = (wanted.below > 0) | (wanted.above < 1)
-        ages = np.where(asks_quantile, np.maximum(wanted.age, self.equations.means[:, law]), wanted.age)
+        ages = np.maximum(wanted.age, self._likely_quantiles(law, wanted))
         steps, most = self._steps_to(systems, ages), self._clocks.most_steps[systems]
         if (steps > most).any():  # unless the mass ends sooner
             last_ages = uniformization.horizon(self.equations.moments) / self.equations.unit
@@ -103,6 +102,11 @@ class Lines(Tabulated):
                 is_brief=terms.shape[1] * self._per_step[systems].max() < _SLICE_SECONDS,
             )
         return sequences
+
+    def _likely_quantiles(self, law: int, wanted: Reach) -> Floats:
+        """Where a quantile is asked: about the mean, or for a far tail a third of an exponential law's."""
+        e_folds = -np.log(np.minimum(wanted.above, 1))
+        return self.equations.means[:, law] * np.maximum(e_folds / 3, (wanted.below > 0) | (wanted.above < 1))
 
     def _steps_to(self, systems: Ints, ages: Floats) -> Floats:
         rates = (self._clocks.k + self._clocks.a)[systems]

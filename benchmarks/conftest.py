@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from benchmarks import report
+from fastaoi.jit.kernels import Kernel
 
 ROOT = Path(__file__).parents[1]
 ROWS: dict[report.Key, report.Row] = {}
@@ -33,6 +34,7 @@ def pytest_generate_tests(metafunc):
 
 
 def pytest_configure(config):
+    Kernel.patience = 0.0  # times are of compiled code, except where a benchmark starts with an empty cache
     config.addinivalue_line("markers", "sized: parameters for each --size")
 
 

@@ -27,6 +27,15 @@ class Target(NamedTuple):
 INF, TEXTBOOK, STORM = math.inf, ("means", "textbook", 5000), ("peak CDF at one age", "Storm", 2000)
 YARDSTICK = ("both CDFs at one age", "textbook", 50)
 FP_GRID = ("grid", "F/P, k = 5000", 1e6)
+FIRST_JOBS = {
+    **{
+        f"solve, k = {k}{words}": f"solve --mu 0.5,0.1 --freeze 1 --k {k} {options}"
+        for k in (50, 5000, "inf")
+        for words, options in (("", ""), (", with loss", "--loss 0.1,0.2"))
+    },
+    "optimize": "optimize --mu 1,0.5",
+    "sweep of 50 means": "sweep --mu 1,0.5 --loss 0.1,0.2 --vary freeze=0:2:50",
+}
 TARGETS = [
     Target("means, k = 5000: textbook / sparse", TEXTBOOK, ("means", "sparse", 5000), 45),
     Target("means, k = 5000: textbook / auto", TEXTBOOK, ("means", "auto", 5000), 100),
@@ -106,6 +115,15 @@ TARGETS = [
         for kind in ("points csv", "result csv", "result parquet", "chain mtx")
     ),
     Target("process: imports / solve", ("process", "import numba, scipy", 1), ("process", "solve", 1), 0.4),
+    *(
+        Target(
+            f"empty cache: imports / {name}",
+            ("process", "import numba, scipy, xarray", 1),
+            ("process, empty cache", name, 1),
+            0.25,
+        )
+        for name in FIRST_JOBS
+    ),
 ]
 
 

@@ -5,8 +5,10 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 
 from benchmarks import work
+from benchmarks.report import FIRST_JOBS
 
 SOLVE = "-m fastaoi solve --mu 0.5,0.1 --freeze 1 --k 5000"
 
@@ -30,11 +32,25 @@ def test_solve(measure):
     measure(("process", "solve", 1), solve, seconds=4)
 
 
-def test_first_solve(measure, tmp_path):
-    def solve():
-        assert "Compiling" in python(*SOLVE.split(), NUMBA_CACHE_DIR=str(tmp_path)).stderr
+def test_imports_with_xarray(measure):
+    code = "import numba, scipy.sparse.linalg, xarray"
+    measure(("process", "import numba, scipy, xarray", 1), lambda: python("-c", code), seconds=4)
 
-    measure(("process", "first solve, compiling", 1), solve, warm_up=lambda: python("-m", "fastaoi", "--version"))
+
+@pytest.mark.parametrize("name", FIRST_JOBS)
+def test_first_answer(measure, name, tmp_path):
+    def answer():
+        assert not python("-m", "fastaoi", *FIRST_JOBS[name].split(), NUMBA_CACHE_DIR=str(tmp_path)).stderr
+
+    measure(("process, empty cache", name, 1), answer)
+
+
+def test_compile(measure, tmp_path, pytestconfig):
+    def fill():
+        cache = {} if pytestconfig.option.size == "tiny" else {"NUMBA_CACHE_DIR": str(tmp_path)}
+        assert "kernels" in python("-m", "fastaoi", "compile", **cache).stdout
+
+    measure(("process, empty cache", "compile", 1), fill, warm_up=lambda: python("-m", "fastaoi", "--version"))
 
 
 def test_percentile_grid(measure, tmp_path, pytestconfig):

@@ -13,6 +13,7 @@ from fastaoi.chain.builder import build
 from fastaoi.engines import closed_form
 from fastaoi.engines.sparse import stepping
 from fastaoi.engines.sparse.moments import SparseMoments
+from fastaoi.jit.helpers import OPTIONS
 from fastaoi.states.batch import Batch
 
 sized = pytest.mark.sized
@@ -82,8 +83,9 @@ def test_uniformization(measure, method, k):
 @sized("points", [5], [8192], [])
 def test_closed_form(measure, method, points):
     columns, out = np.random.default_rng(0).uniform(1, 2, (4, points)), np.empty((3, points))
+    room = np.empty((8, 256)), np.empty((4, 256))
     calls = {
-        "ours": lambda: closed_form.means(*columns, np.arange(2), 1e30, out),
+        "ours": lambda: closed_form.means(*columns, *room, (out[0], out[1], np.empty(0), np.empty(0))),
         "NumPy's log1p and expm1": lambda: np.expm1(np.log1p(columns[:3], out=out), out=out),
     }
     measure(("closed form", method, points), calls[method], seconds=0.3)
@@ -92,13 +94,13 @@ def test_closed_form(measure, method, points):
 @pytest.mark.parametrize(
     ("kernel", "signature"),
     [
-        (stepping._step_run, "i8[::1], f8[::1], i8, i8, f8[::1], f8[::1]"),
+        (stepping._step_run, "u4[::1], u4[::1], f8[::1], i8, i8, f8[::1], f8[::1]"),
         (closed_form.ends_within, "f8[::1], f8[::1]"),
         (closed_form._combine, "f8[:, ::1], i8, f8[:, ::1]"),
     ],
     ids=lambda value: getattr(value, "__name__", ""),
 )
 def test_inner_loops_are_vectorised(kernel, signature):
-    """Cached code cannot be inspected, so each kernel is compiled anew with its own options."""
-    fresh = numba.jit(f"({signature})", **kernel.targetoptions)(kernel.py_func)
+    """Cached code cannot be inspected, so each helper is compiled anew."""
+    fresh = numba.jit(f"({signature})", **OPTIONS)(kernel)
     assert re.search(r"store <\d+ x double>", fresh.inspect_llvm(fresh.signatures[0]))

@@ -1,15 +1,15 @@
 """Progress on stderr. The library is silent unless a caller turns reporting on, as the command line does."""
 
 import sys
+import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-_reporting = ContextVar("reporting", default=False)
+_reporting: ContextVar[bool | None] = ContextVar("reporting", default=None)
 _in_bar = ContextVar("in_bar", default=False)
-_announce: list[str] = []
-"""The notice that the next compilation gives, in any thread."""
+_has_announced = threading.Event()
 
 
 @contextmanager
@@ -22,18 +22,12 @@ def reporting(enabled: bool = True) -> Iterator[None]:
         _reporting.reset(token)
 
 
-@contextmanager
-def announcing_compilation() -> Iterator[None]:
-    _announce[:] = ["Compiling kernels for this machine. It takes some seconds, and is cached for later runs."]
-    try:
-        yield
-    finally:
-        _announce.clear()
-
-
 def compiling() -> None:
-    while _announce:
-        print(_announce.pop(), file=sys.stderr, flush=True)
+    """Explain the wait, once in a process. This is said even in the library, unless reporting was turned off."""
+    if _reporting.get() is not False and not _has_announced.is_set() and sys.stderr is not None:
+        _has_announced.set()
+        with reporting():
+            notice("Compiling kernels for this machine. It takes some seconds, and is cached for later runs.")
 
 
 def notice(message: str) -> None:
@@ -44,7 +38,7 @@ def notice(message: str) -> None:
 
         tqdm.write(message, file=sys.stderr)  # above the bar
     else:
-        print(message, file=sys.stderr)
+        print(message, file=sys.stderr, flush=True)
 
 
 def caution(message: str) -> None:

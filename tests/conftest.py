@@ -5,8 +5,11 @@ import pytest
 from hypothesis import settings
 
 from fastaoi.engines.plan import Plan
+from fastaoi.jit.kernels import Kernel
 
 matplotlib.use("agg")
+# The tests together are a large job, so they compile at once. tests/jit runs the kernels as Python too.
+Kernel.patience = 0.0
 pytest.register_assert_rewrite("tests.support")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastaoi.arrays import Flags, Floats, Ints
-from fastaoi.jit import bare_kernel, helper
+from fastaoi.jit import helper, kernel
 from fastaoi.numerics.products import row_numbers
 from fastaoi.numerics.rates import Rates
 from fastaoi.states.graph import Graph
@@ -68,7 +68,7 @@ def lift(graph: Graph, phases: Phases, rates: Floats, exits: Floats, clock: Floa
     return Rates(indptr, indices, values, phases.runs)
 
 
-@bare_kernel
+@kernel
 def _spread(values: Floats, first: Ints, out: Floats) -> None:
     """np.repeat would do, but it holds the GIL."""
     for point in range(len(out)):
@@ -78,7 +78,7 @@ def _spread(values: Floats, first: Ints, out: Floats) -> None:
                 phases[phase] = values[point, state]
 
 
-@bare_kernel
+@kernel(compiles_in=1)
 def _lift(
     rows: Ints,
     targets: Ints,

@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from fastaoi import version
-from fastaoi.cli import converge, export, fit, optimize, options, plot, reproduce, simulate, solve, sweep
+from fastaoi.cli import compiling, converge, export, fit, optimize, options, plot, reproduce, simulate, solve, sweep
 from fastaoi.cli.process import command_context, owning_the_process
 
 
@@ -33,6 +33,7 @@ class _Group(click.Group):
         fit.fit,
         export.export,
         reproduce.reproduce,
+        compiling.compile_kernels,
     ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )

@@ -42,7 +42,7 @@ def owning_the_process() -> Iterator[None]:
 def command_context() -> Iterator[None]:
     """Turn what a user can mend into a message and an exit code. A bug keeps its traceback."""
     try:
-        with progress.reporting(), progress.announcing_compilation():
+        with progress.reporting():
             yield
     except BrokenPipeError:
         raise  # click ends quietly

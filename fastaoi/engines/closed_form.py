@@ -19,9 +19,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastaoi.arrays import Flags, Floats, Ints
+from fastaoi.arrays import Floats
 from fastaoi.errors import LimitError
-from fastaoi.jit import fused_kernel
+from fastaoi.jit import helper, kernel
 from fastaoi.model.dispatch import DEFAULT
 from fastaoi.model.metrics import Metric
 from fastaoi.model.points import Points
@@ -69,27 +69,30 @@ def _has_its_rules(system: System) -> bool:
 def measure(asked: Means, out: Floats) -> None:
     """Fill a row of `out` for each metric."""
     first, second, freeze, k = (asked.family.column(name) for name in ("mu1", "mu2", "freeze", "k"))
-    wanted = np.array([METRICS.index(metric.name) for metric in asked.metrics])
-    if not means(first, second, freeze, k, wanted, MAX_SPREAD, out).all():
+    rows = {metric.name: row for metric, row in zip(asked.metrics, out, strict=True)}
+    wanted = tuple(rows.get(name, np.empty(0)) for name in METRICS)
+    if not means(first, second, freeze, k, np.empty((8, _BLOCK)), np.empty((len(METRICS), _BLOCK)), wanted):
         raise LimitError("the time scales are too far apart for the closed form.")
 
 
-@fused_kernel
-def means(first: Floats, second: Floats, freeze: Floats, k: Floats, wanted: Ints, spread: float, out: Floats) -> Flags:
-    """Fill a row of `out` for each of the `wanted` METRICS, for the rates `first` and `second` in either order.
+@kernel(compiles_in=1.5, steps=lambda first, *_: 100 * len(first))
+def means(
+    first: Floats, second: Floats, freeze: Floats, k: Floats, scaled: Floats, results: Floats, out: tuple[Floats, ...]
+) -> bool:
+    """Fill in each of the METRICS for which `out` has room, for the rates `first` and `second` in either order.
 
-    Returns where the results hold: all time scales are within `spread` of the fastest, and products stay in range.
+    Returns whether all results hold: time scales are within MAX_SPREAD of the fastest, and products stay in range.
     """
-    valid, scaled, results = np.empty(len(k), np.bool_), np.empty((8, _BLOCK)), np.empty((len(METRICS), _BLOCK))
+    valid = 0
     for start in range(0, len(k), _BLOCK):
         size = min(_BLOCK, len(k) - start)
-        one, other, time, order, inside = first[start:], second[start:], freeze[start:], k[start:], valid[start:]
+        one, other, time, order = first[start:], second[start:], freeze[start:], k[start:]
         # Time is in mean service times of the faster server, so a = 1.
         for i in range(size):
             fastest = max(one[i], other[i])
             b, t, phases = min(one[i], other[i]) / fastest, time[i] * fastest, min(order[i], _HUGE_K)
-            timed = (time[i] == 0) | ((1 / spread <= t) & (t <= spread))
-            inside[i] = timed & (b * spread >= 1) & (fastest > 1e-100) & (fastest < 1e100)
+            timed = (time[i] == 0) | ((t >= 1 / MAX_SPREAD) & (t <= MAX_SPREAD))
+            valid += timed & (b * MAX_SPREAD >= 1) & (fastest > 1e-100) & (fastest < 1e100)
             scaled[_FASTEST, i], scaled[_B, i], scaled[_FREEZE, i] = fastest, b, t
             scaled[_PHASE, i], scaled[_K, i] = t / phases, phases
         for i in range(size):
@@ -98,14 +101,14 @@ def means(first: Floats, second: Floats, freeze: Floats, k: Floats, wanted: Ints
         for row in range(_DONE_A, _DONE_C + 1):
             ends_within(scaled[row, :size], scaled[_K])
         _combine(scaled, size, results)
-        for row in range(len(wanted)):
-            target, source = out[row, start:], results[wanted[row]]
-            for i in range(size):
+        for row in range(len(out)):
+            target, source = out[row][start : start + size], results[row]
+            for i in range(len(target)):
                 target[i] = source[i]
-    return valid
+    return valid == len(k)
 
 
-@fused_kernel
+@helper
 def ends_within(z: Floats, k: Floats) -> None:
     """z ← 1 - (1 + z)^-k = -expm1(-k·log1p(z)), for z >= 0.
 
@@ -118,7 +121,7 @@ def ends_within(z: Floats, k: Floats) -> None:
         s, series = (z[i] + (1 - power)) / (z[i] + (1 + power)), 0.0
         for coefficient in _ATANH:
             series = series * (s * s) + coefficient
-        z[i] = min(k[i] * (np.int32(n) * _LN2 + s * series), 50.0)
+        z[i] = min(50.0, k[i] * (np.int32(n) * _LN2 + s * series))
     for i in range(len(z)):
         # exp(-z) = exp(r)/2^halvings with |r| < 0.35.
         halvings = np.int32(z[i] * (1 / _LN2) + 0.5)
@@ -129,7 +132,7 @@ def ends_within(z: Floats, k: Floats) -> None:
         z[i] = (1 - power) - power * (r * series)
 
 
-@fused_kernel
+@helper
 def _combine(scaled: Floats, size: int, results: Floats) -> None:
     for i in range(size):
         fastest, b, t, phase = scaled[_FASTEST, i], scaled[_B, i], scaled[_FREEZE, i], scaled[_PHASE, i]

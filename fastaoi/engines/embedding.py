@@ -91,7 +91,9 @@ def _closure(moves: csr_array) -> csr_array:
     """Which states each state can reach, itself included."""
     size = moves.shape[0]
     indptr, indices = np.zeros(size + 1, np.int32), np.empty(min(size * size, MAX_PAIRS + size), np.int32)
-    if not _search(moves.indptr.astype(np.int32), moves.indices.astype(np.int32), indptr, indices, MAX_PAIRS):
+    if not _search(
+        moves.indptr.astype(np.int32), moves.indices.astype(np.int32), indptr, indices, np.full(size, -1), MAX_PAIRS
+    ):
         raise LimitError(
             f"one freeze links more than {MAX_PAIRS:,} pairs of states, past the reduced engine's limit. Use fewer "
             "service phases, engine='sparse' with a finite k, or simulate."
@@ -100,9 +102,8 @@ def _closure(moves: csr_array) -> csr_array:
 
 
 @kernel
-def _search(moves: Ints, targets: Ints, indptr: Ints, indices: Ints, limit: int) -> bool:
+def _search(moves: Ints, targets: Ints, indptr: Ints, indices: Ints, seen_from: Ints, limit: int) -> bool:
     """Search breadth first from each state. Returns whether the result fits within `limit` entries."""
-    seen_from = np.full(len(indptr) - 1, -1)
     for state in range(len(seen_from)):
         at = filled = np.int64(indptr[state])
         indices[filled] = seen_from[state] = state

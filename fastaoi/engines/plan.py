@@ -86,9 +86,15 @@ class Plan:
 
     def __init__(self, question: Question, problem: Any, engine: str, preferred: str | None = None) -> None:
         """`engine` is the user's choice, or "expm_multiply". With "auto", another than the `preferred` costs more."""
-        allowed = ("sparse", "reduced") if engine == "auto" else (engine,)
-        methods = [method for method in METHODS[question] if method.engine in allowed]
-        self.problem, self._costs = problem, [_seconds(method, problem, preferred) for method in methods]
+        self.problem, self._preferred = problem, preferred
+        self._methods = [one for one in METHODS[question] if one.engine in (ENGINES if engine == "auto" else [engine])]
+        # Estimates take time too, so the other engine's wait until they can matter.
+        self._rank([method for method in self._methods if preferred in (None, method.engine)])
+        if preferred and self.least_seconds() > _CHANGE_OF_ENGINE:
+            self._rank(self._methods)
+
+    def _rank(self, methods: list[Method]) -> None:
+        self._costs = [_seconds(method, self.problem, self._preferred) for method in methods]
         self._routes = _routes(methods, self._costs)
 
     def least_seconds(self) -> Floats:
@@ -105,6 +111,9 @@ class Plan:
                     left, refusals = np.array(sorted(refused), int), refused | refusals
             if left.size:
                 unanswered = np.append(unanswered, left)
+        if unanswered.size and len(self._costs) < len(self._methods):
+            self._rank(self._methods)
+            return self.attempt(unanswered, ask)
         return Unanswered(unanswered, refusals)
 
     def _ask_in_parts(

@@ -1,18 +1,14 @@
-"""How kernels are compiled, cached and stopped. Only this package touches numba's insides.
+"""How kernels are run, compiled, cached and stopped. Only this package touches numba's insides.
 
-| Decorator | Called from | May allocate | Arithmetic |
-|---|---|---|---|
-| `kernel` | Python, or a kernel | yes | strict |
-| `fused_kernel` | the same | yes | fused multiply-adds |
-| `vector_kernel` | the same | yes | also reordered sums |
-| `bare_kernel` | the same | no | fused multiply-adds |
-| `helper`, `tiny_helper` | a bare kernel or a helper. From Python it runs uncompiled | no | fused multiply-adds |
-| `inlined` | compiled code, into which it is copied | as its caller | as its caller |
+A `kernel` is called from Python, and a `helper` is a named step of one. Neither allocates, or checks an index.
 
-None checks the bounds of an index.
+Both give the same bits as plain Python and compiled, so it never matters which ran. To keep that so:
+
+- Arithmetic is strict. Nothing is fused or reordered, and a sum that should vectorise is written with `lanes`.
+- Functions of floats come from `math`, as NumPy has its own. `scalars` has those that must not raise.
 """
 
-from fastaoi.jit.helpers import helper, inlined, tiny_helper
-from fastaoi.jit.kernels import bare_kernel, fused_kernel, kernel, vector_kernel
+from fastaoi.jit.helpers import helper
+from fastaoi.jit.kernels import kernel
 
-__all__ = ["bare_kernel", "fused_kernel", "helper", "inlined", "kernel", "tiny_helper", "vector_kernel"]
+__all__ = ["helper", "kernel"]

@@ -1,63 +1,148 @@
-"""The cache of compiled kernels."""
+"""The cache of compiled kernels. No state of it can change an answer.
+
+numba's own has an index that names files, which a failed write can leave pointing at an older kernel. Here each kernel
+is one file, which appears whole or not at all. It starts with a checksum of its code, and of all that this code was
+made from: the source, the types of the arguments, the compiler and the processor. Any other file counts as none.
+"""
 
 import hashlib
+import os
+import pickle
 import re
+import secrets
+import sys
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from pickle import UnpicklingError
 from typing import Any
 
-from numba.core.caching import FunctionCache, IndexDataCacheFile
+import llvmlite
+import numba
+from llvmlite import binding
 
-_ROOT = Path(__file__).parents[2]
-_IMPORT = re.compile(rb"^from (fastaoi[\w.]*) import (\([^)]*|.*)", re.MULTILINE)
+_PACKAGE = Path(__file__).parents[1]
+_BESIDE_PACKAGE = _PACKAGE / "__pycache__"
+_IMPORT = re.compile(rb"^ *from (fastaoi[\w.]*) import (\([^)]*|.*)", re.MULTILINE)
+_SETTINGS = ("CPU_NAME", "CPU_FEATURES", "ENABLE_AVX", "OPT", "BOUNDSCHECK")
+_CHECKSUM_BYTES = 32
 
 
-class KernelCache(FunctionCache):
-    """numba's cache watches only a kernel's own file. This one also watches the modules that the file imports.
+class KernelCache:
+    """It stands in for a numba dispatcher's own cache, and has the methods that this calls.
 
-    It sees only `from fastaoi... import` at the top level, so a kernel's file must import its helpers in that way.
+    It rests on numba's private form of compiled code. If that fails in any way, the kernel is just not cached.
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        stamp = _fingerprint(Path(function.__code__.co_filename))
-        self._cache_file = IndexDataCacheFile(self.cache_path, self._impl.filename_base, stamp)
+        self._name = f"{function.__module__}.{function.__name__}"
+        self._file = Path(function.__code__.co_filename)
+        self._source = _source_stamp(self._file, _read_module_once)
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        """A damaged file can fail in any way, and counts as no file."""
-        try:
-            return super().load_overload(signature, context)
-        except Exception:
+    @property
+    def cache_path(self) -> str:
+        return str(folders()[0])
+
+    def holds(self, signature: tuple[Any, ...]) -> bool:
+        return self._read(signature) is not None
+
+    def load_overload(self, signature: tuple[Any, ...], context: Any) -> Any:
+        with suppress(Exception):
+            if code := self._read(signature):
+                from numba.core.compiler import CompileResult
+
+                context.refresh()
+                return CompileResult._rebuild(context, *pickle.loads(code))
+        return None
+
+    def save_overload(self, signature: tuple[Any, ...], compiled: Any) -> None:
+        with suppress(Exception):
+            from numba.core.serialize import dumps
+
+            # After an upgrade, this process may run a mixture of both sources. Such code is not kept.
+            if self._source == _source_stamp(self._file, _read_module) and not compiled.library.has_dynamic_globals:
+                self._write(signature, dumps(compiled._reduce()))
+
+    def _file_name(self, signature: tuple[Any, ...]) -> str:
+        variant = hashlib.sha256(f"{_compiler()} {tuple(signature)}".encode()).hexdigest()
+        return f"{self._name}-{variant[:24]}-{self._source[:24]}.kernel"
+
+    def _checksum(self, signature: tuple[Any, ...], code: bytes) -> bytes:
+        return hashlib.sha256(self._file_name(signature).encode() + code).digest()
+
+    def _read(self, signature: tuple[Any, ...]) -> bytes | None:
+        for folder in folders():
             with suppress(OSError):
-                self.flush()
-            return None
+                content = (folder / self._file_name(signature)).read_bytes()
+                checksum, code = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
+                if checksum == self._checksum(signature, code):
+                    return code
+        return None
 
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        """With a full disk, the kernel is just compiled again next time."""
-        with suppress(OSError, EOFError, UnpicklingError):
-            super().save_overload(signature, compiled)
+    def _write(self, signature: tuple[Any, ...], code: bytes) -> None:
+        folder, name = writable_folder(), self._file_name(signature)
+        if folder is None:
+            return
+        unfinished = folder / f"{secrets.token_hex(8)}.unfinished"
+        try:
+            unfinished.write_bytes(self._checksum(signature, code) + code)
+            unfinished.replace(folder / name)
+        finally:
+            unfinished.unlink(missing_ok=True)
+        if folder == _BESIDE_PACKAGE:  # elsewhere, the kernels of other sources may belong to another installation
+            for other in folder.glob(f"{self._name}-*.kernel"):
+                if other.name.rpartition("-")[2] != name.rpartition("-")[2]:
+                    other.unlink()
+
+
+def folders() -> list[Path]:
+    """Kernels are read from any of these, so that a user can run what an image's builder has compiled."""
+    if numba.config.CACHE_DIR:
+        return [Path(numba.config.CACHE_DIR) / "fastaoi"]
+    home = os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME")
+    return [_BESIDE_PACKAGE, Path(home or os.path.expanduser("~/.cache")) / "fastaoi"]
+
+
+def writable_folder() -> Path | None:
+    for folder in folders():
+        with suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            if os.access(folder, os.W_OK):
+                return folder
+    return None
 
 
 @cache
-def _fingerprint(path: Path) -> str:
-    files = [path]
+def _compiler() -> str:
+    features = ""
+    with suppress(RuntimeError):  # LLVM does not know them on every system
+        features = binding.get_host_cpu_features().flatten()
+    processor = binding.get_process_triple(), binding.get_host_cpu_name(), features
+    settings = [getattr(numba.config, name, None) for name in _SETTINGS]
+    return repr((sys.implementation.cache_tag, numba.__version__, llvmlite.__version__, processor, settings))
+
+
+def _source_stamp(path: Path, read: Callable[[Path], tuple[bytes, list[Path]]]) -> str:
+    """A hash of a module, and of all modules of this package that it imports as `from fastaoi... import`."""
+    files, stamp = [path], hashlib.sha256()
     for file in files:
-        files += [other for other in _read_module(file)[1] if other not in files]
-    return hashlib.sha256(b"".join(_read_module(file)[0] for file in files)).hexdigest()
+        digest, imported = read(file)
+        stamp.update(digest)
+        files += [other for other in dict.fromkeys(imported) if other not in files]
+    return stamp.hexdigest()
 
 
-@cache
 def _read_module(path: Path) -> tuple[bytes, list[Path]]:
     """A hash of a module's source, and the modules of this package that it imports."""
     source, imported = path.read_bytes(), []
     for module, names in _IMPORT.findall(source):
-        place = _ROOT.joinpath(*module.decode().split("."))
+        place = _PACKAGE.parent.joinpath(*module.decode().split("."))
         if not place.is_dir():
             imported.append(place.with_suffix(".py"))
             continue
         for name in re.findall(r"\w+", names.decode()):
             imported.append(place / f"{name}.py" if (place / f"{name}.py").is_file() else place / "__init__.py")
     return hashlib.sha256(source).digest(), imported
+
+
+_read_module_once = cache(_read_module)

@@ -1,72 +1,45 @@
-"""Helpers: the named steps of a kernel.
-
-numba would optimise each step and turn it into machine code, and then do so again within each of its callers. That
-triples the wait for a first solve. A helper stays raw until the kernel that uses it is compiled.
-"""
+"""Helpers: the named steps of a kernel."""
 
 from collections.abc import Callable
-from functools import cache
-from typing import Any, TypeVar
+from functools import partial
+from typing import Any, TypeVar, overload
 
-from numba import njit, types
-from numba.core import compiler
-from numba.core.codegen import JITCodeLibrary
-from numba.core.cpu_options import FastMathOptions
-from numba.core.registry import cpu_target
-from numba.core.typing.templates import AbstractTemplate, infer_global
-from numba.extending import lower_builtin
+from numba import extending
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+"""For all compiled code."""
+try:
+    from numba.core.cpu import CPUTargetOptions
 
-def helper(function: F, tiny: bool = False) -> F:
-    """Let bare kernels and helpers call `function`. It cannot allocate. Called from Python, it runs uncompiled."""
-
-    class Typing(AbstractTemplate):
-        key = staticmethod(function)
-
-        def generic(self, arguments: tuple[types.Type, ...], keywords: object) -> Any:
-            return _translate(function, tuple(map(types.unliteral, arguments)), tiny).signature
-
-    @lower_builtin(function, types.VarArg(types.Any))
-    def lower(context: Any, builder: Any, call: Any, arguments: list[Any]) -> Any:
-        translated = _translate(function, call.args, tiny)
-        context.add_linking_libs([translated.library])
-        return context.call_internal(builder, translated.fndesc, call, arguments)
-
-    infer_global(function, types.Function(Typing))
-    return function
+    if hasattr(CPUTargetOptions, "_nrt"):
+        OPTIONS["_nrt"] = False  # code that counts no references to arrays compiles and runs faster
+except ImportError:
+    pass
 
 
-def tiny_helper(function: F) -> F:
-    """A helper that does so little that passing its arguments would cost more. The compiler inlines it."""
-    return helper(function, tiny=True)
+def _register_publicly(name: Callable[..., Any], body: Callable[..., Any], inline: bool) -> None:
+    extending.overload(name, OPTIONS | {"forceinline": inline}, strict=False)(lambda *arguments: body)
 
 
-def inlined(function: F) -> F:
-    """A form of `function` that is copied into its compiled caller. Unlike a helper, it can return part of an array."""
-    return njit(inline="always")(function)
+try:
+    from fastaoi.jit.unoptimised import register
+except ImportError:
+    register = _register_publicly
 
 
-@cache
-def _translate(function: Callable[..., Any], arguments: tuple[types.Type, ...], tiny: bool) -> compiler.CompileResult:
-    flags = compiler.Flags()
-    flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
-    flags.nrt, flags.error_model, flags.fastmath = False, "numpy", FastMathOptions({"contract"})
-    flags.forceinline = tiny
-    typing, target = cpu_target.typing_context, cpu_target.target_context
-    library = _RawLibrary(target.codegen(), function.__name__)
-    return compiler.compile_extra(typing, target, function, arguments, None, flags, {}, library)
+@overload
+def helper(body: F) -> F: ...
+@overload
+def helper(*, inline: bool = False, plain: Callable[..., Any] | None = None) -> Callable[[F], F]: ...
+def helper(body: Any = None, *, inline: bool = False, plain: Callable[..., Any] | None = None) -> Any:
+    """Let kernels and helpers call a function. It returns no part of an array, except within a tuple.
 
-
-class _RawLibrary(JITCodeLibrary):
-    """Holds code that is only ever linked into other code."""
-
-    def _optimize_functions(self, module: Any) -> None:
-        module.data_layout = self._codegen._data_layout
-
-    def _optimize_final_module(self) -> None:
-        """The kernel optimises it."""
-
-    def _finalize_final_module(self) -> None:
-        self._finalized = True
+    `inline` is for one that does so little, or is called so seldom in the code, that passing its arguments costs more.
+    `plain` says the same in NumPy, to the bit, and runs in its place outside compiled code.
+    """
+    if body is None:
+        return partial(helper, inline=inline, plain=plain)
+    register(plain or body, body, inline)
+    return plain or body

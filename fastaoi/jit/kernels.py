@@ -1,57 +1,146 @@
-"""How every kernel is compiled: serial, without the GIL, and cached where a cache can be written.
+"""When a kernel runs as Python, and when it is compiled.
 
-`parallel=True` would abort the process under Python threads or after a fork, so callers run kernels side by side
-instead.
+A kernel that is in the cache is always used. Any other runs as Python until that has taken, or is about to take, as
+long as compiling it would. So a small job never waits, and none takes much over twice as long as it had to.
+
+Compiled kernels are serial and release the GIL. `parallel=True` would abort the process under Python threads or after
+a fork, so callers run kernels side by side instead.
 """
 
-from collections.abc import Callable
-from contextlib import suppress
-from typing import Any, TypeVar, cast
+import gc
+import inspect
+import math
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial, update_wrapper
+from typing import Any, ClassVar, TypeVar, overload
 
 import numba
-from numba.core import event
-from numba.extending import is_jitted
+import numpy as np
 
 from fastaoi import progress
+from fastaoi.arrays import Flags
 from fastaoi.jit.caching import KernelCache
+from fastaoi.jit.helpers import OPTIONS
 
 F = TypeVar("F", bound=Callable[..., Any])
+_STEP_SECONDS = 1e-6  # of an inner loop in Python
+_compiling = threading.Lock()
 
 
-def kernel(function: F) -> F:
-    """Compile with strict IEEE arithmetic."""
-    return _compile(function)
+@overload
+def kernel(function: F) -> F: ...
+@overload
+def kernel(*, compiles_in: float = ..., steps: Callable[..., float] | None = None) -> Callable[[F], F]: ...
+def kernel(function: Any = None, *, compiles_in: float = 0.5, steps: Callable[..., float] | None = None) -> Any:
+    """Make a function of arrays a `Kernel`.
+
+    `compiles_in` is in seconds. `steps` takes the function's arguments, and counts the steps of its inner loops. By
+    default that is the size of all its arrays. If they cannot be foreseen, give a lower bound, and end the arguments
+    with a flag `stop`: a call is then cut short when its time is up, and must bear being repeated.
+    """
+    return Kernel(function, compiles_in, steps) if function else partial(Kernel, compiles_in=compiles_in, steps=steps)
 
 
-def fused_kernel(function: F) -> F:
-    """Compile with fused multiply-adds, but keep the order of operations."""
-    return _compile(function, fastmath={"contract"})
+class Kernel:
+    patience: ClassVar[float] = math.inf if numba.config.DISABLE_JIT else 1.0
+    """How long kernels may run as Python, in times to compile them. With inf, even cached ones do."""
+    seen: ClassVar[set[tuple["Kernel", tuple[Any, ...]]] | None] = None
+    """If it is a set, each call in Python adds its kernel and the types of its arguments."""
+
+    def __init__(self, function: Callable[..., Any], compiles_in: float, steps: Callable[..., float] | None) -> None:
+        update_wrapper(self, function)
+        self.function, self.compiles_in, self._steps = function, compiles_in, steps or _elements
+        self._can_stop = list(inspect.signature(function).parameters)[-1] == "stop"
+        self.cache, self.compiled = KernelCache(function), numba.njit(nogil=True, **OPTIONS)(function)
+        self.compiled._cache = self.cache
+        self._is_native, self._is_new, self._has_failed, self._python_seconds = False, True, False, 0.0
+
+    def __reduce__(self) -> str:
+        return self.function.__name__
+
+    def __call__(self, *arguments: Any) -> Any:
+        if Kernel.patience == math.inf or self._has_failed:
+            return self._run_as_python(arguments, math.inf)
+        if self._is_native:
+            return self.compiled(*arguments)
+        if not (self._is_new and self.cache.holds(_types(arguments))):
+            self._is_new = False
+            time_left = Kernel.patience * self.compiles_in - self._python_seconds
+            if self._steps(*arguments) * _STEP_SECONDS < time_left:
+                try:
+                    return self._run_as_python(arguments, time_left)
+                except _TimeIsUpError:
+                    pass
+        self.compile(_types(arguments))
+        return self(*arguments)
+
+    def compile(self, signature: tuple[Any, ...]) -> None:
+        """Load the kernel from the cache, or else compile it. If this numba cannot, Python still gives the answer."""
+        with _compiling, _no_garbage_collection():
+            if not (signature in self.compiled.signatures or self.cache.holds(signature)):
+                progress.compiling()
+            try:
+                self.compiled.compile(signature)
+                self._is_native = True
+            except Exception as error:
+                self._has_failed = True
+                warnings.warn(
+                    f"numba {numba.__version__} could not compile {self.function.__name__}, so it runs as Python, "
+                    f"which is far slower. Try another version of numba. It said: {error}",
+                    RuntimeWarning,
+                    stacklevel=2,
+                )
+
+    def _run_as_python(self, arguments: tuple[Any, ...], seconds: float) -> Any:
+        if Kernel.seen is not None:
+            Kernel.seen.add((self, _types(arguments)))
+        started = time.thread_time()
+        # Unlike Python's floats, NumPy's can be divided by 0.
+        given: list[Any] = [np.float64(one) if type(one) is float else one for one in arguments]
+        if self._can_stop:
+            given[-1] = _Deadline(given[-1], started + seconds)
+        try:
+            with np.errstate(all="ignore"):
+                return self.function(*given)
+        finally:
+            self._python_seconds += time.thread_time() - started
 
 
-def vector_kernel(function: F) -> F:
-    """Compile with fused multiply-adds and reordered sums, so that reductions vectorise. inf and nan still work."""
-    return _compile(function, fastmath={"contract", "reassoc", "nsz"})
+class _TimeIsUpError(Exception):
+    """A kernel has run as Python for long enough."""
 
 
-def bare_kernel(function: F) -> F:
-    """A fused kernel that allocates nothing. It counts no references to arrays, so it compiles and runs faster."""
-    return _compile(function, fastmath={"contract"}, _nrt=False)
+class _Deadline:
+    """Stands in for a kernel's flag `stop`."""
+
+    def __init__(self, stop: Flags, end: float) -> None:
+        self._stop, self._end = stop, end
+
+    def __getitem__(self, index: int) -> bool:
+        if time.thread_time() > self._end:
+            raise _TimeIsUpError
+        return bool(self._stop[index])
 
 
-def _compile(function: F, **options: Any) -> F:
-    compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
-    if is_jitted(compiled):
-        with suppress(RuntimeError):  # no cache folder is writable
-            compiled._cache = KernelCache(function)
-    return cast(F, compiled)
+def _types(arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+    return tuple(map(numba.typeof, arguments))
 
 
-class _Announcer(event.Listener):
-    def on_start(self, started: event.Event) -> None:
-        progress.compiling()
-
-    def on_end(self, ended: event.Event) -> None:
-        """Only the start is news."""
+def _elements(*arguments: Any) -> int:
+    return sum(_elements(*one) if isinstance(one, tuple) else getattr(one, "size", 1) for one in arguments)
 
 
-event.register("numba:compile", _Announcer())
+@contextmanager
+def _no_garbage_collection() -> Iterator[None]:
+    """The compiler makes millions of objects, and searching them for cycles takes a tenth of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()

@@ -13,19 +13,18 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
-from numba.core.typing.templates import ConcreteTemplate, infer_global, signature
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 from fastaoi.arrays import Floats
 
 WIDTH = 16
 Lanes = Floats
+_ONES = np.ones(WIDTH)
 _Index = int | tuple[int, ...]
 
 
 def full(value: float) -> Lanes:
-    return np.full(WIDTH, value, np.float64)
+    return _ONES * value
 
 
 def load(array: Floats, index: _Index) -> Lanes:
@@ -33,11 +32,13 @@ def load(array: Floats, index: _Index) -> Lanes:
 
     Compiled, `load` and `store` always touch WIDTH floats and check nothing, so the caller pads its arrays.
     """
-    return _window(array, index).copy()
+    row = array[index]
+    return (row if row.ndim else _window(array, index)).copy()
 
 
 def store(array: Floats, index: _Index, lanes: Lanes) -> None:
-    _window(array, index)[:] = lanes
+    row = array[index]
+    (row if row.ndim else _window(array, index))[:] = lanes
 
 
 def where_negative(test: Lanes, negative: Lanes, otherwise: Lanes) -> Lanes:
@@ -45,7 +46,10 @@ def where_negative(test: Lanes, negative: Lanes, otherwise: Lanes) -> Lanes:
 
 
 def total(lanes: Lanes) -> float:
-    return float(lanes.sum())
+    """The halves are added, and then the halves of that."""
+    while half := len(lanes) // 2:
+        lanes = lanes[:half] + lanes[half:]
+    return lanes[0]
 
 
 def is_zero(lanes: Lanes) -> bool:
@@ -61,7 +65,7 @@ def aligned(*shape: int) -> Floats:
 
 def _window(array: Floats, index: _Index) -> Floats:
     places = index if isinstance(index, tuple) else (index,)
-    return array[places] if len(places) < array.ndim else array[places[:-1]][places[-1] : places[-1] + WIDTH]
+    return array[places[:-1]][places[-1] : places[-1] + WIDTH]
 
 
 class _LanesType(types.Type):
@@ -101,13 +105,15 @@ def _address(context: Any, builder: ir.IRBuilder, call: Any, arguments: list[ir.
     if array_type.layout != "C" or array_type.dtype != types.float64:
         raise TypeError(f"lanes need a contiguous array of floats, got {array_type}.")
     if isinstance(index_type, types.BaseTuple):
-        given = list(zip(cgutils.unpack_tuple(builder, index), index_type, strict=True))
+        given = [(builder.extract_value(index, axis), kind) for axis, kind in enumerate(index_type)]
     else:
         given = [(index, index_type)]
-    places = [context.cast(builder, place, kind, types.intp) for place, kind in given]
-    places += [context.get_constant(types.intp, 0)] * (array_type.ndim - len(places))
-    view = context.make_array(array_type)(context, builder, array)
-    return builder.bitcast(cgutils.get_item_pointer(context, builder, array_type, view, places), _VECTOR.as_pointer())
+    view, offset = context.make_array(array_type)(context, builder, array), context.get_constant(types.intp, 0)
+    for axis in range(array_type.ndim):
+        offset = builder.mul(offset, builder.extract_value(view.shape, axis))
+        if axis < len(given):
+            offset = builder.add(offset, context.cast(builder, *given[axis], types.intp))
+    return builder.bitcast(builder.gep(view.data, [offset]), _VECTOR.as_pointer())
 
 
 @lower_builtin(full, types.float64)
@@ -146,9 +152,11 @@ def _lower_is_zero(context: Any, builder: ir.IRBuilder, call: Any, arguments: li
 
 
 def _define_operator(python: Callable[..., Any], instruction: str) -> None:
-    @infer_global(python)
-    class Typing(ConcreteTemplate):
-        cases = tuple(signature(_LANES, *operands) for operands in _OPERANDS)
+    def find_signature(left: types.Type, right: types.Type) -> Any:
+        operands = tuple(types.float64 if isinstance(one, types.Number) else one for one in (left, right))
+        return _LANES(*operands) if operands in _OPERANDS else None
+
+    type_callable(python)(lambda context: find_signature)
 
     def lower(context: Any, builder: ir.IRBuilder, call: Any, arguments: list[ir.Value]) -> ir.Value:
         return getattr(builder, instruction)(*(_as_vector(builder, value) for value in arguments))

@@ -4,6 +4,7 @@ SciPy's `elementwise.find_minimum` cannot start from an end of a bracket, where 
 golden-section mode. It also makes a sweep of best freezes some 1.6 times as slow.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -62,7 +63,7 @@ def _propose(state: Floats, problems: Ints, parabolic: bool, trials: Floats) -> 
             s[_EARLIER] = (high if x < middle else low) - x
             step = _GOLDEN * s[_EARLIER]
         s[_STEP] = step
-        problems[left], trials[left] = problem, x + np.copysign(max(abs(step), tolerance), step)
+        problems[left], trials[left] = problem, x + math.copysign(max(abs(step), tolerance), step)
         left += 1
     return left
 

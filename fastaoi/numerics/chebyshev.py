@@ -52,7 +52,11 @@ class Piecewise(NamedTuple):
         return cls(edges, aligned(panels, functions, POINTS), np.zeros(1, np.int64))
 
 
-@helper
+def _combine_in_numpy(coefficients: Floats, rows: Floats) -> Lanes:
+    return np.add.reduce(coefficients[:, None] * rows)
+
+
+@helper(plain=_combine_in_numpy)
 def combine(coefficients: Floats, rows: Floats) -> Lanes:
     """Σ coefficients[n]·rows[n]."""
     sums = full(0.0)
@@ -70,10 +74,10 @@ def mass(series: Lanes, width: float) -> float:
 @helper
 def fill_basis(x: Lanes, scale: Lanes, basis: Floats) -> None:
     """basis[n] = scale·Tₙ(x). `combine(series, basis)` then evaluates a series at x."""
-    previous, current = scale * x, scale
+    previous, current, twice = scale * x, scale, 2.0 * x
     for n in range(POINTS):
         store(basis, n, current)
-        previous, current = current, 2.0 * x * current - previous
+        previous, current = current, twice * current - previous
 
 
 @helper

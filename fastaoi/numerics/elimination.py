@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastaoi.arrays import Flags, Floats, Ints
-from fastaoi.jit import bare_kernel, helper
+from fastaoi.jit import helper, kernel
 from fastaoi.jit.lanes import WIDTH, full, is_zero, load, store, total
 from fastaoi.numerics.rates import Rates
 
@@ -68,7 +68,7 @@ class Elimination:
         return x
 
 
-@bare_kernel
+@kernel
 def _mark_border(indptr: Ints, indices: Ints, runs: Ints, border: Flags) -> None:
     for run in range(len(runs) - 1):
         first = runs[run]
@@ -79,7 +79,7 @@ def _mark_border(indptr: Ints, indices: Ints, runs: Ints, border: Flags) -> None
                 border[indices[e] + shift] = True
 
 
-@bare_kernel
+@kernel
 def _fill_holding_times(triangle: _Triangle) -> None:
     indptr, indices, rates, exits, runs, holding, _, _ = triangle
     for point in range(len(rates)):
@@ -144,7 +144,11 @@ def _sweep_run(
     flow[first + count] += carried
 
 
-@bare_kernel
+def _steps_to_factor(triangle: _Triangle, dense: Floats, start: int, stop: int, *_: Floats) -> float:
+    return (stop - start) * (triangle.rates.size + dense.size / 3)
+
+
+@kernel(compiles_in=1.5, steps=_steps_to_factor)
 def _factor_rows(triangle: _Triangle, dense: Floats, start: int, stop: int, flow: Floats, powers: Floats) -> None:
     """Fill rows of `dense` with -L below the diagonal, the pivots on it, -U above it, and exit rates at the end."""
     border, size = triangle.border, len(triangle.border)
@@ -183,7 +187,7 @@ def _drain(time: Floats, exits: Floats) -> float:
     return total(sums) + leaked
 
 
-@bare_kernel
+@kernel(compiles_in=1)
 def _forward(triangle: _Triangle, dense: Floats, b: Floats, y: Floats, known: Floats, powers: Floats) -> None:
     """A first sweep finds the flow into the border, and a second spreads the border's solution over the rest."""
     border, size = triangle.border, len(triangle.border)
@@ -218,7 +222,7 @@ def _solve_border_forward(factors: Floats, size: int, known: Floats) -> None:
             known[c] += known[r] * factors[r, c]
 
 
-@bare_kernel
+@kernel
 def _backward(triangle: _Triangle, dense: Floats, b: Floats, x: Floats, known: Floats) -> None:
     """A first sweep finds what each border state earns until it meets the border again. A second fills in the rest."""
     border, size = triangle.border, len(triangle.border)

@@ -6,7 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from fastaoi.arrays import Floats, Ints
-from fastaoi.jit import kernel, vector_kernel
+from fastaoi.jit import kernel
+from fastaoi.jit.lanes import WIDTH, full, load, total
+
+_BLOCK = 2048
 
 
 class Product(NamedTuple):
@@ -36,7 +39,7 @@ class Product(NamedTuple):
 def dot(a: Floats, b: Floats) -> Floats:
     """The inner product of each row of `a` with the same row of `b`, or its only row."""
     out = np.zeros(len(a))
-    _dot(a, b, out)
+    _dot(np.ascontiguousarray(a), np.ascontiguousarray(b), out)
     return out
 
 
@@ -45,7 +48,7 @@ def row_numbers(indptr: Ints) -> Ints:
     return np.repeat(np.arange(len(indptr) - 1), np.diff(indptr))
 
 
-@kernel
+@kernel(steps=lambda left, right, into, a, *_: len(into) * len(a))
 def _accumulate(left: Ints, right: Ints, into: Ints, a: Floats, b: Floats, out: Floats) -> None:
     for point in range(len(a)):
         other = min(point, len(b) - 1)
@@ -53,13 +56,16 @@ def _accumulate(left: Ints, right: Ints, into: Ints, a: Floats, b: Floats, out: 
             out[point, into[e]] += a[point, left[e]] * b[other, right[e]]
 
 
-@vector_kernel
+@kernel
 def _dot(a: Floats, b: Floats, out: Floats) -> None:
     # BLAS would start threads of its own. Summing by blocks keeps the rounding small over millions of terms.
+    in_lanes = a.shape[1] - a.shape[1] % WIDTH
     for point in range(len(a)):
-        for start in range(0, a.shape[1], 2048):
-            x, y = a[point, start : start + 2048], b[min(point, len(b) - 1), start : start + 2048]
-            total = 0.0
-            for i in range(len(x)):
-                total += x[i] * y[i]
-            out[point] += total
+        x, y = a[point], b[min(point, len(b) - 1)]
+        for start in range(0, in_lanes, _BLOCK):
+            sums = full(0.0)
+            for i in range(start, min(start + _BLOCK, in_lanes), WIDTH):
+                sums += load(x, i) * load(y, i)
+            out[point] += total(sums)
+        for i in range(in_lanes, len(x)):
+            out[point] += x[i] * y[i]

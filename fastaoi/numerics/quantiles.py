@@ -8,7 +8,8 @@ import numpy as np
 
 from fastaoi.arrays import Flags, Floats, Ints
 from fastaoi.errors import LimitError
-from fastaoi.jit import bare_kernel, helper
+from fastaoi.jit import helper, kernel
+from fastaoi.jit.scalars import exp, log
 
 PDF, CDF, SF = range(3)
 """The rows of a law's values."""
@@ -60,7 +61,7 @@ def first_past(below: Floats, above: Floats, low: int, high: int, tail: float, u
     return low
 
 
-@bare_kernel
+@kernel
 def _refine_each(
     x: Floats, low: Floats, high: Floats, values: Floats, tail: Floats, upper: Flags, step: int, searching: Flags
 ) -> None:
@@ -81,9 +82,9 @@ def _refine(
 
     Returns the x to try next, which is x itself once the search is over, and the new bracket.
     """
-    excess = np.log(value / tail) * (-1.0 if upper else 1.0)
+    excess = log(value / tail) * (-1.0 if upper else 1.0)
     low, high = (x, high) if excess < 0 else (low, x)
-    newton = x - excess * value / pdf if upper else x * np.exp(-excess * value / (pdf * x))
+    newton = x - excess * value / pdf if upper else x * exp(-excess * value / (pdf * x))
     # Work can grow with x, so the bracket opens by at most a half at a time.
     ceiling = min(high, 1.5 * x)
     if low < newton < ceiling and step < _NEWTON_STEPS:

@@ -4,7 +4,7 @@ import numpy as np
 
 from fastaoi.arrays import Floats, Ints
 from fastaoi.errors import LimitError
-from fastaoi.jit import kernel
+from fastaoi.jit import helper, kernel
 from fastaoi.numerics.elimination import Elimination, find_border
 from fastaoi.numerics.products import dot
 from fastaoi.numerics.rates import Rates
@@ -50,7 +50,10 @@ class Resolvent:
         open_ = np.ones(len(b), bool)
         for _ in range(_REFINEMENTS):
             residual = b.copy()
-            (_forward_residual if forward else _backward_residual)(indptr, indices, values, self._exits, x, residual)
+            if forward:
+                _forward_residual(indptr, indices, values, self._exits, x, residual, np.zeros(b.shape))
+            else:
+                _backward_residual(indptr, indices, values, self._exits, x, residual)
             correction = solve(residual)
             correction[~open_] = 0  # so that a system's result does not depend on its batch
             x += correction
@@ -91,7 +94,7 @@ def stationary(rates: Rates, start: int) -> Floats:
     return Resolvent(rates.with_apart(busiest), source + _GTH_LEAK, border).forward(source)
 
 
-@kernel
+@helper
 def _add_exactly(total: Floats, lost: Floats, i: int, term: float) -> None:
     """Add a term, and keep what rounding takes from it (Knuth's two-sum)."""
     before = total[i]
@@ -101,10 +104,12 @@ def _add_exactly(total: Floats, lost: Floats, i: int, term: float) -> None:
 
 
 @kernel
-def _forward_residual(indptr: Ints, indices: Ints, rates: Floats, exits: Floats, y: Floats, b: Floats) -> None:
+def _forward_residual(
+    indptr: Ints, indices: Ints, rates: Floats, exits: Floats, y: Floats, b: Floats, roundings: Floats
+) -> None:
     """b += y·S. Each flow is taken from one state and given to another exactly, so that no mass goes astray."""
     for point in range(len(b)):
-        total, lost = b[point], np.zeros(b.shape[1])
+        total, lost = b[point], roundings[point]
         for i in range(len(total)):
             _add_exactly(total, lost, i, -y[point, i] * exits[point, i])
             for e in range(indptr[i], indptr[i + 1]):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastaoi.arrays import Flags, Ints
-from fastaoi.jit import tiny_helper
+from fastaoi.jit import helper
 from fastaoi.model import asking
 from fastaoi.simulator.state import BUSY, OFFERED, State, is_obsolete
 
@@ -54,7 +54,7 @@ class Answers(NamedTuple):
         self.counts[_FILLED] += 1
 
 
-@tiny_helper
+@helper(inline=True)
 def look_up(answers: Answers, state: State, chosen: Flags) -> bool:
     """Fill in the servers that are `chosen` for the offered packet. Returns False if its view is new."""
     _write_key(answers, state)
@@ -75,7 +75,7 @@ def look_up(answers: Answers, state: State, chosen: Flags) -> bool:
     return False
 
 
-@tiny_helper
+@helper(inline=True)
 def _write_key(answers: Answers, state: State) -> None:
     """A number for each server, and last the offered packet's source.
 

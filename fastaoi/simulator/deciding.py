@@ -1,23 +1,23 @@
 """The dispatch rule inside the compiled loop.
 
-A built-in rule is compiled in. A user's is asked from Python when a view first occurs, and its answer is kept.
+A user's rule is asked from Python when a view first occurs, and its answer is kept. A built-in one is compiled in,
+since on dozens of servers few views repeat, and a table of answers would run at Python's pace.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba import njit
 
 from fastaoi.arrays import Flags, Ints
-from fastaoi.jit import inlined, tiny_helper
-from fastaoi.model import asking, dispatch
-from fastaoi.model.dispatch import BUILT_IN, Rule, View
+from fastaoi.jit import helper
+from fastaoi.model import asking
+from fastaoi.model.dispatch import BUILT_IN, Rule, View, fastest_idle, replace_oldest, replace_own, replicate
 from fastaoi.simulator.answers import Answers, look_up
 from fastaoi.simulator.state import BUSY, NONE, OFFERED, State, is_obsolete
 
 _USERS_RULE = -1
-_FASTEST_IDLE, _REPLICATE, _REPLACE_OLDEST, _REPLACE_OWN = range(4)
-_COMPILED = (dispatch.fastest_idle, dispatch.replicate, dispatch.replace_oldest, dispatch.replace_own)
-_fastest_idle, _replicate, _replace_oldest, _replace_own = map(inlined, _COMPILED)
+_COMPILED = (fastest_idle, replicate, replace_oldest, replace_own)
 
 
 class _Arrays(NamedTuple):
@@ -64,7 +64,7 @@ def view_of(state: State) -> View:
     )
 
 
-@tiny_helper
+@helper(inline=True)
 def decide(decider: Decider, state: State) -> bool:
     """Fill in `chosen` for the offered packet. Returns False if the rule must be asked first."""
     if decider.rule == _USERS_RULE:
@@ -77,14 +77,27 @@ def decide(decider: Decider, state: State) -> bool:
     view: Any = _Arrays(
         decider.idle[:idle], state.by_sending[: state.counts[BUSY]], state.source, state.source[OFFERED]
     )
-    if decider.rule == _FASTEST_IDLE:
+    _choose(decider.rule, view, decider.chosen)
+    return True
+
+
+def _choose_in_python(rule: int, view: Any, chosen: Flags) -> None:
+    chosen[_COMPILED[rule](view)] = True
+
+
+# Unlike a helper, code that is copied into its caller can return part of an array.
+_fastest_idle, _replicate, _replace_oldest, _replace_own = map(njit(inline="always"), _COMPILED)
+
+
+@helper(inline=True, plain=_choose_in_python)
+def _choose(rule: int, view: Any, chosen: Flags) -> None:
+    if rule == 0:
         servers = _fastest_idle(view)
-    elif decider.rule == _REPLICATE:
+    elif rule == 1:
         servers = _replicate(view)
-    elif decider.rule == _REPLACE_OLDEST:
+    elif rule == 2:
         servers = _replace_oldest(view)
     else:
         servers = _replace_own(view)
     for server in servers:
-        decider.chosen[server] = True
-    return True
+        chosen[server] = True

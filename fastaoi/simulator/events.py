@@ -1,12 +1,12 @@
 """The event loop."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastaoi.arrays import Floats, Ints
-from fastaoi.jit import bare_kernel, tiny_helper
+from fastaoi.jit import helper, kernel
 from fastaoi.model import asking
 from fastaoi.model.system import System, fastest_rate, weights_of
 from fastaoi.simulator.deciding import Decider, decide, view_of
@@ -94,7 +94,12 @@ class Simulation:
             left[server] = pools.shape[1]
 
 
-@bare_kernel
+def _likely_steps(model: _Model, services: Services, decider: Decider, state: State, *rest: Any) -> float:
+    most_work = rest[-1]
+    return most_work * (10 + len(state.ends))
+
+
+@kernel(compiles_in=5, steps=_likely_steps)
 def _run(
     model: _Model,
     services: Services,
@@ -144,7 +149,7 @@ def _run(
     return _PAUSED, filled, work
 
 
-@tiny_helper
+@helper(inline=True)
 def _advance(state: State) -> int:
     """Move to the next event. Returns the server whose service ends first."""
     first, times = 0, state.times
@@ -158,7 +163,7 @@ def _advance(state: State) -> int:
     return first
 
 
-@tiny_helper
+@helper(inline=True)
 def _offer(model: _Model, state: State, random: np.random.Generator) -> None:
     """Unless the source is frozen, offer a fresh packet at will, or else the waiting one."""
     if state.times[THAW] < math.inf:
@@ -170,7 +175,7 @@ def _offer(model: _Model, state: State, random: np.random.Generator) -> None:
         _create(model, state, OFFERED, random)
 
 
-@tiny_helper
+@helper(inline=True)
 def _create(model: _Model, state: State, place: int, random: np.random.Generator) -> None:
     source, chance = 0, random.random() if len(model.shares) > 1 else 0.0
     while model.shares[source] <= chance:
@@ -179,7 +184,7 @@ def _create(model: _Model, state: State, place: int, random: np.random.Generator
     state.source[place], state.born[place], state.number[place] = source, state.times[NOW], state.counts[BIRTHS]
 
 
-@tiny_helper
+@helper(inline=True)
 def _send(
     model: _Model, services: Services, decider: Decider, state: State, random: np.random.Generator
 ) -> tuple[int, bool]:
@@ -203,7 +208,7 @@ def _send(
     return work, sent
 
 
-@tiny_helper
+@helper(inline=True)
 def _accept(model: _Model, state: State, server: int, cycle: Floats, owner: Ints) -> None:
     """The monitor takes the server's packet. Records the cycle that this ends."""
     source, now = state.source[server], state.times[NOW]

@@ -25,6 +25,7 @@ _BATCHES = 40
 _LEAST_CYCLES = 10  # of each source
 _SLICE = 20_000_000  # events times servers in one call of the kernel, so that Ctrl-C is prompt
 _EVENT_OVERHEAD = 4  # what an event costs beside its look at each server, in servers
+_TYPICAL_EVENTS = 4  # for each update
 _LEAST_WARM_UP = 1000  # updates
 _MAX_WORK = 1e11
 _BAD_LUCK = 20  # no gap between updates is taken to be more than so many times the mean
@@ -83,7 +84,9 @@ def _fill(
     servers, done, stalled = len(simulation.system.servers), 0, 0
     while done < len(cycles):
         before = simulation.events
-        filled = simulation.run(cycles[done:], owners[done:], _SLICE // (servers + _EVENT_OVERHEAD))
+        # The kernel judges from this bound whether it is worth compiling, so it is kept near the likely work.
+        work = min(_TYPICAL_EVENTS * updates + stalled, _SLICE // (servers + _EVENT_OVERHEAD))
+        filled = simulation.run(cycles[done:], owners[done:], work)
         done, stalled = done + filled, 0 if filled else stalled + simulation.events - before
         events_per_update = max(simulation.events / max(simulation.accepted, 1), stalled / _BAD_LUCK)
         if events_per_update * updates * servers > _MAX_WORK and done < len(cycles):

@@ -7,7 +7,7 @@ import numpy as np
 
 from fastaoi.arrays import Floats, Ints
 from fastaoi.errors import LimitError
-from fastaoi.jit import tiny_helper
+from fastaoi.jit import helper
 from fastaoi.model.service import PhaseType
 from fastaoi.model.system import System
 
@@ -54,7 +54,7 @@ class Services(NamedTuple):
         return cls(1 / (rates * unit * means), orders, phases.cumsum(axis=2), pools, left)
 
 
-@tiny_helper
+@helper(inline=True)
 def has_empty_pool(services: Services) -> bool:
     empty = False
     for server in range(len(services.left) if services.pools.size else 0):
@@ -62,7 +62,7 @@ def has_empty_pool(services: Services) -> bool:
     return empty
 
 
-@tiny_helper
+@helper(inline=True)
 def draw(services: Services, server: int, random: np.random.Generator) -> tuple[float, int]:
     """A service time, and the number of phases that it took to find it."""
     if services.left[server] > 0:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastaoi.arrays import Floats, Ints
-from fastaoi.jit import tiny_helper
+from fastaoi.jit import helper
 from fastaoi.model.system import System, by_speed, weights_of
 
 NONE = -1
@@ -59,12 +59,12 @@ class State(NamedTuple):
         )
 
 
-@tiny_helper
+@helper(inline=True)
 def is_obsolete(state: State, place: int) -> bool:
     return state.source[place] != NONE and state.number[place] <= state.shown_number[state.source[place]]
 
 
-@tiny_helper
+@helper(inline=True)
 def copy_packet(state: State, place: int, target: int) -> None:
     state.source[target], state.born[target], state.number[target] = (
         state.source[place],
@@ -73,7 +73,7 @@ def copy_packet(state: State, place: int, target: int) -> None:
     )
 
 
-@tiny_helper
+@helper(inline=True)
 def free(state: State, server: int) -> None:
     """Make a busy server idle."""
     state.source[server], state.ends[server], kept = NONE, math.inf, 0

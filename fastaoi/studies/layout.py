@@ -111,7 +111,7 @@ class Layout:
 
 def _tile(axis: np.ndarray, stride: int, start: int, stop: int) -> np.ndarray:
     """axis[i // stride % len(axis)] for i in start..stop."""
-    if axis.dtype == object:
+    if axis.dtype != float:
         return axis[np.arange(start, stop) // stride % len(axis)]
     out = np.empty(stop - start, axis.dtype)
     _fill(axis, start // stride % len(axis), min(stride - start % stride, len(out)), min(stride, len(out)), out)

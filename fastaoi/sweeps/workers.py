@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import suppress
+from contextvars import copy_context
 from functools import partial
 from types import ModuleType
 from typing import Any
@@ -52,7 +53,10 @@ def on_threads(job: Job, layout: Layout, start: int, workers: int, out: Floats |
     pool = ThreadPoolExecutor(workers, "fastaoi")
     try:
         yield from _in_order(
-            lambda first, stop: pool.submit(solve_in_pool, first, stop), spans, lambda: workers, _wait_for_thread
+            lambda first, stop: pool.submit(copy_context().run, solve_in_pool, first, stop),
+            spans,
+            lambda: workers,
+            _wait_for_thread,
         )
     finally:
         abandoned[0] = True

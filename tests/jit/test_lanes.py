@@ -17,5 +17,5 @@ def test_lanes_compute_as_arrays_do():
     a, compiled, plain = np.random.default_rng(0).normal(size=(2, 19)), np.zeros((2, 16)), np.zeros((2, 16))
     rows = np.ascontiguousarray(a[:, :16])
     assert numba.njit(lambda a: lanes.total(lanes.load(a, 1)))(rows) == pytest.approx(rows[1].sum(), rel=1e-14)
-    assert numba.njit(compute)(a, compiled) == pytest.approx(compute(a, plain), rel=1e-14)
+    assert numba.njit(compute)(a, compiled) == compute(a, plain)
     np.testing.assert_array_equal(compiled, plain)

@@ -14,6 +14,7 @@ DELAYS = 28
 """The points of Gauss's rule for the freeze's density. So many integrate a step as sharp as the density to 1e-13."""
 
 _LARGE_K = 1000
+_LOG_FACTORIALS = np.array([math.log(math.factorial(n)) for n in range(100)])
 # Temme's expansion of the incomplete gamma function (DLMF 8.12): a row for each power of 1/k, in powers of η.
 _TEMME = np.array(
     [
@@ -57,8 +58,8 @@ def density(k: float, s: float) -> float:
     """kᵏ·sᵏ⁻¹·exp(-ks)/(k - 1)!, with the large terms of its logarithm cancelled by Stirling's series."""
     if s == 0:
         return 1.0 if k == 1 else 0.0
-    if k < 100:
-        scale = k * math.log(k) - k - math.lgamma(k)
+    if k < len(_LOG_FACTORIALS):
+        scale = k * math.log(k) - k - _LOG_FACTORIALS[int(k) - 1]
     else:
         scale = math.log(k / (2 * math.pi)) / 2 - (1 / 12 - (1 / 360 - 1 / (1260 * k * k)) / (k * k)) / k
     return math.exp((k - 1) * math.log(s) - k * (s - 1) + scale)

@@ -1,5 +1,6 @@
 """∫ K(s)·p(t - s) ds for tabulated kernels, by Gauss's rule on each stretch where neither factor changes panel."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -32,7 +33,7 @@ class Room(NamedTuple):
     responses: Floats
     """By slot and flow: ∫ K(s)·Tₙ(t - s) ds, from a panel's start to each of its points t."""
     widths: Floats
-    """The width of the panel that each slot is for."""
+    """The width of the panel that each slot is for. It is negative where delays stand in for the kernels."""
 
     @classmethod
     def empty(cls, followers: int, kernels: int) -> "Room":
@@ -76,7 +77,7 @@ def add_past(
 @helper
 def prepare_responses(network: Network, table: Piecewise, width: float, room: Room) -> tuple[int, float]:
     """See that some slot holds the responses for this width. Returns that slot, and the work."""
-    slot, first, flows = int(np.log2(width)) % len(room.widths), len(network.frozen_nodes), len(network.flow_sources)
+    slot, first, flows = math.frexp(width)[1] % len(room.widths), len(network.frozen_nodes), len(network.flow_sources)
     if room.widths[slot] == width:
         return slot, 0.0
     responses, room.widths[slot] = room.responses[slot], width
@@ -93,6 +94,39 @@ def prepare_responses(network: Network, table: Piecewise, width: float, room: Ro
                 part = combine(table.series[panel, first + flow], room.projections[n])
                 store(responses, (flow, n), load(responses, (flow, n)) + part)
     return slot, float(table.filled[0] * POINTS**2 * (flows + 2 * _NODES))
+
+
+@helper
+def prepare_delayed_responses(delays: Floats, chances: Floats, width: float, room: Room) -> tuple[int, float]:
+    """As `prepare_responses`, where some `delays` stand in for the kernels, with `chances` by delay and flow."""
+    slot, flows = math.frexp(width)[1] % len(room.widths), chances.shape[1]
+    if room.widths[slot] == -width:
+        return slot, 0.0
+    responses, room.widths[slot] = room.responses[slot], -width
+    _clear(responses, flows)
+    for delay in range(len(delays)):
+        fill_delayed_basis(delays[delay], width, room.past_basis)
+        _add_multiples(chances[delay], room.past_basis, responses)
+    return slot, float(len(delays) * POINTS * (flows + 2))
+
+
+@helper
+def fill_delayed_basis(delay: float, width: float, basis: Floats) -> None:
+    """Tₙ(t - delay) at the points t of a panel, or 0 where that lies before it."""
+    into = width * load(PLACES, 0) - delay
+    on_panel = where_negative(into, full(0.0), full(1.0))
+    fill_basis(on_panel * into * (2 / width) - 1.0, on_panel, basis)
+
+
+def _add_multiples_in_numpy(factors: Floats, matrix: Floats, sums: Floats) -> None:
+    sums += factors[:, None, None] * matrix
+
+
+@helper(inline=True, plain=_add_multiples_in_numpy)
+def _add_multiples(factors: Floats, matrix: Floats, sums: Floats) -> None:
+    for place in range(len(factors)):
+        for n in range(POINTS):
+            store(sums, (place, n), load(sums, (place, n)) + factors[place] * load(matrix, n))
 
 
 @helper
@@ -115,14 +149,23 @@ def _add_projections(
         fill_basis(first_age - along * per_age, full(1.0), room.past_basis)
         for f in range(functions):
             store(room.past_values, (f, g), combine(series[f], room.past_basis))
-    # Four degrees at a time, so that each value is loaded once for all four, and each sum is stored once.
-    projections, bases = room.projections, room.lag_bases
+    _sum_over_nodes(room.past_values, room.lag_bases, functions, room.projections)
+
+
+def _sum_in_numpy(values: Floats, bases: Floats, functions: int, projections: Floats) -> None:
+    for g in range(_NODES):
+        projections[:functions] += values[:functions, g, None] * bases[g]
+
+
+@helper(inline=True, plain=_sum_in_numpy)
+def _sum_over_nodes(values: Floats, bases: Floats, functions: int, projections: Floats) -> None:
+    """Four degrees at a time, so that each value is loaded once for all four, and each sum is stored once."""
     for f in range(functions):
         for n in range(0, POINTS, 4):
             a, b = load(projections, (f, n)), load(projections, (f, n + 1))
             c, d = load(projections, (f, n + 2)), load(projections, (f, n + 3))
             for g in range(_NODES):
-                value = load(room.past_values, (f, g))
+                value = load(values, (f, g))
                 a, b = a + value * load(bases, (g, n)), b + value * load(bases, (g, n + 1))
                 c, d = c + value * load(bases, (g, n + 2)), d + value * load(bases, (g, n + 3))
             store(projections, (f, n), a)

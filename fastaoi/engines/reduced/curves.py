@@ -18,7 +18,7 @@ from fastaoi.engines.reduced.table import Tables
 from fastaoi.engines.solved import Solved
 from fastaoi.engines.tabulating import DONE, E_FOLDS, TOO_LONG, TOO_SHARP, UNBALANCED, Reach, Tabulated
 from fastaoi.errors import LimitError
-from fastaoi.jit import bare_kernel
+from fastaoi.jit import kernel
 from fastaoi.jit.stopping import interruptibly
 from fastaoi.numerics.chebyshev import POINTS
 
@@ -30,6 +30,7 @@ _PANELS = (256, 8192, 262_144)
 _TYPICAL_PANELS = 64
 _MAX_BYTES = 1e9  # of each array of panels
 _MAX_POWERS = 1e8
+_BRIEF_SECONDS = 0.05
 _REFUSALS = {
     TOO_LONG: (
         "this system's distributions need more time steps than the reduced engine's limit. Its moments still work. Use "
@@ -60,7 +61,7 @@ class Marches(Tabulated):
 
     def __init__(self, solved: Solved) -> None:
         self.equations, self._is_alone = solved.equations(), solved.is_alone
-        self._asymptotes = asymptote.asymptotes(self.equations)
+        self._asymptotes, self._seconds = asymptote.asymptotes(self.equations), seconds(solved)
         expected, whole = list(solved.expected), Reach.everywhere(1, age=math.inf)
         for law in range(len(expected)):
             if self._is_alone and self._least_work(law, whole)[0] <= march.MAX_WORK:
@@ -105,6 +106,7 @@ class Marches(Tabulated):
             interruptibly(
                 partial(_march_each, *given, space, tables, outcomes),
                 progress.follower(advance, partial(_e_folds_so_far, tables, systems[0])),
+                is_brief=room == _PANELS[0] and self._seconds[systems].sum() < _BRIEF_SECONDS,
             )
         if self._is_alone and tables.ends(systems).above[0] <= NEGLIGIBLE:
             self._check_whole(law, tables, outcomes)
@@ -178,7 +180,11 @@ class _WorkSpace(NamedTuple):
     room: march.Room
 
 
-@bare_kernel
+def _least_steps(pattern: Pattern, network: Network, numbers: Numbers, settings: _Settings, *_: object) -> float:
+    return np.where(settings.k[settings.systems] < math.inf, 5000, 1000).sum() * len(network.states)
+
+
+@kernel(compiles_in=11, steps=_least_steps)
 def _march_each(
     pattern: Pattern,
     network: Network,
@@ -203,7 +209,7 @@ def _march_each(
         outcomes[system] = freezes.tabulate(pattern, network, own, k, freeze_rate, freeze, sampler, stop)
         if outcomes[system] == DONE:
             rule = settings.gauss_rules[place]
-            delay_count = freezes.find_delays(pattern, network, own, k, freeze_rate, rule, freeze, sampler)
+            delay_count = freezes.find_delays(pattern, network, own, k, freeze_rate, rule, freeze, sampler, stop)
             rate, mean, tail = settings.rate[system], settings.mean[system], settings.asymptote[system]
             equation = march.Equation(network, own, k, rate, mean, tail, freeze, delay_count)
             goal = reach.age[system], reach.below[system], reach.above[system]

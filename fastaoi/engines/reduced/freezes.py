@@ -15,7 +15,7 @@ from fastaoi.engines.network import Network, Numbers, forcing_powers, kernel_pow
 from fastaoi.engines.reduced import clock, mesh, sojourn
 from fastaoi.engines.reduced.mesh import Mesh
 from fastaoi.engines.tabulating import DONE, FULL, STOPPED, TOO_SHARP
-from fastaoi.jit import helper, tiny_helper
+from fastaoi.jit import helper
 from fastaoi.jit.lanes import load, store
 from fastaoi.numerics import poisson
 from fastaoi.numerics.chebyshev import PLACES, POINTS, Piecewise, mass
@@ -96,7 +96,7 @@ def tabulate(
         for i in range(POINTS):
             s = start + width * PLACES[i]
             values = sampler.at_one_age
-            _exponential(pattern, network, own, rate, min(s, clock.longest(k)), sampler)
+            _exponential(pattern, network, own, rate, min(s, clock.longest(k)), sampler, stop)
             lasting, ending = (clock.survival(k, s), clock.density(k, s)) if k < math.inf else (1.0, 0.0)
             for f in range(functions):
                 trial.values[f, i] = values[f] * (lasting if f < forcings else ending)
@@ -118,7 +118,7 @@ def tabulate(
     return DONE
 
 
-@tiny_helper
+@helper(inline=True)
 def _restart(pattern: Pattern, network: Network, own: Numbers, k: float, rate: float, sampler: Sampler) -> None:
     """Find the series for another system, if it fits."""
     terms, forcings = series_terms(rate, k), len(network.frozen_nodes)
@@ -141,6 +141,7 @@ def find_delays(
     rule: Floats,
     freeze: Freeze,
     sampler: Sampler,
+    stop: Flags,
 ) -> int:
     """After `tabulate`, fill in the freeze's delays from the nodes and the weights of Gauss's `rule`.
 
@@ -156,7 +157,7 @@ def find_delays(
         return 0
     for delay in range(clock.DELAYS):
         freeze.delays[delay] = rule[0, delay]
-        _exponential(pattern, network, own, rate, rule[0, delay], sampler)
+        _exponential(pattern, network, own, rate, rule[0, delay], sampler, stop)
         for flow in range(len(network.flow_edges)):
             freeze.chances[delay, flow] = rule[1, delay] * sampler.at_one_age[forcings + flow]
     return clock.DELAYS
@@ -169,13 +170,15 @@ def series_terms(rate: Any, k: Any) -> Any:
 
 
 @helper
-def _exponential(pattern: Pattern, network: Network, own: Numbers, rate: float, s: float, sampler: Sampler) -> None:
+def _exponential(
+    pattern: Pattern, network: Network, own: Numbers, rate: float, s: float, sampler: Sampler, stop: Flags
+) -> None:
     """Fill in `sampler.at_one_age`, by the series or else by crossing a freeze of length s."""
     out = sampler.at_one_age
     if sampler.terms[0]:
         poisson.mix(sampler.powers, 0, sampler.terms[0], rate * s, sampler.weights, out)
         return
-    sojourn.cross(pattern, own.rates, own.exits, s, math.inf, sampler.crossing)
+    sojourn.cross(pattern, own.rates, own.exits, s, math.inf, sampler.crossing, stop)
     end, thawed, forcings = sampler.crossing.whole[sojourn.END, 0], sampler.vectors[2], len(network.frozen_nodes)
     for state in range(len(thawed)):
         thawed[state] = 0.0

@@ -19,16 +19,14 @@ from fastaoi.engines.reduced.remainder import Outlook
 from fastaoi.engines.reduced.stays import Stays
 from fastaoi.engines.reduced.table import Table
 from fastaoi.engines.tabulating import DONE, FULL, STOPPED, TOO_LONG, TOO_SHARP, UNBALANCED
-from fastaoi.jit import helper, tiny_helper
-from fastaoi.jit.lanes import Lanes, aligned, full, load, store, total, where_negative
+from fastaoi.jit import helper
+from fastaoi.jit.lanes import Lanes, aligned, full, load, store, total
 from fastaoi.numerics import chebyshev
 from fastaoi.numerics.chebyshev import (
-    PLACES,
     POINTS,
     TO_SERIES,
     Piecewise,
     combine,
-    fill_basis,
     sample,
 )
 
@@ -36,7 +34,10 @@ MAX_WORK = 3e10
 """Multiply-adds of whole lanes: about a minute."""
 
 _MAX_PASSES = 3000
-_ROUNDING, _NOTHING = 1e-16, 1e-100  # a relative and an absolute gain, below which circulating has settled
+_ROUNDING, _NOTHING = (
+    1e-32,
+    1e-200,
+)  # the squares of a relative and an absolute gain, below which circulating has settled
 
 
 class Equation(NamedTuple):
@@ -98,7 +99,7 @@ class Room(NamedTuple):
     gathered: Floats
     """One vector, whose lanes are about to be read one by one."""
     delayed: Floats
-    """By delay: Tₙ(t - delay) at the points t of the panel, or 0 where that lies before it."""
+    """For k = inf, the Chebyshev polynomials one freeze before the points of the panel."""
     stays: Stays
     convolution: convolution.Room
     outlook: Outlook
@@ -116,7 +117,7 @@ class Room(NamedTuple):
             sampled=aligned(nodes, POINTS),
             basis=aligned(POINTS, POINTS),
             gathered=aligned(POINTS),
-            delayed=aligned(len(freeze.delays), POINTS, POINTS),
+            delayed=aligned(POINTS, POINTS),
             stays=Stays.empty(network),
             convolution=convolution.Room.empty(followers, functions - len(network.frozen_nodes)),
             outlook=Outlook.empty(table_panels, followers),
@@ -156,7 +157,7 @@ def march(equation: Equation, reach: tuple[float, float, float], room: Room, law
     return DONE
 
 
-@tiny_helper
+@helper(inline=True)
 def _restart(equation: Equation, room: Room, law: Table) -> Cursor:
     """Go back to time 0, for another system."""
     network, own, freeze = equation.network, equation.own, equation.freeze
@@ -177,13 +178,13 @@ def _restart(equation: Equation, room: Room, law: Table) -> Cursor:
     )
 
 
-@tiny_helper
+@helper(inline=True)
 def _falls_short(cursor: Cursor, reach: tuple[float, float, float]) -> bool:
     age, below, above = reach
     return cursor.above > NEGLIGIBLE and (cursor.start <= age or cursor.below <= below or cursor.above >= above)
 
 
-@tiny_helper
+@helper(inline=True)
 def try_panel(equation: Equation, cursor: Cursor, room: Room, stop: Flags) -> Trial:
     """Solve the equation on the cursor's panel, into `room.trial`, and judge the result."""
     network, own, freeze, start, width = equation.network, equation.own, equation.freeze, cursor.start, cursor.width
@@ -200,7 +201,7 @@ def try_panel(equation: Equation, cursor: Cursor, room: Room, stop: Flags) -> Tr
     return Trial(DONE if mesh.is_balanced(cursor.above, mass, above) else flaw, error, mass, above, work + more_work)
 
 
-@tiny_helper
+@helper(inline=True)
 def _usable_delays(equation: Equation, start: float) -> int:
     """Gauss's rule needs a smooth past, so an Erlang freeze must not reach back to the jump at time 0."""
     count = equation.delay_count
@@ -238,8 +239,10 @@ def _circulate(
     values, fresh, gathered = room.trial.values, room.fresh, room.gathered
     holds_freeze = width > clock.shortest(k)  # whether a freeze can start and end on the panel
     slot, work = 0, 0.0
-    if holds_freeze and delay_count:
-        _fill_delayed(freeze, delay_count, width, room.delayed)
+    if holds_freeze and k == math.inf:
+        convolution.fill_delayed_basis(1.0, width, room.delayed)
+    elif holds_freeze and delay_count:
+        slot, work = convolution.prepare_delayed_responses(freeze.delays, freeze.chances, width, room.convolution)
     elif holds_freeze:
         slot, work = convolution.prepare_responses(network, freeze.functions, width, room.convolution)
     for node in range(len(network.states)):
@@ -253,33 +256,25 @@ def _circulate(
                 gain = _gain_of_stay(network, own, node, room)
             elif not holds_freeze:
                 gain = full(0.0)
-            elif delay_count:
-                gain = _gain_by_delays(network, freeze, delay_count, node, room)
+            elif k == math.inf:
+                gain = _gain_by_delay(network, freeze.chances[0], node, room)
             else:
-                gain = _gain_by_convolution(network, slot, node, room)
+                gain = _gain_by_responses(network, slot, node, room)
             value = load(values, node) + gain
             store(values, node, value)
             # The first pass also carries on what the past gave.
             gain = gain if passes else value
             store(gathered, 0, gain)
             store(fresh, node, combine(gathered, TO_SERIES))
-            if network.returns[node] and total(gain * gain) > _ROUNDING**2 * total(value * value) + _NOTHING**2:
+            if network.returns[node] and total(gain * gain) > _ROUNDING * total(value * value) + _NOTHING:
                 has_settled = False
         passes += 1
-    per_flow = (delay_count if delay_count else POINTS) if holds_freeze else 0
-    per_pass = (3 + delay_count) * POINTS * len(network.states) + per_flow * len(network.flow_edges)
+    per_flow = (1 if k == math.inf else POINTS) if holds_freeze else 0
+    per_pass = 4 * POINTS * len(network.states) + per_flow * len(network.flow_edges)
     return has_settled, work + passes * per_pass
 
 
-@tiny_helper
-def _fill_delayed(freeze: Freeze, delay_count: int, width: float, delayed: Floats) -> None:
-    for delay in range(delay_count):
-        into = width * load(PLACES, 0) - freeze.delays[delay]
-        on_panel = where_negative(into, full(0.0), full(1.0))
-        fill_basis(on_panel * into * (2 / width) - 1.0, on_panel, delayed[delay])
-
-
-@tiny_helper
+@helper(inline=True)
 def _gain_of_stay(network: Network, own: Numbers, node: int, room: Room) -> Lanes:
     inflow, gathered = full(0.0), room.gathered
     for e in range(network.indptr[node], network.indptr[node + 1]):
@@ -288,27 +283,24 @@ def _gain_of_stay(network: Network, own: Numbers, node: int, room: Room) -> Lane
     return combine(gathered, room.stays.responses[room.stays.kinds[node]])
 
 
-@tiny_helper
-def _gain_by_delays(network: Network, freeze: Freeze, delay_count: int, node: int, room: Room) -> Lanes:
-    gain, gathered = full(0.0), room.gathered
-    for delay in range(delay_count):
-        inflow = full(0.0)
-        for flow in range(network.first_flow[node], network.first_flow[node + 1]):
-            inflow += freeze.chances[delay, flow] * load(room.fresh, network.targets[network.flow_edges[flow]])
-        store(gathered, 0, inflow)
-        gain += combine(gathered, room.delayed[delay])
-    return gain
+@helper(inline=True)
+def _gain_by_delay(network: Network, chances: Floats, node: int, room: Room) -> Lanes:
+    inflow = full(0.0)
+    for flow in range(network.first_flow[node], network.first_flow[node + 1]):
+        inflow += chances[flow] * load(room.fresh, network.targets[network.flow_edges[flow]])
+    store(room.gathered, 0, inflow)
+    return combine(room.gathered, room.delayed)
 
 
-@tiny_helper
-def _gain_by_convolution(network: Network, slot: int, node: int, room: Room) -> Lanes:
+@helper(inline=True)
+def _gain_by_responses(network: Network, slot: int, node: int, room: Room) -> Lanes:
     gain = full(0.0)
     for flow in range(network.first_flow[node], network.first_flow[node + 1]):
         gain += combine(room.fresh[network.targets[network.flow_edges[flow]]], room.convolution.responses[slot, flow])
     return gain
 
 
-@tiny_helper
+@helper(inline=True)
 def _judge(own: Numbers, trial: Mesh, width: float, rate: float, below: float, highest: float) -> float:
     """Add the law's pdf as the last function, and turn all into series. Returns the worst error over its tolerance."""
     nodes, pdf = len(own.initial), full(0.0)
@@ -319,7 +311,7 @@ def _judge(own: Numbers, trial: Mesh, width: float, rate: float, below: float, h
     return max(mesh.judge(trial, nodes + 1, width, rate, below, 0.0), mesh.judge_height(trial, nodes, highest))
 
 
-@tiny_helper
+@helper(inline=True)
 def _weigh(
     network: Network, own: Numbers, freeze: Freeze, start: float, width: float, room: Room
 ) -> tuple[float, float]:
@@ -334,7 +326,7 @@ def _weigh(
     return mass, remainder.beyond(network, own, freeze.functions, room.outlook, history, panel + 1, room.closing)
 
 
-@tiny_helper
+@helper(inline=True)
 def _keep_panel(network: Network, cursor: Cursor, trial: Trial, room: Room, law: Table) -> Cursor:
     """Count the panel in the history and in the law's table, and move on to the next."""
     end, below, nodes = cursor.start + cursor.width, cursor.below + trial.mass, len(network.states)

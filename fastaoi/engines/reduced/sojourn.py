@@ -16,6 +16,7 @@ equal rates, a singular A and stiffness do no harm, and the cost does not grow w
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -23,8 +24,8 @@ import numpy as np
 from fastaoi.arrays import Flags, Floats, Ints
 from fastaoi.engines.embedding import Embedding, Pattern
 from fastaoi.errors import LimitError
-from fastaoi.jit import bare_kernel, helper, tiny_helper
-from fastaoi.jit.stopping import interruptibly, new_flag
+from fastaoi.jit import helper, kernel
+from fastaoi.jit.stopping import interruptibly
 
 END, TIME = 0, 1
 MAX_WORK = 2e11
@@ -55,7 +56,6 @@ class Room(NamedTuple):
     """The matrices so far, by END or TIME, order and entry."""
     phase: Floats
     joined: Floats
-    stop: Flags
 
     @classmethod
     def empty(cls, embedded: Embedding, order: int) -> "Room":
@@ -73,7 +73,6 @@ class Room(NamedTuple):
             whole=np.empty(matrices),
             phase=np.empty(matrices),
             joined=np.empty(matrices),
-            stop=new_flag(),
         )
 
 
@@ -94,7 +93,7 @@ def sojourns(
         )
     out = np.zeros(shape)
     given, room = (embedded.pattern, rates, exits, freeze, k), Room.empty(embedded, order)
-    interruptibly(lambda stop: _cross_each(*given, room._replace(stop=stop), out), is_brief=not is_large)
+    interruptibly(partial(_cross_each, *given, room, out), is_brief=not is_large)
     return out[END], out[TIME]
 
 
@@ -107,12 +106,12 @@ def longest_series(embedded: Embedding) -> float:
     return 100 + 20 * ratio * min(1 + ratio, 20)
 
 
-@bare_kernel
+@kernel(compiles_in=3, steps=lambda pattern, rates, *_: 20 * len(pattern.reach) * len(rates) / 4)
 def _cross_each(
-    pattern: Pattern, rates: Floats, exits: Floats, freeze: Floats, k: Floats, room: Room, out: Floats
+    pattern: Pattern, rates: Floats, exits: Floats, freeze: Floats, k: Floats, room: Room, out: Floats, stop: Flags
 ) -> None:
     for point in range(len(rates)):
-        cross(pattern, rates[point], exits[point], freeze[point], k[point], room)
+        cross(pattern, rates[point], exits[point], freeze[point], k[point], room, stop)
         for state in range(len(pattern.nodes)):
             if not pattern.nodes[state]:
                 continue
@@ -125,16 +124,16 @@ def _cross_each(
 
 
 @helper
-def cross(pattern: Pattern, rates: Floats, exits: Floats, freeze: float, k: float, room: Room) -> None:
+def cross(pattern: Pattern, rates: Floats, exits: Floats, freeze: float, k: float, room: Room, stop: Flags) -> None:
     """Leave one system's matrices in `room.whole`, in the rows of the frozen nodes."""
     q = _fill_leaving(pattern, rates, exits, room.leaving)
     events, phases, clock, doublings = _choose_piece(q, freeze, k, room)
     terms = _fill_weights(events, phases, q + clock, room.chances, room.weights)
     # A later piece can begin in any frozen state.
-    _sum_series(pattern, pattern.frozen if doublings else pattern.nodes, rates, q + clock, clock, terms, room)
-    _double(pattern, exits, clock, doublings, room)
+    _sum_series(pattern, pattern.frozen if doublings else pattern.nodes, rates, q + clock, clock, terms, room, stop)
+    _double(pattern, exits, clock, doublings, room, stop)
     if clock:
-        _raise_phase(pattern, exits, clock, k, room)
+        _raise_phase(pattern, exits, clock, k, room, stop)
 
 
 class _Piece(NamedTuple):
@@ -147,7 +146,7 @@ class _Piece(NamedTuple):
     doublings: int
 
 
-@tiny_helper
+@helper(inline=True)
 def _choose_piece(q: float, freeze: float, k: float, room: Room) -> _Piece:
     events = q * freeze
     if _series_length(events, k, 0) <= room.longest_series:
@@ -161,7 +160,7 @@ def _choose_piece(q: float, freeze: float, k: float, room: Room) -> _Piece:
     return _Piece(_PIECE, math.inf, clock, _doublings(e_folds * (q + clock) / clock))
 
 
-@tiny_helper
+@helper(inline=True)
 def _doublings(events: float) -> int:
     """How often a short piece must double to hold so many events."""
     return max(math.frexp(events / _PIECE)[1], 0)
@@ -182,13 +181,13 @@ def _fill_leaving(pattern: Pattern, rates: Floats, exits: Floats, leaving: Float
 
 
 @helper
-def _double(pattern: Pattern, exits: Floats, clock: float, doublings: int, room: Room) -> None:
+def _double(pattern: Pattern, exits: Floats, clock: float, doublings: int, room: Room, stop: Flags) -> None:
     for _ in range(doublings):
-        _join(pattern, exits, clock, room.whole, room)
+        _join(pattern, exits, clock, room.whole, room, stop)
 
 
 @helper
-def _raise_phase(pattern: Pattern, exits: Floats, clock: float, k: float, room: Room) -> None:
+def _raise_phase(pattern: Pattern, exits: Floats, clock: float, k: float, room: Room, stop: Flags) -> None:
     """Turn the time matrices of one phase, in `whole`, into both matrices of k phases."""
     whole, phase = room.whole, room.phase
     for j in range(whole.shape[1]):
@@ -203,10 +202,10 @@ def _raise_phase(pattern: Pattern, exits: Floats, clock: float, k: float, room: 
     while count >> bits:
         bits += 1
     for bit in range(bits - 2, -1, -1):
-        _join(pattern, exits, 0.0, whole, room)
+        _join(pattern, exits, 0.0, whole, room, stop)
         if (count >> bit) & 1:
-            _join(pattern, exits, 0.0, phase, room)
-    _double(pattern, exits, 0.0, doublings, room)
+            _join(pattern, exits, 0.0, phase, room, stop)
+    _double(pattern, exits, 0.0, doublings, room, stop)
 
 
 @helper
@@ -251,14 +250,16 @@ def _fill_weights(events: float, phases: float, q: float, chance: Floats, weight
 
 
 @helper
-def _sum_series(pattern: Pattern, rows: Flags, rates: Floats, q: float, clock: float, terms: int, room: Room) -> None:
+def _sum_series(
+    pattern: Pattern, rows: Flags, rates: Floats, q: float, clock: float, terms: int, room: Room, stop: Flags
+) -> None:
     """Sum the series for A - clock·I into `whole`, for the frozen states among `rows`.
 
     Only the states that hold mass are visited: in a long Erlang service, they are a narrow front.
     """
     whole, mass, holding, weights, step = room.whole, room.mass, room.holding, room.weights, 1 / q
     for row in range(len(rows)):
-        if room.stop[0] or not (rows[row] and pattern.frozen[row]):
+        if stop[0] or not (rows[row] and pattern.frozen[row]):
             continue
         for entry in range(pattern.reach_indptr[row], pattern.reach_indptr[row + 1]):
             room.entries[pattern.reach[entry]] = entry
@@ -293,7 +294,7 @@ def _give(flow: float, state: int, mass: Floats, holding: Ints, held: int) -> in
 
 
 @helper
-def _join(pattern: Pattern, exits: Floats, clock: float, later: Floats, room: Room) -> None:
+def _join(pattern: Pattern, exits: Floats, clock: float, later: Floats, room: Room, stop: Flags) -> None:
     """Extend `whole` by a `later` piece.
 
     end[j] becomes Σ end[m]·later.end[j - m], and time[j] gains Σ end[m]·later.time[j - m].
@@ -301,7 +302,7 @@ def _join(pattern: Pattern, exits: Floats, clock: float, later: Floats, room: Ro
     rows, columns = pattern.reach_indptr, pattern.reach
     whole, joined, sums = room.whole, room.joined, room.mass[0]
     for i in range(len(pattern.frozen)):
-        if room.stop[0] or not pattern.frozen[i]:
+        if stop[0] or not pattern.frozen[i]:
             continue
         for kind in (END, TIME):
             for j in range(whole.shape[1]):

@@ -20,7 +20,7 @@ import numpy as np
 from fastaoi.arrays import Floats, Ints
 from fastaoi.engines.embedding import Pattern
 from fastaoi.engines.network import Network, Numbers, forcing_powers, kernel_powers
-from fastaoi.jit import helper, tiny_helper
+from fastaoi.jit import helper
 from fastaoi.jit.lanes import WIDTH, full, load, store, total
 
 _CUTOFF = 1e-24  # the share of a flow that its taps may leave out
@@ -90,7 +90,7 @@ def restart(pattern: Pattern, network: Network, own: Numbers, k: int, a: float, 
     line.clock[STEP], line.clock[COLUMN], line.clock[SPAN] = 0, span, span
 
 
-@tiny_helper
+@helper(inline=True)
 def _fill_taps_and_forcing(
     pattern: Pattern, network: Network, own: Numbers, k: int, a: float, taps: int, line: Line
 ) -> None:

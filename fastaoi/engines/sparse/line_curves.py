@@ -17,7 +17,7 @@ from fastaoi.engines.sparse import delay_line, uniformization
 from fastaoi.engines.sparse.delay_line import STEP, Line
 from fastaoi.engines.sparse.uniformization import ABOVE, BELOW, MASS, USE_REDUCED, Sequences
 from fastaoi.engines.tabulating import DONE, FULL, STOPPED, TOO_LONG, UNBALANCED, Reach, Tabulated
-from fastaoi.jit import bare_kernel, helper
+from fastaoi.jit import helper, kernel
 from fastaoi.jit.lanes import WIDTH
 from fastaoi.jit.stopping import interruptibly
 from fastaoi.numerics import poisson
@@ -33,8 +33,8 @@ _SLICE_SECONDS = 0.02  # between checks for Ctrl-C
 
 def accepts(solved: Solved) -> Flags | bool:
     """The systems with a finite k, whose freeze is short enough and whose line fits in memory."""
-    if not solved.has_skeleton:
-        return False
+    if not solved.has_skeleton or (solved.is_alone and not solved.batch.skeleton.rules.freezes):
+        return False  # with no freeze, it only spares a batch the Python of plain steps
     network, (k, a) = solved.equations().network, solved.equations().jump_rates()
     with np.errstate(invalid="ignore"):
         taps = _taps(k, a)
@@ -133,7 +133,13 @@ class _Clocks(NamedTuple):
     most_steps: Floats
 
 
-@bare_kernel
+def _least_steps(
+    pattern: Pattern, network: Network, numbers: Numbers, clocks: _Clocks, systems: Ints, *_: object
+) -> float:
+    return (300 + 3 * clocks.k[systems]).sum() * len(network.targets)
+
+
+@kernel(compiles_in=4, steps=_least_steps)
 def _extend_each(
     pattern: Pattern,
     network: Network,

@@ -7,11 +7,11 @@ of shifted vectors, which vectorises. Runs are found in the matrix itself, so a 
 import numpy as np
 
 from fastaoi.arrays import Floats, Ints
-from fastaoi.jit import kernel, vector_kernel
+from fastaoi.jit import helper, kernel
+from fastaoi.jit.lanes import WIDTH, full, load, store, total, where_negative
 from fastaoi.numerics.products import row_numbers
 from fastaoi.numerics.rates import Rates
 
-_SHORT_RUN = 12
 _FLUSH = 1e-200  # mass this small is dropped before it becomes denormal, and slow
 
 
@@ -23,10 +23,10 @@ class Stepper:
         size, rows, columns = len(generator.indptr) - 1, row_numbers(generator.indptr), generator.indices
         steps, by_column = (generator.values[0] + rate * (rows == columns)) / rate, np.argsort(columns, kind="stable")
         indptr = np.append(0, np.bincount(columns, minlength=size).cumsum())
-        self._columns = (indptr, rows[by_column], steps[by_column], rewards)
+        self._columns = (indptr.astype(np.uint32), rows[by_column].astype(np.uint32), steps[by_column], rewards)
         starts = np.ones(size + 1, bool)
         _mark_runs(*self._columns, starts)
-        self._runs = np.flatnonzero(starts)
+        self._runs = np.flatnonzero(starts).astype(np.uint32)
         # The lowest state that can be reached from each state or any later one.
         self._lowest = np.minimum.accumulate(columns[generator.indptr[-2::-1]])[::-1]
 
@@ -52,7 +52,7 @@ def _mark_runs(indptr: Ints, indices: Ints, values: Floats, rewards: Floats, sta
         starts[j] = not same
 
 
-@vector_kernel
+@kernel(compiles_in=1, steps=lambda indptr, indices, *rest: len(indices) * rest[-1].shape[1] / 2)
 def _advance(
     indptr: Ints, indices: Ints, values: Floats, rewards: Floats, runs: Ints, buffers: Floats, earned: Floats
 ) -> None:
@@ -66,41 +66,29 @@ def _advance(
         aoi = peak = 0.0
         for run in range(len(runs) - 1):
             start, stop = runs[run], runs[run + 1]
-            total = 0.0
-            if stop - start < _SHORT_RUN:
-                for j in range(start, stop):
-                    value = 0.0
-                    for e in range(indptr[j], indptr[j + 1]):
-                        value += values[e] * old[indices[e]]
-                    new[j] = value if value > _FLUSH else 0.0
-                    total += new[j]
-            else:
-                total = _step_run(indices, values, indptr[start], indptr[start + 1], old, new[start:stop])
-            aoi += total * rewards[0, start]
-            peak += total * rewards[1, start]
+            mass = _step_run(indptr, indices, values, start, stop, old, new)
+            aoi += mass * rewards[0, start]
+            peak += mass * rewards[1, start]
 
 
-@vector_kernel
-def _step_run(indices: Ints, values: Floats, e: int, stop: int, old: Floats, new: Floats) -> float:
-    """Fill a run from its first column's entries e..stop, up to three at a pass, and return the run's sum."""
-    total = 0.0
-    if stop - e == 2:
-        a, b, u, v = values[e], values[e + 1], old[indices[e] :], old[indices[e + 1] :]
-        for j in range(len(new)):
-            value = a * u[j] + b * v[j]
-            new[j] = value if value > _FLUSH else 0.0
-            total += value
-        return total
-    if stop == e:
-        new[:] = 0.0
-    for first in range(e, stop, 3):
-        # Three entries at a time. One that lies past the row's end is a repeat with the weight 0.
-        second, third = min(first + 1, stop - 1), min(first + 2, stop - 1)
-        a, b, c = values[first], values[second] * (second - first), values[third] * (third - second)
-        u, v, w = old[indices[first] :], old[indices[second] :], old[indices[third] :]
-        total = 0.0
-        for j in range(len(new)):
-            value = a * u[j] + b * v[j] + c * w[j] + (new[j] if first > e else 0.0)
-            new[j] = value if value > _FLUSH else 0.0
-            total += value
-    return total
+@helper(inline=True)
+def _step_run(indptr: Ints, indices: Ints, values: Floats, start: int, stop: int, old: Floats, new: Floats) -> float:
+    """Fill in the columns of a run, a vector at a time and then one by one. Returns their sum."""
+    in_lanes, mass = (stop - start) // WIDTH * WIDTH, 0.0
+    if in_lanes:
+        sums = full(0.0)
+        for shift in range(0, in_lanes, WIDTH):
+            inflow = full(0.0)
+            for e in range(indptr[start], indptr[start + 1]):
+                inflow += values[e] * load(old, indices[e] + shift)
+            inflow = where_negative(inflow - _FLUSH, full(0.0), inflow)
+            store(new, start + shift, inflow)
+            sums += inflow
+        mass = total(sums)
+    for j in range(start + in_lanes, stop):
+        value = 0.0
+        for e in range(indptr[j], indptr[j + 1]):
+            value += values[e] * old[indices[e]]
+        new[j] = value if value > _FLUSH else 0.0
+        mass += value
+    return mass

@@ -12,7 +12,7 @@ from fastaoi.arrays import Flags, Floats, Ints
 from fastaoi.engines.protocols import NEGLIGIBLE, Moments, Random
 from fastaoi.engines.tabulating import Reach
 from fastaoi.errors import LimitError
-from fastaoi.jit import bare_kernel
+from fastaoi.jit import kernel
 from fastaoi.numerics import poisson
 from fastaoi.numerics.quantiles import CDF, PDF, SF, first_past
 
@@ -76,7 +76,7 @@ def too_many_steps(steps: str, most: float, cure: str) -> str:
     )
 
 
-@bare_kernel
+@kernel(compiles_in=0.8, steps=lambda sequences, systems, ages, weights, *_: len(ages) * len(weights) / 3)
 def _read_each(sequences: Sequences, systems: Ints, ages: Floats, weights: Floats, mixed: Floats, out: Floats) -> None:
     for i, system in enumerate(systems):
         q = sequences.rate[system]
@@ -85,7 +85,7 @@ def _read_each(sequences: Sequences, systems: Ints, ages: Floats, weights: Float
         out[PDF, i], out[CDF, i], out[SF, i] = q * mixed[MASS], mixed[BELOW] / whole, mixed[ABOVE] / whole
 
 
-@bare_kernel
+@kernel(steps=lambda sequences, systems, *_: 10 * len(systems))
 def _bracket_each(sequences: Sequences, systems: Ints, tail: Floats, upper: Flags, out: Floats) -> None:
     """A search starts at the step where the sequence itself crosses the tail."""
     below, above = sequences.terms[BELOW], sequences.terms[ABOVE]

@@ -1,0 +1,32 @@
+"""Tiny jobs that between them call every kernel, for `fastaoi compile`."""
+
+import math
+
+import numpy as np
+
+from fastaoi.chain.builder import build
+from fastaoi.model.server import Server
+from fastaoi.model.system import System
+from fastaoi.numerics.resolvent import Resolvent
+from fastaoi.simulator.run import simulate
+from fastaoi.solution.solving import solve
+from fastaoi.states.batch import Batch
+from fastaoi.studies.layout import Layout
+from fastaoi.studies.optimize import optimize_freeze
+from fastaoi.sweeps.run import run
+
+
+def run_samples() -> None:
+    lossy = System([Server(1, 0.1)], freeze=1, k=2)
+    for engine in ("sparse", "reduced"):
+        solve(lossy.replace(k=2 if engine == "sparse" else math.inf), engine).aoi.ppf(0.5)
+    grid = Layout.grid(lossy, {"mu1": np.linspace(1, 2, 20), "k": [2]})
+    run(grid, ["aoi_mean", "aoi_mgf@0.1"], None, "auto", 1, None, None, False)
+    run(Layout.grid(lossy, {"mu1": [1, 2]}), ["aoi_p50"], None, "sparse", 1, None, None, False)
+    optimize_freeze(System((1, 1)))
+    simulate(lossy, 100)
+    # Of real chains, only large ones have their solves refined.
+    chains, _ = build(Batch.single(lossy))
+    resolvent = Resolvent(chains.generator, chains.success + chains.failure)
+    resolvent.needs_refining = True
+    resolvent.backward(resolvent.forward(chains.initial))

@@ -8,7 +8,7 @@ from scipy.linalg import expm
 
 import fastaoi as fa
 from benchmarks import work
-from fastaoi.states import decisions, skeleton
+from fastaoi.states import decisions, exploring, skeleton
 
 sized = pytest.mark.sized
 
@@ -43,7 +43,7 @@ def test_many_sources(measure, servers, sources, rule):
     """Exploring is included."""
 
     def solve():
-        skeleton._explore.cache_clear(), skeleton._shared_steps.cache_clear(), decisions._tabulations.clear()
+        skeleton._explore.cache_clear(), exploring._shared_steps.cache_clear(), decisions._tabulations.clear()
         return work.source_means(servers, sources, rule)
 
     system = work.sources_system(servers, sources, rule)

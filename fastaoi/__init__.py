@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from fastaoi.errors import LimitError
     from fastaoi.files.loading import load
     from fastaoi.fitting.independent import fit_server
+    from fastaoi.model.channel import Channel, outages
     from fastaoi.model.dispatch import View
     from fastaoi.model.server import Server
     from fastaoi.model.service import Erlang, PhaseType, fit_service
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "AbsorbingChain": "chain.absorbing",
+    "Channel": "model.channel",
     "Erlang": "model.service",
     "LimitError": "errors",
     "PhaseType": "model.service",
@@ -40,6 +42,7 @@ _HOMES = {
     "fit_service": "model.service",
     "load": "files.loading",
     "optimize_freeze": "studies.optimize",
+    "outages": "model.channel",
     "required_order": "studies.convergence",
     "simulate": "simulator.run",
     "solve": "solution.solving",
@@ -48,6 +51,7 @@ _HOMES = {
 
 __all__ = [
     "AbsorbingChain",
+    "Channel",
     "Erlang",
     "LimitError",
     "PhaseType",
@@ -61,6 +65,7 @@ __all__ = [
     "fit_service",
     "load",
     "optimize_freeze",
+    "outages",
     "required_order",
     "simulate",
     "solve",

@@ -42,7 +42,11 @@ def system_of(case):
     servers = []
     for one in case["servers"]:
         shape = fa.PhaseType(one["initial"], one["generator"]) if "initial" in one else fa.Erlang(one.get("order", 1))
-        servers.append(fa.Server(one["rate"], one.get("loss", 0), shape))
+        servers.append(
+            fa.Server(
+                one["rate"], one.get("loss", 0), shape, fa.Channel(**one["channel"]) if "channel" in one else None
+            )
+        )
     more = {key: case[key] for key in ("dispatch", "arrivals", "shares", "buffer") if key in case}
     if more.get("dispatch") in OWN_RULES:
         more["dispatch"] = OWN_RULES[more["dispatch"]]

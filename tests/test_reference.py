@@ -47,12 +47,11 @@ def test_through_a_sweep(case):
         np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-18)
 
 
-WIDER = reference("dispatch") + reference("sources")
+WIDER = reference("dispatch") + reference("sources") + reference("channels")
 
 
 def engines_for(system):
-    both = system.buffer and system.freeze
-    return ["auto", *["sparse"] * (system.k < np.inf or not system.freeze), *["reduced"] * (not both)]
+    return ["auto", *["sparse"] * (system.k < np.inf or not system.freeze), "reduced"]
 
 
 @pytest.mark.parametrize("case", WIDER)

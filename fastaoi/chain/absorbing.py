@@ -92,7 +92,7 @@ class AbsorbingChain:
         chain = cls.__new__(cls)
         indptr, indices, values, _ = chains.generator
         chain.generator = csr_array((values[0], indices, indptr), shape=(len(labels),) * 2)
-        chain.initial, chain.success, chain.failure, chain.aoi_states = (vector[0] for vector in chains[1:])
+        chain.initial, chain.success, chain.failure, chain.aoi_states = (vector[0] for vector in chains[1:5])
         chain.labels = labels
         return chain
 
@@ -191,7 +191,7 @@ def build_chain(system: System, source: int = 0) -> AbsorbingChain:
     others = [f"source{other + 1}:" for other in range(sources) if other != source]
     owners = others if rules.sources.count == sources else ["other:"]
     owners.insert(batch.skeleton.source, "")
-    names = [describe(state, rules, by_speed(system), owners) for state in graph.states]
+    names = [describe(*graph.state(state), rules, by_speed(system), owners) for state in range(len(graph.frozen))]
     return AbsorbingChain._trusted(chains, Labels(names, graph.frozen, Phases.of(graph, int(batch.k[0]))))
 
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastaoi.arrays import Floats
-from fastaoi.chain.lift import Phases, count_entries, lift
+from fastaoi.arrays import Floats, Ints
+from fastaoi.chain.lift import Phases, count_entries, groups_of, lift
 from fastaoi.errors import LimitError
 from fastaoi.memory import keep_freed_arrays
 from fastaoi.numerics.rates import Rates
@@ -27,6 +27,8 @@ class Chains(NamedTuple):
     success: Floats
     failure: Floats
     aoi_states: Floats
+    groups: Ints | None = None
+    """As for `Resolvent`."""
 
 
 def build(batch: Batch) -> tuple[Chains, Traffic]:
@@ -41,21 +43,16 @@ def build(batch: Batch) -> tuple[Chains, Traffic]:
     success, failure = graph.success(batch.causes), graph.failure(batch.causes)
     generator = lift(graph, phases, graph.rates(batch.causes), success + failure, clock)
     initial = np.zeros((len(clock), phases.first[-1]))
-    initial[:, phases.first[:-1]] = traffic.initial
+    initial[:, phases.first[skeleton.starts]] = traffic.initial
     if skeleton.rules.births_in_freezes:
         _add_births_in_freezes(batch, time / (time.sum(axis=1) * traffic.birth_rate)[:, None], initial)
-    return Chains(generator, initial, *map(phases.spread, (success, failure, skeleton.aoi_states))), traffic
+    success, failure, aoi_states = map(phases.spread, (success, failure, skeleton.aoi_states))
+    return Chains(generator, initial, success, failure, aoi_states, groups_of(graph, k)), traffic
 
 
 def check_size(batch: Batch) -> int:
     """Return the number of phases, if a chain with so many can be built."""
     k = float(batch.k[0])
-    needs_chain = batch.skeleton.rules.births_in_freezes
-    if k == math.inf and needs_chain:
-        raise LimitError(
-            "a buffer with a deterministic freeze (k=inf) cannot be solved exactly, since a packet can be born in "
-            "mid-freeze. Use a large finite k, such as 1000, or simulate."
-        )
     if k == math.inf:
         raise LimitError(
             "a deterministic freeze (k=inf) has no finite chain. Give a finite k, or solve with engine='reduced'."
@@ -63,7 +60,7 @@ def check_size(batch: Batch) -> int:
     if (entries := count_entries(batch.skeleton.absorbing, k)) > MAX_ENTRIES:
         raise LimitError(
             f"k={k:.12g} gives a chain with {entries:.3g} non-zeros, past the limit of {MAX_ENTRIES:.3g}. "
-            f"Lower k, or {'simulate' if needs_chain else 'solve with engine=' + repr('reduced')}."
+            "Lower k, or solve with engine='reduced'."
         )
     return int(k)
 
@@ -72,9 +69,12 @@ def _solve_recurrent(batch: Batch, k: int, clock: Floats) -> tuple[Traffic, Floa
     """The traffic, and the time in each state of the lifted recurrent chain."""
     graph = batch.skeleton.recurrent
     phases = Phases.of(graph, k)
-    generator = lift(graph, phases, graph.rates(batch.causes), np.zeros((len(clock), len(graph.frozen))), clock)
-    time = stationary(generator, phases.first[graph.entries[0]])
-    return Traffic.of(batch, np.add.reduceat(time, phases.first[:-1], axis=1), activity(batch, graph, time)), time
+    rates = graph.rates(batch.causes)
+    generator = lift(graph, phases, rates, np.zeros((len(clock), len(graph.frozen))), clock)
+    time = stationary(generator, phases.first[graph.entries[0]], groups_of(graph, k))
+    ended = activity(batch, graph, time)
+    parts = np.add.reduceat(time, phases.first[:-1], axis=1), ended, graph.through_jump(ended, rates)
+    return Traffic.of(batch, batch.skeleton.traffic(np.concatenate(parts, axis=1), batch.causes)), time
 
 
 def _add_births_in_freezes(batch: Batch, time: Floats, initial: Floats) -> None:

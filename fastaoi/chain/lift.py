@@ -44,6 +44,20 @@ class Phases(NamedTuple):
         return out
 
 
+def groups_of(graph: Graph, k: int) -> Ints | None:
+    """With channels, a number for each state of the lifted chain. Their cycles join only states of one number.
+
+    It is None with no channel, or if a service too has cycles.
+    """
+    if graph.blocks.conditions == 1:
+        return None
+    rows = row_numbers(graph.indptr)
+    if (graph.frozen[rows] & ~graph.thaws & (graph.groups[graph.targets] < graph.groups[rows])).any():
+        return None
+    first = Phases.of(graph, k).first
+    return np.arange(first[-1]) + (graph.groups * k - first[:-1]).repeat(np.diff(first))
+
+
 def count_states(graph: Graph, k: Any) -> Any:
     return len(graph.frozen) + (k - 1) * np.count_nonzero(graph.frozen)
 

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from fastaoi.chain.builder import build
+from fastaoi.model.channel import outages
 from fastaoi.model.server import Server
 from fastaoi.model.system import System
 from fastaoi.numerics.resolvent import Resolvent
@@ -23,6 +24,7 @@ def run_samples() -> None:
     grid = Layout.grid(lossy, {"mu1": np.linspace(1, 2, 20), "k": [2]})
     run(grid, ["aoi_mean", "aoi_mgf@0.1"], None, "auto", 1, None, None, False)
     run(Layout.grid(lossy, {"mu1": [1, 2]}), ["aoi_p50"], None, "sparse", 1, None, None, False)
+    solve(System([Server(1, channel=outages(1, 1))]), "sparse").aoi.mean()
     optimize_freeze(System((1, 1)))
     simulate(lossy, 100)
     # Of real chains, only large ones have their solves refined.

@@ -24,8 +24,9 @@ from fastaoi.errors import LimitError
 from fastaoi.jit import helper, kernel
 from fastaoi.model.dispatch import DEFAULT
 from fastaoi.model.metrics import Metric
+from fastaoi.model.parameters import changes_states
 from fastaoi.model.points import Points
-from fastaoi.model.service import EXPONENTIAL
+from fastaoi.model.server import Server
 from fastaoi.model.system import System
 from fastaoi.states.batch import MAX_SPREAD
 from fastaoi.states.decisions import default_decisions, rules_of
@@ -33,8 +34,9 @@ from fastaoi.states.rules import Link, Rules
 from fastaoi.states.sources import AtWill
 
 METRICS = ("aoi_mean", "peak_mean", "generation_rate", "delivery_rate")
-_LINKS = (Link(EXPONENTIAL, loses=False, delivers=True),) * 2
+_LINKS = (Link.of(Server(1.0)),) * 2
 _RULES = [Rules(_LINKS, freezes, True, default_decisions(2), AtWill(1)) for freezes in (False, True)]
+_PARAMETERS = ("mu1", "mu2", "freeze", "freeze_rate", "k")
 _BLOCK = 256  # points whose intermediate values stay in the first cache
 _HUGE_K = 1e100  # (1 + y/k)^-k is exp(-y) to the last bit here
 # The rows of a block. The last three hold 1 - φ(y) for y = a, b and c.
@@ -54,7 +56,9 @@ class Means(NamedTuple):
 def accepts(asked: Means) -> bool:
     system = asked.family.base
     are_means = all(metric.name in METRICS for metric in asked.metrics)
-    return are_means and system.dispatch == DEFAULT and _has_its_rules(system)
+    # The base tells of all parameters that change the states. Of the others, the formula must know each.
+    are_known = all(changes_states(name) or name in _PARAMETERS for name in asked.family.columns)
+    return are_means and are_known and system.dispatch == DEFAULT and _has_its_rules(system)
 
 
 @lru_cache(maxsize=16)

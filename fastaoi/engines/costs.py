@@ -17,12 +17,14 @@ from fastaoi.engines.transform import Exponent
 from fastaoi.states.batch import Batch
 from fastaoi.states.sources import AtWill
 
+_FIRST, _LAST = 0.0, math.inf
+"""Costs for where the order is settled without an estimate."""
 _SMALL_SKELETON = 3000  # states. Up to here the embedded chain takes at most tens of milliseconds
 _FEW_PHASES, _FEW_STATES, _QUICK_WORK = 100, 100, 5e5  # of a short chain. Its work is entries times steps
 _PART_ENTRIES = 500_000  # enough to hide Python's overhead, and few enough for the cache
 _TYPICAL_TERMS = 20  # of the series that crosses a freeze
 _ONE_BY_ONE = 0.01  # what a point of a sweep is charged for the Python of a method that takes no batch
-_MGF_PHASES, _MGF_ENTRIES = 1000, 1e6
+_MOST_TILT = 0.9
 
 
 # Moments
@@ -30,9 +32,9 @@ _MGF_PHASES, _MGF_ENTRIES = 1000, 1e6
 
 def of_embedded_chain(unsolved: Unsolved) -> float:
     graph = unsolved.batch.skeleton.absorbing
-    if unsolved.batch.skeleton.rules.births_in_freezes or (unsolved.is_alone and _is_short(unsolved.batch)):
-        return math.inf
-    return 0.0 if len(graph.frozen) <= _SMALL_SKELETON else 1e-9 * _TYPICAL_TERMS * embedding(graph).step_cost
+    if unsolved.for_solution and _is_short(unsolved.batch):
+        return _LAST
+    return _FIRST if len(graph.frozen) <= _SMALL_SKELETON else 1e-9 * _TYPICAL_TERMS * embedding(graph).step_cost
 
 
 def of_lifted_chain(unsolved: Unsolved) -> Floats:
@@ -40,7 +42,8 @@ def of_lifted_chain(unsolved: Unsolved) -> Floats:
 
 
 def embedded_parts(unsolved: Unsolved, systems: Ints) -> list[Ints]:
-    return _cut(systems, 4 * len(embedding(unsolved.batch.skeleton.absorbing).pattern.reach))
+    graph = unsolved.batch.skeleton.absorbing
+    return _cut(systems, 4 * embedding(graph).embed.size if unsolved.needs_curves else len(graph.entries) + 20)
 
 
 def lifted_parts(unsolved: Unsolved, systems: Ints) -> list[Ints]:
@@ -79,7 +82,7 @@ def of_plain_steps(solved: Solved) -> Floats:
     graph, k = solved.batch.skeleton.absorbing, np.minimum(solved.batch.k, 1e100)
     in_skeleton, in_later_phases = count_entries(graph, 1), count_entries(graph, k) - count_entries(graph, 1)
     per_step = 1e-9 * in_skeleton + np.minimum(1e-9, 1.5e-10 + 1e-8 / k) * in_later_phases
-    return solved.typical_steps() * per_step + (0 if solved.is_alone else _ONE_BY_ONE)
+    return solved.typical_steps() * per_step + (0 if solved.for_solution else _ONE_BY_ONE)
 
 
 def fits_squaring(solved: Solved) -> Flags:
@@ -87,7 +90,7 @@ def fits_squaring(solved: Solved) -> Flags:
 
 
 def of_squaring(solved: Solved) -> Floats:
-    return 0.01 + 5e-9 * _states(solved) ** 3 + (0 if solved.is_alone else _ONE_BY_ONE)
+    return 0.01 + 5e-9 * _states(solved) ** 3 + (0 if solved.for_solution else _ONE_BY_ONE)
 
 
 def _states(solved: Solved) -> Floats:
@@ -103,12 +106,13 @@ def has_tilted_sojourns(asked: Exponent) -> Flags | bool:
     """The embedded chain cannot take an `a` near the rate k/freeze of a phase."""
     if not asked.solved.has_skeleton:
         return False
-    batch, rules = asked.solved.batch, asked.solved.batch.skeleton.rules
-    is_gentle = (batch.k > _MGF_PHASES) | (asked.a * batch.freeze < batch.k / 2)
-    return is_gentle & rules.freezes & (not rules.births_in_freezes)
+    batch = asked.solved.batch
+    return np.maximum(asked.a, 0) * batch.freeze < _MOST_TILT * batch.k
 
 
-def of_tilted_sojourns(asked: Exponent) -> Floats:
-    """They have no gain at a small k."""
-    graph, k = asked.solved.batch.skeleton.absorbing, asked.solved.batch.k
-    return np.where((k <= _MGF_PHASES) & (count_entries(graph, k) <= _MGF_ENTRIES), math.inf, 0.0)
+def of_tilted_sojourns(asked: Exponent) -> float:
+    return of_embedded_chain(Unsolved(asked.solved.batch))
+
+
+def of_shifted_chain(asked: Exponent) -> Floats | float:
+    return _ONE_BY_ONE + 10 * of_lifted_chain(Unsolved(asked.solved.batch)) if asked.solved.has_skeleton else 0.0

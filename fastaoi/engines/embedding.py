@@ -13,7 +13,7 @@ from fastaoi.jit import kernel
 from fastaoi.numerics.products import Product, row_numbers
 from fastaoi.states.graph import Graph
 
-MAX_PAIRS = 10_000_000
+MAX_PAIRS = 40_000_000
 
 
 class Pattern(NamedTuple):
@@ -29,6 +29,9 @@ class Pattern(NamedTuple):
     nodes: Flags
     reach_indptr: Ints
     reach: Ints
+    """The states that a sojourn begun in each state can reach, in ascending order."""
+    lowest: Ints
+    """The lowest state that a freeze can reach from each state or any later one."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,8 +49,6 @@ class Embedding:
     """A vector on the nodes, times a sojourn matrix."""
     over_sojourn: Product
     """A sojourn matrix, times a vector on the states."""
-    through_jump: Product
-    """A vector on the states, times the graph's rates on jumps."""
     embed: Product
     """A sojourn matrix, times the graph's rates on jumps: the entries of the embedded chain."""
     step_cost: float
@@ -64,9 +65,9 @@ def embedding(graph: Graph) -> Embedding:
     nodes[graph.entries] = nodes[graph.targets[jumps]] = True
 
     reach = _closure(csr_array((np.ones((~jumps).sum(), bool), (sources[~jumps], graph.targets[~jumps])), (size, size)))
-    widths, begins = np.diff(reach.indptr), row_numbers(reach.indptr)
-    pairs = np.flatnonzero(nodes[begins])
-    starts, ends = begins[pairs], reach.indices[pairs]
+    widths = np.diff(reach.indptr)
+    pairs = np.flatnonzero(nodes.repeat(widths))
+    starts, ends = np.flatnonzero(nodes).repeat(widths[nodes]), reach.indices[pairs]
 
     edges = np.flatnonzero(jumps)
     leaving = csr_array((np.ones(len(edges), bool), (sources[edges], edges)), (size, len(jumps) or 1))[ends].tocoo()
@@ -74,13 +75,13 @@ def embedding(graph: Graph) -> Embedding:
     indptr, targets, reach_indptr, reached = (
         indices.astype(np.uint32) for indices in (graph.indptr, graph.targets, reach.indptr, reach.indices)
     )
+    lowest = np.minimum.accumulate(reached[reach_indptr[-2::-1]])[::-1].copy()
     return Embedding(
-        Pattern(indptr, targets, graph.thaws, graph.frozen, nodes, reach_indptr, reached),
+        Pattern(indptr, targets, graph.thaws, graph.frozen, nodes, reach_indptr, reached, lowest),
         indptr=np.searchsorted(keys, np.arange(size + 1) * size).astype(np.int32),
         indices=(keys % size).astype(np.int32),
         through_sojourn=Product.of(starts, pairs, ends, size),
         over_sojourn=Product.of(pairs, ends, starts, size),
-        through_jump=Product.of(sources[edges], edges, graph.targets[edges], size),
         embed=Product.of(pairs[leaving.row], leaving.col, place, len(keys)),
         step_cost=float(np.diff(graph.indptr)[ends].sum() + 4 * len(pairs)),
         product_cost=float(widths[reach.indices].sum()),
@@ -98,7 +99,7 @@ def _closure(moves: csr_array) -> csr_array:
             f"one freeze links more than {MAX_PAIRS:,} pairs of states, past the reduced engine's limit. Use fewer "
             "service phases, engine='sparse' with a finite k, or simulate."
         )
-    return csr_array((np.ones(indptr[-1], bool), indices[: indptr[-1]].copy(), indptr), (size, size))
+    return csr_array((np.ones(indptr[-1], bool), indices[: indptr[-1]].copy(), indptr), (size, size)).sorted_indices()
 
 
 @kernel

@@ -21,7 +21,8 @@ from fastaoi.engines.protocols import AOI, Moments
 from fastaoi.jit import helper
 from fastaoi.numerics.products import Product, row_numbers
 from fastaoi.states.batch import Batch
-from fastaoi.states.graph import Graph
+from fastaoi.states.skeleton import Skeleton
+from fastaoi.states.traffic import Traffic
 
 _FLUSH = 1e-200  # smaller values are dropped before they become denormal, and slow
 
@@ -74,47 +75,104 @@ class Numbers(NamedTuple):
 class Equations:
     """The renewal equations of a batch whose moments are solved."""
 
-    def __init__(self, batch: Batch, moments: Moments, initial: Floats, visits: Floats, embedded_chain: Floats) -> None:
-        """`initial` and `visits` are by state of the skeleton. `embedded_chain` holds the entries of K[0]."""
-        graph = batch.skeleton.absorbing
+    def __init__(
+        self, batch: Batch, moments: Moments, traffic: Traffic, visits: Floats, embedded_chain: Floats
+    ) -> None:
+        """`visits` is by state of the skeleton. `embedded_chain` holds the entries of K[0]."""
+        skeleton, graph = batch.skeleton, batch.skeleton.absorbing
         self.batch, self.moments, self.embedding = batch, moments, embedding(graph)
-        self.network = network = network_of(graph)
+        self.network, layout = _network_of(skeleton)
         self.unit = np.where(batch.freeze > 0, batch.freeze, 1.0)
         """The equation's unit of time, in the batch's."""
         self.means = moments.raw(1) / self.unit[:, None]
 
-        unit = self.unit[:, None]
-        rates = graph.rates(batch.causes) * np.where(graph.thaws, 1, unit)
-        success = graph.success(batch.causes) * unit
-        exits = success + graph.failure(batch.causes) * unit
-        leaving = exits + _row_sums(graph)(rates, np.ones((1, 1)))
-        weights = embedded_chain.copy()
-        weights[:, ~network.frozen[row_numbers(network.indptr)]] = rates[:, ~graph.frozen[row_numbers(graph.indptr)]]
-        initial, visits = (each.take(network.states, axis=1) for each in (initial, visits))
-        self._numbers = Numbers(rates, exits, leaving, success, initial, visits, weights)
-        self.freeze_rate = leaving.max(axis=1, where=graph.frozen, initial=0)
+        causes = batch.causes * np.where(skeleton.causes.thaws, 1, self.unit[:, None])
+        rates, success = graph.rates(causes), graph.success(causes)
+        exits = success + graph.failure(causes)
+        leaving = exits + layout.row_sums(rates, np.ones((1, 1)))
+        self.rate_in_freeze = leaving.max(axis=1, where=graph.frozen, initial=0)
         """The largest total rate of the servers during a freeze."""
-        delivered = batch.skeleton.aoi_states[0, network.states] > 0
-        per_update = np.where(delivered, visits / moments.success[:, None], visits)
-        self.cycles = per_update.max(axis=1, where=network.returns, initial=0)
-        """About how often the chain goes round its busiest cycle for each accepted update."""
         self.stay_rate = leaving.max(axis=1, where=~graph.frozen, initial=0)
+        weights = embedded_chain.copy()
+        weights[:, layout.entries_of_stays] = rates[:, layout.edges_of_stays]
+        visits, initial = visits.take(layout.nodes, axis=1), np.zeros((len(rates), len(layout.nodes)))
+        initial[:, layout.starts] = traffic.initial
+        per_update = np.where(layout.is_delivered, visits / moments.success[:, None], visits)
+        self.cycles = per_update.max(axis=1, where=layout.returns, initial=0)
+        """About how often the chain goes round its busiest cycle for each accepted update."""
+
+        self._on_curve, self._numbers = (
+            skeleton.aoi_states,
+            Numbers(rates, exits, leaving, success, initial, visits, weights),
+        )
+        if skeleton.rules.births_in_freezes:
+            self._add_wait(traffic)
+
+    def _add_wait(self, traffic: Traffic) -> None:
+        """Put the stay that stands in for births in freezes before the nodes, and its state after the skeleton's.
+
+        It is entered once, and left at the rate of all arrivals, by edges of either sign.
+        """
+        rates, exits, leaving, rewards, initial, visits, weights = self._numbers
+        rate, once = self.batch.arrival_rate()[:, None], np.ones((len(rates), 1))
+        self._on_curve = np.hstack((self._on_curve, [[0]]))
+        self._numbers = Numbers(
+            rates,
+            exits,
+            leaving=np.hstack((leaving, rate * self.unit[:, None])),
+            rewards=np.hstack((rewards, 0 * once)),
+            initial=np.hstack((once, initial)),
+            visits=np.hstack((once, visits)),
+            weights=np.hstack(((traffic.born_at_thaw - traffic.born_at_start) * self.unit[:, None], weights)),
+        )
 
     def jump_rates(self) -> tuple[Floats, Floats]:
         """The rate of the freeze's phases, and what the whole chain's largest total rate has beyond it."""
         k = np.where(self.batch.freeze > 0, self.batch.k, 0.0)
-        return k, np.maximum(self.freeze_rate, self.stay_rate - k)
+        return k, np.maximum(self.rate_in_freeze, self.stay_rate - k)
 
     def numbers(self, law: int) -> Numbers:
-        earned = self.batch.skeleton.aoi_states * self.unit[:, None] if law == AOI else self._numbers.rewards
+        earned = self._on_curve * self.unit[:, None] if law == AOI else self._numbers.rewards
         return self._numbers._replace(rewards=earned / self.moments.totals[:, law, None])
 
 
+class _Layout(NamedTuple):
+    """Where the skeleton's numbers go in the equation. These leave out the wait of `Equations._add_wait`."""
+
+    nodes: Ints
+    starts: Ints
+    """The nodes that are the skeleton's `starts`."""
+    is_delivered: Flags
+    returns: Flags
+    entries_of_stays: Ints
+    edges_of_stays: Ints
+    """The edges out of unfrozen states, in the embedded chain and in the skeleton."""
+    row_sums: Product
+    """Adds up the rates out of each state, thaws aside."""
+
+
 @lru_cache(maxsize=16)
-def network_of(graph: Graph) -> Network:
-    embedded = embedding(graph)
+def _network_of(skeleton: Skeleton) -> tuple[Network, _Layout]:
+    graph, embedded = skeleton.absorbing, embedding(skeleton.absorbing)
     states, number = np.flatnonzero(embedded.pattern.nodes), np.cumsum(embedded.pattern.nodes) - 1
     frozen, sources, targets = graph.frozen[states], number[row_numbers(embedded.indptr)], number[embedded.indices]
+    rows, moves, starts = row_numbers(graph.indptr), np.flatnonzero(~graph.thaws), number[skeleton.starts]
+    layout = _Layout(
+        states,
+        starts,
+        is_delivered=skeleton.aoi_states[0, states] > 0,
+        returns=np.bincount(targets[targets <= sources], minlength=len(states)) > 0,
+        entries_of_stays=np.flatnonzero(~frozen[sources]),
+        edges_of_stays=np.flatnonzero(~graph.frozen[rows]),
+        row_sums=Product.of(moves, 0 * moves, rows[moves], len(graph.frozen)),
+    )
+    if skeleton.rules.births_in_freezes:
+        states, frozen = np.append(len(graph.frozen), states), np.append(False, frozen)
+        sources, targets = np.append(0 * starts, sources + 1), np.append(starts, targets) + 1
+    return _network(states, frozen, sources, targets), layout
+
+
+def _network(states: Ints, frozen: Flags, sources: Ints, targets: Ints) -> Network:
     flows, every = np.flatnonzero(frozen[sources]), np.arange(len(states) + 1)
     followers, places = np.unique(targets[flows], return_inverse=True)
 
@@ -137,13 +195,6 @@ def network_of(graph: Graph) -> Network:
         returns=np.isin(every[:-1], targets[targets <= sources]),
         stays_cycle=bool(((targets <= sources) & ~frozen[sources] & ~frozen[targets]).any()),
     )
-
-
-@lru_cache(maxsize=16)
-def _row_sums(graph: Graph) -> Product:
-    """Adds up the rates out of each state, thaws aside."""
-    moves = np.flatnonzero(~graph.thaws)
-    return Product.of(moves, 0 * moves, row_numbers(graph.indptr)[moves], len(graph.frozen))
 
 
 @helper

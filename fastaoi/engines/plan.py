@@ -1,7 +1,7 @@
 """The plan: the table of all methods, and the one loop that tries them. No other module chooses between methods."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from enum import Enum, auto
 from functools import partial, reduce
 from itertools import combinations_with_replacement
@@ -29,7 +29,7 @@ class Question(Enum):
     MOMENTS = auto()
     """Of an `Unsolved` batch. A method returns it `Solved`."""
     CURVES = auto()
-    """Of a `Solved` batch. A method returns its `Curves`."""
+    """Of a `Solved` batch. Given that and the `Reach` to expect of each law, a method returns its `Curves`."""
     MGF = auto()
     """Of a `transform.Exponent`. A method returns E[exp(aX)] for some of its systems."""
 
@@ -37,6 +37,7 @@ class Question(Enum):
 class Method(NamedTuple):
     name: str
     engine: str
+    """The choice of the user's that allows it: an engine, or the transient method "expm_multiply"."""
     run: Callable[..., Any]
     """It raises `LimitError` for what is past its limits."""
     accepts: Callable[[Any], Flags | bool] | None = None
@@ -66,9 +67,13 @@ METHODS = {
         Method(
             "tilted sojourns", "reduced", transform.by_sojourns, costs.has_tilted_sojourns, costs.of_tilted_sojourns
         ),
-        Method("shifted chain", "sparse", transform.by_chain),
+        Method("shifted chain", "sparse", transform.by_chain, None, costs.of_shifted_chain),
     ],
 }
+
+
+_Route = tuple[Flags | None, list[Method]]
+"""Some systems, or None for all, and the order in which they try the methods."""
 
 
 class Unanswered(NamedTuple):
@@ -86,35 +91,39 @@ class Plan:
 
     def __init__(self, question: Question, problem: Any, engine: str, preferred: str | None = None) -> None:
         """`engine` is the user's choice, or "expm_multiply". With "auto", another than the `preferred` costs more."""
-        self.problem, self._preferred = problem, preferred
-        self._methods = [one for one in METHODS[question] if one.engine in (ENGINES if engine == "auto" else [engine])]
-        # Estimates take time too, so the other engine's wait until they can matter.
-        self._rank([method for method in self._methods if preferred in (None, method.engine)])
-        if preferred and self.least_seconds() > _CHANGE_OF_ENGINE:
-            self._rank(self._methods)
-
-    def _rank(self, methods: list[Method]) -> None:
-        self._costs = [_seconds(method, self.problem, self._preferred) for method in methods]
-        self._routes = _routes(methods, self._costs)
+        engines = ("sparse", "reduced") if engine == "auto" else (engine,)
+        methods = [method for method in METHODS[question] if method.engine in engines]
+        # Estimates take time too, so the other engine is held in reserve while the preferred one is quick.
+        self._reserve = [method for method in methods if preferred not in (None, method.engine)]
+        costs = {method: _seconds(method, problem) for method in methods if method not in self._reserve}
+        if self._reserve and reduce(np.fmin, costs.values()) > _CHANGE_OF_ENGINE:
+            costs |= {method: _seconds(method, problem) + _CHANGE_OF_ENGINE for method in self._reserve}
+            self._reserve = []
+        self.problem, self._costs, self._routes = problem, costs, _routes(costs)
 
     def least_seconds(self) -> Floats:
-        return reduce(np.fmin, map(np.asarray, self._costs))
+        return reduce(np.fmin, map(np.asarray, self._costs.values()))
 
     def attempt(self, systems: Ints, ask: Callable[[Method, Ints], object]) -> Unanswered:
         """Call `ask` with each system's first method, and with its next one for as long as that raises `LimitError`."""
-        unanswered, refusals = systems[:0], dict[int, LimitError]()
-        for takes_route, methods in self._routes:
-            left = systems if takes_route is None else systems[takes_route[systems]]
-            for method in methods:
-                if left.size:
-                    refused = self._ask_in_parts(method, left, ask)
-                    left, refusals = np.array(sorted(refused), int), refused | refusals
-            if left.size:
-                unanswered = np.append(unanswered, left)
-        if unanswered.size and len(self._costs) < len(self._methods):
-            self._rank(self._methods)
-            return self.attempt(unanswered, ask)
-        return Unanswered(unanswered, refusals)
+        refusals: dict[int, LimitError] = {}
+        for routes in self._stages():
+            unanswered = systems[:0]
+            for takes_route, methods in routes:
+                left = systems if takes_route is None else systems[takes_route[systems]]
+                for method in methods:
+                    if left.size:
+                        refused = self._ask_in_parts(method, left, ask)
+                        left, refusals = np.array(sorted(refused), int), refused | refusals
+                unanswered = np.append(unanswered, left) if left.size else unanswered
+            if not (systems := unanswered).size:
+                break
+        return Unanswered(systems, refusals)
+
+    def _stages(self) -> Iterator[list[_Route]]:
+        yield self._routes
+        if self._reserve:
+            yield _routes({method: _seconds(method, self.problem) for method in self._reserve})
 
     def _ask_in_parts(
         self, method: Method, systems: Ints, ask: Callable[[Method, Ints], object]
@@ -138,8 +147,8 @@ def in_halves(ask: Callable[[Ints], object], systems: Ints) -> dict[int, LimitEr
     return in_halves(ask, systems[:middle]) | in_halves(ask, systems[middle:])
 
 
-def _routes(methods: list[Method], costs: list[Any]) -> list[tuple[Flags | None, list[Method]]]:
-    """Each order in which some systems try the methods, with those systems; or None for all."""
+def _routes(seconds_by_method: dict[Method, Any]) -> list[_Route]:
+    methods, costs = list(seconds_by_method), list(seconds_by_method.values())
 
     def route(own_costs: list[float]) -> list[Method]:
         ranked = sorted((cost, place) for place, cost in enumerate(own_costs) if not math.isnan(cost))
@@ -149,7 +158,7 @@ def _routes(methods: list[Method], costs: list[Any]) -> list[tuple[Flags | None,
         return [(None, route([np.asarray(cost).item() for cost in costs]))]
     seconds = np.array(np.broadcast_arrays(*costs))
     comparisons = [one <= other for one, other in combinations_with_replacement(seconds, 2)]
-    routes: list[tuple[Flags | None, list[Method]]] = []
+    routes: list[_Route] = []
     for alike in equal_sets(comparisons):
         takes_route = np.zeros(seconds.shape[1], bool)
         takes_route[alike] = True
@@ -157,7 +166,7 @@ def _routes(methods: list[Method], costs: list[Any]) -> list[tuple[Flags | None,
     return routes
 
 
-def _seconds(method: Method, problem: Any, preferred: str | None) -> Floats | float:
+def _seconds(method: Method, problem: Any) -> Any:
     """nan where the method does not accept. If even the estimate is past a limit, the method goes last, to say so."""
     accepted: Flags | bool = False
     try:
@@ -165,6 +174,4 @@ def _seconds(method: Method, problem: Any, preferred: str | None) -> Floats | fl
         seconds = method.seconds(problem) if method.seconds and np.count_nonzero(accepted) else 0.0
     except LimitError:
         seconds = math.inf
-    if preferred not in (None, method.engine):
-        seconds = seconds + _CHANGE_OF_ENGINE
     return seconds if accepted is True else np.where(accepted, seconds, math.nan)

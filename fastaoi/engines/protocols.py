@@ -1,4 +1,4 @@
-"""What the methods provide. Time is in the engine's own unit."""
+"""What the methods provide. Time is in the batch's unit."""
 
 from typing import Protocol
 

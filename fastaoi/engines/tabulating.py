@@ -1,4 +1,4 @@
-"""The driver of the march and of the delay line. Both tabulate a law from age 0, only as far as its questions need.
+"""The driver of the march and of the delay line. Both tabulate a law from age 0, as far as its questions go or may go.
 
 A table does not depend on how far it runs, so no answer depends on what else was asked.
 """
@@ -25,27 +25,26 @@ _OLDEST = 1e300
 
 
 class Reach(NamedTuple):
-    """How far the tables of a batch go: past an age, until the cdf is over `below`, and the sf is under `above`."""
+    """How far the tables of a batch go: past an age, past a value of the cdf, and past one of the sf."""
 
     age: Floats
-    below: Floats
-    above: Floats
+    cdf: Floats
+    sf: Floats
 
     @classmethod
-    def everywhere(cls, size: int, age: float = -1.0, below: float = -1.0, above: float = 2.0) -> "Reach":
+    def uniform(cls, size: int, age: float = -1.0, cdf: float = -1.0, sf: float = 2.0) -> "Reach":
         """The defaults ask for nothing."""
-        return cls(*np.array([[age], [below], [above]]).repeat(size, axis=1))
+        return cls(*np.array([[age], [cdf], [sf]]).repeat(size, axis=1))
 
     def joined(self, other: "Reach") -> "Reach":
-        return Reach(
-            np.maximum(self.age, other.age), np.maximum(self.below, other.below), np.minimum(self.above, other.above)
-        )
+        return Reach(np.maximum(self.age, other.age), np.maximum(self.cdf, other.cdf), np.minimum(self.sf, other.sf))
 
-    def exceeds(self, other: "Reach") -> Flags:
-        return (self.age >= other.age) | (self.below >= other.below) | (self.above <= other.above)
+    def is_beyond(self, other: "Reach") -> Flags:
+        """Whether tables that end at `other` fall short of it. What lies at their very end is not in them."""
+        return (self.age >= other.age) | (self.cdf >= other.cdf) | (self.sf <= other.sf)
 
 
-class Tables(Protocol):
+class Run(Protocol):
     """What one call of a kernel has tabulated, for some systems of the batch."""
 
     def ends(self, systems: Ints) -> Reach:
@@ -65,20 +64,20 @@ class _Progress:
         self.tables: list[Any] = []
         self.places = np.zeros(size, int)
         """Which of the `tables` holds the system's."""
-        self.reached = Reach.everywhere(size, 0.0, 0.0, 1.0)
+        self.reached = Reach.uniform(size, 0.0, 0.0, 1.0)
         self.outcomes = np.full(size, DONE)
 
-    def keep(self, tables: Tables, systems: Ints, outcomes: Ints) -> None:
+    def keep(self, tables: Run, systems: Ints, outcomes: Ints) -> None:
         self.tables.append(tables)
         self.places[systems] = len(self.tables) - 1
-        age, below, above = tables.ends(systems)
-        has_ended = above <= NEGLIGIBLE
+        age, cdf, sf = tables.ends(systems)
+        has_ended = sf <= NEGLIGIBLE
         self.reached.age[systems] = np.where(has_ended, np.inf, age)
-        self.reached.below[systems], self.reached.above[systems] = below, above
+        self.reached.cdf[systems], self.reached.sf[systems] = cdf, sf
         self.outcomes[systems] = outcomes[systems]
         self.tables = [tables if (self.places == place).any() else None for place, tables in enumerate(self.tables)]
 
-    def by_tables(self, systems: Ints) -> Iterator[tuple[Tables, Flags | slice]]:
+    def by_tables(self, systems: Ints) -> Iterator[tuple[Run, Flags | slice]]:
         places = self.places[systems]
         for place, tables in enumerate(self.tables):
             if (own := places == place).any():
@@ -95,7 +94,7 @@ class Tabulated(ABC):
         self._progress = [_Progress(self._size) for _ in LAWS]
 
     def evaluate(self, law: int, systems: Ints, x: Floats) -> Floats:
-        ages, wanted, values = self._in_unit(x, systems), Reach.everywhere(self._size), np.empty((3, len(x)))
+        ages, wanted, values = self._in_unit(x, systems), Reach.uniform(self._size), np.empty((3, len(x)))
         np.maximum.at(wanted.age, systems, ages)
         for tables, own in self.cover(law, systems, wanted):
             values[:, own] = tables.read(systems[own], ages[own])
@@ -103,9 +102,9 @@ class Tabulated(ABC):
         return values
 
     def bracket(self, law: int, systems: Ints, tail: Floats, upper: Flags) -> Brackets:
-        wanted, brackets = Reach.everywhere(self._size), np.empty((3, len(tail)))
-        np.maximum.at(wanted.below, systems[~upper], tail[~upper])
-        np.minimum.at(wanted.above, systems[upper], tail[upper])
+        wanted, brackets = Reach.uniform(self._size), np.empty((3, len(tail)))
+        np.maximum.at(wanted.cdf, systems[~upper], tail[~upper])
+        np.minimum.at(wanted.sf, systems[upper], tail[upper])
         for tables, own in self.cover(law, systems, wanted):
             brackets[:, own] = tables.bracket(systems[own], tail[own], upper[own])
         return Brackets(*brackets * self.equations.unit[systems])
@@ -114,26 +113,26 @@ class Tabulated(ABC):
         """Tables that go as far as `wanted`, each with the places in `systems` that it serves."""
         progress = self._progress[law]
         with self._lock:
-            if (is_short := wanted.exceeds(progress.reached)).any():
+            if (is_short := wanted.is_beyond(progress.reached)).any():
                 self._extend(law, np.flatnonzero(is_short & (progress.outcomes == DONE)), wanted)
-                if (refused := np.flatnonzero(wanted.exceeds(progress.reached))).size:
+                if (refused := np.flatnonzero(wanted.is_beyond(progress.reached))).size:
                     raise LimitError(self.refusal(refused[0], progress.outcomes[refused[0]]))
             return list(progress.by_tables(systems))
 
     def _extend(self, law: int, systems: Ints, wanted: Reach) -> None:
-        """Tabulate anew from age 0. A table that outgrows its room starts over with more."""
+        """Tabulate anew from age 0. A table that outgrows its capacity starts over with more."""
         if not systems.size:
             return
         progress = self._progress[law]
         self.check_ahead(law, systems, wanted)
         # To go twice as far as before keeps a row of ever farther questions cheap.
         reach = wanted._replace(age=np.maximum(wanted.age, 2 * progress.reached.age)).joined(self._expected[law])
-        rooms = self.rooms(law, systems, reach)
-        for room in rooms:
+        capacities = self.capacities(law, systems, reach)
+        for capacity in capacities:
             outcomes = np.full(self._size, NOT_RUN)
             while (waiting := systems[outcomes[systems] == NOT_RUN]).size:
-                tables = self.run(law, waiting, reach, room, outcomes)
-                starts_over = (outcomes[waiting] == FULL) & (room != rooms[-1])
+                tables = self.run(law, waiting, reach, capacity, outcomes)
+                starts_over = (outcomes[waiting] == FULL) & (capacity != capacities[-1])
                 progress.keep(tables, waiting[(outcomes[waiting] != NOT_RUN) & ~starts_over], outcomes)
             systems = systems[outcomes[systems] == FULL]
 
@@ -146,11 +145,11 @@ class Tabulated(ABC):
         """Refuse at once what is sure to be past a limit."""
 
     @abstractmethod
-    def rooms(self, law: int, systems: Ints, reach: Reach) -> Sequence[int]:
+    def capacities(self, law: int, systems: Ints, reach: Reach) -> Sequence[int]:
         """The lengths that one table is allowed in turn."""
 
     @abstractmethod
-    def run(self, law: int, systems: Ints, reach: Reach, room: int, outcomes: Ints) -> Tables:
+    def run(self, law: int, systems: Ints, reach: Reach, capacity: int, outcomes: Ints) -> Run:
         """Tabulate one or more of `systems`, and set their `outcomes`."""
 
     @abstractmethod

@@ -12,7 +12,7 @@ from fastaoi.errors import InputError
 from fastaoi.model.metrics import parse_metric
 from fastaoi.model.parameters import parameter_named
 
-RESULTS = CHECKPOINT = SYSTEM = 2
+RESULTS = CHECKPOINT = SYSTEM = 3
 CHAIN = 1
 COLUMN = "fastaoi_format"
 """Where a CSV file holds its version."""

@@ -6,6 +6,7 @@ Both give the same bits as plain Python and compiled, so it never matters which 
 
 - Arithmetic is strict. Nothing is fused or reordered, and a sum that should vectorise is written with `lanes`.
 - Functions of floats come from `math`, as NumPy has its own. `scalars` has those that must not raise.
+- In Python, lanes are arrays. So `x += y` must not be used while another name holds the same lanes as x.
 """
 
 from fastaoi.jit.helpers import helper

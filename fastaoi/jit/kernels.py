@@ -1,14 +1,14 @@
 """When a kernel runs as Python, and when it is compiled.
 
-A kernel that is in the cache is always used. Any other runs as Python until that has taken, or is about to take, as
-long as compiling it would. So a small job never waits, and none takes much over twice as long as it had to.
+A kernel that is in the cache at its first call is used. Any other runs as Python until that has taken, or is
+about to take, as long as compiling it would. So a small job never waits, and none takes much over twice as long as it
+had to.
 
 Compiled kernels are serial and release the GIL. `parallel=True` would abort the process under Python threads or after
 a fork, so callers run kernels side by side instead.
 """
 
 import gc
-import inspect
 import math
 import threading
 import time
@@ -40,7 +40,7 @@ def kernel(function: Any = None, *, compiles_in: float = 0.5, steps: Callable[..
 
     `compiles_in` is in seconds. `steps` takes the function's arguments, and counts the steps of its inner loops. By
     default that is the size of all its arrays. If they cannot be foreseen, give a lower bound, and end the arguments
-    with a flag `stop`: a call is then cut short when its time is up, and must bear being repeated.
+    with `stop: Flags`: a call is then cut short when its time is up, and must bear being repeated.
     """
     return Kernel(function, compiles_in, steps) if function else partial(Kernel, compiles_in=compiles_in, steps=steps)
 
@@ -54,7 +54,7 @@ class Kernel:
     def __init__(self, function: Callable[..., Any], compiles_in: float, steps: Callable[..., float] | None) -> None:
         update_wrapper(self, function)
         self.function, self.compiles_in, self._steps = function, compiles_in, steps or _elements
-        self._can_stop = list(inspect.signature(function).parameters)[-1] == "stop"
+        self._can_stop = function.__annotations__.get("stop") == Flags
         self.cache, self.compiled = KernelCache(function), numba.njit(nogil=True, **OPTIONS)(function)
         self.compiled._cache = self.cache
         self._is_native, self._is_new, self._has_failed, self._python_seconds = False, True, False, 0.0

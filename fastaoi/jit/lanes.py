@@ -8,16 +8,17 @@ and the functions below state what their compiled forms do.
 import math
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, lower_cast, models, register_model, type_callable
 
 from fastaoi.arrays import Floats
 
 WIDTH = 16
+T = TypeVar("T")
 Lanes = Floats
 _ONES = np.ones(WIDTH)
 _Index = int | tuple[int, ...]
@@ -41,8 +42,11 @@ def store(array: Floats, index: _Index, lanes: Lanes) -> None:
     (row if row.ndim else _window(array, index))[:] = lanes
 
 
-def where_negative(test: Lanes, negative: Lanes, otherwise: Lanes) -> Lanes:
-    return np.where(test < 0, negative, otherwise)
+def where_negative(test: Any, negative: Any, otherwise: Any) -> Any:
+    """Lane by lane. Like `is_zero`, it also takes plain floats."""
+    if isinstance(test, np.ndarray):
+        return np.where(test < 0, negative, otherwise)
+    return negative if test < 0 else otherwise
 
 
 def total(lanes: Lanes) -> float:
@@ -52,8 +56,47 @@ def total(lanes: Lanes) -> float:
     return lanes[0]
 
 
-def is_zero(lanes: Lanes) -> bool:
-    return not lanes.any()
+def is_zero(lanes: Any) -> bool:
+    return not (lanes.any() if isinstance(lanes, np.ndarray) else lanes)
+
+
+def as_lanes(arrays: T) -> T:
+    """Turn the last axis, of length WIDTH, of each array in some nested tuples into elements that are lanes.
+
+    So code that is written for floats solves sixteen problems at once, each with the bits that it would get alone.
+    """
+    if isinstance(arrays, tuple):
+        return type(arrays)(*map(as_lanes, arrays))
+    return _Rows(arrays)  # type: ignore[arg-type, return-value]
+
+
+class _Rows:
+    """An array of lanes. As with floats, to read an element is to copy it."""
+
+    def __init__(self, array: Floats) -> None:
+        self._array, self.shape = array, array.shape[:-1]
+
+    def __len__(self) -> int:
+        return len(self._array)
+
+    def __getitem__(self, index: Any) -> Any:
+        part = self._array[index]
+        return part.copy() if part.ndim == 1 else _Rows(part)
+
+    def __setitem__(self, index: _Index, lanes: Any) -> None:
+        self._array[index] = lanes
+
+
+def in_blocks(rows: Floats) -> Floats:
+    """Put WIDTH problems, each a row, side by side in a last axis. The last problem is repeated as need be."""
+    if spare := -len(rows) % WIDTH:
+        rows = np.concatenate((rows, rows[-1:].repeat(spare, axis=0)))
+    return np.ascontiguousarray(np.moveaxis(rows.reshape(len(rows) // WIDTH, WIDTH, *rows.shape[1:]), 1, -1))
+
+
+def in_rows(blocks: Floats, count: int) -> Floats:
+    """The inverse of `in_blocks`, for `count` problems."""
+    return np.ascontiguousarray(np.moveaxis(blocks, -1, 1).reshape(len(blocks) * WIDTH, *blocks.shape[1:-1])[:count])
 
 
 def aligned(*shape: int) -> Floats:
@@ -69,7 +112,13 @@ def _window(array: Floats, index: _Index) -> Floats:
 
 
 class _LanesType(types.Type):
-    pass
+    """A number converts to lanes that all hold it."""
+
+    def can_convert_from(self, context: Any, other: types.Type) -> Any:
+        return context.can_convert(other, types.float64) and context.can_convert(types.float32, types.float64)
+
+    def unify(self, context: Any, other: types.Type) -> types.Type | None:
+        return self if isinstance(other, types.Number) else None
 
 
 _LANES, _VECTOR = _LanesType("Lanes"), ir.VectorType(ir.DoubleType(), WIDTH)
@@ -85,9 +134,16 @@ class _LanesModel(models.PrimitiveModel):
 type_callable(full)(lambda context: lambda value: _LANES(types.float64))
 type_callable(load)(lambda context: lambda array, index: _LANES)
 type_callable(store)(lambda context: lambda array, index, lanes: types.none)
-type_callable(where_negative)(lambda context: lambda test, negative, otherwise: _LANES)
+type_callable(where_negative)(lambda context: lambda test, negative, otherwise: test(test, test, test))
+type_callable(as_lanes)(lambda context: lambda arrays: _of_lanes(arrays))
 type_callable(total)(lambda context: lambda lanes: types.float64)
 type_callable(is_zero)(lambda context: lambda lanes: types.boolean)
+
+
+def _of_lanes(kind: types.Type) -> types.Type:
+    if isinstance(kind, types.BaseTuple):
+        return types.BaseTuple.from_types([_of_lanes(one) for one in kind], kind.instance_class)
+    return types.Array(_LANES, kind.ndim - 1, "C", aligned=False)
 
 
 def _shuffle(builder: ir.IRBuilder, vector: ir.Value, order: list[int]) -> ir.Value:
@@ -133,8 +189,39 @@ def _lower_store(context: Any, builder: ir.IRBuilder, call: Any, arguments: list
 
 
 @lower_builtin(where_negative, _LanesType, _LanesType, _LanesType)
+@lower_builtin(where_negative, types.float64, types.float64, types.float64)
 def _lower_where(context: Any, builder: ir.IRBuilder, call: Any, arguments: list[ir.Value]) -> ir.Value:
-    return builder.select(builder.fcmp_ordered("<", arguments[0], _VECTOR(None)), *arguments[1:])
+    return builder.select(builder.fcmp_ordered("<", arguments[0], arguments[0].type(None)), *arguments[1:])
+
+
+@lower_cast(types.Number, _LanesType)
+def _lower_cast(context: Any, builder: ir.IRBuilder, kind: types.Type, lanes: types.Type, value: ir.Value) -> ir.Value:
+    return _as_vector(builder, context.cast(builder, value, kind, types.float64))
+
+
+@lower_builtin(as_lanes, types.Any)
+def _lower_as_lanes(context: Any, builder: ir.IRBuilder, call: Any, arguments: list[ir.Value]) -> ir.Value:
+    def convert(kind: types.Type, value: ir.Value) -> ir.Value:
+        if isinstance(kind, types.BaseTuple):
+            members = [convert(one, builder.extract_value(value, place)) for place, one in enumerate(kind)]
+            return context.make_tuple(builder, _of_lanes(kind), members)
+        old, new = (
+            context.make_array(kind)(context, builder, value),
+            context.make_array(_of_lanes(kind))(context, builder),
+        )
+        for name in ("shape", "strides"):
+            axes = [builder.extract_value(getattr(old, name), axis) for axis in range(kind.ndim - 1)]
+            setattr(new, name, context.make_tuple(builder, types.UniTuple(types.intp, len(axes)), axes))
+        new.nitems, new.itemsize = builder.udiv(old.nitems, old.nitems.type(WIDTH)), old.itemsize.type(8 * WIDTH)
+        new.data = builder.bitcast(old.data, _VECTOR.as_pointer())
+        return new._getvalue()
+
+    return convert(call.args[0], arguments[0])
+
+
+@lower_builtin(is_zero, types.float64)
+def _lower_is_zero_float(context: Any, builder: ir.IRBuilder, call: Any, arguments: list[ir.Value]) -> ir.Value:
+    return builder.fcmp_ordered("==", arguments[0], arguments[0].type(0))
 
 
 @lower_builtin(total, _LanesType)
@@ -165,7 +252,6 @@ def _define_operator(python: Callable[..., Any], instruction: str) -> None:
         lower_builtin(python, *operands)(lower)
 
 
-for _name in ("add", "sub", "mul"):
-    _define_operator(getattr(operator, _name), f"f{_name}")
-    _define_operator(getattr(operator, f"i{_name}"), f"f{_name}")
-_define_operator(operator.truediv, "fdiv")
+for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
+    _define_operator(getattr(operator, _name), _instruction)
+    _define_operator(getattr(operator, f"i{_name}"), _instruction)

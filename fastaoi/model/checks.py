@@ -50,7 +50,7 @@ def count(name: str, value: Any, least: int = 1, cure: str = "") -> int:
     return int(value) if isinstance(value, Integral) else round(real)
 
 
-def _positive(name: str, value: Any, cure: str) -> float:
+def positive(name: str, value: Any, cure: str) -> float:
     real = number(name, value)
     if not 0 < real < math.inf:
         raise InputError(f"{name} must be a finite number > 0, got {real!r}. {cure}")
@@ -58,15 +58,15 @@ def _positive(name: str, value: Any, cure: str) -> float:
 
 
 def rate(name: str, value: Any) -> float:
-    return _positive(name, value, "It is 1 over the mean service time.")
+    return positive(name, value, "It is 1 over the mean service time.")
 
 
 def arrival_rate(name: str, value: Any) -> float:
-    return _positive(name, value, "Leave a silent source out, and leave all arrivals out for packets at will.")
+    return positive(name, value, "Leave a silent source out, and leave all arrivals out for packets at will.")
 
 
 def share(name: str, value: Any) -> float:
-    return _positive(name, value, "Leave a silent source out. Shares need not sum to 1.")
+    return positive(name, value, "Leave a silent source out. Shares need not sum to 1.")
 
 
 def loss(name: str, value: Any) -> float:
@@ -74,6 +74,20 @@ def loss(name: str, value: Any) -> float:
     if not 0 <= real <= 1:
         raise InputError(f"{name} must be a probability in [0, 1], got {real!r}. Write 10 % as 0.1.")
     return real + 0.0  # -0.0 becomes 0.0
+
+
+def up(name: str, value: Any) -> float:
+    real = number(name, value)
+    if not real > 0:
+        raise InputError(f"{name} must be a mean time > 0, got {real!r}. Use inf for a link that is never down.")
+    return real
+
+
+def down(name: str, value: Any) -> float:
+    real = number(name, value)
+    if not 0 <= real < math.inf:
+        raise InputError(f"{name} must be a finite mean time >= 0, got {real!r}. Use 0 for a link that is never down.")
+    return real + 0.0
 
 
 def freeze(name: str, value: Any) -> float:
@@ -134,3 +148,13 @@ def probabilities(name: str, value: Any) -> Floats:
     if bad.size:
         raise InputError(f"{name} must be a probability in [0, 1], got {bad[0]}. Write the 99th percentile as 0.99.")
     return array
+
+
+def rates_of_generator(rates: Floats) -> None:
+    off_diagonal = ~np.eye(len(rates), dtype=bool)
+    bad = np.argwhere(~np.isfinite(rates) | ((rates < 0) & off_diagonal))
+    if bad.size:
+        row, column = bad[0]
+        raise InputError(
+            f"generator[{row}][{column}] is {rates[row, column]}. Rates must be finite, and >= 0 off the diagonal."
+        )

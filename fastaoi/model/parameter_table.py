@@ -6,6 +6,7 @@ from enum import Enum, auto
 from typing import Any
 
 from fastaoi.model import asking, checks
+from fastaoi.model.channel import mean_down, mean_up
 from fastaoi.model.dispatch import BUILT_IN, DEFAULT
 from fastaoi.model.policies import POLICIES
 from fastaoi.model.server import Server
@@ -38,14 +39,14 @@ class Parameter:
     among: str | None = None
     """The field of `System` that lists the servers or sources that each have one."""
     changes_states: bool
-    """Whether it can change which states there are, other than by being 0. Points that differ in it share no batch."""
+    """Whether it can change which states there are, other than by being 0 or inf. Points that differ in it share no batch."""
     version: int
     """The first version of the stored formats that knows it. A file that states it is written in that version."""
     is_stated: Callable[[Any], bool]
     """Whether the description of a `System` states it. What the paper's model lacks is left out at its default."""
     read: Callable[[Any], Any] = lambda number: number
     write: Callable[[Any, Any], Any] = lambda _, number: number
-    """These two find the value in one of those servers or sources, and return a copy of it with another value."""
+    """For one of those servers or sources: its value or None, and a copy of it with another value."""
 
 
 def _check_scv(name: str, value: Any) -> float:
@@ -127,6 +128,32 @@ _TABLE = [
         is_stated=_never,
         read=lambda server: server.service.scv,
         write=lambda server, scv: replace(server, service=fit_service(scv)),
+    ),
+    Parameter(
+        kind="up",
+        check=checks.up,
+        form=Form.REAL,
+        option="--up",
+        help="The mean time between outages of each server, in which its service pauses. Default: inf, none.",
+        words="mean up time of server {}",
+        among="servers",
+        changes_states=False,
+        version=3,
+        is_stated=_always,
+        read=lambda server: server.channel and mean_up(server.channel),
+    ),
+    Parameter(
+        kind="down",
+        check=checks.down,
+        form=Form.REAL,
+        option="--down",
+        help="The mean length of an outage of each server. Default: 0.",
+        words="mean outage of server {}",
+        among="servers",
+        changes_states=False,
+        version=3,
+        is_stated=_always,
+        read=lambda server: server.channel and mean_down(server.channel),
     ),
     Parameter(
         kind="freeze",

@@ -10,8 +10,9 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import Any, TypeVar
 
-from fastaoi.errors import InputError
+from fastaoi.errors import InputError, located
 from fastaoi.model import asking
+from fastaoi.model.channel import Channel, rescaled
 from fastaoi.model.parameter_table import PARAMETERS, Form, Parameter
 from fastaoi.model.policies import POLICIES, check_has_freeze, check_preempt_agrees
 
@@ -105,7 +106,10 @@ def with_parameters(system: System, values: Mapping[str, Any]) -> System:
             continue
         among = str(PARAMETERS[kind].among)
         items = changes.setdefault(among, list(getattr(system, among)))
-        items[index] = PARAMETERS[kind].write(items[index], value)
+        if kind in ("up", "down"):  # a new channel needs both at once
+            items[index] = replace(items[index], channel=_channel(system.servers[index].channel, index, values))
+        else:
+            items[index] = PARAMETERS[kind].write(items[index], value)
     if policy := changes.pop("policy", None):
         freezes, preempt = POLICIES[policy]
         check_has_freeze(policy, changes.get("freeze", system.freeze) > 0)
@@ -114,12 +118,21 @@ def with_parameters(system: System, values: Mapping[str, Any]) -> System:
     return replace(system, **changes)
 
 
+def _channel(channel: Channel | None, server: int, values: Mapping[str, Any]) -> Channel | None:
+    names = f"up{server + 1}", f"down{server + 1}"
+    up, down = (check_value(name, values[name]) if name in values else None for name in names)
+    with located(f"server {server + 1}"):
+        return rescaled(channel, up, down)
+
+
 def parameters_of(system: System) -> dict[str, Any]:
-    """The parameters that describe `system`. A phase-type service has no order."""
+    """The parameters that describe `system`. A phase-type service has no order, and a plain link no up or down."""
     stated = {kind for kind, parameter in PARAMETERS.items() if parameter.is_stated(system)}
     names = [name for name in parameter_names(system) if split_name(name)[0] in stated]
     values = {name: value_of(system, name) for name in names}
-    return {name: value for name, value in values.items() if value or split_name(name)[0] != "order"}
+    return {
+        name: value for name, value in values.items() if value is not None and (value or split_name(name)[0] != "order")
+    }
 
 
 def as_attributes(values: Mapping[str, Any]) -> dict[str, Any]:

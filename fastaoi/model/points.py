@@ -2,10 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from itertools import combinations
 
 import numpy as np
 
 from fastaoi.arrays import Flags, Floats, Ints, equal_sets
+from fastaoi.model.channel import mean_down, mean_up, moves_of, scales, shape_to_rescale
 from fastaoi.model.parameter_table import PARAMETERS
 from fastaoi.model.parameters import changes_states, form_of, value_of, with_parameters
 from fastaoi.model.policies import POLICIES
@@ -56,8 +58,10 @@ class Points:
 
     def by_skeleton(self) -> list[Ints]:
         """Split a family's rows into sets that have one skeleton and one order of servers."""
-        order = np.argsort(-self.each("mu"), axis=1, kind="stable")
-        return equal_sets([self.column("freeze") > 0, *order.T])
+        rates = [self.column(f"mu{place + 1}") for place in range(len(self.base.servers))]
+        ranking = [one >= other for one, other in combinations(rates, 2)]
+        times = [column for name, column in self.columns.items() if name.startswith(("up", "down"))]
+        return equal_sets([self.column("freeze") > 0, *ranking, *((time > 0) & (time < np.inf) for time in times)])
 
     def samples(self) -> list[tuple[Ints, System]]:
         """The sets of rows that follow the same rules, each with one of its systems."""
@@ -74,6 +78,14 @@ class Points:
         if name == "freeze" and "freeze_rate" in self.columns:
             return 1 / self.columns["freeze_rate"]
         return np.full(self.size, value_of(self.base, name), form_of(name).dtype)
+
+    def channel_rates(self, server: int) -> Floats:
+        """The rate of each move of a server's channel, by point and move. The points must all have outages there."""
+        shape = shape_to_rescale(self.base.servers[server].channel)
+        up = self.columns.get(f"up{server + 1}", np.full(self.size, mean_up(shape)))
+        down = self.columns.get(f"down{server + 1}", np.full(self.size, mean_down(shape)))
+        origins, targets = moves_of(shape).nonzero()
+        return moves_of(shape)[origins, targets] * scales(shape, up, down)[:, origins]
 
     def each(self, kind: str) -> np.ndarray:
         """A parameter of each server or source, such as mu, by point and by server or source."""

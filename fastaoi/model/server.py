@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from fastaoi.errors import InputTypeError
 from fastaoi.model import checks
+from fastaoi.model.channel import Channel
 from fastaoi.model.service import EXPONENTIAL, Service
 
 
@@ -19,6 +20,8 @@ class Server:
         The probability that a packet is lost, which shows when its service ends.
     service
         The shape of the service time: an `Erlang` or a `PhaseType`.
+    channel
+        A `Channel`, such as `outages`, whose conditions pause, slow or spoil the service.
 
     Examples
     --------
@@ -29,6 +32,7 @@ class Server:
     rate: float
     loss: float = 0.0
     service: Service = EXPONENTIAL
+    channel: Channel | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "rate", checks.rate("rate", self.rate))
@@ -37,3 +41,9 @@ class Server:
             raise InputTypeError(
                 f"service must be Erlang(order) or PhaseType(initial, generator), got {self.service!r}."
             )
+        if not isinstance(self.channel, Channel | None):
+            raise InputTypeError(f"channel must be outages(up, down) or Channel(generator), got {self.channel!r:.200}.")
+
+    def __repr__(self) -> str:
+        channel = f", channel={self.channel!r}" if self.channel else ""
+        return f"Server(rate={self.rate!r}, loss={self.loss!r}, service={self.service!r}{channel})"

@@ -99,14 +99,14 @@ class PhaseType:
     def scv(self) -> float:
         """The squared coefficient of variation."""
         start, rates = self._unit_mean
-        return float(2 * start @ _rewards_to_come(rates, _rewards_to_come(rates, np.ones(self.order))) - 1)
+        return float(2 * start @ rewards_to_come(rates, rewards_to_come(rates, np.ones(self.order))) - 1)
 
     @cached_property
     def _unit_mean(self) -> tuple[Floats, Floats]:
         """The start, and the rates to other phases and then to DONE, scaled to a mean of 1."""
         start, generator = np.array(self.initial) / math.fsum(self.initial), np.array(self.generator)
         rates = np.column_stack((np.maximum(generator, 0), _exits(generator)))
-        return start, rates * (start @ _rewards_to_come(rates, np.ones(self.order)))
+        return start, rates * (start @ rewards_to_come(rates, np.ones(self.order)))
 
     def _starts(self) -> Iterator[tuple[int, float]]:
         start = self._unit_mean[0]
@@ -178,13 +178,7 @@ def _check_phase_type(start: Floats, rates: Floats, rounding: float) -> None:
         )
     if not (start >= 0).all() or abs(start.sum() - 1) > max(1e-9, rounding):
         raise InputError(f"initial must hold probabilities that sum to 1, got {start.tolist()}. Rescale it.")
-    off_diagonal = ~np.eye(start.size, dtype=bool)
-    bad = np.argwhere(~np.isfinite(rates) | ((rates < 0) & off_diagonal))
-    if bad.size:
-        row, column = bad[0]
-        raise InputError(
-            f"generator[{row}][{column}] is {rates[row, column]}. Rates must be finite, and >= 0 off the diagonal."
-        )
+    checks.rates_of_generator(rates)
     slack = rounding * np.abs(rates.diagonal())
     if (row := checks.first(rates.sum(axis=1) > slack)) is not None:
         raise InputError(
@@ -199,7 +193,7 @@ def _check_ends(rates: Floats) -> None:
             f"row {phase} of generator is all 0, so that phase is absorbing. Leave the absorbing state out: give only "
             "the rows and columns of the others."
         )
-    if (phase := checks.first(~_can_reach(rates > 0, _exits(rates) > 0))) is not None:
+    if (phase := checks.first(~can_reach(rates > 0, _exits(rates) > 0))) is not None:
         raise InputError(f"service never ends from phase {phase}. Give it a path to a row that sums to less than 0.")
 
 
@@ -209,21 +203,21 @@ def _exits(generator: Floats) -> Floats:
     return np.where(exits > -2 * np.finfo(float).eps * generator.diagonal(), exits, 0)
 
 
-def _rewards_to_come(rates: Floats, rewards: Floats) -> Floats:
+def rewards_to_come(rates: Floats, rewards: Floats) -> Floats:
     """x with -S·x = rewards. Each pivot is a sum of rates, so fast cycles do not swamp a slow exit."""
     rows, x = rates.copy(), rewards.copy()
     for phase in range(len(x)):
         total = rows[phase, phase + 1 :].sum()
         rows[phase], x[phase] = rows[phase] / total, x[phase] / total
         later = phase + 1 + np.flatnonzero(rows[phase + 1 :, phase])
-        x[later] += rows[later, phase] * x[phase]
+        x[later] += np.multiply.outer(rows[later, phase], x[phase])
         rows[later, phase + 1 :] += np.outer(rows[later, phase], rows[phase, phase + 1 :])
     for phase in reversed(range(len(x))):
         x[phase] += rows[phase, phase + 1 : -1] @ x[phase + 1 :]
     return x
 
 
-def _can_reach(linked: Flags, goal: Flags) -> Flags:
+def can_reach(linked: Flags, goal: Flags) -> Flags:
     reached, frontier = goal.copy(), goal
     while frontier.any():
         frontier = linked[:, frontier].any(axis=1) & ~reached

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastaoi.arrays import Floats, Ints
-from fastaoi.jit import kernel
+from fastaoi.jit import helper, kernel
 from fastaoi.jit.lanes import WIDTH, full, load, total
 
 _BLOCK = 2048
@@ -48,12 +48,24 @@ def row_numbers(indptr: Ints) -> Ints:
     return np.repeat(np.arange(len(indptr) - 1), np.diff(indptr))
 
 
+@helper
+def apply(product: Product, a: Floats, b: Floats, out: Floats) -> None:
+    """Add the map of two vectors, of floats or of lanes, to `out`."""
+    left, right, into, _ = product
+    for e in range(len(into)):
+        out[into[e]] += a[left[e]] * b[right[e]]
+
+
+@helper
+def clear(vector: Floats) -> None:
+    for place in range(len(vector)):
+        vector[place] = 0.0
+
+
 @kernel(steps=lambda left, right, into, a, *_: len(into) * len(a))
 def _accumulate(left: Ints, right: Ints, into: Ints, a: Floats, b: Floats, out: Floats) -> None:
     for point in range(len(a)):
-        other = min(point, len(b) - 1)
-        for e in range(len(into)):
-            out[point, into[e]] += a[point, left[e]] * b[other, right[e]]
+        apply(Product(left, right, into, 0), a[point], b[min(point, len(b) - 1)], out[point])
 
 
 @kernel

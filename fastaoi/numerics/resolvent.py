@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from fastaoi.arrays import Floats, Ints
+from fastaoi.arrays import Flags, Floats, Ints
 from fastaoi.errors import LimitError
 from fastaoi.jit import helper, kernel
 from fastaoi.numerics.elimination import Elimination, find_border
+from fastaoi.numerics.fixed_lu import FixedLU
 from fastaoi.numerics.products import dot
 from fastaoi.numerics.rates import Rates
 from fastaoi.numerics.superlu import SuperLU
@@ -24,14 +25,17 @@ class Resolvent:
     S is never given by its diagonal: in k/freeze + μ, rounding would swallow the digits of μ.
     """
 
-    def __init__(self, rates: Rates, exits: Floats, border: np.ndarray | None = None) -> None:
+    def __init__(self, rates: Rates, exits: Floats, groups: Ints | None = None, border: Flags | None = None) -> None:
+        """`groups` numbers the states so that nearly all cycles lie within a group, where that is known."""
         self._rates, self._exits = rates, exits
-        border = find_border(rates) if border is None else border
-        if is_thin(rates, border):
+        self.factors: FixedLU | Elimination | SuperLU
+        if groups is not None:
+            self.factors = FixedLU(rates, exits, groups)
+        elif is_thin(rates, border := find_border(rates) if border is None else border):
             self.factors = Elimination(rates, exits, border)
         else:
-            self.factors = SuperLU(rates.indptr, rates.indices, rates.values, exits)  # type: ignore[assignment]
-        self.needs_refining = exits.shape[1] > _SAFE_STATES or not isinstance(self.factors, Elimination)
+            self.factors = SuperLU(rates.indptr, rates.indices, rates.values, exits)
+        self.needs_refining = exits.shape[1] > _SAFE_STATES or isinstance(self.factors, SuperLU)
 
     def forward(self, b: Floats) -> Floats:
         """y with y·(-S) = b: the time spent in each state, when b is the initial vector."""
@@ -69,7 +73,7 @@ def is_thin(rates: Rates, border: np.ndarray) -> bool:
     return size <= MAX_BORDER and size * len(rates.indices) <= _MAX_BORDER_WORK
 
 
-def stationary(rates: Rates, start: int) -> Floats:
+def stationary(rates: Rates, start: int, groups: Ints | None = None) -> Floats:
     """Stationary vectors, not normalised.
 
     Give every state a tiny leak, and solve for the time spent in each until then. It is in proportion to the
@@ -80,10 +84,11 @@ def stationary(rates: Rates, start: int) -> Floats:
     """
     shape = (len(rates.values), len(rates.indptr) - 1)
     border = find_border(rates)
-    leak = _GTH_LEAK if is_thin(rates, border) else _SUPERLU_LEAK * rates.values.max(axis=1, keepdims=True)
+    is_gth = groups is not None or is_thin(rates, border)
+    leak = _GTH_LEAK if is_gth else _SUPERLU_LEAK * rates.values.max(axis=1, keepdims=True)
     source = np.zeros(shape)
     source[:, start : start + 1] = leak
-    resolvent = Resolvent(rates, np.full(shape, leak), border)
+    resolvent = Resolvent(rates, np.full(shape, leak), groups, border)
     rough = resolvent.factors.forward(source)
     if not resolvent.needs_refining:
         return rough
@@ -91,7 +96,7 @@ def stationary(rates: Rates, start: int) -> Floats:
     source[:] = 0
     busiest = rough.argmax(axis=1)
     source[np.arange(shape[0]), busiest] = rates.values.max(axis=1)
-    return Resolvent(rates.with_apart(busiest), source + _GTH_LEAK, border).forward(source)
+    return Resolvent(rates.with_apart(busiest), source + _GTH_LEAK, groups, border).forward(source)
 
 
 @helper

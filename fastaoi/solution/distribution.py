@@ -53,7 +53,7 @@ class Distribution:
         return representable(f"moment {order}", value)
 
     def _far_moment(self, order: int) -> float:
-        """A moment that overflows in the engine's unit of time. It is found in the unit of the law's own tail."""
+        """A moment that overflows in the batch's unit of time. It is found in the unit of the law's own tail."""
         unit = 2.0 ** math.frexp(self._raw(4) / self._raw(3) / 4)[1]
         with np.errstate(all="ignore"), suppress(OverflowError, ValueError):
             scaled = Fraction(float(self._laws.scaled(order, unit)[0, self._law]))

@@ -1,9 +1,9 @@
-"""The two laws of each system of a batch, whichever methods the plan takes for them. Time is in the engine's unit.
+"""The two laws of each system of a batch, whichever methods the plan takes for them. Time is in the batch's unit.
 
 `solve` wraps a batch of one in `Distribution`s, and a sweep reads its metrics from larger ones.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from fastaoi.arrays import Flags, Floats, Ints
 from fastaoi.engines.plan import Method, Plan, Question
 from fastaoi.engines.protocols import Curves, Random
 from fastaoi.engines.solved import Solved
+from fastaoi.engines.tabulating import Reach
 from fastaoi.engines.transform import Exponent
 from fastaoi.numerics.quantiles import Brackets
 
@@ -23,6 +24,7 @@ class SourceLaws:
         """`engine` is as for `Plan`."""
         self.solved, self._engine = solved, engine
         self._plan: Plan | None = None
+        self._expected: Sequence[Reach] = ()
         self._curves: dict[str, Curves] = {}
 
     def raw(self, order: int) -> Floats:
@@ -59,12 +61,13 @@ class SourceLaws:
 
     def plan(self) -> Plan:
         if self._plan is None:
-            preferred = self.solved.engine if self.solved.is_alone and self._engine == "auto" else None
+            preferred = self.solved.engine if self.solved.for_solution and self._engine == "auto" else None
             self._plan = Plan(Question.CURVES, self.solved, self._engine, preferred)
         return self._plan
 
-    def forget_curves(self) -> None:
-        self._curves = {}
+    def restart_curves(self, expected: Sequence[Reach]) -> None:
+        """Forget all distributions so far. The questions to come will go as far as is `expected` for each law."""
+        self._curves, self._expected = {}, expected
 
     def _gather(self, systems: Ints, question: Callable[[Curves, Flags | slice], Any]) -> Floats:
         """Put a question to each system's method. `own` picks the places in `systems` that the method answers."""
@@ -72,7 +75,9 @@ class SourceLaws:
 
         def ask(method: Method, some: Ints) -> None:
             if method.name not in self._curves:
-                self._curves.setdefault(method.name, method.run(self.solved))
+                self._curves.setdefault(
+                    method.name, method.run(self.solved, self._expected or [Reach.uniform(self.solved.size)] * 2)
+                )
             own = slice(None) if len(some) == len(asked) else np.isin(systems, some)
             rows[:, own] = question(self._curves[method.name], own)
 

@@ -59,7 +59,7 @@ def solve(system: System | AbsorbingChain, engine: str = "auto", transient: str 
 
 
 def _solve_source(systems: Systems, engine: str, engine_of_curves: str, source: int) -> SourceLaws:
-    unsolved, solved = Unsolved(systems.batch(source), is_alone=True), []
+    unsolved, solved = Unsolved(systems.batch(source), for_solution=True), []
 
     def ask(method: Method, _: Ints) -> None:
         solved.append(method.run(unsolved))
@@ -84,5 +84,5 @@ def _solve_chain(chain: object, engine: str) -> Solution:
     fastest = 2.0 ** math.frexp(chains.success.max())[1]
     for values in (chains.generator.values, chains.success, chains.failure):
         values /= fastest
-    laws = SourceLaws(Solved(SparseMoments(chains), is_alone=True), engine)
+    laws = SourceLaws(Solved(SparseMoments(chains), for_solution=True), engine)
     return Solution(*distributions(laws, fastest), "sparse")

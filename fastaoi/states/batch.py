@@ -6,6 +6,7 @@ import numpy as np
 
 from fastaoi.arrays import Floats, Ints
 from fastaoi.errors import LimitError
+from fastaoi.model.channel import has_outages, moves_of
 from fastaoi.model.points import Points
 from fastaoi.model.system import System, by_speed, weights_of
 from fastaoi.numerics.resolvent import MAX_BORDER
@@ -35,6 +36,10 @@ class Batch(NamedTuple):
     def single(cls, system: System, source: int = 0) -> "Batch":
         return Systems.single(system).batch(source)
 
+    def arrival_rate(self) -> Floats:
+        """Of all sources together."""
+        return sum(self.causes[:, cause] for cause in self.skeleton.arrivals) + np.zeros(len(self.k))
+
     def take(self, rows: Ints | slice) -> "Batch":
         return Batch(self.skeleton, *(column[rows] for column in self[1:]))
 
@@ -48,6 +53,8 @@ class Systems(NamedTuple):
     """Both list the servers fastest first."""
     weights: Floats
     """The sources' arrival rates, or their shares."""
+    moves: Floats
+    """The rates of the moves of all channels."""
     freeze: Floats
     k: Floats
 
@@ -56,7 +63,8 @@ class Systems(NamedTuple):
         servers = [system.servers[place] for place in by_speed(system)]
         rates, losses = np.array([[one.rate for one in servers]]), np.array([[one.loss for one in servers]])
         freeze, k = np.array([system.freeze]), np.array([system.k], float)
-        return cls(rules_of(system), rates, losses, np.array([weights_of(system)]), freeze, k)
+        moves = [rate for one in servers if one.channel for rate in moves_of(one.channel).ravel() if rate]
+        return cls(rules_of(system), rates, losses, np.array([weights_of(system)]), np.array([moves]), freeze, k)
 
     @classmethod
     def of(cls, points: Points) -> "Systems":
@@ -65,7 +73,9 @@ class Systems(NamedTuple):
         rates, losses = (points.each(kind)[:, by_speed(system)] for kind in ("mu", "loss"))
         kind = "arrival" if system.arrivals else "share" if system.shares else None
         weights = points.each(kind) if kind else np.ones((points.size, 1))
-        return cls(rules_of(system), rates, losses, weights, points.column("freeze"), points.column("k"))
+        with_outages = [place for place in by_speed(system) if has_outages(system.servers[place].channel)]
+        moves = np.hstack([rates[:, :0], *map(points.channel_rates, with_outages)])
+        return cls(rules_of(system), rates, losses, weights, moves, points.column("freeze"), points.column("k"))
 
     def take(self, rows: Ints | slice) -> "Systems":
         return Systems(self.rules, *(column[rows] for column in self[1:]))
@@ -81,12 +91,15 @@ class Systems(NamedTuple):
         arrivals = isinstance(rules.sources, Poisson)
         with np.errstate(over="ignore"):
             rates, freeze = self.rates / self.rates[:, :1], self.freeze * fastest
+            moves = self.moves / self.rates[:, :1]
             weights = self.weights / (self.rates[:, :1] if arrivals else self.weights.max(axis=1, keepdims=True))
         if rates.min() < 1 / MAX_SPREAD:
             raise LimitError(
                 f"the slowest rate is {rates.min():.3g} of the fastest, past the limit of {1 / MAX_SPREAD:g}. "
                 "Leave that server out."
             )
+        if moves.size:
+            _check_spread("a channel's rate over the fastest rate", moves, "Check the units of its times.")
         if rules.freezes:
             _check_spread("freeze × fastest rate", freeze, "Check the units, or use freeze=0.")
         if arrivals:
@@ -94,7 +107,7 @@ class Systems(NamedTuple):
         elif rules.sources.count > 1:
             _check_spread("a share over the largest share", weights, "Leave that source out.")
             weights = weights / weights.sum(axis=1, keepdims=True)
-        causes = skeleton.causes.rates(rates, self.losses, seen_from(source, rules, weights)[1])
+        causes = skeleton.causes.rates(rates, self.losses, seen_from(source, rules, weights)[1], moves)
         return Batch(skeleton, causes, freeze, self.k if rules.freezes else np.ones(len(freeze)), fastest)
 
 

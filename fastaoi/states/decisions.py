@@ -13,7 +13,6 @@ from itertools import combinations
 from fastaoi.errors import LimitError
 from fastaoi.model import asking
 from fastaoi.model.dispatch import DEFAULT, Rule, View, fastest_idle
-from fastaoi.model.service import EXPONENTIAL
 from fastaoi.model.system import System, by_speed
 from fastaoi.states import long_run, sizes
 from fastaoi.states.forgetting import keeps_sendings, tells_sources_apart, with_distinct_sources
@@ -55,8 +54,7 @@ def rules_of(system: System) -> Rules:
     links = tuple(Link.of(system.servers[place]) for place in order)
     rules = Rules(links, system.freeze > 0, system.preempt, default_decisions(len(links)), sources_of(system))
     if system.dispatch != DEFAULT:
-        phaseless = replace(rules, links=tuple(link._replace(service=EXPONENTIAL) for link in links))
-        rules = replace(_tabulate(system.dispatch, phaseless, order), links=links)
+        rules = replace(_tabulate(system.dispatch, rules.without_phases(), order), links=links)
     return with_distinct_sources(rules)
 
 

@@ -1,28 +1,19 @@
-"""One chain of a skeleton as arrays, with its states sorted so that edges point forward."""
+"""One chain of a skeleton as arrays."""
 
-import heapq
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from fastaoi.arrays import Flags, Floats, Ints
+from fastaoi.numerics import paths
 from fastaoi.numerics.products import Product, row_numbers
+from fastaoi.states import sizes
+from fastaoi.states.causes import Kind
+from fastaoi.states.exploring import Chain
+from fastaoi.states.phases import Blocks, Edges, Expander
 from fastaoi.states.tagging import Outcome, State
-
-
-class Edge(NamedTuple):
-    origin: State
-    target: State | Outcome
-    cause: int
-    weight: float
-    thaws: bool
-
-    @property
-    def in_freeze(self) -> bool:
-        """Whether the edge is repeated in every phase of a freeze."""
-        return self.origin.world.frozen and not self.thaws
 
 
 class Refill(NamedTuple):
@@ -32,13 +23,30 @@ class Refill(NamedTuple):
     weights: Floats
 
     @classmethod
-    def of(cls, edges: list[Edge], into: Sequence[int] | Ints, size: int) -> "Refill":
+    def of(cls, edges: Edges, into: Ints, size: int) -> "Refill":
         """Each edge adds its rate to one entry."""
-        product = Product.of([edge.cause for edge in edges], range(len(edges)), into, size)
-        return cls(product, np.array([[edge.weight for edge in edges]], float))
+        return cls(Product.of(edges.causes, np.arange(len(into)), into, size), edges.weights[None].copy())
 
     def __call__(self, causes: Floats) -> Floats:
         return self.product(causes, self.weights)
+
+
+class Readout(NamedTuple):
+    """Sums of flows. Each flow is an entry of a vector, such as the time in a state, times a rate."""
+
+    rates: Refill
+    product: Product
+
+    @classmethod
+    def of(cls, flows: Edges, size: int) -> "Readout":
+        """Each flow leads from its entry of the vector to the sum that it joins."""
+        pairs, places = np.unique(flows.origins * size + flows.targets, return_inverse=True)
+        return cls(
+            Refill.of(flows, places, len(pairs)), Product.of(pairs // size, np.arange(len(pairs)), pairs % size, size)
+        )
+
+    def __call__(self, vector: Floats, causes: Floats) -> Floats:
+        return self.product(vector, self.rates(causes))
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,8 +58,9 @@ class Graph:
     A new freeze starts on every other way into a frozen state.
     """
 
-    states: list[State]
-    numbers: dict[State | Outcome, int]
+    blocks: Blocks
+    kept: Ints
+    """The place of each state in the `blocks`. The other places cannot be reached."""
     frozen: Flags
     indptr: Ints
     targets: Ints
@@ -61,73 +70,80 @@ class Graph:
     rates: Refill
     success: Refill
     failure: Refill
+    through_jump: Product
+    """A vector on the states, times the rates of the *jumps*: the thaws, and the edges out of unfrozen states."""
+    groups: Ints
+    """States that differ only in their channels' conditions share a number. Edges among them form cycles."""
     border: int
-    """The number of states that edges point back to. Factorising costs its cube."""
+    """The number of states that edges from later groups point back to. Factorising costs its cube."""
 
     @classmethod
-    def of(cls, states: list[State], edges: list[Edge], entries: list[State]) -> "Graph":
-        moves = [edge for edge in edges if not isinstance(edge.target, Outcome)]
-        found = _numbering(states)
-        origins = np.array([found[move.origin] for move in moves], np.int64)
-        targets = np.array([found[move.target] for move in moves], np.int64)
-        order = _sort_forward(states, origins.tolist(), targets.tolist(), [move.in_freeze for move in moves])
-        states, rank, size = [states[place] for place in order], np.argsort(order), len(states)
-        numbers = _numbering(states)
+    def of(cls, chain: Chain, blocks: Blocks, entries: Ints, expander: Expander) -> "Graph":
+        """`entries` are places in the `blocks`."""
 
+        def expand(outcome: Outcome | None) -> Edges:
+            own = (
+                edge for edge in chain.edges if (edge.target if isinstance(edge.target, Outcome) else None) is outcome
+            )
+            return expander.expand(own, blocks, blocks)
+
+        moves = Edges.joined([expand(None), expander.within_worlds(blocks)])
+        success, failure = expand(Outcome.SUCCESS), expand(Outcome.FAILURE)
+        is_thaw = np.array([cause.kind == Kind.THAW for cause in expander.causes])
+        # An event that changes nothing is no edge. A freeze that ends where it began still starts anew.
+        moves = moves.where((moves.origins != moves.targets) | is_thaw[moves.causes])
+
+        kept = _reachable(moves, entries, blocks)
+        size = len(kept)
+        sizes.check_states(size)
+        moves, success, failure = (_from_kept(edges, kept) for edges in (moves, success, failure))
         # A key is (row, column, 0 for a thaw or else 1) as one number, so that sorting the keys gives the CSR order.
         # Within a row, a thaw comes before another edge to the same state: it enters that state's first phase.
-        keys = 2 * (rank[origins] * size + rank[targets]) + np.array([not move.thaws for move in moves], int)
+        keys = 2 * (moves.origins * size + kept.searchsorted(moves.targets)) + ~is_thaw[moves.causes]
         pattern, places = np.unique(keys, return_inverse=True)
         indptr, columns = np.searchsorted(pattern, 2 * size * np.arange(size + 1)), pattern // 2 % size
-
-        def exits(outcome: Outcome) -> Refill:
-            ending = [edge for edge in edges if edge.target is outcome]
-            return Refill.of(ending, [numbers[edge.origin] for edge in ending], size)
-
+        frozen = np.array([state.world.frozen for state in blocks.worlds])[blocks.first.searchsorted(kept, "right") - 1]
+        rows, thaws, groups = row_numbers(indptr), pattern % 2 == 0, kept // blocks.conditions
+        jumps = np.flatnonzero(thaws | ~frozen[rows])
         return cls(
-            states,
-            numbers,
-            frozen=np.array([state.world.frozen for state in states]),
+            blocks,
+            kept,
+            frozen,
             indptr=indptr.astype(np.int32),
             targets=columns.astype(np.int32),
-            thaws=pattern % 2 == 0,
-            entries=np.unique([numbers[state] for state in entries]),
+            thaws=thaws,
+            entries=kept.searchsorted(np.unique(entries)),
             rates=Refill.of(moves, places, len(pattern)),
-            success=exits(Outcome.SUCCESS),
-            failure=exits(Outcome.FAILURE),
-            border=len(np.unique(columns[columns < row_numbers(indptr)])),
+            success=Refill.of(success, success.origins, size),
+            failure=Refill.of(failure, failure.origins, size),
+            through_jump=Product.of(rows[jumps], jumps, columns[jumps], size),
+            groups=groups,
+            border=len(np.unique(columns[groups[columns] < groups[rows]])),
         )
 
+    @property
+    def world_of(self) -> Ints:
+        """By state, its place in `blocks.worlds`."""
+        return self.blocks.first.searchsorted(self.kept, "right") - 1
 
-def _numbering(states: list[State]) -> dict[State | Outcome, int]:
-    return {state: place for place, state in enumerate(states)}
+    def state(self, number: int) -> tuple[State, list[str]]:
+        """A state's world and stage, and each server's phase and condition in words."""
+        place = int(self.kept[number])
+        return self.blocks.worlds[self.blocks.first.searchsorted(place, "right") - 1], self.blocks.details(place)
+
+    def leaving(self, edges: Edges) -> Edges:
+        """Those of some edges that leave this graph's states, with their origins in its numbers."""
+        return _from_kept(edges, self.kept)
 
 
-def _sort_forward(states: list[State], origins: list[int], targets: list[int], in_freeze: list[bool]) -> list[int]:
-    """Sort topologically. A cycle is cut, if it can be, at an edge that is not repeated in every phase of a freeze."""
-    following: list[list[tuple[int, bool]]] = [[] for _ in states]
-    waiting, repeated = [0] * len(states), [0] * len(states)
-    for origin, target, repeats in zip(origins, targets, in_freeze, strict=True):
-        if origin != target:
-            following[origin].append((target, repeats))
-            waiting[target] += 1
-            repeated[target] += repeats
+def _reachable(moves: Edges, entries: Ints, blocks: Blocks) -> Ints:
+    size = int(blocks.first[-1])
+    if size == len(blocks.worlds):  # every world was reached
+        return np.arange(size)
+    links = csr_array((np.ones(len(moves.origins)), (moves.origins, moves.targets)), (size, size))
+    return np.flatnonzero(paths.reached(links, np.bincount(entries, minlength=size) > 0))
 
-    def priority(place: int) -> tuple[int, ...]:
-        # Frozen states go as early as they can: they drain first, and uniformization then skips them.
-        return waiting[place] > 0, repeated[place] > 0, not states[place].world.frozen, states[place].stage, place
 
-    heap = sorted(map(priority, range(len(states))))
-    ordered: dict[int, None] = {}
-    while heap:
-        place = heapq.heappop(heap)[-1]
-        if place in ordered:
-            continue
-        ordered[place] = None
-        for target, repeats in following[place]:
-            waiting[target] -= 1
-            repeated[target] -= repeats
-            # An edge matters only if it was the last of its kind that the target waited for.
-            if waiting[target] == 0 or (repeats and repeated[target] == 0):
-                heapq.heappush(heap, priority(target))
-    return list(ordered)
+def _from_kept(edges: Edges, kept: Ints) -> Edges:
+    numbers = np.minimum(kept.searchsorted(edges.origins), len(kept) - 1)
+    return edges._replace(origins=numbers).where(kept[numbers] == edges.origins)

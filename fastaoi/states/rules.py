@@ -3,31 +3,46 @@
 They know nothing of the tagged packet (`tagging`), and keep all that they are given (`forgetting` trims it).
 """
 
-import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache, partial
-from itertools import product
 from typing import NamedTuple, Protocol
 
-from fastaoi.model import service
+import numpy as np
+
+from fastaoi.model.channel import moves_of
 from fastaoi.model.server import Server
-from fastaoi.model.service import Service
+from fastaoi.model.service import EXPONENTIAL, Service
 from fastaoi.states.causes import Cause, Kind
 from fastaoi.states.sources import Poisson, Sources
 from fastaoi.states.world import FRESH, OBSOLETE, Packet, Step, World
 
 
+class Conditions(NamedTuple):
+    """All that the states depend on in a channel. The default is that of a server with none."""
+
+    speeds: tuple[float, ...] = (1.0,)
+    losses: tuple[float, ...] = (0.0,)
+    moves: tuple[tuple[int, int], ...] = ()
+
+
 class Link(NamedTuple):
     """All that the states depend on in a server."""
 
-    service: Service
-    loses: bool
     delivers: bool
+    losses: tuple[Kind, ...]
+    """The ways in which it can lose a packet."""
+    service: Service = EXPONENTIAL
+    conditions: Conditions = Conditions()
 
     @classmethod
     def of(cls, server: Server) -> "Link":
-        return cls(server.service, loses=server.loss > 0, delivers=server.loss < 1)
+        channel, conditions = server.channel, Conditions()
+        if channel:
+            moves = tuple((origin, target) for origin, target in np.argwhere(moves_of(channel)).tolist())
+            conditions = Conditions(channel.speeds, channel.losses, moves)
+        is_spoilt = server.loss < 1 and any(map(min, conditions.speeds, conditions.losses))
+        losses = (Kind.LOSS,) * (server.loss > 0) + (Kind.CHANNEL_LOSS,) * is_spoilt
+        return cls(server.loss < 1, losses, server.service, conditions)
 
 
 class Dispatcher(Protocol):
@@ -56,6 +71,10 @@ class Rules:
     def births_in_freezes(self) -> bool:
         return self.freezes and isinstance(self.sources, Poisson) and self.sources.buffer
 
+    def without_phases(self) -> "Rules":
+        """All that the worlds depend on."""
+        return replace(self, links=tuple(Link(link.delivers, link.losses) for link in self.links))
+
     def with_source_count(self, count: int) -> "Rules":
         return replace(self, sources=replace(self.sources, count=count))
 
@@ -70,7 +89,7 @@ class Rules:
         events: list[Step] = []
         for server, packet in enumerate(world.packets):
             if packet is not None:
-                events += self._serve(world, server, packet, packet.born == ends_at)
+                events += self._end_service(world, server, packet, packet.born == ends_at)
         events += self.sources.events(world)
         if world.frozen:
             events += self._thaw(world)
@@ -89,36 +108,28 @@ class Rules:
 
     def _dispatch(self, step: Step, packet: Packet) -> Iterator[Step]:
         if servers := self.dispatcher.decide(step.world, packet.source):
-            for sent in self._send(step, packet, servers):
-                yield from self.sources.after_send(sent)
+            yield from self.sources.after_send(self._send(step, packet, servers))
         else:
             yield from self.sources.after_decline(step._replace(offer=None), packet)
 
-    def _send(self, step: Step, packet: Packet, servers: tuple[int, ...]) -> Iterator[Step]:
-        """Put a copy on each server, in each phase in which its service can start, and begin the freeze."""
-        packets = list(step.world.packets)
-        for starts in product(*(self._starts[server] for server in servers)):
-            for server, (phase, _) in zip(servers, starts, strict=True):
-                packets[server] = packet._replace(sent=FRESH + len(step.sent), phase=phase)
-            weight = step.weight * math.prod(chance for _, chance in starts)
-            world = step.world._replace(packets=tuple(packets), frozen=self.freezes)
-            yield step._replace(weight=weight, world=world, sent=(*step.sent, packet), offer=None)
+    def _send(self, step: Step, packet: Packet, servers: tuple[int, ...]) -> Step:
+        """Put a copy on each server, and begin the freeze."""
+        packets, copy = list(step.world.packets), packet._replace(sent=FRESH + len(step.sent))
+        for server in servers:
+            packets[server] = copy
+        world = step.world._replace(packets=tuple(packets), frozen=self.freezes)
+        return step._replace(world=world, sent=(*step.sent, packet), started=step.started + servers, offer=None)
 
-    def _serve(self, world: World, server: int, packet: Packet, is_last: bool) -> Iterator[Step]:
-        link, before, after = self.links[server], world.packets[:server], world.packets[server + 1 :]
-        for phase, rate in self._moves[server](packet.phase):
-            if phase != service.DONE:
-                packets = (*before, packet._replace(phase=phase), *after)
-                yield Step(Cause(Kind.PHASE, server), rate, world._replace(packets=packets))
-                continue
-            freed = world._replace(packets=(*before, None, *after))
-            if link.delivers and packet.born == OBSOLETE:
-                yield from self.sources.after_service(Step(Cause(Kind.DELIVERY, server), rate, freed))
-            elif link.delivers:
-                accepted = Step(Cause(Kind.DELIVERY, server), rate, self._accept(freed, packet), accepted=packet)
-                yield from [accepted] if is_last else self.sources.after_service(accepted)
-            if link.loses:
-                yield from self.sources.after_service(Step(Cause(Kind.LOSS, server), rate, freed))
+    def _end_service(self, world: World, server: int, packet: Packet, is_last: bool) -> Iterator[Step]:
+        link = self.links[server]
+        freed = world._replace(packets=(*world.packets[:server], None, *world.packets[server + 1 :]))
+        if link.delivers and packet.born == OBSOLETE:
+            yield from self.sources.after_service(Step(Cause(Kind.DELIVERY, server), 1.0, freed))
+        elif link.delivers:
+            accepted = Step(Cause(Kind.DELIVERY, server), 1.0, self._accept(freed, packet), accepted=packet)
+            yield from [accepted] if is_last else self.sources.after_service(accepted)
+        for kind in link.losses:
+            yield from self.sources.after_service(Step(Cause(kind, server), 1.0, freed))
 
     def _accept(self, world: World, accepted: Packet) -> World:
         """The packet's other copies, and the older packets of its source, become obsolete."""
@@ -130,15 +141,3 @@ class Rules:
 
     def _thaw(self, world: World) -> Iterable[Step]:
         return self.sources.after_thaw(Step(Cause(Kind.THAW), 1.0, world._replace(frozen=False)))
-
-    @cached_property
-    def _starts(self) -> list[list[tuple[int, float]]]:
-        return [service.starts(link.service) for link in self.links]
-
-    @cached_property
-    def _moves(self) -> list[Callable[[int], list[tuple[int, float]]]]:
-        return [lru_cache(maxsize=None)(partial(service.moves, link.service)) for link in self.links]
-
-    def __getstate__(self) -> dict[str, object]:
-        """The caches above cannot be pickled."""
-        return {name: value for name, value in vars(self).items() if not name.startswith("_")}

@@ -16,7 +16,7 @@ MAX_STATES = 100_000
 MAX_TRANSITIONS = 3_000_000
 MAX_EXPLORED_TRANSITIONS = 400_000
 """Where the size is not known ahead, a refusal must still come within seconds."""
-SHRINK = "Use fewer servers, sources or service phases, or estimate this system with simulate."
+SHRINK = "Use fewer servers, sources, service phases or conditions, or estimate this system with simulate."
 
 
 def check_ahead(system: System) -> None:
@@ -43,15 +43,31 @@ def check_ahead(system: System) -> None:
         )
 
 
-def check_explored(states: int, transitions: int) -> None:
-    for name, count, most in (("states", states, MAX_STATES), ("transitions", transitions, MAX_EXPLORED_TRANSITIONS)):
-        if count > most:
-            raise LimitError(f"this system has over {most:,} {name} before any freeze phases, past the limit. {SHRINK}")
+def check_explored(worlds: int, transitions: int) -> None:
+    check_states(worlds)
+    check_transitions(transitions, MAX_EXPLORED_TRANSITIONS)
+
+
+def check_states(states: float) -> None:
+    if states > MAX_STATES:
+        raise LimitError(
+            f"this system has over {MAX_STATES:,} states before any freeze phases, past the limit. {SHRINK}"
+        )
+
+
+def check_transitions(transitions: int, most: int = MAX_TRANSITIONS) -> None:
+    if transitions > most:
+        raise LimitError(
+            f"this system has over {most:,} transitions before any freeze phases, past the limit. {SHRINK}"
+        )
 
 
 def most_states(system: System) -> float:
     """An upper bound on the states of the absorbing chain, freeze phases aside, for the default rule and one source."""
-    return _most_states(tuple(server.service.order for server in system.servers), system.freeze > 0, system.preempt)
+    conditions = math.prod(float(len(server.channel.speeds)) for server in system.servers if server.channel)
+    return conditions * _most_states(
+        tuple(server.service.order for server in system.servers), system.freeze > 0, system.preempt
+    )
 
 
 @lru_cache

@@ -1,50 +1,44 @@
-"""The skeleton: both chains of one source with the freeze's phase left out, found by exploring the rules.
+"""The skeleton: both chains of one source, with the freeze's phase left out.
 
-Its shape depends on the rules and the service shapes alone, so it is built once and refilled with rates.
+Its shape depends on the rules, and on the shapes of services and channels, so it is built once and refilled with rates.
 """
 
-from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from fastaoi import progress
 from fastaoi.arrays import Floats, Ints
 from fastaoi.errors import LimitError
-from fastaoi.numerics.products import Product
-from fastaoi.states import sizes, tagging
-from fastaoi.states.causes import Cause, Causes, Kind
-from fastaoi.states.forgetting import NEWER, forget, tells_sources_apart
-from fastaoi.states.graph import Edge, Graph, Refill
+from fastaoi.states import exploring
+from fastaoi.states.causes import Causes, Kind
+from fastaoi.states.graph import Graph, Readout, Refill
+from fastaoi.states.phases import Blocks, Edges, Expander
 from fastaoi.states.rules import Rules
-from fastaoi.states.sources import AtWill
-from fastaoi.states.tagging import REPLACED, Outcome, Stage, State
-from fastaoi.states.world import Step, World
+from fastaoi.states.tagging import Stage
 
-_ANY_RATE = Cause(Kind.PHASE)  # the fastest server's
+TIME, ACTIVITY, BEGINS = range(3)
+"""The parts of the vector from which a `Readout` of a skeleton reads, each with an entry for each state.
+
+They are the time spent in it; the same if it is unfrozen, and otherwise its number of thaws; and the number of times
+that a freeze, or a stay in an unfrozen state, begins in it.
+"""
+PERIOD, SENDS, BIRTHS, FIRST_SERVER = range(4)
+"""The first sums of `Skeleton.traffic`."""
 
 
-class Births(NamedTuple):
-    """Edges from the recurrent chain to the states in which they start the absorbing chain."""
+class BirthsInFreezes(NamedTuple):
+    """Births into the waiting place while a freeze runs, from the recurrent chain into the absorbing one."""
 
     origins: Ints
     targets: Ints
     rates: Refill
-    product: Product
-
-    def __call__(self, causes: Floats, activity: Floats) -> Floats:
-        """The rate at which new packets enter each state of the absorbing chain."""
-        return self.product(activity, self.rates(causes))
 
 
 @dataclass(frozen=True, eq=False)
 class Skeleton:
-    """The paper's recurrent and absorbing chains for one source, and the edges by which one starts the other.
-
-    The *activity* of a recurrent state is its probability if it is unfrozen, and otherwise its rate of thaws.
-    """
+    """The paper's recurrent and absorbing chains for one source, and the edges by which one starts the other."""
 
     rules: Rules
     source: int
@@ -53,13 +47,15 @@ class Skeleton:
     absorbing: Graph
     aoi_states: Floats
     """One row, with 1 for the states of the absorbing chain that lie on the AoI curve: the paper's h."""
-    busy: Product
-    """Sums the recurrent chain's probabilities over the states in which each server is busy."""
-    sends: Refill
-    """The source's sends from each recurrent state, for each unit of activity."""
-    births: Births
-    births_in_freezes: Births
-    """Those into the waiting place while a freeze runs. They go by a state's probability, and keep its phase."""
+    starts: Ints
+    """The states of the absorbing chain in which a packet is born, or comes out of the freeze that it was born in."""
+    traffic: Readout
+    """Of the recurrent chain: all that `Traffic.of` needs."""
+    earnings: Readout
+    """Of the absorbing chain: the time on the AoI curve, and the chance of success."""
+    births_in_freezes: BirthsInFreezes
+    arrivals: Ints
+    """The causes that are arrivals."""
 
     def __reduce__(self) -> tuple[object, ...]:
         return explore, (self.rules, self.source)
@@ -76,93 +72,87 @@ def explore(rules: Rules, source: int = 0) -> Skeleton:
 def _explore(rules: Rules, source: int) -> Skeleton | str:
     """A refusal is kept too, since it may have taken seconds."""
     try:
-        return _Explorer(rules, source).skeleton()
+        return _build(rules, source)
     except LimitError as error:
         return str(error)
 
 
-class _Explorer:
-    def __init__(self, rules: Rules, source: int) -> None:
-        self.rules, self.source = rules, source
-        self.steps = _shared_steps(rules) if tells_sources_apart(rules.dispatcher.reads) else partial(_steps, rules)
-        self.is_bounded = rules.dispatcher.is_default and rules.sources == AtWill(1)
-        self.causes: dict[Cause, int] = {}
-        self.sends: list[Edge] = []
-        self.births: list[Edge] = []
+def _build(rules: Rules, source: int) -> Skeleton:
+    explored, expander = exploring.explore(rules.without_phases(), source), Expander(rules.links)
+    before, after = (Blocks(rules.links, chain.states) for chain in (explored.recurrent, explored.absorbing))
+    recurrent = Graph.of(explored.recurrent, before, expander.expand(explored.starts, before, before).targets, expander)
+    sends = recurrent.leaving(expander.expand(explored.sends, before, before))
+    births = recurrent.leaving(expander.expand(explored.births, before, after))
+    absorbing = Graph.of(explored.absorbing, after, births.targets, expander)
+    births = births._replace(targets=absorbing.kept.searchsorted(births.targets))
 
-    def skeleton(self) -> Skeleton:
-        rules = self.rules
-        recurrent = self._chain([State(Stage.RECURRENT, forget(rules, step.world)) for step in rules.first_steps()])
-        absorbing = self._chain([birth.target for birth in self.births])
-        held = [[packet is not None for packet in state.world.packets] for state in recurrent.states]
-        states, servers = np.argwhere(held).T
-        senders = [recurrent.numbers[send.origin] for send in self.sends]
-        in_freezes = [birth for birth in self.births if birth.in_freeze]
-        return Skeleton(
-            rules,
-            self.source,
-            Causes.of(list(self.causes), len(rules.links), rules.sources.count),
-            recurrent,
-            absorbing,
-            aoi_states=np.array([[state.stage == Stage.DELIVERED for state in absorbing.states]], float),
-            busy=Product.of(states, 0 * states, servers, len(rules.links)),
-            sends=Refill.of(self.sends, senders, len(recurrent.states)),
-            births=_births([birth for birth in self.births if not birth.in_freeze], recurrent, absorbing),
-            births_in_freezes=_births(in_freezes, recurrent, absorbing),
-        )
-
-    def _chain(self, entries: list) -> Graph:
-        """The chain that can be reached from `entries`."""
-        states = list(dict.fromkeys(entries))
-        seen, edges = {state: state for state in states}, []
-        with progress.bar("exploring", None, " states") as advance:
-            for state in states:
-                if state == REPLACED:
-                    edges.append(Edge(state, Outcome.FAILURE, self._number(_ANY_RATE), 1.0, False))
-                    continue
-                for step in self.steps(state.world):
-                    target = tagging.follow(self.rules, self.source, state.stage, step)
-                    if not isinstance(target, Outcome):
-                        if target not in seen:
-                            seen[target] = target
-                            states.append(target)
-                        target = seen[target]  # so that the edges share one copy
-                    edge = Edge(state, target, self._number(step.cause), step.weight, step.cause.kind == Kind.THAW)
-                    # An event that changes nothing is no edge. A freeze that ends where it began still starts anew.
-                    if target is not state or edge.thaws:
-                        edges.append(edge)
-                    if state.stage == Stage.RECURRENT and (step.fresh or step.sent):
-                        self._note_packets(edge, step)
-                if not self.is_bounded:
-                    sizes.check_explored(len(states), len(edges))
-                advance(1)
-        return Graph.of(states, edges, entries)
-
-    def _note_packets(self, edge: Edge, step: Step) -> None:
-        self.sends += [edge for packet in step.sent if packet.source == self.source]
-        self.births += [edge._replace(target=start) for start in tagging.births(self.rules, self.source, step)]
-
-    def _number(self, cause: Cause) -> int:
-        return self.causes.setdefault(cause, len(self.causes))
+    kinds = np.array([cause.kind for cause in expander.causes])
+    in_freeze = recurrent.frozen[births.origins] & (kinds[births.causes] != Kind.THAW)
+    waiting = births.where(in_freeze)
+    thawed = _through_thaws(waiting, absorbing)
+    starts = np.union1d(births.targets, thawed.targets)
+    delivered = np.array([state.stage == Stage.DELIVERED for state in after.worlds])[absorbing.world_of]
+    moves = sum(len(link.conditions.moves) for link in rules.links)
+    return Skeleton(
+        rules,
+        source,
+        Causes.of(list(expander.causes), len(rules.links), rules.sources.count, moves),
+        recurrent,
+        absorbing,
+        aoi_states=delivered[None].astype(float),
+        starts=starts,
+        traffic=_traffic(recurrent, sends, births.where(~in_freeze), waiting, thawed, starts),
+        earnings=_earnings(absorbing, np.flatnonzero(delivered)),
+        births_in_freezes=BirthsInFreezes(
+            waiting.origins, waiting.targets, Refill.of(waiting, np.arange(len(waiting.origins)), len(waiting.origins))
+        ),
+        arrivals=np.flatnonzero(kinds == Kind.ARRIVAL),
+    )
 
 
-def _steps(rules: Rules, world: World) -> Iterable[Step]:
-    """The acceptance of a newer packet than the tagged one ends the chain, so the rule is asked no further.
-
-    The order among those packets is forgotten, so the next view could be one that the real system never shows.
-    """
-    return rules.steps(world, ends_at=NEWER)
-
-
-@lru_cache(maxsize=1)
-def _shared_steps(rules: Rules) -> Callable[[World], Iterable[Step]]:
-    """Where each source needs a skeleton of its own, they at least share the physical steps."""
-    return lru_cache(maxsize=4096)(partial(_steps, rules))
+def _through_thaws(births: Edges, absorbing: Graph) -> Edges:
+    """Each birth, followed at once by each thaw of the state that it leads to."""
+    if not len(births.origins):
+        return births
+    # No source is drawn at a thaw where packets wait, so its probability is a plain number.
+    chances = absorbing.rates(np.ones((1, absorbing.rates.product.left.max() + 1)))[0]
+    counts = np.diff(absorbing.indptr)[births.targets]
+    edges = np.arange(counts.sum()) + (absorbing.indptr[births.targets] - counts.cumsum() + counts).repeat(counts)
+    origins, _, causes, weights = births.where(np.arange(len(counts)).repeat(counts))
+    return Edges(origins, absorbing.targets[edges], causes, weights * chances[edges]).where(absorbing.thaws[edges])
 
 
-def _births(edges: list[Edge], recurrent: Graph, absorbing: Graph) -> Births:
-    origins = np.array([recurrent.numbers[edge.origin] for edge in edges], int)
-    targets = np.array([absorbing.numbers[edge.target] for edge in edges], int)
-    every = np.arange(len(edges))
-    product = Product.of(origins, every, targets, len(absorbing.states))
-    return Births(origins, targets, Refill.of(edges, every, len(edges)), product)
+def _traffic(recurrent: Graph, sends: Edges, births: Edges, waiting: Edges, thawed: Edges, starts: Ints) -> Readout:
+    """After the first sums come each server's busy time, and then one or three sums for each of the `starts`."""
+    size, servers = len(recurrent.frozen), len(recurrent.blocks.links)
+    held = np.array([[packet is not None for packet in state.world.packets] for state in recurrent.blocks.worlds])
+    busy_states, busy_servers = held[recurrent.world_of].nonzero()
+
+    def flows(edges: Edges, part: int, into: int | Ints) -> Edges:
+        return edges._replace(origins=part * size + edges.origins, targets=0 * edges.targets + into)
+
+    def by_start(edges: Edges, part: int, section: int) -> Edges:
+        return flows(edges, part, FIRST_SERVER + servers + section * len(starts) + starts.searchsorted(edges.targets))
+
+    parts = [
+        _times(np.arange(size), PERIOD),
+        flows(sends, ACTIVITY, SENDS),
+        flows(births, ACTIVITY, BIRTHS),
+        flows(waiting, TIME, BIRTHS),
+        _times(busy_states, FIRST_SERVER + busy_servers),
+        by_start(births, ACTIVITY, 0),
+        by_start(thawed, ACTIVITY, 1),
+        by_start(waiting, BEGINS, 2),
+    ]
+    return Readout.of(Edges.joined(parts), FIRST_SERVER + servers + len(starts) * (3 if len(waiting.origins) else 1))
+
+
+def _earnings(absorbing: Graph, delivered: Ints) -> Readout:
+    (causes, _, states, _), weights = absorbing.success
+    successes = Edges(states.astype(int), np.ones(len(states), int), causes.astype(int), weights[0])
+    return Readout.of(Edges.joined([_times(delivered, 0), successes]), 2)
+
+
+def _times(states: Ints, into: int | Ints) -> Edges:
+    """Plain sums of time. Cause 0 is the thaw, whose rate is 1."""
+    return Edges(states, 0 * states + into, 0 * states, np.ones(len(states)))

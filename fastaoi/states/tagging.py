@@ -46,8 +46,6 @@ def births(rules: Rules, source: int, step: Step) -> Iterator[State]:
 
 def follow(rules: Rules, source: int, stage: Stage, step: Step) -> State | Outcome:
     """Where a step leads a chain that was at `stage`."""
-    if step.cause.kind == Kind.PHASE:  # there is nothing new to forget
-        return State(stage, step.world)
     if stage == Stage.RECURRENT:
         return State(stage, forget(rules, step.world))
     tagged, accepted = Packet(source, TAGGED), step.accepted
@@ -74,16 +72,17 @@ def _clock_is_moot(rules: Rules, world: World) -> bool:
     Only the default rule is known to do nothing until then.
     """
     pairs = zip(world.packets, rules.links, strict=True)
-    return rules.dispatcher.is_default and all(held and held.born == NEWER and not link.loses for held, link in pairs)
+    return rules.dispatcher.is_default and all(held and held.born == NEWER and not link.losses for held, link in pairs)
 
 
-def describe(state: State, rules: Rules, servers: list[int], sources: list[str]) -> str:
+def describe(state: State, details: list[str], rules: Rules, servers: list[int], sources: list[str]) -> str:
     """A state of the absorbing chain in words.
 
-    `servers` holds their places in the user's list, from 0, and `sources` what to put before each one's packets.
+    `details` holds each server's phase and condition in words, `servers` their places in the user's list, from 0, and
+    `sources` what to put before each one's packets.
     """
     if state == REPLACED:
-        return "replaced"
+        return "replaced" + "".join(details)
     delivered, reads = state.stage == Stage.DELIVERED, rules.dispatcher.reads
 
     def role(packet: Packet) -> str:
@@ -94,10 +93,8 @@ def describe(state: State, rules: Rules, servers: list[int], sources: list[str])
         return whose + {TAGGED: "tagged", NEWER: "newer"}.get(packet.born, older)
 
     words = {}
-    for number, packet, link in zip(servers, state.world.packets, rules.links, strict=True):
-        words[number] = role(packet) if packet else "idle"
-        if packet and link.service.order > 1:
-            words[number] += f"@{packet.phase + 1}"
+    for number, packet, detail in zip(servers, state.world.packets, details, strict=True):
+        words[number] = (role(packet) if packet else "idle") + detail
         if packet and keeps_sendings(reads):
             words[number] += f"#{packet.sent + 1}"
     parts = ["delivered" if delivered else "in-flight", *(f"S{number + 1}={words[number]}" for number in sorted(words))]

@@ -1,6 +1,7 @@
 """What the servers hold, and a step from one such world to the next.
 
-Both are changed only by name, with `_replace`, so that a field which some code does not know is carried along.
+A world knows nothing of service phases or of channels, which `phases` adds later. Worlds and steps are
+changed only by name, with `_replace`, so that a field which some code does not know is carried along.
 """
 
 from typing import NamedTuple
@@ -23,7 +24,6 @@ class Packet(NamedTuple):
     """
     sent: int = 0
     """A larger number was sent later."""
-    phase: int = 0
 
 
 class World(NamedTuple):
@@ -56,5 +56,7 @@ class Step(NamedTuple):
     fresh: tuple[Packet, ...] = ()
     """The packets that were born."""
     sent: tuple[Packet, ...] = ()
+    started: tuple[int, ...] = ()
+    """The servers that began a service."""
     offer: Packet | None = None
     """A packet on which the dispatch rule has yet to decide. A finished step has none."""

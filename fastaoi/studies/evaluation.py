@@ -25,9 +25,9 @@ from fastaoi.studies.measuring import measure
 
 class Results(NamedTuple):
     values: Floats
-    """By variable and point. A point that failed has nan."""
+    """By variable and point. A value that was refused is nan."""
     failures: dict[int, str]
-    """Why each of those points failed."""
+    """For each point with such a value, the first reason."""
 
     def put(self, rows: Ints, part: "Results") -> None:
         self.values[:, rows] = part.values
@@ -78,13 +78,15 @@ def _evaluate_alike(points: Points, metrics: Sequence[Metric], engine: str) -> R
 def _solve(systems: Systems, metrics: Sequence[Metric], engine: str) -> Results:
     """The first source's chain decides on the method for the moments of all."""
     results = Results(np.empty((len(metrics), len(systems.k))), {})
-    first = Unsolved(systems.batch(0), order=max(metric.order or 1 for metric in metrics))
+    order, needs_curves = max(metric.order or 1 for metric in metrics), any(metric.needs_curves for metric in metrics)
+    first = Unsolved(systems.batch(0), False, order, needs_curves)
 
     def solve_source(method: Method, rows: Ints, source: int) -> SourceLaws:
         unsolved = first._replace(batch=systems.take(rows).batch(source)) if source else first.take(rows)
         return SourceLaws(method.run(unsolved), engine)
 
     def solve_part(method: Method, rows: Ints) -> None:
+        """All metrics are read while a part's chains are at hand. Its distributions have plans of their own."""
         sources = Mixture(systems.weights.shape[1], partial(solve_source, method, rows))
         results.put(rows, Results(*measure(sources, metrics, first.batch.fastest[rows])))
 

@@ -25,19 +25,20 @@ def measure(sources: Mixture, metrics: Sequence[Metric], fastest: Floats) -> tup
     values, failures = np.full((len(metrics), len(fastest)), np.nan), dict[int, str]()
     needed = [_sources_of(metric, sources) for metric in metrics]
     with_curves = {laws for metric, own in zip(metrics, needed, strict=True) if metric.needs_curves for laws in own}
+    expected = {}
     for laws in with_curves:
         own = [metric for metric, some in zip(metrics, needed, strict=True) if laws in some]
-        laws.solved.expected = [_reach(own, name, fastest) for name in LAWS]
+        expected[laws] = [_reach(own, name, fastest) for name in LAWS]
 
     def fill(place: int, systems: Ints) -> None:
         values[place, systems] = _value(metrics[place], sources, fastest, systems)
 
     for group in _groups(with_curves, len(fastest)):
+        for laws in with_curves:
+            laws.restart_curves(expected[laws])
         for place in range(len(metrics)):
             for system, refusal in in_halves(partial(fill, place), group).items():
                 failures.setdefault(system, str(refusal))
-        for laws in with_curves:
-            laws.forget_curves()
     return values, failures
 
 
@@ -48,12 +49,12 @@ def _sources_of(metric: Metric, sources: Mixture) -> list[SourceLaws]:
 def _reach(metrics: Sequence[Metric], law: str, fastest: Floats) -> Reach:
     ages = [metric.argument for metric in metrics if metric.law == law and metric.kind == "sf"]
     tails = [metric.tail for metric in metrics if metric.law == law and metric.kind == "p"]
-    reach = Reach.everywhere(
+    reach = Reach.uniform(
         len(fastest),
-        below=max((tail for tail, is_upper in tails if not is_upper), default=-1.0),
-        above=min((tail for tail, is_upper in tails if is_upper and tail >= SMALLEST_TAIL), default=2.0),
+        cdf=max((tail for tail, is_upper in tails if not is_upper), default=-1.0),
+        sf=min((tail for tail, is_upper in tails if is_upper and tail >= SMALLEST_TAIL), default=2.0),
     )
-    return reach._replace(age=_in_engine_unit(max(ages), fastest)) if ages else reach
+    return reach._replace(age=_in_batch_unit(max(ages), fastest)) if ages else reach
 
 
 def _groups(with_curves: set[SourceLaws], size: int) -> list[Ints]:
@@ -84,12 +85,12 @@ def _value(metric: Metric, sources: Mixture, fastest: Floats, systems: Ints) -> 
         if metric.kind == "mgf":
             return laws.mgf(law, systems, metric.argument / fastest)
     if metric.kind == "sf":
-        return laws.evaluate(law, systems, _in_engine_unit(metric.argument, rate))[SF]
+        return laws.evaluate(law, systems, _in_batch_unit(metric.argument, rate))[SF]
     tail, is_upper = metric.tail
     check_tail(tail)
     return quantiles(laws, law, systems, np.full(len(systems), tail), np.full(len(systems), is_upper)) / rate
 
 
-def _in_engine_unit(age: float, fastest: Floats) -> Floats:
+def _in_batch_unit(age: float, fastest: Floats) -> Floats:
     with np.errstate(over="ignore"):
         return np.minimum(age * fastest, np.finfo(float).max)

@@ -54,7 +54,7 @@ def sweep(
 ) -> xr.Dataset:
     """Solve many variations of a system, and return an `xarray.Dataset`.
 
-    A point that cannot be solved has nan, its reason in the variable "error", and a warning.
+    A value that cannot be found is nan. Its point has its reason in the variable "error", and a warning.
 
     Parameters
     ----------
@@ -108,7 +108,7 @@ class Outcome:
         return to_dataset(self.layout, self.job.variables, self.values, failures, self.job.engine)
 
     def report(self) -> str:
-        lines = [f"{self.failed:,} of {self.layout.size:,} points failed. They hold nan, with the reason in 'error'."]
+        lines = [f"{self.failed:,} of {self.layout.size:,} points failed. Gaps are nan, with the reason in 'error'."]
         for point, reason in islice(self.failures.items(), _REPORTED):
             columns = self.layout.points(point, point + 1).columns
             values = ", ".join(
@@ -141,7 +141,7 @@ def run(
     out: str | os.PathLike[str] | None,
     force: bool,
 ) -> Outcome:
-    job = _plan(layout, metrics, optimize, engine)
+    job = _job(layout, metrics, optimize, engine)
     threads = pools.cores() if workers is None else checks.count("workers", workers, cure="Omit it to use all cores.")
     if client is not None and workers is not None:
         raise InputError("both workers and a cluster are given. Leave workers out: the cluster has its own.")
@@ -161,7 +161,7 @@ def run(
     return _streamed(layout, job, compute, check_output(out, force, SUFFIXES), force)
 
 
-def _plan(layout: Layout, metrics: str | Iterable[str] | None, optimize: str | None, engine: str) -> Job:
+def _job(layout: Layout, metrics: str | Iterable[str] | None, optimize: str | None, engine: str) -> Job:
     chosen, goal = (
         parse_metrics(metrics, layout.base),
         None if optimize is None else parse_metrics([optimize], layout.base)[0],

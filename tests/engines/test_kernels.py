@@ -14,8 +14,7 @@ import fastaoi as fa
 from fastaoi.chain.lift import Phases, lift
 from fastaoi.engines import closed_form
 from fastaoi.engines.embedding import embedding
-from fastaoi.engines.reduced import clock, convolution, stays
-from fastaoi.engines.reduced.sojourn import sojourns
+from fastaoi.engines.reduced import clock, convolution, sojourn, stays
 from fastaoi.engines.solved import Solved, Unsolved
 from fastaoi.engines.sparse.line_curves import Lines
 from fastaoi.engines.sparse.stepping import Stepper
@@ -68,7 +67,10 @@ def test_stepper_is_a_matrix_product(system):
 def test_sojourns_are_matrix_functions(freeze, k):
     graph, rates, exits, moves, _ = blocks()
     pattern, frozen = embedding(graph).pattern, np.flatnonzero(graph.frozen)
-    end, time = sojourns(embedding(graph), rates, exits, np.array([freeze], float), np.array([k], float), 1)
+    room = sojourn.Room.empty(embedding(graph), 1)
+    pieces = sojourn.Pieces.empty(embedding(graph), room)._replace(longest_series=150)
+    sojourn.cross(pattern, rates[0], exits[0], freeze, k, 0.0, room, pieces, [False])
+    end, time = room.whole
     # exp of [[A, I, I], [0, A, 0], [0, 0, 0]]·τ has end[0], end[1] and time[0] in its top row.
     a, one = moves[np.ix_(frozen, frozen)], np.eye(len(frozen))
     big = np.block([[a, one, one], [0 * one, a, 0 * one], [0 * one] * 3]) * freeze
@@ -76,7 +78,7 @@ def test_sojourns_are_matrix_functions(freeze, k):
     rows, place = row_numbers(pattern.reach_indptr), np.cumsum(graph.frozen) - 1
     own = (graph.frozen & pattern.nodes)[rows]
     for found, expected in zip((end[0], end[1], time[0]), np.hsplit(top[: len(a)], 3), strict=True):
-        np.testing.assert_allclose(found[0, own], expected[place[rows[own]], place[pattern.reach[own]]], atol=1e-11)
+        np.testing.assert_allclose(found[own], expected[place[rows[own]], place[pattern.reach[own]]], atol=1e-11)
 
 
 def test_convolutions_are_integrals():
@@ -123,13 +125,16 @@ def test_gauss_rules_give_the_transform_of_the_freeze(k):
     ],
 )
 def test_the_delay_line_gives_the_uniformized_sequence_of_the_chain(system):
-    chain, line = fa.build_chain(system), Lines(Solved.by_lifting(Unsolved(Batch.single(system))))
+    chain, line = (
+        fa.build_chain(system),
+        Lines(Solved.by_lifting(Unsolved(Batch.single(system))), [Reach.uniform(1)] * 2),
+    )
     rate = -chain.generator.diagonal().min()
     steps = sparse.eye_array(len(chain.initial)) + chain.generator / rate
     for law, rewards in enumerate((chain.aoi_states, chain.success)):
         tails = sparse.linalg.spsolve(-chain.generator.tocsc(), rewards)
         unit = line.equations.unit[0]
-        (((terms, _, (count,), (q,)), _),) = line.cover(law, np.zeros(1, int), Reach.everywhere(1, 3000 / rate / unit))
+        (((terms, _, (count,), (q,)), _),) = line.cover(law, np.zeros(1, int), Reach.uniform(1, 3000 / rate / unit))
         assert q / unit == pytest.approx(rate, rel=1e-14)
         mass, expected = chain.initial / (chain.initial @ tails), []
         for _ in range(count - 1):

@@ -13,8 +13,8 @@ from tests.support import MAIN
 def test_each_system_gets_its_cheapest_method_that_does_not_refuse_it(monkeypatch):
     every, taken = np.arange(8), {}
     methods = [
-        Method("odd ones", "sparse", {3, 5}, lambda _: every % 2 == 1, lambda _: 1.0),
-        Method("growing", "reduced", {0, 5}, None, lambda _: every / 2),
+        Method("odd ones", "sparse", frozenset({3, 5}), lambda _: every % 2 == 1, lambda _: 1.0),
+        Method("growing", "reduced", frozenset({0, 5}), None, lambda _: every / 2),
     ]
     monkeypatch.setitem(plan.METHODS, Question.CURVES, methods)
 

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import fastaoi as fa
+from fastaoi.arrays import Flags
 from fastaoi.cli.samples import run_samples
 from fastaoi.jit import kernel
 from fastaoi.jit.filling import variants_called_by
@@ -132,7 +133,7 @@ def test_a_long_loop_of_small_calls_is_compiled_in_the_end(uncached):
 
 def test_a_call_that_outlasts_its_estimate_is_cut_short_and_compiled(uncached):
     @kernel(compiles_in=0.02)
-    def count(stop):
+    def count(stop: Flags):
         done = 0
         while done < 10**9 and not stop[0]:
             done += 1

@@ -53,16 +53,16 @@ def seconds(solved: Solved) -> Floats:
     network, k = equations.network, equations.batch.k
     size = len(network.states) + len(network.flow_edges) * np.where(k < math.inf, 20, 1)
     cycles = 1 + 0.05 * np.minimum(equations.cycles, 1000)
-    return 1e-6 * size * cycles * np.log2(2 + equations.freeze_rate)
+    return 1e-6 * size * cycles * np.log2(2 + equations.rate_in_freeze)
 
 
 class Marches(Tabulated):
     """A `Solution` may be asked anything, so its laws are marched to their end, and checked against their means."""
 
-    def __init__(self, solved: Solved) -> None:
-        self.equations, self._is_alone = solved.equations(), solved.is_alone
+    def __init__(self, solved: Solved, expected: Sequence[Reach]) -> None:
+        self.equations, self._is_alone = solved.equations(), solved.for_solution
         self._asymptotes, self._seconds = asymptote.asymptotes(self.equations), seconds(solved)
-        expected, whole = list(solved.expected), Reach.everywhere(1, age=math.inf)
+        expected, whole = list(expected), Reach.uniform(1, age=math.inf)
         for law in range(len(expected)):
             if self._is_alone and self._least_work(law, whole)[0] <= march.MAX_WORK:
                 expected[law] = whole
@@ -81,34 +81,34 @@ class Marches(Tabulated):
             )
         if highest and (functions := freezes.functions_in_table(self.equations.network, highest)) > MAX_FUNCTIONS:
             raise LimitError(
-                f"this system's distributions need {functions:,} kernels and forcings, past the reduced engine's limit "
+                f"this system's distributions need {functions:,} tabulated functions, past the reduced engine's limit "
                 f"of {MAX_FUNCTIONS:,}. Its moments still work. Use fewer service phases, engine='sparse', or simulate."
             )
         if self._least_work(law, wanted)[systems].max() > march.MAX_WORK:
             raise LimitError(_REFUSALS[TOO_LONG])
 
-    def rooms(self, law: int, systems: Ints, reach: Reach) -> Sequence[int]:
+    def capacities(self, law: int, systems: Ints, reach: Reach) -> Sequence[int]:
         return _PANELS
 
     def refusal(self, system: int, outcome: int) -> str:
         return _REFUSALS.get(outcome, _REFUSALS[TOO_LONG])
 
-    def run(self, law: int, systems: Ints, reach: Reach, room: int, outcomes: Ints) -> Tables:
+    def run(self, law: int, systems: Ints, reach: Reach, capacity: int, outcomes: Ints) -> Tables:
         equations = self.equations
         # Erlang freezes need other work space than deterministic ones. The driver comes back for the rest.
         is_erlang = equations.batch.k[systems] < math.inf
         systems = systems[is_erlang == is_erlang[0]]
-        space = self._work_space(systems, room)
-        tables = Tables.empty(len(outcomes), len(systems) * _TYPICAL_PANELS + room + asymptote.PANELS + 1)
+        space = self._work_space(systems, capacity)
+        tables = Tables.empty(len(outcomes), len(systems) * _TYPICAL_PANELS + capacity + asymptote.PANELS + 1)
         shape = equations.embedding.pattern, equations.network
         given = *shape, equations.numbers(law), self._settings(law, systems), reach
         with progress.bar("distributions", E_FOLDS, " e-folds") as advance:
             interruptibly(
                 partial(_march_each, *given, space, tables, outcomes),
                 progress.follower(advance, partial(_e_folds_so_far, tables, systems[0])),
-                is_brief=room == _PANELS[0] and self._seconds[systems].sum() < _BRIEF_SECONDS,
+                is_brief=capacity == _PANELS[0] and self._seconds[systems].sum() < _BRIEF_SECONDS,
             )
-        if self._is_alone and tables.ends(systems).above[0] <= NEGLIGIBLE:
+        if self._is_alone and tables.ends(systems).sf[0] <= NEGLIGIBLE:
             self._check_whole(law, tables, outcomes)
         return tables
 
@@ -116,7 +116,7 @@ class Marches(Tabulated):
         """Under heavy loss, each cycle until the mass has fallen far enough takes some passes over the network."""
         equations = self.equations
         with np.errstate(over="ignore"):
-            e_folds = np.maximum(reach.age / equations.means[:, law], -np.log(np.minimum(reach.above, 1 - reach.below)))
+            e_folds = np.maximum(reach.age / equations.means[:, law], -np.log(np.minimum(reach.sf, 1 - reach.cdf)))
         cycles = np.where(np.isnan(self._asymptotes[law, :, asymptote.RATE]), equations.cycles, 0)
         return np.minimum(e_folds, E_FOLDS) * cycles * len(equations.network.states) * POINTS * 20
 
@@ -126,7 +126,7 @@ class Marches(Tabulated):
         functions = freezes.functions_in_table(network, k[0])
         # A longer series for exp(As) is not worth summing, or does not fit in memory.
         most_terms = min(20 * sojourn.longest_series(equations.embedding), _MAX_POWERS / (functions + 1))
-        terms = min(freezes.series_terms(equations.freeze_rate[systems], k).max() + 1, most_terms)
+        terms = min(freezes.series_terms(equations.rate_in_freeze[systems], k).max() + 1, most_terms)
         freeze = Freeze.empty(network, k[0], _fitting(min(panels, _PANELS[1]), max(functions, followers)))
         sampler = Sampler.empty(equations.embedding, functions, int(terms))
         return _WorkSpace(freeze, sampler, march.Room.empty(network, freeze, _fitting(panels, followers)))
@@ -138,8 +138,8 @@ class Marches(Tabulated):
             systems,
             gauss_rules=clock.gauss_rules(k[systems]) if has_rules else np.ones((len(systems), 2, 1)),
             k=k,
-            freeze_rate=equations.freeze_rate,
-            rate=np.maximum(equations.freeze_rate, equations.stay_rate),
+            rate_in_freeze=equations.rate_in_freeze,
+            rate=np.maximum(equations.rate_in_freeze, equations.stay_rate),
             mean=equations.means[:, law].copy(),
             asymptote=self._asymptotes[law],
         )
@@ -167,7 +167,7 @@ class _Settings(NamedTuple):
     gauss_rules: Floats
     """For each of them in turn. The rest are by system of the batch."""
     k: Floats
-    freeze_rate: Floats
+    rate_in_freeze: Floats
     rate: Floats
     """The servers' largest total rate, in a freeze or not."""
     mean: Floats
@@ -202,16 +202,16 @@ def _march_each(
     for place, system in enumerate(settings.systems):
         if used + len(room.history.series) + asymptote.PANELS >= len(tables.edges):
             return
-        own, k, freeze_rate = row(numbers, system), settings.k[system], settings.freeze_rate[system]
+        own, k, rate_in_freeze = row(numbers, system), settings.k[system], settings.rate_in_freeze[system]
         tables.first[system] = used
-        law = table.table_of(tables, system)
-        table.restart(law)
-        outcomes[system] = freezes.tabulate(pattern, network, own, k, freeze_rate, freeze, sampler, stop)
+        law_table = table.table_of(tables, system)
+        table.restart(law_table)
+        outcomes[system] = freezes.tabulate(pattern, network, own, k, rate_in_freeze, freeze, sampler, stop)
         if outcomes[system] == DONE:
             rule = settings.gauss_rules[place]
-            delay_count = freezes.find_delays(pattern, network, own, k, freeze_rate, rule, freeze, sampler, stop)
+            delay_count = freezes.find_delays(pattern, network, own, k, rate_in_freeze, rule, freeze, sampler, stop)
             rate, mean, tail = settings.rate[system], settings.mean[system], settings.asymptote[system]
-            equation = march.Equation(network, own, k, rate, mean, tail, freeze, delay_count)
-            goal = reach.age[system], reach.below[system], reach.above[system]
-            outcomes[system] = march.march(equation, goal, room, law, stop)
+            case = march.Case(network, own, k, rate, mean, tail, freeze, delay_count)
+            goal = reach.age[system], reach.cdf[system], reach.sf[system]
+            outcomes[system] = march.march(case, goal, room, law_table, stop)
         used += tables.filled[system] + 1

@@ -51,18 +51,21 @@ class Sampler(NamedTuple):
     weights: Floats
     vectors: Floats
     crossing: sojourn.Room
+    pieces: sojourn.Pieces
     at_one_age: Floats
     """exp(As)·c for each frozen node, and then for a finite k exp(As)·E for each flow."""
     trial: Mesh
 
     @classmethod
     def empty(cls, embedded: Embedding, functions: int, terms: int) -> "Sampler":
+        crossing = sojourn.Room.empty(embedded, 0)
         return cls(
             powers=np.empty((functions, terms)),
             terms=np.zeros(1, np.int64),
             weights=poisson.room_for_weights(terms),
             vectors=np.empty((3, len(embedded.pattern.frozen))),
-            crossing=sojourn.Room.empty(embedded, 0),
+            crossing=crossing,
+            pieces=sojourn.Pieces.empty(embedded, crossing),
             at_one_age=np.empty(functions),
             trial=Mesh.empty(functions),
         )
@@ -128,7 +131,7 @@ def _restart(pattern: Pattern, network: Network, own: Numbers, k: float, rate: f
         kernel_powers(pattern, network, own, rate, count, sampler.vectors, sampler.powers[forcings:])
     mesh.restart(sampler.trial)
     for place in range(forcings):
-        sampler.trial.scales[place] = own.visits[network.frozen_nodes[place]]
+        sampler.trial.scales[place] = abs(own.visits[network.frozen_nodes[place]])
 
 
 @helper
@@ -178,7 +181,7 @@ def _exponential(
     if sampler.terms[0]:
         poisson.mix(sampler.powers, 0, sampler.terms[0], rate * s, sampler.weights, out)
         return
-    sojourn.cross(pattern, own.rates, own.exits, s, math.inf, sampler.crossing, stop)
+    sojourn.cross(pattern, own.rates, own.exits, s, math.inf, 0.0, sampler.crossing, sampler.pieces, stop)
     end, thawed, forcings = sampler.crossing.whole[sojourn.END, 0], sampler.vectors[2], len(network.frozen_nodes)
     for state in range(len(thawed)):
         thawed[state] = 0.0

@@ -40,7 +40,7 @@ _ROUNDING, _NOTHING = (
 )  # the squares of a relative and an absolute gain, below which circulating has settled
 
 
-class Equation(NamedTuple):
+class Case(NamedTuple):
     """All that the march knows of one system."""
 
     network: Network
@@ -125,9 +125,9 @@ class Room(NamedTuple):
 
 
 @helper
-def march(equation: Equation, reach: tuple[float, float, float], room: Room, law: Table, stop: Flags) -> int:
-    """Fill in the table of the `law` as far as one system's `Reach`, and return the outcome."""
-    cursor, work, off_asymptote = _restart(equation, room, law), 0.0, 0.0
+def march(case: Case, reach: tuple[float, float, float], room: Room, law_table: Table, stop: Flags) -> int:
+    """Fill in the `law_table` as far as one system's `Reach`, and return the outcome."""
+    cursor, work, off_asymptote = _restart(case, room, law_table), 0.0, 0.0
     while _falls_short(cursor, reach):
         if stop[0]:
             return STOPPED
@@ -136,7 +136,7 @@ def march(equation: Equation, reach: tuple[float, float, float], room: Room, law
         if room.history.filled[0] == len(room.history.series):
             return FULL
 
-        trial = try_panel(equation, cursor, room, stop)
+        trial = try_panel(case, cursor, room, stop)
         work += trial.work
         if trial.outcome != DONE:
             if mesh.is_too_narrow(cursor.start, cursor.width / 2):
@@ -146,35 +146,33 @@ def march(equation: Equation, reach: tuple[float, float, float], room: Room, law
         if not abs(cursor.below + trial.mass + trial.above - 1) <= AGREEMENT:
             return UNBALANCED
 
-        if not asymptote.is_followed(
-            equation.asymptote, cursor.start, cursor.width, room.trial.values[-1], trial.above
-        ):
+        if not asymptote.is_followed(case.asymptote, cursor.start, cursor.width, room.trial.values[-1], trial.above):
             off_asymptote = cursor.start + cursor.width
-        cursor = _keep_panel(equation.network, cursor, trial, room, law)
-        if cursor.start >= 2 * off_asymptote + clock.longest(equation.k):
-            asymptote.append_tail(law, equation.asymptote[asymptote.RATE], room.gathered)
+        cursor = _keep_panel(case.network, cursor, trial, room, law_table)
+        if cursor.start >= 2 * off_asymptote + clock.longest(case.k):
+            asymptote.append_tail(law_table, case.asymptote[asymptote.RATE], room.gathered)
             break
     return DONE
 
 
 @helper(inline=True)
-def _restart(equation: Equation, room: Room, law: Table) -> Cursor:
+def _restart(case: Case, room: Room, law_table: Table) -> Cursor:
     """Go back to time 0, for another system."""
-    network, own, freeze = equation.network, equation.own, equation.freeze
+    network, own, freeze = case.network, case.own, case.freeze
     mesh.restart(room.trial)
     for node in range(len(network.states)):
-        room.trial.scales[node], room.opening[node] = own.visits[node], own.rewards[network.states[node]]
+        room.trial.scales[node], room.opening[node] = abs(own.visits[node]), own.rewards[network.states[node]]
     for slot in range(len(room.convolution.widths)):
         room.convolution.widths[slot] = 0.0
     room.history.filled[0] = 0
     stays.sort_into_kinds(network, own, room.stays)
-    remainder.prepare(network, own, equation.k, freeze, room.outlook)
+    remainder.prepare(network, own, case.k, freeze, room.outlook)
     return Cursor(
         start=0.0,
-        width=freeze.functions.edges[1] if len(network.frozen_nodes) else mesh.first_width(equation.rate),
+        width=freeze.functions.edges[1] if len(network.frozen_nodes) else mesh.first_width(case.rate),
         below=0.0,
         above=remainder.beyond(network, own, freeze.functions, room.outlook, room.history, 0, room.opening),
-        highest=1 / (4 * equation.mean),  # half of the mass lies within two means, so the pdf reaches this
+        highest=1 / (4 * case.mean),  # half of the mass lies within two means, so the pdf reaches this
     )
 
 
@@ -185,14 +183,14 @@ def _falls_short(cursor: Cursor, reach: tuple[float, float, float]) -> bool:
 
 
 @helper(inline=True)
-def try_panel(equation: Equation, cursor: Cursor, room: Room, stop: Flags) -> Trial:
+def try_panel(case: Case, cursor: Cursor, room: Room, stop: Flags) -> Trial:
     """Solve the equation on the cursor's panel, into `room.trial`, and judge the result."""
-    network, own, freeze, start, width = equation.network, equation.own, equation.freeze, cursor.start, cursor.width
-    delay_count = _usable_delays(equation, start)
+    network, own, freeze, start, width = case.network, case.own, case.freeze, cursor.start, cursor.width
+    delay_count = _usable_delays(case, start)
     stays.fit_to_width(room.stays, width)
     work = _add_past(network, freeze, delay_count, start, width, room)
-    has_settled, more_work = _circulate(network, own, freeze, delay_count, equation.k, width, room, stop)
-    error = _judge(own, room.trial, width, equation.rate, cursor.below, cursor.highest)
+    has_settled, more_work = _circulate(network, own, freeze, delay_count, case.k, width, room, stop)
+    error = _judge(own, room.trial, width, case.rate, cursor.below, cursor.highest)
     # A stay so short that no panel can resolve it passes for a jump, as long as the mass balances.
     if not (has_settled and (error <= 1 or mesh.is_too_narrow(start, width / 2))):
         return Trial(TOO_SHARP, error, 0.0, 0.0, work + more_work)
@@ -202,10 +200,10 @@ def try_panel(equation: Equation, cursor: Cursor, room: Room, stop: Flags) -> Tr
 
 
 @helper(inline=True)
-def _usable_delays(equation: Equation, start: float) -> int:
+def _usable_delays(case: Case, start: float) -> int:
     """Gauss's rule needs a smooth past, so an Erlang freeze must not reach back to the jump at time 0."""
-    count = equation.delay_count
-    is_smooth = equation.k == math.inf or (count > 0 and start >= equation.freeze.delays[count - 1])
+    count = case.delay_count
+    is_smooth = case.k == math.inf or (count > 0 and start >= case.freeze.delays[count - 1])
     return count if is_smooth else 0
 
 
@@ -327,10 +325,10 @@ def _weigh(
 
 
 @helper(inline=True)
-def _keep_panel(network: Network, cursor: Cursor, trial: Trial, room: Room, law: Table) -> Cursor:
+def _keep_panel(network: Network, cursor: Cursor, trial: Trial, room: Room, law_table: Table) -> Cursor:
     """Count the panel in the history and in the law's table, and move on to the next."""
     end, below, nodes = cursor.start + cursor.width, cursor.below + trial.mass, len(network.states)
-    table.append(law, end, room.trial.series[nodes], below, trial.above)
+    table.append(law_table, end, room.trial.series[nodes], below, trial.above)
     room.history.filled[0] += 1
     for node in network.stays:
         room.opening[node] = room.closing[node]

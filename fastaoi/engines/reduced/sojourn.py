@@ -11,90 +11,73 @@ k = inf), gives sums of non-negative terms:
     end[j]  = Σₙ C(n + j, j) · P(N = n + j) · Pⁿ / qʲ
     time[j] = Σₙ C(n + j, j) · P(N > n + j) · Pⁿ / qʲ⁺¹
 
+For the mgf, a *tilt* a weighs each time t by exp(at). That changes only the weights of order 0.
+
 A freeze with too many events for that is joined from short pieces. Nothing is subtracted and no eigenvalue is used, so
 equal rates, a singular A and stiffness do no harm, and the cost does not grow with k.
 """
 
 import math
-from functools import partial
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastaoi.arrays import Flags, Floats, Ints
+from fastaoi.arrays import Flags, Floats
 from fastaoi.engines.embedding import Embedding, Pattern
 from fastaoi.errors import LimitError
-from fastaoi.jit import helper, kernel
-from fastaoi.jit.stopping import interruptibly
+from fastaoi.jit import helper
+from fastaoi.jit.lanes import is_zero, where_negative
 
 END, TIME = 0, 1
 MAX_WORK = 2e11
 _MAX_BYTES = 2e9
-_LONG_CALL = 1e5
 _PIECE = 2.0  # mean events in a short piece
 _CUTOFF = 1e-18
 _FLUSH = 1e-150  # smaller probabilities are dropped before they become denormal, and slow
+_HUGE = 2.0**500
 
 
 class Room(NamedTuple):
-    """Work space for crossing a freeze."""
+    """Work space for a series, of floats or of lanes."""
 
-    longest_series: float
     leaving: Floats
     """Each state's total rate out, the freeze's clock aside."""
+    keeping: Floats
+    moving: Floats
+    """P, on its diagonal and on the edges."""
     mass: Floats
     """Two vectors on the states, which are zero between uses."""
-    holding: Ints
-    """The states that hold mass in each of those vectors."""
-    entries: Ints
-    """Where each state lies in the row that is being summed."""
     chances: Floats
     """P(N = n), up to a factor."""
     weights: Floats
     """The weight of Pⁿ, by n, END or TIME, and order."""
     whole: Floats
     """The matrices so far, by END or TIME, order and entry."""
+
+    @classmethod
+    def empty(cls, embedded: Embedding, order: int, empty: Callable[[tuple[int, ...]], Floats] = np.empty) -> "Room":
+        pattern = embedded.pattern
+        # Each further order adds at most a ninth to the length of a series.
+        size, terms = len(pattern.frozen), int(longest_series(embedded) * (1 + (order + 1) / 9)) + 2
+        mass = empty((2, size))
+        mass.fill(0)
+        by_term = empty((terms,)), empty((terms, 2, order + 1))
+        whole = empty((2, order + 1, len(pattern.reach)))
+        return cls(empty((size,)), empty((size,)), empty(pattern.targets.shape), mass, *by_term, whole)
+
+
+class Pieces(NamedTuple):
+    """Work space for joining pieces."""
+
+    longest_series: float
     phase: Floats
     joined: Floats
 
     @classmethod
-    def empty(cls, embedded: Embedding, order: int) -> "Room":
-        size, longest = len(embedded.pattern.frozen), longest_series(embedded)
-        # Each further order adds at most a ninth to the length of a series.
-        terms, matrices = int(longest * (1 + (order + 1) / 9)) + 2, (2, order + 1, len(embedded.pattern.reach))
-        return cls(
-            longest_series=longest,
-            leaving=np.empty(size),
-            mass=np.zeros((2, size)),
-            holding=np.empty((2, size), np.uint32),
-            entries=np.empty(size, np.uint32),
-            chances=np.empty(terms),
-            weights=np.empty((terms, 2, order + 1)),
-            whole=np.empty(matrices),
-            phase=np.empty(matrices),
-            joined=np.empty(matrices),
-        )
-
-
-def sojourns(
-    embedded: Embedding, rates: Floats, exits: Floats, freeze: Floats, k: Floats, order: int
-) -> tuple[Floats, Floats]:
-    """`end` and `time`, by order, system and entry. An unfrozen state has 1/(rate out)ʲ⁺¹ in both."""
-    shape = (2, order + 1, len(rates), len(embedded.pattern.reach))
-    longest, is_large = longest_series(embedded), embedded.step_cost > _LONG_CALL
-    work = 0.0
-    if is_large:
-        terms = _series_length(float(rates.max() * freeze.max()), float(k.min()), order)
-        work = terms * embedded.step_cost / 20 if terms < longest else 15 * (order + 1) ** 2 * embedded.product_cost
-    if 8 * math.prod(shape) > _MAX_BYTES or work > MAX_WORK:
-        raise LimitError(
-            f"moments of order {order} over {shape[-1]:,} linked pairs of states are past the reduced engine's limit. "
-            "Use a shorter freeze, fewer service phases, engine='sparse' with a finite k, or simulate."
-        )
-    out = np.zeros(shape)
-    given, room = (embedded.pattern, rates, exits, freeze, k), Room.empty(embedded, order)
-    interruptibly(partial(_cross_each, *given, room, out), is_brief=not is_large)
-    return out[END], out[TIME]
+    def empty(cls, embedded: Embedding, room: Room, is_used: bool = True) -> "Pieces":
+        shape = room.whole.shape if is_used else (0, 0, 0)
+        return cls(longest_series(embedded), np.empty(shape), np.empty(shape))
 
 
 def longest_series(embedded: Embedding) -> float:
@@ -103,61 +86,190 @@ def longest_series(embedded: Embedding) -> float:
     A series visits only the states that hold mass, so in a large skeleton it stays the cheaper way for long.
     """
     ratio = embedded.product_cost / embedded.step_cost
-    return 100 + 20 * ratio * min(1 + ratio, 20)
+    return 400 + 20 * ratio * min(1 + ratio, 20)
 
 
-@kernel(compiles_in=3, steps=lambda pattern, rates, *_: 20 * len(pattern.reach) * len(rates) / 4)
-def _cross_each(
-    pattern: Pattern, rates: Floats, exits: Floats, freeze: Floats, k: Floats, room: Room, out: Floats, stop: Flags
-) -> None:
-    for point in range(len(rates)):
-        cross(pattern, rates[point], exits[point], freeze[point], k[point], room, stop)
-        for state in range(len(pattern.nodes)):
-            if not pattern.nodes[state]:
-                continue
-            stay, frozen = 1.0, pattern.frozen[state]
-            for j in range(out.shape[1]):
-                stay /= room.leaving[state]
-                for entry in range(pattern.reach_indptr[state], pattern.reach_indptr[state + 1]):
-                    out[END, j, point, entry] = room.whole[END, j, entry] if frozen else stay
-                    out[TIME, j, point, entry] = room.whole[TIME, j, entry] if frozen else stay
+def check_work(embedded: Embedding, terms: float, order: int) -> None:
+    """Refuse a freeze whose series would have so many `terms`, if neither that nor joining pieces will do."""
+    is_joined, pairs = terms > longest_series(embedded), len(embedded.pattern.reach)
+    work = 15 * (order + 1) ** 2 * embedded.product_cost if is_joined else terms * embedded.step_cost / 20
+    if 16 * (order + 1) * (pairs if is_joined else len(embedded.over_sojourn.left)) > _MAX_BYTES or work > MAX_WORK:
+        raise LimitError(
+            f"moments of order {order} over {pairs:,} linked pairs of states are past the reduced engine's limit. "
+            "Use a shorter freeze, fewer service phases, engine='sparse' with a finite k, or simulate."
+        )
 
 
 @helper
-def cross(pattern: Pattern, rates: Floats, exits: Floats, freeze: float, k: float, room: Room, stop: Flags) -> None:
-    """Leave one system's matrices in `room.whole`, in the rows of the frozen nodes."""
+def cross(
+    pattern: Pattern,
+    rates: Floats,
+    exits: Floats,
+    freeze: float,
+    k: float,
+    tilt: float,
+    room: Room,
+    pieces: Pieces | None,
+    stop: Flags,
+) -> None:
+    """Leave the matrices in `room.whole`, in the rows of the frozen nodes. Time t is weighted by exp(tilt·t).
+
+    Lanes have no `pieces`, so each of their freezes must fit one series.
+    """
     q = _fill_leaving(pattern, rates, exits, room.leaving)
-    events, phases, clock, doublings = _choose_piece(q, freeze, k, room)
-    terms = _fill_weights(events, phases, q + clock, room.chances, room.weights)
-    # A later piece can begin in any frozen state.
-    _sum_series(pattern, pattern.frozen if doublings else pattern.nodes, rates, q + clock, clock, terms, room, stop)
-    _double(pattern, exits, clock, doublings, room, stop)
-    if clock:
-        _raise_phase(pattern, exits, clock, k, room, stop)
+    q = where_negative(q - tilt, tilt, q)
+    if pieces is not None:  # noqa: SIM102 - numba drops a branch only on a plain test for None
+        if series_length(q * freeze / (1 - tilt * freeze / k), k, 0) > pieces.longest_series:
+            _join_pieces(pattern, rates, exits, q, freeze, k, tilt, room, pieces, stop)
+            return
+    terms = _fill_weights(q, freeze, k, tilt, room.chances, room.weights)
+    _sum_series(pattern, pattern.nodes, rates, q, 0.0, terms, room, stop)
 
 
-class _Piece(NamedTuple):
-    """The time that one series covers: a gamma time of some `phases`, in which so many `events` fall on average."""
+@helper
+def series_length(events: Any, phases: Any, orders: int) -> Any:
+    """A number of terms past which N's tail is negligible, for one system or an array of them."""
+    spread = 1 + events / phases
+    return events + (9 + orders) * np.sqrt(events * spread) + (42 + 3 * orders) * spread
 
-    events: float
-    phases: float
-    clock: float
-    """For a piece of one phase, the rate at which that phase ends and stops the chain. Otherwise 0."""
-    doublings: int
+
+@helper
+def _fill_leaving(pattern: Pattern, rates: Floats, exits: Floats, leaving: Floats) -> float:
+    """Fill in each state's rate out, and return the largest among the frozen states."""
+    largest = 1e-100
+    for state in range(len(leaving)):
+        rate = exits[state]
+        for e in range(pattern.indptr[state], pattern.indptr[state + 1]):
+            if not pattern.thaws[e]:
+                rate += rates[e]
+        leaving[state] = rate
+        if pattern.frozen[state]:
+            largest = where_negative(rate - largest, largest, rate)
+    return largest
+
+
+@helper
+def _fill_weights(q: float, length: float, phases: float, tilt: float, chances: Floats, weights: Floats) -> int:
+    """Fill in the series' weights for a gamma time of this mean `length`, and return their number."""
+    orders, per_q = weights.shape[2], 1.0 / q
+    terms = _fill_chances(q * length / (1.0 + (q - tilt) * length / phases), phases, orders, chances)
+    # Without the tilt, the chances sum to 1.
+    untilt, total = 1.0 - tilt * per_q, 0.0
+    for n in range(terms - 1, -1, -1):
+        total = chances[n] + untilt * total
+    for n in range(max(terms - orders, 0), terms):
+        for j in range(orders):
+            weights[n, END, j] = weights[n, TIME, j] = 0.0
+    scale, beyond = 1.0 / total, 0.0
+    for m in range(terms - 1, -1, -1):
+        ending, lasting = chances[m] * scale, beyond * scale * per_q
+        for j in range(min(orders, m + 1)):
+            weights[m - j, END, j], weights[m - j, TIME, j] = ending, lasting
+            factor = (m - j) / (j + 1) * per_q
+            ending, lasting = ending * factor, lasting * factor
+        beyond = chances[m] + untilt * beyond
+    return terms
 
 
 @helper(inline=True)
-def _choose_piece(q: float, freeze: float, k: float, room: Room) -> _Piece:
-    events = q * freeze
-    if _series_length(events, k, 0) <= room.longest_series:
-        return _Piece(events, k, 0.0, 0)
-    if events <= k:
+def _fill_chances(first: float, phases: float, orders: int, chances: Floats) -> int:
+    """P(N = n + 1)/P(N = n) is first·(1 + n/phases)/(n + 1). Past its own last term, a lane has zeros."""
+    slope, chance, n = first / phases, 1.0, 0
+    top, largest = 1.0, 1.0  # the term's share in the highest order, up to a factor
+    while n < len(chances) and not is_zero(chance):
+        chances[n], ratio = chance, (first + n * slope) * (1 / (n + 1))
+        n += 1
+        chance = chance * ratio
+        if n > orders:
+            chance = where_negative(top - _CUTOFF * largest, 0.0, chance)
+            top = top * ratio * (n / (n - orders))
+            largest = where_negative(top - largest, largest, top)
+            top, largest = (
+                where_negative(_HUGE - top, top * (1 / _HUGE), top),
+                where_negative(_HUGE - top, largest * (1 / _HUGE), largest),
+            )
+        if not is_zero(where_negative(_HUGE - chance, 1.0, 0.0)):  # far from the mode, it would overflow
+            shrink = where_negative(_HUGE - chance, 1 / _HUGE, 1.0)
+            chance = chance * shrink
+            for earlier in range(n):
+                chances[earlier] *= shrink
+    return n
+
+
+@helper
+def _sum_series(
+    pattern: Pattern, rows: Flags, rates: Floats, q: float, clock: float, terms: int, room: Room, stop: Flags
+) -> None:
+    """Sum the series for A - clock·I into `whole`, for the frozen states among `rows`."""
+    per_q = 1.0 / q
+    for state in range(len(rows)):
+        room.keeping[state] = (q - clock - room.leaving[state]) * per_q
+    for e in range(len(rates)):
+        room.moving[e] = rates[e] * per_q
+    for row in range(len(rows)):
+        if rows[row] and pattern.frozen[row] and not stop[0]:
+            _sum_row(pattern, row, terms, room)
+
+
+@helper(inline=True)
+def _sum_row(pattern: Pattern, row: int, terms: int, room: Room) -> None:
+    """States that hold no mass are passed over: in a long Erlang service, that is all but a narrow front."""
+    indptr, targets, thaws, _, _, reach_indptr, reach, lowest = pattern
+    whole, mass, weights = room.whole, room.mass, room.weights
+    first, end = reach_indptr[row], reach_indptr[row + 1]
+    for j in range(whole.shape[1]):
+        for entry in range(first, end):
+            whole[END, j, entry] = whole[TIME, j, entry] = 0.0
+    mass[0, row] = 1.0
+    for n in range(terms):
+        old, new, front = mass[n & 1], mass[1 - (n & 1)], len(lowest)
+        for entry in range(first, end):
+            state = reach[entry]
+            share, old[state] = where_negative(old[state] - _FLUSH, 0.0, old[state]), 0.0
+            if is_zero(share):
+                continue
+            front = min(front, lowest[state])
+            for j in range(whole.shape[1]):
+                whole[END, j, entry] += share * weights[n, END, j]
+                whole[TIME, j, entry] += share * weights[n, TIME, j]
+            new[state] += share * room.keeping[state]
+            for e in range(indptr[state], indptr[state + 1]):
+                if not thaws[e]:
+                    new[targets[e]] += share * room.moving[e]
+        while first < end and reach[first] < front:
+            first += np.uint32(1)
+    for entry in range(first, end):
+        mass[terms & 1, reach[entry]] = 0.0
+
+
+@helper
+def _join_pieces(
+    pattern: Pattern,
+    rates: Floats,
+    exits: Floats,
+    q: float,
+    freeze: float,
+    k: float,
+    tilt: float,
+    room: Room,
+    pieces: Pieces,
+    stop: Flags,
+) -> None:
+    """Sum the series for a short piece, and double that. A later piece can begin in any frozen state."""
+    if q * freeze <= k:
         # A gamma time is the sum of 2ⁿ equal gamma times.
-        doublings = _doublings(events)
-        return _Piece(math.ldexp(events, -doublings), math.ldexp(k, -doublings), 0.0, doublings)
-    # Stop the chain at the clock's rate, and follow it until nothing is left: that is one phase.
-    clock, e_folds = k / freeze, 50 + 4 * room.whole.shape[1]  # higher orders weigh late times more
-    return _Piece(_PIECE, math.inf, clock, _doublings(e_folds * (q + clock) / clock))
+        clock, own_tilt, doublings = 0.0, tilt, _doublings(q * freeze)
+        length, phases = math.ldexp(freeze, -doublings), math.ldexp(k, -doublings)
+    else:
+        # Stop the chain at the clock's rate, and follow it until nothing is left: that is one phase.
+        clock, own_tilt, e_folds = k / freeze - tilt, 0.0, 50 + 4 * room.whole.shape[1]  # higher orders weigh more
+        length, phases, doublings = _PIECE / (q + clock), math.inf, _doublings(e_folds * (q + clock) / clock)
+    terms = _fill_weights(q + clock, length, phases, own_tilt, room.chances, room.weights)
+    _sum_series(pattern, pattern.frozen, rates, q + clock, clock, terms, room, stop)
+    for _ in range(doublings):
+        _join(pattern, exits, clock, own_tilt == 0, room.whole, room, pieces, stop)
+    if clock:
+        _raise_phase(pattern, exits, k / freeze, k, tilt == 0, room, pieces, stop)
 
 
 @helper(inline=True)
@@ -166,30 +278,12 @@ def _doublings(events: float) -> int:
     return max(math.frexp(events / _PIECE)[1], 0)
 
 
-@helper
-def _fill_leaving(pattern: Pattern, rates: Floats, exits: Floats, leaving: Floats) -> float:
-    """Fill in each state's rate out, and return the largest among the frozen states."""
-    largest = 1e-100
-    for state in range(len(leaving)):
-        leaving[state] = exits[state]
-        for e in range(pattern.indptr[state], pattern.indptr[state + 1]):
-            if not pattern.thaws[e]:
-                leaving[state] += rates[e]
-        if pattern.frozen[state]:
-            largest = max(largest, leaving[state])
-    return largest
-
-
-@helper
-def _double(pattern: Pattern, exits: Floats, clock: float, doublings: int, room: Room, stop: Flags) -> None:
-    for _ in range(doublings):
-        _join(pattern, exits, clock, room.whole, room, stop)
-
-
-@helper
-def _raise_phase(pattern: Pattern, exits: Floats, clock: float, k: float, room: Room, stop: Flags) -> None:
+@helper(inline=True)
+def _raise_phase(
+    pattern: Pattern, exits: Floats, clock: float, k: float, is_plain: bool, room: Room, pieces: Pieces, stop: Flags
+) -> None:
     """Turn the time matrices of one phase, in `whole`, into both matrices of k phases."""
-    whole, phase = room.whole, room.phase
+    whole, phase = room.whole, pieces.phase
     for j in range(whole.shape[1]):
         for entry in range(whole.shape[2]):
             phase[TIME, j, entry] = whole[TIME, j, entry]
@@ -201,106 +295,29 @@ def _raise_phase(pattern: Pattern, exits: Floats, clock: float, k: float, room: 
     count = int(k)
     while count >> bits:
         bits += 1
-    for bit in range(bits - 2, -1, -1):
-        _join(pattern, exits, 0.0, whole, room, stop)
-        if (count >> bit) & 1:
-            _join(pattern, exits, 0.0, phase, room, stop)
-    _double(pattern, exits, 0.0, doublings, room, stop)
+    for bit in range(bits - 2, -1 - doublings, -1):
+        _join(pattern, exits, 0.0, is_plain, whole, room, pieces, stop)
+        if bit >= 0 and (count >> bit) & 1:
+            _join(pattern, exits, 0.0, is_plain, phase, room, pieces, stop)
 
 
 @helper
-def _series_length(events: float, phases: float, orders: int) -> float:
-    """A number of terms past which N's tail is negligible."""
-    spread = 1 + events / phases
-    return events + (9 + orders) * math.sqrt(events * spread) + (42 + 3 * orders) * spread
-
-
-@helper
-def _fill_weights(events: float, phases: float, q: float, chance: Floats, weights: Floats) -> int:
-    """Fill in the series' weights when N has the mean `events`, and return their number."""
-    orders = weights.shape[2]
-    most = int(_series_length(events, phases, orders)) + 2
-    # P(N = n + 1)/P(N = n) = (first + n·slope)/(n + 1). Start near the mode, so that nothing underflows.
-    first, slope = events / (1 + events / phases), events / (phases + events)
-    last = int(events)
-    total = chance[last] = 1.0
-    for n in range(last - 1, -1, -1):
-        chance[n] = chance[n + 1] * (n + 1) / (first + n * slope)
-        total += chance[n]
-    top = largest = 1.0  # the term's share in the highest order, up to a factor
-    while last + 1 < most and (last < orders or top > _CUTOFF * largest):
-        ratio = (first + last * slope) / (last + 1)
-        chance[last + 1] = chance[last] * ratio
-        last += 1
-        total += chance[last]
-        top *= ratio * last / (last - orders) if last > orders else 1.0
-        largest = max(largest, top)
-
-    for n in range(last + 1):
-        for j in range(orders):
-            weights[n, END, j] = weights[n, TIME, j] = 0.0
-    beyond = 0.0
-    for m in range(last, -1, -1):
-        factor = 1 / total
-        for j in range(min(orders, m + 1)):
-            weights[m - j, END, j], weights[m - j, TIME, j] = factor * chance[m], factor * beyond / q
-            factor *= (m - j) / ((j + 1) * q)
-        beyond += chance[m]
-    return last + 1
-
-
-@helper
-def _sum_series(
-    pattern: Pattern, rows: Flags, rates: Floats, q: float, clock: float, terms: int, room: Room, stop: Flags
+def _join(
+    pattern: Pattern,
+    exits: Floats,
+    clock: float,
+    is_plain: bool,
+    later: Floats,
+    room: Room,
+    pieces: Pieces,
+    stop: Flags,
 ) -> None:
-    """Sum the series for A - clock·I into `whole`, for the frozen states among `rows`.
-
-    Only the states that hold mass are visited: in a long Erlang service, they are a narrow front.
-    """
-    whole, mass, holding, weights, step = room.whole, room.mass, room.holding, room.weights, 1 / q
-    for row in range(len(rows)):
-        if stop[0] or not (rows[row] and pattern.frozen[row]):
-            continue
-        for entry in range(pattern.reach_indptr[row], pattern.reach_indptr[row + 1]):
-            room.entries[pattern.reach[entry]] = entry
-            for j in range(whole.shape[1]):
-                whole[END, j, entry] = whole[TIME, j, entry] = 0.0
-        mass[0, row], holding[0, 0], held = 1.0, row, 1
-        for n in range(terms):
-            old, new, count, held = n & 1, 1 - (n & 1), held, 0
-            for place in range(count):
-                state = holding[old, place]
-                share, mass[old, state] = mass[old, state], 0.0
-                for j in range(whole.shape[1]):
-                    whole[END, j, room.entries[state]] += share * weights[n, END, j]
-                    whole[TIME, j, room.entries[state]] += share * weights[n, TIME, j]
-                if n + 1 == terms:
-                    continue
-                for e in range(pattern.indptr[state], pattern.indptr[state + 1]):
-                    if not pattern.thaws[e]:
-                        held = _give(share * step * rates[e], pattern.targets[e], mass[new], holding[new], held)
-                held = _give(share * step * (q - clock - room.leaving[state]), state, mass[new], holding[new], held)
-
-
-@helper
-def _give(flow: float, state: int, mass: Floats, holding: Ints, held: int) -> int:
-    """Add to a state's mass, and return how many states then hold some."""
-    if flow > _FLUSH:
-        if mass[state] == 0:
-            holding[held] = state
-            held += 1
-        mass[state] += flow
-    return held
-
-
-@helper
-def _join(pattern: Pattern, exits: Floats, clock: float, later: Floats, room: Room, stop: Flags) -> None:
     """Extend `whole` by a `later` piece.
 
     end[j] becomes Σ end[m]·later.end[j - m], and time[j] gains Σ end[m]·later.time[j - m].
     """
     rows, columns = pattern.reach_indptr, pattern.reach
-    whole, joined, sums = room.whole, room.joined, room.mass[0]
+    whole, joined, sums = room.whole, pieces.joined, room.mass[0]
     for i in range(len(pattern.frozen)):
         if stop[0] or not pattern.frozen[i]:
             continue
@@ -314,6 +331,8 @@ def _join(pattern: Pattern, exits: Floats, clock: float, later: Floats, room: Ro
                 for entry in range(rows[i], rows[i + 1]):
                     joined[kind, j, entry] = sums[columns[entry]] + (whole[TIME, j, entry] if kind == TIME else 0.0)
                     sums[columns[entry]] = 0.0
+        if not is_plain:  # a tilted row has no known total
+            continue
         # Restore the row's total probability, whose rounding error would otherwise double with each doubling.
         total = 0.0
         for entry in range(rows[i], rows[i + 1]):

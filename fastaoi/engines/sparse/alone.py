@@ -50,15 +50,15 @@ class EachAlone:
         return latest[1]
 
 
-def by_plain_steps(solved: Solved) -> EachAlone:
+def by_plain_steps(solved: Solved, expected: object) -> EachAlone:
     return EachAlone(solved, _itself, USE_REDUCED if solved.has_skeleton else _SHRINK_CHAIN)
 
 
-def by_squaring(solved: Solved) -> EachAlone:
+def by_squaring(solved: Solved, expected: object) -> EachAlone:
     return EachAlone(solved, squaring.Squaring, "")
 
 
-def by_expm_multiply(solved: Solved) -> EachAlone:
+def by_expm_multiply(solved: Solved, expected: object) -> EachAlone:
     return EachAlone(solved, Exponential, "Use the default transient method.")
 
 

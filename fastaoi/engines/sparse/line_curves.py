@@ -33,7 +33,7 @@ _SLICE_SECONDS = 0.02  # between checks for Ctrl-C
 
 def accepts(solved: Solved) -> Flags | bool:
     """The systems with a finite k, whose freeze is short enough and whose line fits in memory."""
-    if not solved.has_skeleton or (solved.is_alone and not solved.batch.skeleton.rules.freezes):
+    if not solved.has_skeleton or (solved.for_solution and not solved.batch.skeleton.rules.freezes):
         return False  # with no freeze, it only spares a batch the Python of plain steps
     network, (k, a) = solved.equations().network, solved.equations().jump_rates()
     with np.errstate(invalid="ignore"):
@@ -44,12 +44,12 @@ def accepts(solved: Solved) -> Flags | bool:
 
 def seconds(solved: Solved) -> Floats:
     """A `Solution` is likely to be asked for both laws, and each has a line of its own."""
-    return solved.typical_steps() * _seconds_per_step(solved.equations()) * (2 if solved.is_alone else 1)
+    return solved.typical_steps() * _seconds_per_step(solved.equations()) * (2 if solved.for_solution else 1)
 
 
 class Lines(Tabulated):
-    def __init__(self, solved: Solved) -> None:
-        super().__init__(solved.equations(), solved.expected)
+    def __init__(self, solved: Solved, expected: Sequence[Reach]) -> None:
+        super().__init__(solved.equations(), expected)
         (k, a), per_step = self.equations.jump_rates(), _seconds_per_step(self.equations)
         self._typical_steps, self._per_step = solved.typical_steps(), per_step
         self._clocks = _Clocks(
@@ -61,7 +61,7 @@ class Lines(Tabulated):
 
     def sample(self, law: int, size: int, random: Random) -> Floats:
         tails = 1 - random.random(size)
-        ((sequences, _),) = self.cover(law, np.zeros(1, int), Reach.everywhere(1, above=tails.min()))
+        ((sequences, _),) = self.cover(law, np.zeros(1, int), Reach.uniform(1, sf=tails.min()))
         return sequences.draw(tails, random) * self.equations.unit[0]
 
     def check_ahead(self, law: int, systems: Ints, wanted: Reach) -> None:
@@ -73,7 +73,7 @@ class Lines(Tabulated):
             worst = np.argmax(steps / most)
             uniformization.check_steps(steps[worst], most[worst], USE_REDUCED)
 
-    def rooms(self, law: int, systems: Ints, reach: Reach) -> Sequence[int]:
+    def capacities(self, law: int, systems: Ints, reach: Reach) -> Sequence[int]:
         typical, most = self._typical_steps[systems], self._clocks.most_steps[systems].max()
         first = np.clip(2 * self._steps_to(systems, reach.age), 4 * typical, 50 * typical).max()
         return sorted({int(min(first * 16**growths, most)) for growths in range(5)})
@@ -86,15 +86,15 @@ class Lines(Tabulated):
             "moments still work. Use engine='reduced', or a lower k."
         )
 
-    def run(self, law: int, systems: Ints, reach: Reach, room: int, outcomes: Ints) -> Sequences:
+    def run(self, law: int, systems: Ints, reach: Reach, capacity: int, outcomes: Ints) -> Sequences:
         equations, clocks = self.equations, self._clocks
         pattern, network = equations.embedding.pattern, equations.network
         k, a = clocks.k[systems], clocks.a[systems]
         line = Line.empty(network, len(pattern.frozen), int(k.max()), int(_taps(k, a).max()))
-        terms = np.empty((3, room + int(self._typical_steps[systems[1:]].sum())))
+        terms = np.empty((3, capacity + int(self._typical_steps[systems[1:]].sum())))
         first, steps = np.zeros((2, len(outcomes)), np.int64)
         sequences = Sequences(terms, first, steps, clocks.k + clocks.a)
-        given = pattern, network, equations.numbers(law), clocks, systems, reach, room
+        given = pattern, network, equations.numbers(law), clocks, systems, reach, capacity
         with progress.bar("uniformization", None, " steps") as advance:
             interruptibly(
                 partial(_extend_each, *given, line, sequences, outcomes),
@@ -105,8 +105,8 @@ class Lines(Tabulated):
 
     def _likely_quantiles(self, law: int, wanted: Reach) -> Floats:
         """Where a quantile is asked: about the mean, or for a far tail a third of an exponential law's."""
-        e_folds = -np.log(np.minimum(wanted.above, 1))
-        return self.equations.means[:, law] * np.maximum(e_folds / 3, (wanted.below > 0) | (wanted.above < 1))
+        e_folds = -np.log(np.minimum(wanted.sf, 1))
+        return self.equations.means[:, law] * np.maximum(e_folds / 3, (wanted.cdf > 0) | (wanted.sf < 1))
 
     def _steps_to(self, systems: Ints, ages: Floats) -> Floats:
         rates = (self._clocks.k + self._clocks.a)[systems]
@@ -147,16 +147,16 @@ def _extend_each(
     clocks: _Clocks,
     systems: Ints,
     reach: Reach,
-    room: int,
+    capacity: int,
     line: Line,
     sequences: Sequences,
     outcomes: Ints,
     stop: Flags,
 ) -> None:
-    """Run one system's line after another, for as long as the `sequences` have `room` for one more."""
+    """Run one system's line after another, for as long as the `sequences` have `capacity` for one more."""
     used = 0
     for system in systems:
-        if used + room > sequences.terms.shape[1]:
+        if used + capacity > sequences.terms.shape[1]:
             return
         own, k, q = row(numbers, system), clocks.k[system], sequences.rate[system]
         delay_line.restart(pattern, network, own, k, clocks.a[system], line)
@@ -164,7 +164,7 @@ def _extend_each(
         while outcome == DONE and _falls_short(sequences, system, reach):
             done = line.clock[STEP]
             end = done + _slice_length(done, k, clocks.longest_slice[system])
-            if stop[0] or end > min(room, clocks.most_steps[system]):
+            if stop[0] or end > min(capacity, clocks.most_steps[system]):
                 outcome = STOPPED if stop[0] else TOO_LONG if end > clocks.most_steps[system] else FULL
                 break
             mass_so_far = _add_slice(network, own, k, q, line, mass_so_far, sequences.terms, used + done, used + end)
@@ -182,7 +182,7 @@ def _falls_short(sequences: Sequences, system: int, reach: Reach) -> bool:
     if steps and above[first + steps - 1] == 0:
         return False
     mean = max(sequences.rate[system] * reach.age[system], 0.0)
-    for tail, upper in ((reach.below[system], False), (reach.above[system], True)):
+    for tail, upper in ((reach.cdf[system], False), (reach.sf[system], True)):
         # A quantile lies some deviations from the step at which the sequence crosses its tail.
         crossing = first_past(below, above, first, first + steps, tail, upper) - first
         mean = max(mean, crossing + 3 * math.sqrt(crossing))

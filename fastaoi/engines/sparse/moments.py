@@ -18,7 +18,7 @@ from fastaoi.states.traffic import Traffic
 class SparseMoments:
     def __init__(self, chains: Chains) -> None:
         self.chains = chains
-        self.resolvent = Resolvent(chains.generator, chains.success + chains.failure)
+        self.resolvent = Resolvent(chains.generator, chains.success + chains.failure, chains.groups)
         time = self._time = self.resolvent.forward(chains.initial)
         self.totals = self._rewards(time)
         """For each system, the mean time on the AoI curve and the probability of success."""
@@ -55,9 +55,11 @@ class SparseMoments:
         The embedded chain is left as zeros, since only k = inf needs it.
         """
         graph = batch.skeleton.absorbing
-        embedded, ended = embedding(graph), activity(batch, graph, self._time)
-        visits = traffic.initial + embedded.through_jump(ended, graph.rates(batch.causes))
-        return visits, np.zeros((len(visits), len(embedded.indices)))
+        visits = graph.through_jump(activity(batch, graph, self._time), graph.rates(batch.causes))
+        visits[:, batch.skeleton.starts] += traffic.initial
+        if batch.skeleton.rules.births_in_freezes:  # the jumps have counted the rest of what stands in for them
+            visits[:, batch.skeleton.starts] -= traffic.born_at_start / batch.arrival_rate()[:, None]
+        return visits, np.zeros((len(visits), len(embedding(graph).indices)))
 
     def _rewards(self, time: Floats) -> Floats:
         return np.column_stack((dot(time, self.chains.aoi_states), dot(time, self.chains.success)))

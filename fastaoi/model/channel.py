@@ -1,0 +1,189 @@
+"""Channels: the conditions that a link passes through, whether or not it is busy."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastaoi.arrays import Floats
+from fastaoi.errors import InputError, LimitError
+from fastaoi.model import checks
+from fastaoi.model.service import can_reach, rewards_to_come
+
+MAX_CONDITIONS = 1000
+_ROUNDING = 1e-12
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Channel:
+    """A Markov chain of conditions, each of which sets a server's speed and adds to its loss. See also `outages`.
+
+    Parameters
+    ----------
+    generator
+        The rates among the conditions, in your unit of time. Each row sums to 0, and each condition leads to all.
+    speeds
+        How many times its usual pace service runs at in each condition. 0 pauses it. By default, all 1.
+    losses
+        The chance that a packet is lost if its service ends in each condition, on top of the server's. By default, 0.
+
+    Examples
+    --------
+    >>> fa.Channel([[-0.1, 0.1], [1, -1]], speeds=[1, 0]) == fa.outages(up=10, down=1)
+    True
+    """
+
+    generator: tuple[tuple[float, ...], ...]
+    speeds: tuple[float, ...]
+    losses: tuple[float, ...]
+
+    def __init__(self, generator: ArrayLike, speeds: ArrayLike | None = None, losses: ArrayLike | None = None) -> None:
+        rates = checks.floats("generator", generator)
+        _check_generator(rates, max(_ROUNDING, 4 * checks.rounding(generator)))
+        paces = _for_each_condition("speeds", speeds, 1.0, len(rates), "a finite number >= 0", np.finfo(float).max)
+        chances = _for_each_condition("losses", losses, 0.0, len(rates), "a probability in [0, 1]", 1.0)
+        if not (paces * (1 - chances)).any():
+            raise InputError(
+                f"this channel never serves: it has speeds={paces.tolist()} and losses={chances.tolist()}. Give some "
+                "condition a speed above 0 and a loss below 1."
+            )
+        object.__setattr__(self, "generator", tuple(map(tuple, rates.tolist())))
+        object.__setattr__(self, "speeds", tuple(paces.tolist()))
+        object.__setattr__(self, "losses", tuple(chances.tolist()))
+
+    def __repr__(self) -> str:
+        whole = f"Channel({self.generator}, speeds={self.speeds}, losses={self.losses})" if len(self.speeds) < 4 else ""
+        brief = f"<Channel of {len(self.speeds)} conditions, up {mean_up(self):.4g} and down {mean_down(self):.4g}>"
+        return whole if 0 < len(whole) <= 100 else brief
+
+    @cached_property
+    def _moves(self) -> Floats:
+        return np.maximum(np.array(self.generator), 0)
+
+    @cached_property
+    def _times_away(self) -> Floats:
+        """The mean time in each condition after the first, between leaving the first and coming back."""
+        moves = self._moves
+        rates = np.column_stack((moves[1:, 1:], moves[1:, 0]))
+        return (
+            moves[0, 1:] / moves[0].sum() @ rewards_to_come(rates, np.eye(len(rates))) if len(rates) else moves[0, 1:]
+        )
+
+
+def outages(up: float, down: float, order: int = 1, speed: float = 0.0, loss: float = 0.0) -> Channel:
+    """Return a channel that is up for exponential times, and down for Erlang ones.
+
+    Parameters
+    ----------
+    up, down
+        The mean length of each.
+    order
+        The Erlang order of an outage. A higher one makes their lengths more alike.
+    speed
+        The pace of service in an outage. By default it pauses.
+    loss
+        The chance of loss in an outage. With `speed=1` this is the Gilbert-Elliott model of bursty loss.
+
+    Examples
+    --------
+    >>> round(fa.solve(fa.System([fa.Server(1, channel=fa.outages(up=8, down=2))])).aoi.mean(), 9)
+    2.9
+    """
+    cure = "For a link that is never down, leave the channel out."
+    up, down = checks.positive("up", up, cure), checks.positive("down", down, cure)
+    order = checks.count("order", order, cure="Use 1 for exponential outages.")
+    if order >= MAX_CONDITIONS:
+        raise LimitError(f"order={order:,} is past the limit of {MAX_CONDITIONS - 1}. A few phases serve well.")
+    speed, loss = checks.number("speed", speed), checks.loss("loss", loss)
+    if not 0 <= speed < math.inf:
+        raise InputError(f"speed must be a finite number >= 0, got {speed!r}. Use 0 for a pause.")
+    rates = np.array([1 / up] + [order / down] * order)
+    generator = rates[:, None] * (np.roll(np.eye(order + 1), 1, axis=1) - np.eye(order + 1))
+    return Channel(generator, [1.0] + [speed] * order, [0.0] + [loss] * order)
+
+
+def moves_of(channel: Channel) -> Floats:
+    """The generator without its diagonal."""
+    return channel._moves
+
+
+def mean_up(channel: Channel) -> float:
+    """The mean stay in condition 0."""
+    return float(1 / channel._moves[0].sum()) if len(channel.speeds) > 1 else math.inf
+
+
+def mean_down(channel: Channel) -> float:
+    """The mean time away from condition 0."""
+    return float(channel._times_away.sum())
+
+
+def shares_of_time(channel: Channel) -> Floats:
+    times = np.append(mean_up(channel), channel._times_away) if len(channel.speeds) > 1 else np.ones(1)
+    return times / times.sum()
+
+
+def scales(channel: Channel, up: Floats, down: Floats) -> Floats:
+    """By mean time and condition: what multiplies the rates out of that condition, to give those mean times."""
+    by_stay = np.column_stack((mean_up(channel) / up, mean_down(channel) / down))
+    return by_stay[:, np.minimum(np.arange(len(channel.speeds)), 1)]
+
+
+def rescaled(channel: Channel | None, up: float | None, down: float | None) -> Channel | None:
+    """The channel with other mean times. With none to rescale, both give plain outages."""
+    if up == math.inf or down == 0:  # it never leaves condition 0
+        is_plain = channel is None or (channel.speeds[0], channel.losses[0]) == (1, 0)
+        return None if channel is None or is_plain else Channel([[0]], channel.speeds[:1], channel.losses[:1])
+    if not has_outages(channel) and (up is None or down is None):
+        raise InputError(
+            f"{'down' if up is None else 'up'} is given for a server that has no outages. Give both up and down, or "
+            "give the server a channel."
+        )
+    shape = shape_to_rescale(channel)
+    times = (
+        np.array([now if given is None else given]) for now, given in ((mean_up(shape), up), (mean_down(shape), down))
+    )
+    return Channel(np.array(shape.generator) * scales(shape, *times).T, shape.speeds, shape.losses)
+
+
+def has_outages(channel: Channel | None) -> bool:
+    return channel is not None and len(channel.speeds) > 1
+
+
+def shape_to_rescale(channel: Channel | None) -> Channel:
+    if channel is not None and has_outages(channel):
+        return channel
+    speed, loss = (channel.speeds[0], channel.losses[0]) if channel else (1, 0)
+    return Channel([[-1, 1], [1, -1]], [speed, 0], [loss, 0])
+
+
+def _check_generator(rates: Floats, rounding: float) -> None:
+    if rates.ndim != 2 or rates.shape[0] != rates.shape[1] or not rates.size:
+        raise InputError(f"generator has shape {rates.shape}. Give a square matrix, with a row for each condition.")
+    if len(rates) > MAX_CONDITIONS:
+        raise LimitError(f"{len(rates):,} conditions are past the limit of {MAX_CONDITIONS:,}. Merge some.")
+    checks.rates_of_generator(rates)
+    if (row := checks.first(np.abs(rates.sum(axis=1)) > rounding * np.abs(rates.diagonal()))) is not None:
+        raise InputError(
+            f"row {row} of generator sums to {rates[row].sum():g}, not 0. Give rates, not probabilities, and set the "
+            "diagonal to minus the total rate out of that condition."
+        )
+    is_first = np.arange(len(rates)) == 0
+    for linked, words in ((rates > 0, "never leads back to"), (rates.T > 0, "is never reached from")):
+        if (condition := checks.first(~can_reach(linked, is_first))) is not None:
+            raise InputError(
+                f"this channel is reducible: condition {condition} {words} condition 0. Add a rate that joins them, "
+                "or leave it out."
+            )
+
+
+def _for_each_condition(
+    name: str, given: ArrayLike | None, default: float, size: int, kind: str, most: float
+) -> Floats:
+    values = np.full(size, default) if given is None else checks.floats(name, given)
+    if values.shape != (size,):
+        raise InputError(f"{name} has shape {values.shape}, but there are {size} conditions. Give one value for each.")
+    if (place := checks.first(~((values >= 0) & (values <= most)))) is not None:
+        raise InputError(f"{name}[{place}] is {values[place]}. Make it {kind}.")
+    return values + 0.0  # -0.0 becomes 0.0

@@ -1,0 +1,247 @@
+"""Adds the phases of each service, and the conditions of each channel, to a chain over worlds.
+
+No dispatch rule sees them, so they never change which worlds follow which. A world just becomes a block of states,
+one for each phase of each busy server and each condition of each channel. An edge between two worlds becomes the
+Kronecker product of what it does to each of those: its *factors*.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cache, lru_cache, reduce
+from graphlib import CycleError, TopologicalSorter
+from typing import NamedTuple
+
+import numpy as np
+
+from fastaoi.arrays import Floats, Ints
+from fastaoi.model import service
+from fastaoi.model.service import Service
+from fastaoi.states import sizes
+from fastaoi.states.causes import Cause, Kind
+from fastaoi.states.exploring import Edge
+from fastaoi.states.rules import Link
+from fastaoi.states.tagging import REPLACED, Outcome, State
+
+_ENDS_SERVICE = (Kind.DELIVERY, Kind.LOSS, Kind.CHANNEL_LOSS)
+
+
+class Edges(NamedTuple):
+    """Edges between states, as arrays."""
+
+    origins: Ints
+    targets: Ints
+    causes: Ints
+    weights: Floats
+
+    @classmethod
+    def joined(cls, parts: Iterable["Edges"]) -> "Edges":
+        nothing = cls(np.zeros(0, int), np.zeros(0, int), np.zeros(0, int), np.zeros(0))
+        return cls(*map(np.concatenate, zip(nothing, *parts, strict=True)))
+
+    def where(self, chosen: np.ndarray) -> "Edges":
+        return Edges(*(column[chosen] for column in self))
+
+
+class _Factor(NamedTuple):
+    """A sparse matrix."""
+
+    rows: Ints
+    columns: Ints
+    values: Floats
+    shape: tuple[int, int]
+
+    @classmethod
+    def of(cls, entries: Sequence[tuple[int, int, float]], shape: tuple[int, int]) -> "_Factor":
+        rows, columns, values = np.array([entry for entry in entries if entry[2]]).reshape(-1, 3).T
+        return cls(rows.astype(int), columns.astype(int), values, shape)
+
+    @classmethod
+    def diagonal(cls, values: Sequence[float]) -> "_Factor":
+        return cls.of([(place, place, value) for place, value in enumerate(values)], (len(values),) * 2)
+
+    def kron(self, other: "_Factor") -> "_Factor":
+        sizes.check_transitions(len(self.values) * len(other.values))
+        return _Factor(
+            np.add.outer(self.rows * other.shape[0], other.rows).ravel(),
+            np.add.outer(self.columns * other.shape[1], other.columns).ravel(),
+            np.outer(self.values, other.values).ravel(),
+            (self.shape[0] * other.shape[0], self.shape[1] * other.shape[1]),
+        )
+
+
+class _Shape(NamedTuple):
+    """A service time of mean 1."""
+
+    phases: list[int]
+    """In an order in which moves point forward, if there is one. The factors number them by their places here."""
+    start: _Factor
+    moves: _Factor
+    end: _Factor
+    drop: _Factor
+    keep: _Factor
+
+
+_ONE = _Factor.diagonal([1.0])
+
+
+@lru_cache(maxsize=64)
+def _shape_of(shape: Service) -> _Shape:
+    size = shape.order
+    moves = [(phase, *move) for phase in range(size) for move in service.moves(shape, phase)]
+    sorter = TopologicalSorter[int](dict.fromkeys(range(size), ()))
+    for origin, target, _ in moves:
+        if target != service.DONE:
+            sorter.add(target, origin)
+    try:
+        phases = list(sorter.static_order())
+    except CycleError:
+        phases = list(range(size))
+    place = {phase: place for place, phase in enumerate(phases)}
+    return _Shape(
+        phases,
+        start=_Factor.of([(0, place[phase], chance) for phase, chance in service.starts(shape)], (1, size)),
+        moves=_Factor.of([(place[a], place[b], rate) for a, b, rate in moves if b != service.DONE], (size, size)),
+        end=_Factor.of([(place[a], 0, rate) for a, b, rate in moves if b == service.DONE], (size, 1)),
+        drop=_Factor.of([(phase, 0, 1.0) for phase in range(size)], (size, 1)),
+        keep=_Factor.diagonal([1.0] * size),
+    )
+
+
+class _Effect(NamedTuple):
+    """All that an edge's factors depend on. The last three hold servers whose service has several phases."""
+
+    kind: Kind | None
+    server: int
+    """The kind of cause and its server, if it ends a service that has phases or conditions."""
+    before: tuple[int, ...]
+    after: tuple[int, ...]
+    started: tuple[int, ...]
+
+
+class Blocks:
+    """Where the states of each world lie. Within a block, the conditions vary fastest."""
+
+    def __init__(self, links: tuple[Link, ...], worlds: list[State]) -> None:
+        self.links, self.worlds = links, worlds
+        self.phased = [server for server, link in enumerate(links) if link.service.order > 1]
+        self.conditions = math.prod(len(link.conditions.speeds) for link in links)
+        """How many all channels have together."""
+        lengths = [math.prod(self._orders(world)) * self.conditions for world in worlds] if self.phased else None
+        sizes.check_states(sum(lengths) / 2 if lengths else len(worlds) * self.conditions)  # some are out of reach
+        self.first = np.append(0, np.cumsum(lengths or np.full(len(worlds), self.conditions)))
+        """The first state of each world, and then the number of states."""
+        self.first_of: dict[State | Outcome, int] = dict(zip(worlds, self.first.tolist(), strict=False))
+
+    def busy(self, state: State | Outcome) -> tuple[int, ...]:
+        """Those of the busy servers that have several phases."""
+        packets = () if isinstance(state, Outcome) else state.world.packets
+        return tuple(server for server in self.phased if packets and packets[server])
+
+    def details(self, state: int) -> list[str]:
+        """For each server, its phase and its condition in words."""
+        place = int(self.first.searchsorted(state, "right")) - 1
+        world, counts = self.worlds[place], [len(link.conditions.speeds) for link in self.links]
+        digits = np.unravel_index(state - self.first[place], (*self._orders(world), *counts))
+        words = [f"/c{digit}" if count > 1 else "" for digit, count in zip(digits[-len(counts) :], counts, strict=True)]
+        for server, digit in zip(self.busy(world), digits, strict=False):
+            words[server] = f"@{_shape_of(self.links[server].service).phases[digit] + 1}{words[server]}"
+        return words
+
+    def _orders(self, world: State) -> list[int]:
+        return [self.links[server].service.order for server in self.busy(world)]
+
+
+class Expander:
+    """Turns edges between worlds into edges between states, and numbers their `causes`."""
+
+    def __init__(self, links: tuple[Link, ...]) -> None:
+        self.links = links
+        self.causes = {Cause(Kind.THAW): 0}
+        self._is_plain = [link == Link(link.delivers, link.losses) for link in links]
+        self._factor = cache(self._find_factor)
+
+    def number(self, cause: Cause) -> int:
+        return self.causes.setdefault(cause, len(self.causes))
+
+    def expand(self, edges: Iterable[Edge], origins: Blocks, targets: Blocks) -> Edges:
+        """An origin or a target that has no block, such as an outcome, counts as one of its own from 0."""
+        alike: dict[_Effect | None, list[tuple[int, int, int, float]]] = defaultdict(list)
+        is_plain = all(self._is_plain)
+        for edge in edges:
+            ends = origins.first_of.get(edge.origin, 0), targets.first_of.get(edge.target, 0)
+            alike[None if is_plain else self._effect(edge, origins)].append(
+                (*ends, self.number(edge.cause), edge.weight)
+            )
+        return self._repeat((self._factor(effect) if effect else _ONE, rows) for effect, rows in alike.items())
+
+    def within_worlds(self, blocks: Blocks) -> Edges:
+        """The moves of services and of channels."""
+        alike: dict[tuple[int, ...], list[int]] = defaultdict(list)
+        for state in () if all(self._is_plain) else blocks.worlds:
+            if state != REPLACED and not state.world.offering:  # no time passes in these
+                alike[blocks.busy(state)].append(blocks.first_of[state])
+        return self._repeat(
+            (factor, [(first, first, self.number(cause), 1.0) for first in firsts])
+            for busy, firsts in alike.items()
+            for cause, factor in self._moves(busy)
+        )
+
+    def _repeat(self, parts: Iterable[tuple[_Factor, list[tuple[int, int, int, float]]]]) -> Edges:
+        """Place a copy of each factor at each of its edges."""
+        expanded, count = [], 0
+        for factor, edges in parts:
+            sizes.check_transitions(count := count + len(edges) * len(factor.values))
+            origins, targets, causes, weights = map(np.array, zip(*edges, strict=True))
+            expanded.append(
+                Edges(
+                    np.add.outer(origins, factor.rows).ravel(),
+                    np.add.outer(targets, factor.columns).ravel(),
+                    causes.repeat(len(factor.values)),
+                    np.outer(weights, factor.values).ravel(),
+                )
+            )
+        return Edges.joined(expanded)
+
+    def _effect(self, edge: Edge, blocks: Blocks) -> _Effect:
+        kind, server, _ = edge.cause
+        after = blocks.busy(edge.target)
+        ends = kind in _ENDS_SERVICE and not self._is_plain[server]
+        started = tuple(one for one in after if one in edge.started)
+        return _Effect(kind if ends else None, server if ends else -1, blocks.busy(edge.origin), after, started)
+
+    def _find_factor(self, effect: _Effect) -> _Factor:
+        factors = []
+        for server in sorted({*effect.before, *effect.after}):
+            shape = _shape_of(self.links[server].service)
+            if server in effect.after and server not in effect.started:
+                factors.append(shape.keep)
+                continue
+            if server in effect.before:
+                factors.append(shape.end if server == effect.server else shape.drop)
+            if server in effect.after:
+                factors.append(shape.start)
+        if effect.kind is not None and self.links[effect.server].service.order == 1:
+            factors.append(_shape_of(self.links[effect.server].service).end)
+        return reduce(_Factor.kron, [_ONE, *factors, *self._paces(effect.kind, effect.server)])
+
+    def _moves(self, busy: tuple[int, ...]) -> Iterator[tuple[Cause, _Factor]]:
+        shapes = {server: _shape_of(self.links[server].service) for server in busy}
+        for moving in busy:
+            phases = [shape.moves if server == moving else shape.keep for server, shape in shapes.items()]
+            yield Cause(Kind.PHASE, moving), reduce(_Factor.kron, [*phases, *self._paces(Kind.PHASE, moving)])
+        moves = [(server, *move) for server, link in enumerate(self.links) for move in link.conditions.moves]
+        for number, (server, origin, target) in enumerate(moves):
+            conditions = self._paces(None, -1)
+            conditions[server] = _Factor.of([(origin, target, 1.0)], conditions[server].shape)
+            phases = [shape.keep for shape in shapes.values()]
+            yield Cause(Kind.CHANNEL_MOVE, number), reduce(_Factor.kron, [*phases, *conditions])
+
+    def _paces(self, kind: Kind | None, server: int) -> list[_Factor]:
+        """For each channel, what its conditions multiply the rate of a server's event by."""
+        factors = [_Factor.diagonal([1.0] * len(link.conditions.speeds)) for link in self.links]
+        if kind is not None:
+            speeds, losses = map(np.array, self.links[server].conditions[:2])
+            share = {Kind.DELIVERY: 1 - losses, Kind.CHANNEL_LOSS: losses}.get(kind, 1.0)
+            factors[server] = _Factor.diagonal((speeds * share).tolist())
+        return factors

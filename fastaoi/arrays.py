@@ -9,7 +9,7 @@ Flags = NDArray[np.bool_]
 
 
 def equal_sets(keys: list[np.ndarray]) -> list[Ints]:
-    """The sets of rows on which all keys are equal."""
+    """The sets of rows on which all keys are equal. Each set ascends."""
     varying = [key.astype(str) if key.dtype == object else key for key in keys if (key != key[0]).any()]
     if not varying:
         return [np.arange(len(keys[0]))]

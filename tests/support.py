@@ -30,7 +30,20 @@ def reuse_obsolete(view):
     return view.idle[:1] or view.obsolete[:1]
 
 
-OWN_RULES = {rule.__name__: rule for rule in (slowest_idle, one_at_a_time, reuse_obsolete)}
+def sometimes_replace(view):
+    return view.idle[:1] or {view.busy[:1]: 0.3, (): 0.7}
+
+
+def random_server(view):
+    return {(0,): 0.6, (1,): 0.4}
+
+
+def sometimes_copy(view):
+    return {view.idle: 0.25, view.idle[:1]: 0.75} if len(view.idle) > 1 else view.idle
+
+
+_RULES = slowest_idle, one_at_a_time, reuse_obsolete, sometimes_replace, random_server, sometimes_copy
+OWN_RULES = {rule.__name__: rule for rule in _RULES}
 
 
 def reference(name):
@@ -47,7 +60,9 @@ def system_of(case):
                 one["rate"], one.get("loss", 0), shape, fa.Channel(**one["channel"]) if "channel" in one else None
             )
         )
-    more = {key: case[key] for key in ("dispatch", "arrivals", "shares", "buffer") if key in case}
+    more = {
+        key: case[key] for key in ("dispatch", "arrivals", "shares", "buffer", "periodic", "schedule") if key in case
+    }
     if more.get("dispatch") in OWN_RULES:
         more["dispatch"] = OWN_RULES[more["dispatch"]]
     return fa.System(servers, case["freeze"], float(case["k"]), case["preempt"], **more)

@@ -47,7 +47,7 @@ def test_through_a_sweep(case):
         np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-18)
 
 
-WIDER = reference("dispatch") + reference("sources") + reference("channels")
+WIDER = reference("dispatch") + reference("sources") + reference("channels") + reference("clocks")
 
 
 def engines_for(system):

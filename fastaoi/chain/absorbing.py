@@ -19,6 +19,7 @@ from fastaoi.model.system import System, by_speed, check_system, weights_of
 from fastaoi.numerics import paths
 from fastaoi.numerics.rates import Rates
 from fastaoi.states.batch import Batch
+from fastaoi.states.forgetting import tells_sources_apart
 from fastaoi.states.tagging import describe
 
 _TOLERANCE = 1e-12
@@ -189,6 +190,9 @@ def build_chain(system: System, source: int = 0) -> AbsorbingChain:
     graph, rules = batch.skeleton.absorbing, batch.skeleton.rules
     # The packets of the other sources are marked with their source's number, from 1, unless those count as one.
     others = [f"source{other + 1}:" for other in range(sources) if other != source]
+    if system.schedule and not tells_sources_apart(rules.dispatcher.reads):
+        turns = system.schedule[system.schedule.index(source) :] + system.schedule
+        others = [f"source{other + 1}:" for other in dict.fromkeys(turns) if other != source]
     owners = others if rules.sources.count == sources else ["other:"]
     owners.insert(batch.skeleton.source, "")
     names = [describe(*graph.state(state), rules, by_speed(system), owners) for state in range(len(graph.frozen))]

@@ -1,4 +1,5 @@
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -18,25 +19,36 @@ from fastaoi.cli.system_options import SystemOptions, system_options
     show_default=True,
     help="How a dip is refined. golden is the paper's golden-section search.",
 )
+@options.at_most
 @options.engine
 @options.as_json
-@options.plot("the metric against the freeze")
+@options.plot("the metric against the freeze, or with limits age against rate,")
 @options.force
 def optimize(
-    given: SystemOptions, metric: str, method: str, engine: str, as_json: bool, plot: Path | None, force: bool
+    given: SystemOptions,
+    metric: str,
+    method: str,
+    at_most: dict[str, float] | None,
+    engine: str,
+    as_json: bool,
+    plot: Path | None,
+    force: bool,
 ) -> None:
     """Find the best freeze. It is exactly 0 where no freeze is best.
 
     \b
-    Example:
+    Examples:
       fastaoi optimize --mu 1,0.7943 --k 50 --metric aoi_p99
+      fastaoi optimize --mu 1 --periodic --metric generation_rate --at-most aoi_p99=10
     """
     system = given.build(chooses_freeze=True)
     from fastaoi.studies.optimize import optimize_freeze
 
     options.check_plots(force, plot)
-    best = optimize_freeze(system, metric, method, engine)
+    best = optimize_freeze(system, metric, method, engine, at_most=at_most)
     if as_json:
+        limits: dict[str, Any] = {f"at_most_{name}": most for name, most in best.at_most.items()} | best.limited
+        limits |= {"binding": best.binding} if at_most else {}
         output.print_json(
             best.system,
             {
@@ -47,7 +59,8 @@ def optimize(
                 f"no_freeze_{metric}": best.no_freeze,
                 "gain_vs_zero_wait": best.gain_vs_zero_wait,
                 "gain_vs_no_freeze": best.gain_vs_no_freeze,
-            },
+            }
+            | limits,
         )
     else:
         click.echo(best)

@@ -91,3 +91,21 @@ def caution_of_repeats(command: click.Command, arguments: list[str]) -> None:
             if option.name == "metric":
                 cure = f" To see others at the optimum, use sweep --optimize {given[-1]} --metric {','.join(given)}."
             click.echo(f"{flag} is given {len(given)} times, and only the last counts: {given[-1]}.{cure}", err=True)
+
+
+def _limits(context: object, option: object, given: tuple[str, ...]) -> dict[str, float] | None:
+    limits = {}
+    for name, _, text in (limit.partition("=") for part in given for limit in part.split(",")):
+        if not text or name.strip() in limits:
+            raise click.BadParameter(f"{name!r} needs one limit. Write METRIC=VALUE once, as in aoi_p99=100.")
+        limits[name.strip()] = to_number(text)
+    return limits or None
+
+
+at_most = click.option(
+    "--at-most",
+    metavar="METRIC=VALUE",
+    multiple=True,
+    callback=_limits,
+    help="A limit that the best freeze must keep. It may be repeated. With any, generation_rate is minimised.",
+)

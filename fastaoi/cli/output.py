@@ -23,6 +23,8 @@ def print_json(system: System | None, fields: Mapping[str, Any]) -> None:
         return value
 
     record = (parameters_of(system) | {"policy": system.policy} if system else {}) | dict(fields)
+    if system and system.schedule:
+        record["schedule"] = list(system.schedule)
     click.echo(json.dumps({name: strict(value) for name, value in record.items()}, allow_nan=False))
 
 

@@ -6,15 +6,16 @@ import numpy as np
 
 from fastaoi.chain.builder import build
 from fastaoi.model.channel import outages
+from fastaoi.model.metrics import parse_metrics
 from fastaoi.model.server import Server
 from fastaoi.model.system import System
 from fastaoi.numerics.resolvent import Resolvent
 from fastaoi.simulator.run import simulate
 from fastaoi.solution.solving import solve
 from fastaoi.states.batch import Batch
+from fastaoi.studies.evaluation import evaluate
 from fastaoi.studies.layout import Layout
 from fastaoi.studies.optimize import optimize_freeze
-from fastaoi.sweeps.run import run
 
 
 def run_samples() -> None:
@@ -22,8 +23,8 @@ def run_samples() -> None:
     for engine in ("sparse", "reduced"):
         solve(lossy.replace(k=2 if engine == "sparse" else math.inf), engine).aoi.ppf(0.5)
     grid = Layout.grid(lossy, {"mu1": np.linspace(1, 2, 20), "k": [2]})
-    run(grid, ["aoi_mean", "aoi_mgf@0.1"], None, "auto", 1, None, None, False)
-    run(Layout.grid(lossy, {"mu1": [1, 2]}), ["aoi_p50"], None, "sparse", 1, None, None, False)
+    evaluate(grid.points(0, grid.size), parse_metrics(["aoi_mean", "aoi_mgf@0.1"]), "auto")
+    evaluate(grid.points(0, 2), parse_metrics("aoi_p50"), "sparse")
     solve(System([Server(1, channel=outages(1, 1))]), "sparse").aoi.mean()
     optimize_freeze(System((1, 1)))
     simulate(lossy, 100)

@@ -36,6 +36,7 @@ _CONNECT_SECONDS = 15
 @click.option("--points", type=options.FILE, metavar="FILE", help="A CSV or xlsx table with a row for each point.")
 @options.metrics("aoi_mean,peak_mean")
 @click.option("--optimize", metavar="METRIC", help="Give each point the freeze that is best for this metric.")
+@options.at_most
 @options.engine
 @click.option("--workers", type=options.NUMBER, help="Threads. Default: all cores.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster at this address.")
@@ -49,6 +50,7 @@ def sweep(
     points: Path | None,
     metrics: list[str] | None,
     optimize: str | None,
+    at_most: dict[str, float] | None,
     engine: str,
     workers: int | None,
     scheduler: str | None,
@@ -75,7 +77,7 @@ def sweep(
     layout = _table(given, points, bool(optimize)) if points else _grid(given, vary, bool(optimize))
     from fastaoi.files.datasets import shown
     from fastaoi.files.result_writing import csv_bytes
-    from fastaoi.sweeps.run import run
+    from fastaoi.sweeps.run import job_for, run
 
     options.check_plots(force, plot)
     if plot:
@@ -83,7 +85,7 @@ def sweep(
 
         check_sweep(layout.shape)
     with _client(scheduler) as client:
-        outcome = run(layout, metrics, optimize, engine, workers, client, out, force)
+        outcome = run(layout, job_for(layout, metrics, optimize, at_most, engine), workers, client, out, force)
     variables = outcome.job.variables
     if out:
         click.echo(f"Wrote {layout.size:,} point{'s' if layout.size > 1 else ''} to {out}", err=True)
@@ -94,11 +96,16 @@ def sweep(
             | dict(zip(variables, outcome.values, strict=True))
         )
         errors = {"error": [outcome.failures.get(point) for point in range(layout.size)]} if outcome.failed else {}
+        goal = {key: text for key, text in outcome.job.about.items() if key != "engine"}
         output.print_json(
-            None, shown(layout.fixed, variables) | {name: values.tolist() for name, values in columns.items()} | errors
+            None,
+            shown(layout.fixed, variables)
+            | goal
+            | {name: values.tolist() for name, values in columns.items()}
+            | errors,
         )
     else:
-        for piece in csv_bytes(layout, variables, outcome.values, outcome.failures):
+        for piece in csv_bytes(layout, variables, outcome.values, outcome.failures, outcome.job.about):
             click.echo(piece, nl=False)
     if outcome.failed:
         click.echo(outcome.report(), err=True)

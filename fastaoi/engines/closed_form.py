@@ -21,7 +21,8 @@ import numpy as np
 
 from fastaoi.arrays import Floats
 from fastaoi.errors import LimitError
-from fastaoi.jit import helper, kernel
+from fastaoi.jit import kernel
+from fastaoi.jit.helpers import vectorised
 from fastaoi.model.dispatch import DEFAULT
 from fastaoi.model.metrics import Metric
 from fastaoi.model.parameters import changes_states
@@ -77,6 +78,8 @@ def measure(asked: Means, out: Floats) -> None:
     wanted = tuple(rows.get(name, np.empty(0)) for name in METRICS)
     if not means(first, second, freeze, k, np.empty((8, _BLOCK)), np.empty((len(METRICS), _BLOCK)), wanted):
         raise LimitError("the time scales are too far apart for the closed form.")
+    if len(rows) < len(out):  # a metric is asked twice
+        out[:] = [rows[metric.name].copy() for metric in asked.metrics]
 
 
 @kernel(compiles_in=1.5, steps=lambda first, *_: 100 * len(first))
@@ -112,7 +115,7 @@ def means(
     return valid == len(k)
 
 
-@helper
+@vectorised
 def ends_within(z: Floats, k: Floats) -> None:
     """z ← 1 - (1 + z)^-k = -expm1(-k·log1p(z)), for z >= 0.
 
@@ -136,7 +139,7 @@ def ends_within(z: Floats, k: Floats) -> None:
         z[i] = (1 - power) - power * (r * series)
 
 
-@helper
+@vectorised
 def _combine(scaled: Floats, size: int, results: Floats) -> None:
     for i in range(size):
         fastest, b, t, phase = scaled[_FASTEST, i], scaled[_B, i], scaled[_FREEZE, i], scaled[_PHASE, i]

@@ -115,7 +115,7 @@ class Plan:
                     if left.size:
                         refused = self._ask_in_parts(method, left, ask)
                         left, refusals = np.array(sorted(refused), int), refused | refusals
-                unanswered = np.append(unanswered, left) if left.size else unanswered
+                unanswered = np.union1d(unanswered, left) if left.size else unanswered
             if not (systems := unanswered).size:
                 break
         return Unanswered(systems, refusals)

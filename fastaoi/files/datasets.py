@@ -18,13 +18,22 @@ if TYPE_CHECKING:
     import xarray as xr
 
 POINT, ERROR, BEST_FREEZE = "point", "error", "best_freeze"
+BINDS = "binds_"
+"""Before a limited metric: the result that is 1 where its limit binds."""
+OPTIMIZE, AT_MOST = "optimize", "at_most"
+"""The attributes that record an optimised sweep's goal. A CSV file has them as columns, after "fastaoi_"."""
+GOAL_COLUMNS = {f"fastaoi_{key}": key for key in (OPTIMIZE, AT_MOST)}
 
 
 def is_result(name: str) -> bool:
     try:
-        return name == BEST_FREEZE or bool(parse_metric(name))
+        return name == BEST_FREEZE or bool(parse_metric(name.removeprefix(BINDS)))
     except ValueError:
         return False
+
+
+def is_metric(name: str) -> bool:
+    return is_result(name) and name != BEST_FREEZE and not name.startswith(BINDS)
 
 
 def result_names(result: "xr.Dataset") -> list[str]:
@@ -32,16 +41,16 @@ def result_names(result: "xr.Dataset") -> list[str]:
 
 
 def is_reserved(name: str) -> bool:
-    return name in (POINT, ERROR, versions.COLUMN) or is_result(name)
+    return name in (POINT, ERROR, versions.COLUMN, *GOAL_COLUMNS) or is_result(name)
 
 
 def to_dataset(
-    layout: Layout, variables: Sequence[str], values: Floats, failures: Mapping[int, str], engine: str
+    layout: Layout, variables: Sequence[str], values: Floats, failures: Mapping[int, str], about: Mapping[str, str]
 ) -> "xr.Dataset":
     data: dict[str, np.ndarray] = dict(zip(variables, values, strict=True))
     if failures:
         data[ERROR] = reasons(0, layout.size, failures)
-    attrs = attributes(layout.fixed, provenance(layout, engine))
+    attrs = attributes(layout.fixed, provenance(layout, about))
     return assemble(layout.labels | layout.columns, layout.is_grid, data, attrs)
 
 
@@ -59,17 +68,17 @@ def shown(fixed: Mapping[str, Any], variables: Iterable[str]) -> dict[str, Any]:
 
 def version_of(layout: Layout, variables: Iterable[str]) -> int:
     """The format version that a sweep is stored in."""
-    return versions.first_to_know([*layout.columns, *layout.fixed, *variables])
+    return max(versions.first_to_know([*layout.columns, *layout.fixed, *variables]), 3 if layout.base.schedule else 1)
 
 
-def provenance(layout: Layout, engine: str) -> dict[str, Any]:
-    return {"fastaoi_version": version.__version__, "engine": engine, "system": to_data(layout.base)}
+def provenance(layout: Layout, about: Mapping[str, str]) -> dict[str, Any]:
+    return {"fastaoi_version": version.__version__, **about, "system": to_data(layout.base)}
 
 
 def attributes(fixed: Mapping[str, Any], record: Mapping[str, Any]) -> dict[str, Any]:
     """Numbers and text only, so that the Dataset can also be saved as netCDF."""
-    attrs = as_attributes(fixed)
-    if record:
+    attrs = as_attributes(fixed) | {key: record[key] for key in (OPTIMIZE, AT_MOST) if key in record}
+    if "system" in record:
         attrs |= {key: record[key] for key in ("fastaoi_version", "engine")} | {"system": json.dumps(record["system"])}
     return attrs
 

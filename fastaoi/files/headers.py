@@ -53,9 +53,14 @@ def check_label(header: str) -> None:
             f"column {header!r} is no parameter, but looks like one. Did you mean {nearest!r}? Correct it, or to keep "
             "it as text, give it a name such as 'label'."
         )
+    if squeezed == "order":
+        progress.caution(
+            f"The column {header!r} is no parameter, so it is kept as text. A server's Erlang order is 'order1', and "
+            "the freeze's is 'k'."
+        )
     newer = [kind for kind, parameter in PARAMETERS.items() if parameter.version > 1]
     stem = re.sub(r"rates?|rule|\d", "", squeezed)  # "dispatchrule" is near "dispatch"
-    if near := difflib.get_close_matches(stem, newer, n=1, cutoff=0.8):
+    if near := difflib.get_close_matches(stem, newer, n=1, cutoff=0.8 if len(stem) > 4 else 1):
         name = near[0] + ("1" if PARAMETERS[near[0]].among else "")
         progress.caution(f"The column {header!r} is no parameter, so it is kept as text. Did you mean {name!r}?")
 

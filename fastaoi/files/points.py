@@ -23,6 +23,9 @@ if TYPE_CHECKING:
     import pandas as pd
 
 MAX_BYTES = 1e9
+_SUMMARY = re.compile(
+    r"\s*((grand|sub) ?)?(totals?|totale|sum|summe|suma|somme|gesamt\w*|average|mean|итого|合計|合计)\b", re.I
+)
 
 
 class Table(NamedTuple):
@@ -97,7 +100,22 @@ def _from_columns(header: list[str], columns: list[Any], rows: Sequence[object],
     if not len(rows):
         raise InputError("the table has a header but no points. Add a row for each point.")
     marks = decimal_marks((cell for column in cells.values() if isinstance(column, list) for cell in column), mark)
-    return Table({name: _parse(name, column, rows, marks) for name, column in cells.items()}, labels, rows)
+    table = Table({name: _parse(name, column, rows, marks) for name, column in cells.items()}, labels, rows)
+    _caution_of_totals(table)
+    return table
+
+
+def _caution_of_totals(table: Table) -> None:
+    """A spreadsheet's last row often sums or averages the others, and then passes for a point."""
+    numbers = [column for column in table.values.values() if column.dtype.kind in "iuf"]
+    holds_sums = (
+        len(table.rows) > 3 and len(numbers) > 1 and all(np.isclose(one[-1], one[:-1].sum()) for one in numbers)
+    )
+    if holds_sums or (len(table.rows) > 2 and any(_SUMMARY.match(str(one[-1])) for one in table.labels.values())):
+        progress.caution(
+            f"Row {table.rows[-1]} looks like the totals of the rows above, but is solved as a point. If it is no "
+            "point, remove it."
+        )
 
 
 def _add_label(labels: dict[str, np.ndarray], name: str, values: np.ndarray) -> None:

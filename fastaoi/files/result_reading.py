@@ -11,11 +11,12 @@ import numpy as np
 from fastaoi.errors import InputError
 from fastaoi.files import versions
 from fastaoi.files.cells import parse_cell, parse_column, parse_flag, read_numbers
-from fastaoi.files.datasets import ERROR, POINT, assemble, attributes, is_result
+from fastaoi.files.datasets import ERROR, GOAL_COLUMNS, POINT, assemble, attributes, is_result
 from fastaoi.files.headers import parameter_of
 from fastaoi.files.tables import Cells, as_list, read_table, text_of
 from fastaoi.files.text import unguard
 from fastaoi.memory import check_memory, physical_memory
+from fastaoi.model import checks
 from fastaoi.model.parameter_table import Form
 from fastaoi.model.parameters import form_of, parameter_named
 
@@ -51,7 +52,9 @@ def read_csv(path: Path) -> "xr.Dataset":
         raise InputError(f"it has no column {versions.COLUMN}. To solve a table of points, pass it to sweep.")
     if not len(cells.rows):
         raise InputError("it has a header but no rows. Run its sweep again.")
-    version = versions.newest_in(read_numbers(versions.COLUMN, cells.columns[places[-1]], cells.rows), versions.RESULTS)
+    stated = read_numbers(versions.COLUMN, cells.columns[places[-1]], cells.rows, missing=True)
+    _check_last_row(stated, cells.rows)
+    version = versions.newest_in(stated, versions.RESULTS)
     columns = {}
     for name, column in _named_columns(cells, version).items():
         if _is_result_in(version, name) or name == POINT:
@@ -62,7 +65,19 @@ def read_csv(path: Path) -> "xr.Dataset":
             columns[name] = parse_column(name, as_list(column), cells.rows, parse_flag)
         else:
             columns[name] = read_numbers(name, column, cells.rows)
-    return _assemble(columns, version, {})
+    # A goal that has come to vary, by a join, is a label like any other.
+    goal = [name for name in GOAL_COLUMNS if version > 2 and name in columns and len(set(columns[name])) == 1]
+    return _assemble(columns, version, {GOAL_COLUMNS[name]: columns.pop(name)[0] for name in goal})
+
+
+def _check_last_row(stated: np.ndarray, rows: Sequence[int]) -> None:
+    """Each row states its version, so a row that a spreadsheet has added shows there."""
+    is_sum = len(stated) > 2 and stated[-1] == stated[:-1].sum() and (stated[:-1] == stated[0]).all()
+    if (row := checks.first(np.isnan(stated))) is not None or is_sum:
+        raise InputError(
+            f"row {rows[-1 if row is None else row]} is no point of the sweep, as its {versions.COLUMN} shows. If it "
+            "holds totals, remove it."
+        )
 
 
 def _proper_name(title: str) -> str | None:
@@ -152,7 +167,9 @@ def _assemble(columns: _Columns, version: int, record: Mapping[str, Any]) -> "xr
     coords = {name: values for name, values in columns.items() if name not in (*results, *fixed)}
     data = {name: columns[name] for name in results}
     is_as_written = len(fixed) == len(after)
-    attrs = attributes(fixed, record if is_as_written else {})
+    attrs = attributes(
+        fixed, record if is_as_written else {key: record[key] for key in GOAL_COLUMNS.values() if key in record}
+    )
     if coords and all(_is_parameter_in(version, name) for name in coords):
         axes = _stored_axes(coords, record.get("shape", ())) or _axes_in_order(coords)
         if axes:

@@ -1,7 +1,8 @@
 """Writes sweep results as CSV or Parquet, with one row a point.
 
 Both files have the same columns, in this order: `point` and the labels (for a table), the swept parameters, the
-results, `error` (if any point failed), and the fixed parameters. CSV ends with its format version.
+results, `error` (if any point failed), and the fixed parameters. CSV ends with the goal of an optimised sweep,
+and its format version.
 """
 
 import csv
@@ -17,7 +18,7 @@ import numpy as np
 from fastaoi import progress
 from fastaoi.arrays import Floats
 from fastaoi.files import versions
-from fastaoi.files.datasets import ERROR, POINT, provenance, reasons, shown, version_of
+from fastaoi.files.datasets import ERROR, GOAL_COLUMNS, POINT, provenance, reasons, shown, version_of
 from fastaoi.files.text import guard
 from fastaoi.model.parameters import form_of
 from fastaoi.studies.layout import Layout
@@ -33,7 +34,12 @@ Block = tuple[int, Floats, Mapping[int, str]]
 
 
 def write_results(
-    path: Path, layout: Layout, variables: Sequence[str], blocks: Iterable[Block], any_failed: bool, engine: str
+    path: Path,
+    layout: Layout,
+    variables: Sequence[str],
+    blocks: Iterable[Block],
+    any_failed: bool,
+    about: Mapping[str, str],
 ) -> None:
     tables = (_arrow_table(layout, variables, block, any_failed) for block in blocks)
     if path.suffix.lower() == ".csv":
@@ -41,13 +47,13 @@ def write_results(
             # Excel reads a file as UTF-8 only if it starts with a byte-order mark.
             texts = chain(layout.labels, *(texts for texts in layout.labels.values() if texts.dtype == object))
             file.write(b"" if not any_failed and all(text.isascii() for text in texts) else b"\xef\xbb\xbf")
-            for piece in _csv_pieces(tables, version_of(layout, variables)):
+            for piece in _csv_pieces(tables, version_of(layout, variables), about):
                 file.write(piece)
         return
     import pyarrow.parquet as pq
 
     first = next(tables)
-    record = provenance(layout, engine) | {"format_version": version_of(layout, variables), "shape": layout.shape}
+    record = provenance(layout, about) | {"format_version": version_of(layout, variables), "shape": layout.shape}
     schema = first.schema.with_metadata({"fastaoi": json.dumps(record)})
     repeating = [name for name in schema.names if name not in (*variables, POINT)]
     with pq.ParquetWriter(path, schema, use_dictionary=repeating) as writer:
@@ -55,11 +61,13 @@ def write_results(
             writer.write_table(table)
 
 
-def csv_bytes(layout: Layout, variables: Sequence[str], values: Floats, failures: Mapping[int, str]) -> Iterator[bytes]:
+def csv_bytes(
+    layout: Layout, variables: Sequence[str], values: Floats, failures: Mapping[int, str], about: Mapping[str, str]
+) -> Iterator[bytes]:
     """The CSV of results that are in memory, in pieces."""
     blocks = in_blocks(layout.size, lambda start, stop: values[:, start:stop], iter(failures.items()))
     tables = (_arrow_table(layout, variables, block, bool(failures)) for block in blocks)
-    return _csv_pieces(tables, version_of(layout, variables))
+    return _csv_pieces(tables, version_of(layout, variables), about)
 
 
 def in_blocks(
@@ -76,12 +84,15 @@ def in_blocks(
             advance(stop - start)
 
 
-def _csv_pieces(tables: Iterable["pa.Table"], version: int) -> Iterator[bytes]:
+def _csv_pieces(tables: Iterable["pa.Table"], version: int, about: Mapping[str, str]) -> Iterator[bytes]:
     import pyarrow as pa
     from pyarrow.csv import WriteOptions, write_csv
 
+    goal = {column: about[key] for column, key in GOAL_COLUMNS.items() if key in about}
     for number, table in enumerate(tables):
-        table = table.append_column(versions.COLUMN, pa.repeat(version, len(table)))
+        for column, text in goal.items():
+            table = table.append_column(column, pa.repeat(text, len(table)))
+        table = table.append_column(versions.COLUMN, pa.repeat(3 if goal else version, len(table)))
         for place, column in enumerate(table.schema):
             if column.type == pa.string():
                 table = table.set_column(place, column, pa.array(map(guard, table[place].to_pylist()), pa.string()))

@@ -14,18 +14,20 @@ from fastaoi.files import versions
 from fastaoi.files.atomic import writing
 from fastaoi.files.opening import check_readable, read_bytes
 from fastaoi.files.text import decode
+from fastaoi.model.channel import Channel, rescaled
 from fastaoi.model.parameter_table import PARAMETERS
-from fastaoi.model.parameters import parameters_of, with_parameters
+from fastaoi.model.parameters import check_value, parameters_of, with_parameters
 from fastaoi.model.server import Server
 from fastaoi.model.service import Erlang, PhaseType, Service, fit_service
 from fastaoi.model.system import System
 
 _SCALAR_KEYS = tuple(kind for kind, parameter in PARAMETERS.items() if not parameter.among)
-_SOURCE_KEYS = ("arrivals", "shares")
+_SOURCE_KEYS = ("arrivals", "shares", "schedule")
 _SYSTEM_KEYS = ("servers", *_SCALAR_KEYS, *_SOURCE_KEYS, "format_version")
 _MAX_BYTES = 1e8
 _SHAPE_KEYS = ("order", "scv", "initial", "generator")
-_SERVER_KEYS = ("rate", "loss", *_SHAPE_KEYS)
+_SERVER_KEYS = ("rate", "loss", *_SHAPE_KEYS, "up", "down", "channel")
+_CHANNEL_KEYS = ("generator", "speeds", "losses")
 _SYNONYMS = {"mu": "rate", "lambda": "freeze_rate", "service": "order", "rule": "dispatch", "arrival_rates": "arrivals"}
 
 
@@ -51,8 +53,11 @@ def write_system(system: System, target: Path, force: bool) -> None:
         text = "".join(f"{key} = {json.dumps(value)}\n" for key, value in entries.items())
         return text.replace("[[", "[\n    [").replace("], [", "],\n    [").replace("]]", "],\n]")
 
-    data: dict[str, Any] = {"format_version": versions.first_to_know(parameters_of(system))} | to_data(system)
-    servers = "".join(f"\n[[servers]]\n{lines(server)}" for server in data.pop("servers"))
+    data: dict[str, Any] = {"format_version": versions.of_system(system)} | to_data(system)
+    servers = ""
+    for server in data.pop("servers"):
+        channel = server.pop("channel", None)
+        servers += f"\n[[servers]]\n{lines(server)}" + (f"\n[servers.channel]\n{lines(channel)}" if channel else "")
     with writing(target, force) as path:
         path.write_text(lines(data) + servers, encoding="utf-8")
 
@@ -77,7 +82,8 @@ def to_data(system: System) -> dict[str, Any]:
     for server in system.servers:
         shape: Any = server.service
         service = {"order": shape.order} if isinstance(shape, Erlang) else _phase_type_data(shape)
-        servers.append({"rate": server.rate, "loss": server.loss, **service})
+        channel = {"channel": _channel_data(server.channel)} if server.channel else {}
+        servers.append({"rate": server.rate, "loss": server.loss, **service, **channel})
     policy = {
         key: "inf" if value == math.inf else value
         for key, value in parameters_of(system).items()
@@ -95,7 +101,24 @@ def _server(entry: Mapping[str, Any], text: str) -> Server:
     _check_keys(entry, _SERVER_KEYS, text)
     if "rate" not in entry:
         raise InputError("rate is missing. Add a line such as rate = 1.0.")
-    return Server(entry["rate"], entry.get("loss", 0.0), _service(entry))
+    return Server(entry["rate"], entry.get("loss", 0.0), _service(entry), _channel(entry, text))
+
+
+def _channel(entry: Mapping[str, Any], text: str) -> Channel | None:
+    """`up` and `down` give plain outages, or rescale a channel."""
+    channel = None
+    if (table := entry.get("channel")) is not None:
+        if not isinstance(table, dict) or "generator" not in table:
+            raise InputError("the channel has no generator. Give it one below a line [servers.channel].")
+        _check_keys(table, _CHANNEL_KEYS, text)
+        channel = Channel(**table)
+    up, down = (check_value(f"{key}1", entry[key]) if key in entry else None for key in ("up", "down"))
+    return channel if up is None and down is None else rescaled(channel, up, down)
+
+
+def _channel_data(channel: Channel) -> dict[str, Any]:
+    generator = [list(row) for row in channel.generator]
+    return {"generator": generator, "speeds": list(channel.speeds), "losses": list(channel.losses)}
 
 
 def _service(entry: Mapping[str, Any]) -> Service:

@@ -1,7 +1,8 @@
 """The newest version of each stored format. A change of format raises it, and keeps a reader for every older one.
 
-Version 2 adds dispatch rules, arrivals, shares, the buffer, mgf, utilization and the metrics of one source. A file
-that holds none of them is written as version 1, so that the first release still opens it.
+Version 2 adds dispatch rules, arrivals, shares, the buffer, mgf, utilization and the metrics of one source.
+Version 3 adds channels, timers, schedules, limits, and in a CSV file the goal of an optimised sweep. A file is written
+in the first version that knows all that it holds, so that older releases still open it.
 """
 
 from collections.abc import Iterable
@@ -10,7 +11,8 @@ import numpy as np
 
 from fastaoi.errors import InputError
 from fastaoi.model.metrics import parse_metric
-from fastaoi.model.parameters import parameter_named
+from fastaoi.model.parameters import parameter_named, parameters_of
+from fastaoi.model.system import System
 
 RESULTS = CHECKPOINT = SYSTEM = 3
 CHAIN = 1
@@ -38,11 +40,17 @@ def first_to_know(names: Iterable[str]) -> int:
     return max(map(_first_to_know, names), default=1)
 
 
+def of_system(system: System) -> int:
+    return 3 if system.schedule else first_to_know(parameters_of(system))
+
+
 def _first_to_know(name: str) -> int:
     if parameter := parameter_named(name):
         return parameter.version
     try:
-        metric = parse_metric(name)
+        metric = parse_metric(name.removeprefix("binds_"))
     except ValueError:
         return 1
+    if metric.name != name:
+        return 3
     return 1 if metric.source is None and metric.kind not in ("mgf", "utilization") else 2

@@ -2,7 +2,6 @@
 
 import math
 import multiprocessing
-import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -13,6 +12,7 @@ from fastaoi import progress
 from fastaoi.errors import InputError, PathError
 from fastaoi.jit import caching
 from fastaoi.jit.kernels import Kernel
+from fastaoi.jit.stopping import cores
 
 _Variant = tuple[Kernel, tuple[Any, ...]]
 """A kernel, and the types of its arguments."""
@@ -27,7 +27,7 @@ def fill_cache(run_samples: Callable[[], None]) -> tuple[int, int, Path | None]:
     missing = sorted(_not_cached(variants), key=lambda variant: -variant[0].compiles_in)
     folder = caching.writable_folder()
     if missing and folder:
-        processes = min(os.cpu_count() or 1, _MOST_PROCESSES, len(missing))
+        processes = min(cores(), _MOST_PROCESSES, len(missing))
         progress.notice(f"Compiling {len(missing)} kernels.")
         with (
             multiprocessing.get_context("spawn").Pool(processes) as pool,

@@ -29,6 +29,12 @@ except ImportError:
     register = _register_publicly
 
 
+def vectorised(body: F) -> F:
+    """A helper whose plain loops must become vector code. They do so only if it is first optimised alone."""
+    _register_publicly(body, body, inline=False)
+    return body
+
+
 @overload
 def helper(body: F) -> F: ...
 @overload

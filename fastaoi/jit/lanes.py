@@ -8,6 +8,7 @@ and the functions below state what their compiled forms do.
 import math
 import operator
 from collections.abc import Callable
+from ctypes import addressof, c_char
 from typing import Any, TypeVar
 
 import numpy as np
@@ -91,18 +92,21 @@ def in_blocks(rows: Floats) -> Floats:
     """Put WIDTH problems, each a row, side by side in a last axis. The last problem is repeated as need be."""
     if spare := -len(rows) % WIDTH:
         rows = np.concatenate((rows, rows[-1:].repeat(spare, axis=0)))
-    return np.ascontiguousarray(np.moveaxis(rows.reshape(len(rows) // WIDTH, WIDTH, *rows.shape[1:]), 1, -1))
+    count = len(rows) // WIDTH
+    blocks = rows.reshape(count, WIDTH, rows[0].size).swapaxes(1, 2)
+    return np.ascontiguousarray(blocks).reshape(count, *rows.shape[1:], WIDTH)
 
 
 def in_rows(blocks: Floats, count: int) -> Floats:
     """The inverse of `in_blocks`, for `count` problems."""
-    return np.ascontiguousarray(np.moveaxis(blocks, -1, 1).reshape(len(blocks) * WIDTH, *blocks.shape[1:-1])[:count])
+    rows = blocks.reshape(len(blocks), blocks[0].size // WIDTH, WIDTH).swapaxes(1, 2)
+    return np.ascontiguousarray(rows).reshape(len(blocks) * WIDTH, *blocks.shape[1:-1])[:count]
 
 
 def aligned(*shape: int) -> Floats:
     """An empty array that starts on a cache line, so that no row of lanes straddles one more than it must."""
     spacious = np.empty(math.prod(shape) + 8)
-    skip = -spacious.ctypes.data % 64 // 8
+    skip = -addressof(c_char.from_buffer(spacious.data)) % 64 // 8
     return spacious[skip : skip + len(spacious) - 8].reshape(shape)
 
 

@@ -1,11 +1,12 @@
 """Ctrl-C for kernels that can run for long. Python handles a signal only between calls, and only in its main thread."""
 
+import os
 import threading
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future, wait
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -62,3 +63,29 @@ def interruptibly(
         return outcome.result()
     finally:
         stop[0] = True
+
+
+def side_by_side(call: Callable[[Any], T], items: Iterable[Any], threads: int) -> list[T]:
+    """`call` for each item, on some threads. After Ctrl-C or an error, their kernels stop."""
+    stop, pool = new_flag(), ThreadPoolExecutor(threads, "fastaoi")
+
+    def run(item: Any) -> T:
+        with obeying(stop):
+            return call(item)
+
+    try:
+        return [wait_for(future) for future in [pool.submit(copy_context().run, run, item) for item in items]]
+    finally:
+        stop[0] = True
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def wait_for(future: Future[T]) -> T:
+    """On Windows, a wait with no timeout ignores Ctrl-C."""
+    while not wait([future], _POLL_SECONDS).done:
+        pass
+    return future.result()
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

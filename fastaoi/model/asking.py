@@ -2,11 +2,12 @@
 
 import difflib
 import inspect
+import math
 import pickle
 import random
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import fields
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,24 +20,31 @@ _REPEATS = 2
 _FIRST_REPEATS, _THOROUGH_REPEATS = 60, 10_000  # over all views
 
 
+Choices = tuple[tuple[tuple[int, ...], float], ...]
+"""Each set of servers that may get the packet, with its probability. Both the sets and their servers ascend."""
+DECLINE: Choices = (((), 1.0),)
+_ROUNDING = 1e-9
+
+
 class Answer(NamedTuple):
-    servers: tuple[int, ...]
-    """In ascending order."""
+    choices: Choices
     reads: frozenset[str]
     """The fields that the rule read. Its answer is the same for any view that agrees in these."""
     fault: ValueError | None
     """What is wrong, if the rule raised or named no servers. The caller raises it, if the view can really occur."""
 
 
-def check_name(name: str, value: Any) -> str:
-    """The name of a built-in rule."""
+def check_rule(name: str, value: Any) -> str | Rule:
+    """A function, or the name of a built-in rule."""
+    if callable(value):
+        return value
     if isinstance(value, str) and value in BUILT_IN:
         return str(value)
     nearest = difflib.get_close_matches(str(value), list(BUILT_IN), n=1)
     hint = f" Did you mean {nearest[0]!r}?" if nearest and isinstance(value, str) else ""
     raise (InputError if isinstance(value, str) else InputTypeError)(
         f"{name} must be one of {', '.join(map(repr, BUILT_IN))}, got {value!r:.200}.{hint} A rule of your own is a "
-        "function, which only System(dispatch=...) takes."
+        "function, which only Python can pass."
     )
 
 
@@ -51,16 +59,17 @@ def ask(dispatch: str | Rule, view: View, repeats: int = _REPEATS) -> Answer:
     watched = _Watched(*(getattr(view, field) for field in FIELDS))
     object.__setattr__(watched, "reads", reads)
     try:
-        servers = _checked(_call(rule, watched, view), view)
+        first = _call(rule, watched, view)
+        choices = _choices(first, view)
         for _ in range(0 if isinstance(dispatch, str) else repeats):
             again = _call(rule, view, view)
-            if not (type(again) is tuple and again == servers):
-                _check_same(servers, _checked(again, view), view)
+            if not (type(again) is type(first) is tuple and again == first):
+                _check_same(choices, _choices(again, view), view)
     except ValueError as error:
         fault = InputError(f"the dispatch rule {_shown(dispatch)} {error}")
         fault.__cause__ = error.__cause__
-        return Answer((), frozenset(reads), fault)
-    return Answer(servers, frozenset(reads), None)
+        return Answer(DECLINE, frozenset(reads), fault)
+    return Answer(choices, frozenset(reads), None)
 
 
 def check_not_random(rule: Rule, views: Collection[View]) -> None:
@@ -121,15 +130,36 @@ def _call(rule: Rule, argument: View, view: View) -> Any:
         given = rule(argument)
         return list(given) if type(given) is not tuple and isinstance(given, Iterator) else given
     except Exception as error:
+        if isinstance(error, AttributeError) and error.obj is argument:
+            raise InputError(f"reads view.{error.name}, but a View has only {', '.join(FIELDS)}. Use those.") from error
         raise InputError(f"raised {error!r} for {view}. Make it answer for every view.") from error
 
 
-def _check_same(first: tuple[int, ...], second: tuple[int, ...], view: View) -> None:
+def _check_same(first: Choices, second: Choices, view: View) -> None:
     if first != second:
+        one, other = (choices[0][0] if len(choices) == 1 else dict(choices) for choices in sorted((first, second)))
         raise InputError(
-            f"gave the answers {min(first, second)} and {max(first, second)} for one and the same {view}. A rule must "
-            "depend on its view alone, with no randomness and no memory."
+            f"gave the answers {one} and {other} for one and the same {view}. A rule must depend on its view alone, "
+            "with no memory and no random numbers of its own. To choose by chance, return the probabilities, as in "
+            "{view.idle[:1]: 0.3, (): 0.7}."
         )
+
+
+def _choices(given: Any, view: View) -> Choices:
+    if not isinstance(given, Mapping):
+        return ((_checked(given, view), 1.0),)
+    chances: dict[tuple[int, ...], float] = {}
+    for servers, chance in given.items():
+        if isinstance(chance, bool) or not isinstance(chance, Real) or not 0 <= float(chance) <= 1 + _ROUNDING:
+            raise InputError(f"gave {servers!r} the probability {chance!r} for {view}. Give a number in [0, 1].")
+        checked = _checked(servers, view)
+        chances[checked] = chances.get(checked, 0.0) + float(chance)
+    if abs((whole := math.fsum(chances.values())) - 1) > _ROUNDING:
+        raise InputError(
+            f"returned {given!r:.200} for {view}, whose probabilities sum to {whole:.12g}, not 1. Use the key () to "
+            "decline. Mind that a dict keeps only the last of two keys that turn out equal."
+        )
+    return tuple((servers, chance / whole) for servers, chance in sorted(chances.items()) if chance)
 
 
 def _checked(given: Any, view: View) -> tuple[int, ...]:

@@ -1,5 +1,7 @@
 """Channels: the conditions that a link passes through, whether or not it is busy."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 from functools import cached_property

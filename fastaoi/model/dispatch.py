@@ -1,10 +1,12 @@
 """Dispatch rules: where an offered packet is sent. Your own rule is a function like the four below.
 
 A rule returns the servers that get a copy of the packet. Returning none declines it, and a busy server drops what it
-holds. The simulator compiles these four on arrays, which is why they test `len(view.idle)` and not `view.idle`.
+holds. A rule may also return a mapping from such answers to their probabilities.
+
+The simulator compiles these four on arrays, which is why they test `len(view.idle)` and not `view.idle`.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 
@@ -40,7 +42,7 @@ class View:
     source: int
 
 
-Rule = Callable[[View], Sequence[int]]
+Rule = Callable[[View], Sequence[int] | Mapping[tuple[int, ...], float]]
 
 
 def fastest_idle(view: View) -> Sequence[int]:

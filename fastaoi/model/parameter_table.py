@@ -39,7 +39,7 @@ class Parameter:
     among: str | None = None
     """The field of `System` that lists the servers or sources that each have one."""
     changes_states: bool
-    """Whether it can change which states there are, other than by being 0 or inf. Points that differ in it share no batch."""
+    """Whether points that differ in it need other states, and not just where it is 0 or inf."""
     version: int
     """The first version of the stored formats that knows it. A file that states it is written in that version."""
     is_stated: Callable[[Any], bool]
@@ -212,7 +212,7 @@ _TABLE = [
     ),
     Parameter(
         kind="dispatch",
-        check=asking.check_name,
+        check=asking.check_rule,
         form=Form.WORD,
         option="--dispatch",
         help=f"Where a packet is sent: {', '.join(BUILT_IN)}. Default: {DEFAULT}.",
@@ -250,11 +250,22 @@ _TABLE = [
         check=checks.flag,
         form=Form.FLAG,
         option="--buffer/--no-buffer",
-        help="Give arrivals one waiting place. Default: off.",
+        help="Give arrivals or a timer's packets one waiting place. Default: off.",
         words="buffer",
         changes_states=True,
         version=2,
-        is_stated=lambda system: system.arrivals is not None,
+        is_stated=lambda system: system.arrivals is not None or system.periodic,
+    ),
+    Parameter(
+        kind="periodic",
+        check=checks.flag,
+        form=Form.FLAG,
+        option="--periodic/--no-periodic",
+        help="Offer a packet on a timer, whose period is --freeze. Default: off.",
+        words="timer",
+        changes_states=True,
+        version=3,
+        is_stated=lambda system: system.periodic,
     ),
 ]
 PARAMETERS = {parameter.kind: parameter for parameter in _TABLE}

@@ -78,7 +78,8 @@ def _why_unknown(name: object, system: System, known: list[str]) -> str:
         return f"{name!r} names a {noun} that the system lacks: it has {count}. Add one."
     if f"{name}1" in known:
         return f"unknown parameter {name!r}. Write {' or '.join(one for one in known if split_name(one)[0] == name)}."
-    nearest = difflib.get_close_matches(str(name).lower().replace("lambda", "freeze_rate"), known, n=1, cutoff=0.5)
+    spelling = re.sub("^(lambda|λ)_?", "arrival" if system.arrivals else "freeze_rate", str(name).lower())
+    nearest = difflib.get_close_matches(spelling, known, n=1, cutoff=0.5)
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
     return f"unknown parameter {name!r}.{hint} The parameters are {', '.join(known)}."
 

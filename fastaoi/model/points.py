@@ -1,13 +1,15 @@
 """Many variations of one system, held as columns, and how they fall into batches."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
 from fastaoi.arrays import Flags, Floats, Ints, equal_sets
 from fastaoi.model.channel import mean_down, mean_up, moves_of, scales, shape_to_rescale
+from fastaoi.model.dispatch import Rule
 from fastaoi.model.parameter_table import PARAMETERS
 from fastaoi.model.parameters import changes_states, form_of, value_of, with_parameters
 from fastaoi.model.policies import POLICIES
@@ -21,10 +23,12 @@ class Points:
     base: System
     columns: Mapping[str, np.ndarray]
     size: int
+    rules: Mapping[str, Rule] = field(default_factory=dict)
+    """The user's own dispatch rules, by the names that stand for them in a column."""
 
     def take(self, rows: Ints | slice) -> "Points":
         size = len(range(self.size)[rows]) if isinstance(rows, slice) else len(rows)
-        return Points(self.base, {name: column[rows] for name, column in self.columns.items()}, size)
+        return Points(self.base, {name: column[rows] for name, column in self.columns.items()}, size, self.rules)
 
     def with_freeze(self, freeze: Floats) -> "Points":
         return replace(self, columns={**self.columns, "freeze": freeze})
@@ -38,7 +42,11 @@ class Points:
         return replace(self, columns=others | {"freeze": self.column("freeze") * freezes, "preempt": preempt})
 
     def system(self, row: int) -> System:
-        return with_parameters(self.base, {name: column[row] for name, column in self.columns.items()})
+        return self.base_with({name: column[row] for name, column in self.columns.items()})
+
+    def base_with(self, values: dict[str, Any]) -> System:
+        own_rule = {"dispatch": self.rules[values["dispatch"]]} if values.get("dispatch") in self.rules else {}
+        return with_parameters(self.base, values | own_rule)
 
     def families(self) -> list[tuple[Ints | range, "Points"]]:
         """Split the points into sets that differ only in rates, shares, the freeze and the size of their losses.
@@ -50,9 +58,11 @@ class Points:
         if not shaping:
             return [(range(self.size), self)]
         keys = [_kind_of_loss(column) if name.startswith("loss") else column for name, column in shaping.items()]
+        # A timer needs a freeze, even in a base whose points all give their own.
+        stand_in = {"freeze": 1.0} if "periodic" in shaping and self.columns.keys() & {"freeze", "freeze_rate"} else {}
         families: list[tuple[Ints | range, Points]] = []
         for rows in equal_sets(keys):
-            base = with_parameters(self.base, {name: column[rows[0]] for name, column in shaping.items()})
+            base = self.base_with(stand_in | {name: column[rows[0]] for name, column in shaping.items()})
             families.append((rows, replace(self.take(rows), base=base)))
         return families
 

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Set
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from fastaoi.errors import InputError, InputTypeError
 from fastaoi.model import checks
-from fastaoi.model.asking import check_name
+from fastaoi.model.asking import check_rule
 from fastaoi.model.dispatch import DEFAULT, Rule
 from fastaoi.model.parameters import with_parameters
 from fastaoi.model.policies import policy_name
 from fastaoi.model.server import Server
 
+NO_PERIOD = "periodic=True needs a freeze above 0, which is its period. Give one, such as freeze=1 (--freeze 1)."
 _MOST_SHOWN = 6  # servers or sources in a repr
 
 
@@ -40,7 +42,11 @@ class System:
     shares
         In place of `arrivals`: several sources that send at will, in these proportions.
     buffer
-        Whether arrivals have one waiting place.
+        Whether arrivals, or the packets of a periodic source, have one waiting place.
+    periodic
+        Whether the freeze's clock is a timer, at each tick of which a packet is offered, whatever was sent.
+    schedule
+        In place of `shares`: the sources, numbered from 0, in the order in which they take turns, over and over.
 
     Examples
     --------
@@ -56,6 +62,8 @@ class System:
     arrivals: tuple[float, ...] | None = None
     shares: tuple[float, ...] | None = None
     buffer: bool = False
+    periodic: bool = False
+    schedule: tuple[int, ...] | None = None
 
     def __init__(
         self,
@@ -68,25 +76,38 @@ class System:
         arrivals: Iterable[float] | None = None,
         shares: Iterable[float] | None = None,
         buffer: bool = False,
+        periodic: bool = False,
+        schedule: Iterable[int] | None = None,
     ) -> None:
         checked = {
             "servers": _check_servers(servers),
             "freeze": checks.freeze("freeze", freeze),
             "k": checks.erlang_order("k", k),
             "preempt": checks.flag("preempt", preempt),
-            "dispatch": dispatch if callable(dispatch) else check_name("dispatch", dispatch),
+            "dispatch": check_rule("dispatch", dispatch),
             "arrivals": _check_sources("arrivals", "the arrival rate", arrivals, checks.arrival_rate),
             "shares": _check_sources("shares", "the share", shares, checks.share),
             "buffer": checks.flag("buffer", buffer),
+            "periodic": checks.flag("periodic", periodic),
+            "schedule": _check_schedule(schedule),
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
         if self.arrivals and self.shares:
             raise InputError("both arrivals and shares are given. Keep one: shares are for sources that send at will.")
-        if self.buffer and not self.arrivals:
+        if self.schedule and (self.arrivals or self.shares):
+            raise InputError(
+                f"both a schedule and {'arrivals' if self.arrivals else 'shares'} are given. Keep one: each says "
+                "which source a packet is from."
+            )
+        if self.periodic and self.arrivals:
+            raise InputError("both periodic=True and arrivals are given. Keep one: each says when packets are born.")
+        if self.periodic and not self.freeze:
+            raise InputError(NO_PERIOD)
+        if self.buffer and not (self.arrivals or self.periodic):
             raise InputError(
                 "buffer=True needs arrivals, since a source that sends at will has nothing to keep. "
-                "Give arrivals, or leave the buffer out."
+                "Give arrivals or periodic=True, or leave the buffer out."
             )
 
     def __repr__(self) -> str:
@@ -108,12 +129,10 @@ class System:
         >>> fa.System((1, 0.5), freeze=0.3).replace(mu2=0.8, policy="zero wait")
         System(servers=(1.0, 0.8), freeze=0.0, k=inf, preempt=False)
         """
-        whole = {
-            name: changes.pop(name)
-            for name in ("servers", "dispatch", "arrivals", "shares", "buffer")
-            if name in changes
-        }
-        return with_parameters(replace(self, **whole), changes)
+        lists = {name: changes.pop(name) for name in ("servers", "arrivals", "shares", "schedule") if name in changes}
+        # Parameters are named after the new lists, and only the end result need be a valid system.
+        plain = replace(self, buffer=False, periodic=False, **lists)
+        return with_parameters(plain, {"buffer": self.buffer, "periodic": self.periodic} | changes)
 
     @property
     def policy(self) -> str:
@@ -122,7 +141,9 @@ class System:
 
 
 def weights_of(system: System) -> tuple[float, ...]:
-    """The arrival rate or the share of each source."""
+    """The arrival rate or the share of each source, or its number of turns."""
+    if system.schedule:
+        return tuple(float(turns) for _, turns in sorted(Counter(system.schedule).items()))
     return system.arrivals or system.shares or (1.0,)
 
 
@@ -136,8 +157,9 @@ def fastest_rate(system: System) -> float:
 
 
 def zero_wait(system: System) -> System:
-    """The same servers and sources, with no freeze, no preemption and the default rule."""
-    return replace(system, freeze=0.0, preempt=False, dispatch=DEFAULT)
+    """The same servers and sources, with no freeze or timer, no preemption and the default rule."""
+    at_will = replace(system, periodic=False, buffer=False) if system.periodic else system
+    return replace(at_will, freeze=0.0, preempt=False, dispatch=DEFAULT)
 
 
 def check_system(system: object) -> System:
@@ -170,6 +192,24 @@ def _check_sources(
     if not checked:
         raise InputError(f"{name} is empty. Give a number for each source, or None for one source at will.")
     return checked
+
+
+def _check_schedule(schedule: Iterable[int] | None) -> tuple[int, ...] | None:
+    if schedule is None:
+        return None
+    if not _is_list(schedule):
+        raise InputTypeError(f"schedule must list sources by their numbers, got {schedule!r:.200}. Write (0, 1, 0, 2).")
+    turns = tuple(
+        checks.count("a source in the schedule", turn, 0, "Sources are numbered from 0.") for turn in schedule
+    )
+    if not turns:
+        raise InputError("schedule is empty. List the sources in their order, as in (0, 1), or give None.")
+    skipped = next(source for source in range(len(turns) + 1) if source not in turns)
+    if skipped < max(turns):
+        raise InputError(
+            f"the schedule {turns!r:.200} skips source {skipped}. Sources are numbered from 0, and each needs a turn."
+        )
+    return turns
 
 
 def _check_servers(servers: Iterable[Server | float]) -> tuple[Server, ...]:

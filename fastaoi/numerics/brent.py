@@ -13,13 +13,19 @@ from fastaoi.arrays import Flags, Floats, Ints
 from fastaoi.jit import kernel
 
 MAX_ROUNDS = 200
-_TOLERANCE = 5e-8  # relative. A smooth minimum is flat to rounding over about this much
+FINE, ROUGH = 5e-8, 1e-4
+"""Relative tolerances. Over so much, a smooth minimum is flat to rounding, or to some nine digits."""
 _GOLDEN = (3 - 5**0.5) / 2
 _LOW, _HIGH, _BEST, _SECOND, _THIRD, _F_BEST, _F_SECOND, _F_THIRD, _STEP, _EARLIER, _LEAST = range(11)
 
 
 def minimize(
-    function: Callable[[Ints, Floats], Floats], x: Floats, f: Floats, least: Floats, parabolic: bool
+    function: Callable[[Ints, Floats], Floats],
+    x: Floats,
+    f: Floats,
+    least: Floats,
+    parabolic: bool,
+    tolerance: float = FINE,
 ) -> tuple[Floats, Floats, Flags]:
     """Refine brackets. `x` and `f` have three rows: the lower end, the best point so far, and the upper end.
 
@@ -31,7 +37,7 @@ def minimize(
     problems = np.arange(len(state))
     for _ in range(MAX_ROUNDS):
         trials = np.empty(len(problems))
-        left = _propose(state, problems, parabolic, trials)
+        left = _propose(state, problems, parabolic, tolerance, trials)
         problems, trials = problems[:left], trials[:left]
         if not left:
             break
@@ -42,13 +48,13 @@ def minimize(
 
 
 @kernel
-def _propose(state: Floats, problems: Ints, parabolic: bool, trials: Floats) -> int:
+def _propose(state: Floats, problems: Ints, parabolic: bool, relative: float, trials: Floats) -> int:
     """Move the unfinished problems to the front, with the point to try next for each. Returns how many there are."""
     left = 0
     for problem in problems:
         s = state[problem]
         low, high, x = s[_LOW], s[_HIGH], s[_BEST]
-        middle, tolerance = (low + high) / 2, _TOLERANCE * x
+        middle, tolerance = (low + high) / 2, relative * x
         if high < s[_LEAST] or abs(x - middle) <= 2 * tolerance - (high - low) / 2:
             continue
         # The step to the vertex of the parabola through the three best points. It must beat half the step before last.

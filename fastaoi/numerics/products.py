@@ -18,21 +18,28 @@ class Product(NamedTuple):
     It can refill a matrix's entries from parameters, or multiply a vector or a matrix by a matrix.
     """
 
-    left: Ints
-    right: Ints
-    into: Ints
+    terms: Ints
+    """The three rows left, right and into. Kernels take this one array, since each argument costs them time."""
     size: int
 
     @classmethod
     def of(
         cls, left: Sequence[int] | Ints, right: Sequence[int] | Ints, into: Sequence[int] | Ints, size: int
     ) -> "Product":
-        return cls(np.array(left, np.uint32), np.array(right, np.uint32), np.array(into, np.uint32), size)
+        return cls(np.array([left, right, into], np.uint32), size)
+
+    @property
+    def left(self) -> Ints:
+        return self.terms[0]
+
+    @property
+    def into(self) -> Ints:
+        return self.terms[2]
 
     def __call__(self, a: Floats, b: Floats) -> Floats:
         """Apply the map to each row of `a` and the same row of `b`, or its only row."""
         out = np.zeros((len(a), self.size))
-        _accumulate(self.left, self.right, self.into, a, b, out)
+        _accumulate(self.terms, a, b, out)
         return out
 
 
@@ -49,9 +56,9 @@ def row_numbers(indptr: Ints) -> Ints:
 
 
 @helper
-def apply(product: Product, a: Floats, b: Floats, out: Floats) -> None:
-    """Add the map of two vectors, of floats or of lanes, to `out`."""
-    left, right, into, _ = product
+def apply(terms: Ints, a: Floats, b: Floats, out: Floats) -> None:
+    """Add a product's map of two vectors, of floats or of lanes, to `out`."""
+    left, right, into = terms[0], terms[1], terms[2]
     for e in range(len(into)):
         out[into[e]] += a[left[e]] * b[right[e]]
 
@@ -62,10 +69,10 @@ def clear(vector: Floats) -> None:
         vector[place] = 0.0
 
 
-@kernel(steps=lambda left, right, into, a, *_: len(into) * len(a))
-def _accumulate(left: Ints, right: Ints, into: Ints, a: Floats, b: Floats, out: Floats) -> None:
+@kernel(steps=lambda terms, a, *_: terms.shape[1] * len(a))
+def _accumulate(terms: Ints, a: Floats, b: Floats, out: Floats) -> None:
     for point in range(len(a)):
-        apply(Product(left, right, into, 0), a[point], b[min(point, len(b) - 1)], out[point])
+        apply(terms, a[point], b[min(point, len(b) - 1)], out[point])
 
 
 @kernel

@@ -7,14 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastaoi.arrays import Flags, Ints
+from fastaoi.arrays import Flags, Floats, Ints
+from fastaoi.errors import LimitError
 from fastaoi.jit import helper
 from fastaoi.model import asking
 from fastaoi.simulator.state import BUSY, OFFERED, State, is_obsolete
 
 _BUSY, _OBSOLETE, _SOURCES, _SOURCE = map(asking.FIELDS.index, ("busy", "obsolete", "sources", "source"))
 _CELLS = 1 << 22
-_MISSED, _FILLED = range(2)
+_MISSED, _CHOICES = range(2)
 
 
 class Answers(NamedTuple):
@@ -23,11 +24,14 @@ class Answers(NamedTuple):
     key: Ints
     """The latest one that was looked up."""
     keys: Ints
-    chosen: Flags
+    first_choice: Ints
     is_filled: Flags
     """These three are by slot."""
+    chosen: Flags
+    chances: Floats
+    """By choice: its servers, and its probability summed with those before it in its answer. An answer's last has 1."""
     counts: Ints
-    """The slot at which the latest key _MISSED, and how many slots are _FILLED."""
+    """The slot at which the latest key _MISSED, and how many _CHOICES are kept."""
 
     @classmethod
     def empty(cls, servers: int, is_used: bool) -> "Answers":
@@ -36,7 +40,9 @@ class Answers(NamedTuple):
             reads=np.zeros(len(asking.FIELDS), bool),
             key=np.zeros(servers + 1, np.int64),
             keys=np.zeros((slots, servers + 1), np.int64),
+            first_choice=np.zeros(slots, np.int64),
             chosen=np.zeros((slots, servers), bool),
+            chances=np.zeros(slots),
             is_filled=np.zeros(slots, bool),
             counts=np.zeros(2, np.int64),
         )
@@ -45,17 +51,22 @@ class Answers(NamedTuple):
         """Keep the answer for the key that has just missed."""
         reads = np.array([field in answer.reads for field in asking.FIELDS])
         # Keys that lack a field are void, and a crowded table is slow. `look_up` then misses once more.
-        if (reads > self.reads).any() or 2 * self.counts[_FILLED] > len(self.is_filled):
-            self.reads[reads], self.is_filled[:], self.counts[_FILLED] = True, False, 0
+        first = self.counts[_CHOICES]
+        if (reads > self.reads).any() or 2 * first > len(self.is_filled):
+            self.reads[reads], self.is_filled[:], self.counts[_CHOICES] = True, False, 0
             return
-        slot = self.counts[_MISSED]
-        self.keys[slot], self.is_filled[slot], self.chosen[slot] = self.key, True, False
-        self.chosen[slot, list(answer.servers)] = True
-        self.counts[_FILLED] += 1
+        if 2 * len(answer.choices) > len(self.is_filled):
+            raise LimitError(f"the dispatch rule has {len(answer.choices):,} answers to one view. Give it fewer.")
+        slot, total = self.counts[_MISSED], 0.0
+        self.keys[slot], self.is_filled[slot], self.first_choice[slot] = self.key, True, first
+        for choice, (servers, chance) in enumerate(answer.choices, first):
+            self.chosen[choice], self.chances[choice] = False, (total := total + chance)
+            self.chosen[choice, list(servers)] = True
+        self.chances[choice], self.counts[_CHOICES] = 1.0, choice + 1
 
 
 @helper(inline=True)
-def look_up(answers: Answers, state: State, chosen: Flags) -> bool:
+def look_up(answers: Answers, state: State, chosen: Flags, random: np.random.Generator) -> bool:
     """Fill in the servers that are `chosen` for the offered packet. Returns False if its view is new."""
     _write_key(answers, state)
     key, slot = answers.key, 0
@@ -67,8 +78,12 @@ def look_up(answers: Answers, state: State, chosen: Flags) -> bool:
         for place in range(len(key)):
             same = same and answers.keys[slot, place] == key[place]
         if same:
+            choice = answers.first_choice[slot]
+            chance = random.random() if answers.chances[choice] < 1 else 0.0
+            while answers.chances[choice] <= chance:
+                choice += 1
             for server in range(len(chosen)):
-                chosen[server] = answers.chosen[slot, server]
+                chosen[server] = answers.chosen[choice, server]
             return True
         slot = (slot + 1) % len(answers.is_filled)
     answers.counts[_MISSED] = slot

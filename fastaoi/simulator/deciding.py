@@ -65,10 +65,10 @@ def view_of(state: State) -> View:
 
 
 @helper(inline=True)
-def decide(decider: Decider, state: State) -> bool:
+def decide(decider: Decider, state: State, random: np.random.Generator) -> bool:
     """Fill in `chosen` for the offered packet. Returns False if the rule must be asked first."""
     if decider.rule == _USERS_RULE:
-        return look_up(decider.answers, state, decider.chosen)
+        return look_up(decider.answers, state, decider.chosen, random)
     idle = 0
     for server in state.by_speed:
         decider.chosen[server] = False

@@ -1,4 +1,8 @@
-"""The event loop."""
+"""The event loop.
+
+Of events at one instant, ends of service come first, the newest packet's before the others, and then the end of a
+freeze. Each event is followed at once by its offers.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -9,7 +13,10 @@ from fastaoi.arrays import Floats, Ints
 from fastaoi.jit import helper, kernel
 from fastaoi.model import asking
 from fastaoi.model.system import System, fastest_rate, weights_of
+from fastaoi.simulator import channels, replay
+from fastaoi.simulator.channels import Channels
 from fastaoi.simulator.deciding import Decider, decide, view_of
+from fastaoi.simulator.replay import Log, Logs
 from fastaoi.simulator.services import Services, draw, has_empty_pool
 from fastaoi.simulator.state import (
     ARRIVAL,
@@ -21,6 +28,7 @@ from fastaoi.simulator.state import (
     OFFERED,
     SENDS_AT_ONCE,
     THAW,
+    TURN,
     WAITING,
     State,
     copy_packet,
@@ -30,7 +38,9 @@ from fastaoi.simulator.state import (
 from fastaoi.simulator.supply import Supply
 
 _PAUSED, _MUST_ASK, _MUST_REFILL, _SENDS_FOR_EVER, _IDLE_FOR_GOOD = range(5)
+_END_OF_SERVICE, _END_OF_FREEZE, _ARRIVAL, _CHANGE = range(4)
 _MOST_SENDS_AT_ONCE = 1_000_000
+_TIE = 1e-12
 _WORK_OF_ASKING = 1000  # events that take as long as a call into Python
 
 
@@ -39,32 +49,58 @@ class _Model(NamedTuple):
     k: float
     preempt: bool
     buffer: bool
+    periodic: bool
     arrival_rate: float
     """Of all sources together, or 0 at will."""
     shares: Floats
     """Cumulative."""
-    loss: Floats
+    schedule: Ints
+    tie: float
+    """Events that lie closer than this share of the time on the clock count as being at one instant."""
+
+
+class _Links(NamedTuple):
+    services: Services
+    channels: Channels
+    logs: Logs
 
 
 class Simulation:
     """A running system, in units of the fastest server's mean service time."""
 
-    def __init__(self, system: System, supplies: dict[int, Supply], random: np.random.Generator) -> None:
-        self.system, self.unit = system, 1 / fastest_rate(system)
-        weights, losses = np.array(weights_of(system)), np.array([server.loss for server in system.servers])
-        arrival_rate = float(weights.sum() * self.unit) if system.arrivals else 0.0
+    def __init__(
+        self, system: System, supplies: dict[int, Supply], logs: dict[int, Log], random: np.random.Generator
+    ) -> None:
+        self.system, self.unit, self._supplies, self._random = system, 1 / fastest_rate(system), supplies, random
+        weights = np.array(weights_of(system))
         shares = np.cumsum(weights / weights.max())
-        freeze, k = system.freeze / self.unit, float(system.k)
-        self._model = _Model(freeze, k, system.preempt, system.buffer, arrival_rate, shares / shares[-1], losses)
-        self._services, self._random = Services.of(system, self.unit, supplies), random
-        self._supplies = supplies
+        self._model = _Model(
+            freeze=system.freeze / self.unit,
+            k=float(system.k),
+            preempt=system.preempt,
+            buffer=system.buffer,
+            periodic=system.periodic,
+            arrival_rate=float(weights.sum() * self.unit) if system.arrivals else 0.0,
+            shares=shares / shares[-1],
+            schedule=np.array(system.schedule or (), np.int64),
+            tie=_TIE if supplies or logs else 0.0,  # only given latencies can tie
+        )
+        self.channels, self.logs = Channels.of(system, self.unit, logs), Logs.of(logs, len(system.servers), self.unit)
+        self._links = _Links(Services.of(system, self.unit, supplies), self.channels, self.logs)
         self._decider = Decider.of(system.dispatch, len(system.servers))
-        self.state = State.idle(system)
         self.accepted = self.events = 0
-        if system.arrivals:
-            self.state.times[ARRIVAL] = random.standard_exponential() / arrival_rate
+        self.restart()
+
+    def restart(self) -> None:
+        """Begin with idle servers, and each log at a random place."""
+        self.state, random = State.idle(self.system), self._random
+        if self.system.arrivals:
+            self.state.times[ARRIVAL] = random.standard_exponential() / self._model.arrival_rate
         else:
             self.state.times[THAW] = 0.0
+        self.channels.start(self.system, self.state, random)
+        if self.logs.until.size:
+            self.logs.offsets[:] = random.uniform(0, self.logs.lengths())
 
     def run(self, cycles: Floats, owners: Ints, most_work: int) -> int:
         """Fill rows of `cycles` with the age after one accepted update and before the next. Returns how many.
@@ -73,7 +109,7 @@ class Simulation:
         """
         filled = work = 0
         while filled < len(cycles) and work < most_work:
-            running = self._model, self._services, self._decider, self.state, self._random
+            running = self._model, self._links, self._decider, self.state, self._random
             outcome, more, events = _run(*running, cycles[filled:], owners[filled:], most_work - work)
             filled, work, self.events = filled + more, work + events, self.events + events
             if outcome == _MUST_ASK:
@@ -88,21 +124,21 @@ class Simulation:
         return filled
 
     def _refill(self) -> None:
-        pools, left = self._services.pools, self._services.left
+        pools, left = self._links.services.pools, self._links.services.left
         for server in np.flatnonzero(left == 0).tolist():
             pools[server] = self._supplies[server].draw(pools.shape[1], self._random) / self.unit
             left[server] = pools.shape[1]
 
 
-def _likely_steps(model: _Model, services: Services, decider: Decider, state: State, *rest: Any) -> float:
+def _likely_steps(model: _Model, links: _Links, decider: Decider, state: State, *rest: Any) -> float:
     most_work = rest[-1]
     return most_work * (10 + len(state.ends))
 
 
-@kernel(compiles_in=5, steps=_likely_steps)
+@kernel(compiles_in=6, steps=_likely_steps)
 def _run(
     model: _Model,
-    services: Services,
+    links: _Links,
     decider: Decider,
     state: State,
     random: np.random.Generator,
@@ -116,32 +152,41 @@ def _run(
         if state.source[OFFERED] != NONE:
             if state.counts[SENDS_AT_ONCE] > _MOST_SENDS_AT_ONCE:
                 return _SENDS_FOR_EVER, filled, work
-            if has_empty_pool(services):
+            if has_empty_pool(links.services):
                 return _MUST_REFILL, filled, work
-            if not decide(decider, state):
+            if not decide(decider, state, random):
                 return _MUST_ASK, filled, work
-            steps, sent = _send(model, services, decider, state, random)
+            steps, sent = _send(model, links, decider, state, random)
             work += steps
-            if not sent and not model.arrival_rate and not state.counts[BUSY]:
+            is_at_will = not (model.arrival_rate or model.periodic)
+            if not sent and is_at_will and not state.counts[BUSY]:
                 return _IDLE_FOR_GOOD, filled, work
             if not sent and model.buffer:
                 copy_packet(state, OFFERED, WAITING)
             state.source[OFFERED] = NONE
-            if sent and not model.arrival_rate:
+            if sent and is_at_will:
+                state.counts[TURN] += 1
                 _offer(model, state, random)
             continue
 
-        server = _advance(state)
-        if times[NOW] == state.ends[server]:
-            if not (model.loss[server] and random.random() < model.loss[server]) and not is_obsolete(state, server):
+        event, server = _advance(model, state)
+        if event == _END_OF_SERVICE:
+            if _is_delivered(links.channels, state, server, random) and not is_obsolete(state, server):
                 _accept(model, state, server, cycles[filled], owners[filled:])
+                _restart_clock(links.logs, state)
                 filled += 1
             else:
                 free(state, server)
             _offer(model, state, random)
-        elif times[NOW] == times[THAW]:
+        elif event == _END_OF_FREEZE and model.periodic:
+            _freeze(model, state, random)
+            _create(model, state, OFFERED, random)
+            state.counts[TURN] += 1
+        elif event == _END_OF_FREEZE:
             times[THAW] = math.inf
             _offer(model, state, random)
+        elif event == _CHANGE:
+            channels.change(links.channels, state, server, random)
         else:
             times[ARRIVAL] += random.standard_exponential() / model.arrival_rate
             if times[THAW] == math.inf or model.buffer:
@@ -150,25 +195,40 @@ def _run(
 
 
 @helper(inline=True)
-def _advance(state: State) -> int:
-    """Move to the next event. Returns the server whose service ends first."""
-    first, times = 0, state.times
+def _advance(model: _Model, state: State) -> tuple[int, int]:
+    """Move to the next event. Returns its kind and its server."""
+    ending, changing, times = 0, 0, state.times
     for server in range(len(state.ends)):
-        if state.ends[server] < state.ends[first]:
-            first = server
-    later = min(state.ends[first], min(times[THAW], times[ARRIVAL]))
+        ending = server if state.ends[server] < state.ends[ending] else ending
+        changing = server if state.changes[server] < state.changes[changing] else changing
+    later = min(min(state.ends[ending], state.changes[changing]), min(times[THAW], times[ARRIVAL]))
+    # Rounding must not decide between events at one instant, or the result would depend on the unit of time.
+    instant = later + model.tie * (later + 1)
+    event = _END_OF_FREEZE if times[THAW] <= instant else _ARRIVAL if times[ARRIVAL] <= instant else _CHANGE
+    if state.ends[ending] <= instant:
+        event = _END_OF_SERVICE
+        for server in range(len(state.ends) if model.tie else 0):
+            is_newer = (state.number[server], -server) > (state.number[ending], -ending)
+            ending = server if state.ends[server] <= instant and is_newer else ending
     for turn in range(state.counts[BUSY]):
         state.busy_time[state.by_sending[turn]] += later - times[NOW]
-    times[NOW], state.counts[SENDS_AT_ONCE] = later, 0
-    return first
+    if later > times[NOW]:
+        times[NOW], state.counts[SENDS_AT_ONCE] = later, 0
+    return event, ending if event == _END_OF_SERVICE else changing
+
+
+@helper(inline=True)
+def _is_delivered(running: Channels, state: State, server: int, random: np.random.Generator) -> bool:
+    loss = running.losses[server, running.condition[server]]
+    return not (state.is_doomed[server] or (loss > 0 and random.random() < loss))
 
 
 @helper(inline=True)
 def _offer(model: _Model, state: State, random: np.random.Generator) -> None:
-    """Unless the source is frozen, offer a fresh packet at will, or else the waiting one."""
-    if state.times[THAW] < math.inf:
+    """Offer the waiting packet, or else a fresh one at will, unless a freeze holds them back."""
+    if state.times[THAW] < math.inf and not model.periodic:
         return
-    if model.arrival_rate:
+    if model.arrival_rate or model.periodic:
         copy_packet(state, WAITING, OFFERED)
         state.source[WAITING] = NONE
     else:
@@ -177,35 +237,49 @@ def _offer(model: _Model, state: State, random: np.random.Generator) -> None:
 
 @helper(inline=True)
 def _create(model: _Model, state: State, place: int, random: np.random.Generator) -> None:
-    source, chance = 0, random.random() if len(model.shares) > 1 else 0.0
-    while model.shares[source] <= chance:
-        source += 1
+    source = 0
+    if len(model.schedule):
+        source = model.schedule[state.counts[TURN] % len(model.schedule)]
+    elif len(model.shares) > 1:
+        chance = random.random()
+        while model.shares[source] <= chance:
+            source += 1
     state.counts[BIRTHS] += 1
     state.source[place], state.born[place], state.number[place] = source, state.times[NOW], state.counts[BIRTHS]
 
 
 @helper(inline=True)
 def _send(
-    model: _Model, services: Services, decider: Decider, state: State, random: np.random.Generator
+    model: _Model, links: _Links, decider: Decider, state: State, random: np.random.Generator
 ) -> tuple[int, bool]:
     """Copy the offered packet to the chosen servers, and freeze. Returns the work, and whether any was chosen."""
-    now, work, sent = state.times[NOW], 0, False
+    work, sent = 0, False
     for server in state.by_speed:
         if decider.chosen[server]:
             if state.source[server] != NONE:
                 free(state, server)
-            service, steps = draw(services, server, random)
+            if replay.has_log(links.logs, server):
+                probe = replay.nearest_probe(links.logs, server, state.times[NOW])
+                service, steps, state.is_doomed[server] = links.logs.latencies[probe], 0, links.logs.is_lost[probe]
+            else:
+                service, steps = draw(links.services, server, random)
             copy_packet(state, OFFERED, server)
-            state.ends[server], state.by_sending[state.counts[BUSY]] = now + service, server
+            channels.serve(links.channels, state, server, service)
+            state.by_sending[state.counts[BUSY]] = server
             state.counts[BUSY] += 1
             work, sent = work + steps, True
     if sent:
         state.sent[state.source[OFFERED]] += 1
         state.counts[SENDS_AT_ONCE] += 1
-        if model.freeze:
-            length = model.freeze * random.standard_gamma(model.k) / model.k if model.k < math.inf else model.freeze
-            state.times[THAW] = now + length
+        if model.freeze and not model.periodic:
+            _freeze(model, state, random)
     return work, sent
+
+
+@helper(inline=True)
+def _freeze(model: _Model, state: State, random: np.random.Generator) -> None:
+    length = model.freeze * random.standard_gamma(model.k) / model.k if model.k < math.inf else model.freeze
+    state.times[THAW] = state.times[NOW] + length
 
 
 @helper(inline=True)
@@ -224,8 +298,13 @@ def _accept(model: _Model, state: State, server: int, cycle: Floats, owner: Ints
         if is_obsolete(state, WAITING):
             state.source[WAITING] = NONE
 
-    # The clock restarts at each accepted update, so that timestamps keep their precision in a long run.
+
+@helper(inline=True)
+def _restart_clock(logs: Logs, state: State) -> None:
+    """At each accepted update, so that timestamps keep their precision in a long run."""
+    now = state.times[NOW]
     state.times[ELAPSED] += now
-    for moments in (state.times[:ELAPSED], state.born, state.ends, state.shown_born):
+    replay.shift(logs, now)
+    for moments in (state.times[:ELAPSED], state.born, state.ends, state.changes, state.shown_born):
         for place in range(len(moments)):
             moments[place] -= now

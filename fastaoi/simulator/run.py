@@ -57,7 +57,7 @@ def simulate(system: System, updates: int = 1_000_000, seed: Any = 0, *, latenci
         raise LimitError(f"updates={updates:,} is past the limit of {MAX_UPDATES:,}. Average runs with several seeds.")
     seed = checks.count("seed", np.random.SeedSequence().entropy if seed is None else seed, least=0)
     supplies = supplies_of(check_system(system), latencies)
-    simulation = Simulation(system, supplies, np.random.default_rng(seed))
+    simulation = Simulation(system, supplies, {}, np.random.default_rng(seed))
     warm_up = _LEAST_WARM_UP + updates // 100
     state, total = simulation.state, warm_up + updates
     cycles, owners = np.empty((total, 2)), np.empty(total, np.int32)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastaoi.arrays import Floats, Ints
+from fastaoi.arrays import Flags, Floats, Ints
 from fastaoi.jit import helper
 from fastaoi.model.system import System, by_speed, weights_of
 
@@ -14,20 +14,24 @@ NONE = -1
 OFFERED, WAITING = -2, -1
 """Indices, from the end, of the two places for packets that follow those of the servers."""
 NOW, THAW, ARRIVAL, ELAPSED = range(4)
-BIRTHS, BUSY, SENDS_AT_ONCE = range(3)
+BIRTHS, BUSY, SENDS_AT_ONCE, TURN = range(4)
 
 
 class State(NamedTuple):
     times: Floats
     """NOW, the next THAW and the next ARRIVAL (inf for none), and the time that ELAPSED before the clock restarted."""
     counts: Ints
-    """The BIRTHS so far, the servers that are BUSY, and the SENDS_AT_ONCE since time last moved."""
+    """The BIRTHS so far, the servers that are BUSY, the SENDS_AT_ONCE since time last moved, and the next TURN."""
     source: Ints
     born: Floats
     number: Ints
     """These three describe the packet in each place. A later birth has a higher number."""
     ends: Floats
     """When each server's service ends, or inf."""
+    is_doomed: Flags
+    """Whether its log says that its packet will be lost."""
+    changes: Floats
+    """When its channel next changes, or inf."""
     by_speed: Ints
     by_sending: Ints
     """The busy servers come first, in the order of sending."""
@@ -44,11 +48,13 @@ class State(NamedTuple):
         servers, sources = len(system.servers), len(weights_of(system))
         return cls(
             times=np.array([0, math.inf, math.inf, 0]),
-            counts=np.zeros(3, np.int64),
+            counts=np.zeros(4, np.int64),
             source=np.full(servers + 2, NONE),
             born=np.zeros(servers + 2),
             number=np.zeros(servers + 2, np.int64),
             ends=np.full(servers, math.inf),
+            is_doomed=np.zeros(servers, bool),
+            changes=np.full(servers, math.inf),
             by_speed=np.array(by_speed(system)),
             by_sending=np.zeros(servers, np.int64),
             shown_born=np.zeros(sources),

@@ -26,7 +26,9 @@ class SourceSolution:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution(Printable):
-    """What `solve` returns. It prints as a table, and can be pickled and shared between threads.
+    """What `solve` returns. It prints as a table, and can be shared between threads.
+
+    It can be pickled if its dispatch rule can, which a lambda or a local function cannot.
 
     With several sources, each law is the equal mixture of theirs, and each rate is their total. A bare chain does
     not tell how often packets are sent, so the fields after `engine` are None for one.

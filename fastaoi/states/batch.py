@@ -11,7 +11,7 @@ from fastaoi.model.points import Points
 from fastaoi.model.system import System, by_speed, weights_of
 from fastaoi.numerics.resolvent import MAX_BORDER
 from fastaoi.states.decisions import rules_of
-from fastaoi.states.forgetting import seen_from
+from fastaoi.states.forgetting import as_seen_from, weights_seen_from
 from fastaoi.states.rules import Rules
 from fastaoi.states.sizes import SHRINK
 from fastaoi.states.skeleton import Skeleton, explore
@@ -72,7 +72,7 @@ class Systems(NamedTuple):
         system = points.system(0)
         rates, losses = (points.each(kind)[:, by_speed(system)] for kind in ("mu", "loss"))
         kind = "arrival" if system.arrivals else "share" if system.shares else None
-        weights = points.each(kind) if kind else np.ones((points.size, 1))
+        weights = points.each(kind) if kind else np.ones((points.size, len(weights_of(system))))
         with_outages = [place for place in by_speed(system) if has_outages(system.servers[place].channel)]
         moves = np.hstack([rates[:, :0], *map(points.channel_rates, with_outages)])
         return cls(rules_of(system), rates, losses, weights, moves, points.column("freeze"), points.column("k"))
@@ -81,7 +81,7 @@ class Systems(NamedTuple):
         return Systems(self.rules, *(column[rows] for column in self[1:]))
 
     def skeleton(self, source: int) -> Skeleton:
-        skeleton = explore(self.rules, seen_from(source, self.rules, self.weights[:1])[0])
+        skeleton = explore(*as_seen_from(source, self.rules))
         if (border := max(skeleton.recurrent.border, skeleton.absorbing.border)) > MAX_BORDER:
             raise LimitError(f"cycles return to {border:,} of the states, past the limit of {MAX_BORDER:,}. {SHRINK}")
         return skeleton
@@ -90,9 +90,8 @@ class Systems(NamedTuple):
         rules, skeleton, fastest = self.rules, self.skeleton(source), self.rates[:, 0]
         arrivals = isinstance(rules.sources, Poisson)
         with np.errstate(over="ignore"):
-            rates, freeze = self.rates / self.rates[:, :1], self.freeze * fastest
-            moves = self.moves / self.rates[:, :1]
-            weights = self.weights / (self.rates[:, :1] if arrivals else self.weights.max(axis=1, keepdims=True))
+            rates, moves, freeze = self.rates / fastest[:, None], self.moves / fastest[:, None], self.freeze * fastest
+            weights = self.weights / fastest[:, None] if arrivals else self.weights
         if rates.min() < 1 / MAX_SPREAD:
             raise LimitError(
                 f"the slowest rate is {rates.min():.3g} of the fastest, past the limit of {1 / MAX_SPREAD:g}. "
@@ -105,9 +104,10 @@ class Systems(NamedTuple):
         if arrivals:
             _check_spread("an arrival rate over the fastest rate", weights, "Check the units, or leave arrivals out.")
         elif rules.sources.count > 1:
+            weights = weights / weights.max(axis=1, keepdims=True)
             _check_spread("a share over the largest share", weights, "Leave that source out.")
             weights = weights / weights.sum(axis=1, keepdims=True)
-        causes = skeleton.causes.rates(rates, self.losses, seen_from(source, rules, weights)[1], moves)
+        causes = skeleton.causes.rates(rates, self.losses, weights_seen_from(source, skeleton.rules, weights), moves)
         return Batch(skeleton, causes, freeze, self.k if rules.freezes else np.ones(len(freeze)), fastest)
 
 

@@ -6,12 +6,15 @@ decide otherwise the next time that it is called, so a table is reused only afte
 
 import threading
 from collections import deque
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from itertools import combinations
 
 from fastaoi.errors import LimitError
 from fastaoi.model import asking
+from fastaoi.model.asking import Choices
 from fastaoi.model.dispatch import DEFAULT, Rule, View, fastest_idle
 from fastaoi.model.system import System, by_speed
 from fastaoi.states import long_run, sizes
@@ -28,14 +31,18 @@ class Decisions:
     """Servers are listed fastest first, in both the keys and the decisions."""
 
     reads: frozenset[str]
-    table: frozenset[tuple[_Key, tuple[int, ...]]]
+    table: frozenset[tuple[_Key, Choices]]
     is_default: bool = False
 
-    def decide(self, world: World, source: int) -> tuple[int, ...]:
+    def decide(self, world: World, source: int) -> Choices:
         return self._by_key[_key(world, source, self.reads)]
 
+    def in_words(self) -> list[str]:
+        """Checkpoints store a hash of this, so its form must stay."""
+        return sorted(repr((key, choices[0][0] if len(choices) == 1 else choices)) for key, choices in self.table)
+
     @cached_property
-    def _by_key(self) -> dict[_Key, tuple[int, ...]]:
+    def _by_key(self) -> dict[_Key, Choices]:
         return dict(self.table)
 
 
@@ -43,19 +50,27 @@ class Decisions:
 def default_decisions(servers: int) -> Decisions:
     """The default rule reads only `idle`, and always delivers, so it needs no exploring."""
     subsets = [idle for count in range(servers + 1) for idle in combinations(range(servers), count)]
-    table = frozenset(((idle,), tuple(fastest_idle(View(idle, (), (), (), 0)))) for idle in subsets)
+    table = frozenset(((idle,), ((tuple(fastest_idle(View(idle, (), (), (), 0))), 1.0),)) for idle in subsets)
     return Decisions(frozenset({"idle"}), table, is_default=True)
 
 
 def rules_of(system: System) -> Rules:
     """The rules as the system's dispatch rule decides now."""
+    rules, order = _default_rules(system)
+    if system.dispatch != DEFAULT:
+        outcome = _tabulate(system.dispatch, rules.without_phases(), order)
+        if isinstance(outcome, LimitError):
+            raise type(outcome)(*outcome.args)
+        rules = replace(outcome, links=rules.links)
+    return with_distinct_sources(rules)
+
+
+def _default_rules(system: System) -> tuple[Rules, tuple[int, ...]]:
+    """The rules with the default dispatch rule, and the order of the servers."""
     sizes.check_ahead(system)
     order = tuple(by_speed(system))
     links = tuple(Link.of(system.servers[place]) for place in order)
-    rules = Rules(links, system.freeze > 0, system.preempt, default_decisions(len(links)), sources_of(system))
-    if system.dispatch != DEFAULT:
-        rules = replace(_tabulate(system.dispatch, rules.without_phases(), order), links=links)
-    return with_distinct_sources(rules)
+    return Rules(links, system.freeze > 0, system.preempt, default_decisions(len(links)), sources_of(system)), order
 
 
 @dataclass
@@ -76,7 +91,27 @@ _tabulations: deque[_Tabulation] = deque(maxlen=64)
 _lock = threading.RLock()
 
 
-def _tabulate(dispatch: str | Rule, rules: Rules, order: tuple[int, ...]) -> Rules:
+class Decided:
+    """A user's rule, as it decides now for some systems. It travels in place of the function.
+
+    A function of a module would travel by name, and a worker's copy of that module can hold other values.
+    """
+
+    def __init__(self, rule: Rule, systems: Iterable[System]) -> None:
+        self.__name__ = asking.name_of(rule).removeprefix("user:")
+        self.outcomes: dict[tuple[Rules, tuple[int, ...]], Rules | LimitError] = {}
+        for system in systems:
+            with suppress(LimitError):  # a worker finds that out too
+                rules, order = _default_rules(system)
+                self.outcomes[rules.without_phases(), order] = _tabulate(rule, rules.without_phases(), order)
+
+    def __call__(self, view: View) -> tuple[int, ...]:
+        raise TypeError("this rule is known only by its table of decisions")
+
+
+def _tabulate(dispatch: str | Rule, rules: Rules, order: tuple[int, ...]) -> Rules | LimitError:
+    if isinstance(dispatch, Decided):
+        return dispatch.outcomes[rules, order]
     question = asking.name_of(dispatch), rules, order
     with _lock:
         known = next((one for one in _tabulations if one.question == question and one.holds_for(dispatch)), None)
@@ -90,8 +125,6 @@ def _tabulate(dispatch: str | Rule, rules: Rules, order: tuple[int, ...]) -> Rul
         if callable(dispatch) and known.examined is not dispatch:
             asking.check_not_random(dispatch, known.answers)
             known.examined = dispatch
-    if isinstance(known.outcome, LimitError):
-        raise type(known.outcome)(*known.outcome.args)
     return known.outcome
 
 
@@ -111,7 +144,7 @@ def _explore_views(asker: "_Asker", rules: Rules) -> Rules:
 def _for_asking(asker: "_Asker", rules: Rules) -> Rules:
     """Until the survey shows otherwise, sends at will may loop."""
     rules = with_distinct_sources(replace(rules, dispatcher=asker, sources=_looping(rules.sources, True)))
-    if tells_sources_apart(asker.reads):
+    if tells_sources_apart(asker.reads) or rules.sources.schedule:
         return rules
     return rules.with_source_count(min(rules.sources.count, len(rules.links) + 1))  # no more can meet at one time
 
@@ -130,7 +163,7 @@ class _Asker:
         self.reads = frozenset[str]()
         self.reads_too = frozenset[str]()
         """Fields that the rule has read, though the survey has forgotten them. That survey is then void."""
-        self.table: dict[_Key, tuple[int, ...]] = {}
+        self.table: dict[_Key, Choices] = {}
         self.answers: dict[View, asking.Answer] = {}
 
     def restart(self) -> None:
@@ -138,7 +171,7 @@ class _Asker:
         self.table.clear()
         self.answers.clear()
 
-    def decide(self, world: World, source: int) -> tuple[int, ...]:
+    def decide(self, world: World, source: int) -> Choices:
         """In a void survey every offer is declined, which soon ends it."""
         key = _key(world, source, self.reads)
         if key not in self.table and not self.reads_too:
@@ -147,8 +180,10 @@ class _Asker:
             self.reads_too = answer.reads - self.reads
             if answer.fault and not self.reads_too:
                 raise answer.fault
-            self.table[key] = tuple(sorted(map(self.order.index, answer.servers)))
-        return () if self.reads_too else self.table[key]
+            self.table[key] = tuple(
+                (tuple(sorted(map(self.order.index, servers))), chance) for servers, chance in answer.choices
+            )
+        return asking.DECLINE if self.reads_too else self.table[key]
 
     def view(self, world: World, source: int) -> View:
         """The view in the user's numbering of the servers."""

@@ -6,9 +6,10 @@
 | which packets are obsolete | the rule does not read `obsolete` |
 | the order of birth | there is no preemption either |
 | the order of birth among packets newer than the tagged one | always: the acceptance of any of them ends the chain |
-| which source is which | the rule reads neither `source` nor `sources` |
+| which source is which | the rule reads neither `source` nor `sources`. Under a schedule, see `as_seen_from` |
 """
 
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -81,19 +82,38 @@ def tells_sources_apart(reads: frozenset[str]) -> bool:
 
 def with_distinct_sources(rules: Rules) -> Rules:
     """The other sources of a chain count as one, unless one packet of theirs can affect another."""
+    can_merge = rules.sources.count > 2 and not (rules.sources.schedule or _sources_interact(rules))
+    return rules.with_source_count(2) if can_merge else rules
+
+
+def _sources_interact(rules: Rules) -> bool:
     reads = rules.dispatcher.reads
-    interact = tells_sources_apart(reads) or (len(rules.links) > 1 and keeps_births(rules.preempt, reads))
-    return rules if interact or rules.sources.count <= 2 else rules.with_source_count(2)
+    # With a buffer, a waiting packet can be overtaken on a single server too, but only if the rule lets a newer one by.
+    return tells_sources_apart(reads) or (len(rules.links) > 1 and keeps_births(rules.preempt, reads))
 
 
-def seen_from(source: int, rules: Rules, weights: Floats) -> tuple[int, Floats]:
-    """The number of a source in its own chain, and the systems' arrival rates or shares in that chain's order.
+def as_seen_from(source: int, rules: Rules) -> tuple[Rules, int]:
+    """The rules of a source's own chain, and its number there. Unless the rule tells sources apart, that is 0.
 
-    If the rule cannot tell sources apart, they all share the chain of source 0.
+    So sources that differ only in their shares have one chain. Under a schedule, so have those that see the same
+    turns ahead of them, as in round robin.
     """
+    if tells_sources_apart(rules.dispatcher.reads):
+        return rules, source
+    if not (schedule := rules.sources.schedule):
+        return rules, 0
+    first = schedule.index(source)
+    turns = schedule[first:] + schedule[:first]
+    numbers = {old: new for new, old in enumerate(dict.fromkeys(turns))}
+    if not _sources_interact(rules):
+        numbers = {old: min(new, 1) for old, new in numbers.items()}
+    sources = replace(rules.sources, count=max(numbers.values()) + 1, schedule=tuple(numbers[old] for old in turns))
+    return replace(rules, sources=sources), 0
+
+
+def weights_seen_from(source: int, rules: Rules, weights: Floats) -> Floats:
+    """The systems' arrival rates or shares, in the order of a source's own chain. A schedule draws by none."""
     if weights.shape[1] == 1 or tells_sources_apart(rules.dispatcher.reads):
-        return source, weights
+        return weights
     others = np.delete(weights, source, axis=1)
-    return 0, np.hstack(
-        (weights[:, [source]], others.sum(axis=1, keepdims=True) if rules.sources.count == 2 else others)
-    )
+    return np.hstack((weights[:, [source]], others.sum(axis=1, keepdims=True) if rules.sources.count == 2 else others))

@@ -28,8 +28,8 @@ class Survey(NamedTuple):
 
     @classmethod
     def of(cls, rules: Rules) -> "Survey":
-        worlds = [step.world for step in rules.first_steps()]
-        numbers, edges = {worlds[0]: 0}, []
+        worlds = list(dict.fromkeys(forget(rules, step.world) for step in rules.first_steps()))
+        numbers, edges = {world: number for number, world in enumerate(worlds)}, []
         for number, world in enumerate(worlds):
             for step in rules.steps(world):
                 following = forget(rules, step.world)
@@ -65,7 +65,9 @@ def check(
             raise asking.sends_for_ever(dispatch, view(worlds[0], 0))
         starved = np.setdiff1d(np.arange(rules.sources.count), survey.accepts[class_of_edge == number]).tolist()
         if not any(packet for world in worlds for packet in world.packets):
-            declined = next(source for source in starved if not rules.dispatcher.decide(worlds[0], source))
+            declined = next(
+                source for source in starved if rules.dispatcher.decide(worlds[0], source) == asking.DECLINE
+            )
             raise asking.idles_for_good(dispatch, view(worlds[0], declined))
         if starved:
             emptiest = max(worlds, key=lambda world: world.packets.count(None))

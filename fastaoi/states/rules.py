@@ -5,11 +5,13 @@ They know nothing of the tagged packet (`tagging`), and keep all that they are g
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from fastaoi.model.channel import moves_of
+from fastaoi.model.asking import Choices
+from fastaoi.model.channel import Channel, moves_of
 from fastaoi.model.server import Server
 from fastaoi.model.service import EXPONENTIAL, Service
 from fastaoi.states.causes import Cause, Kind
@@ -36,13 +38,18 @@ class Link(NamedTuple):
 
     @classmethod
     def of(cls, server: Server) -> "Link":
-        channel, conditions = server.channel, Conditions()
-        if channel:
-            moves = tuple((origin, target) for origin, target in np.argwhere(moves_of(channel)).tolist())
-            conditions = Conditions(channel.speeds, channel.losses, moves)
-        is_spoilt = server.loss < 1 and any(map(min, conditions.speeds, conditions.losses))
-        losses = (Kind.LOSS,) * (server.loss > 0) + (Kind.CHANNEL_LOSS,) * is_spoilt
-        return cls(server.loss < 1, losses, server.service, conditions)
+        return _link(server.loss > 0, server.loss < 1, server.service, server.channel)
+
+
+@lru_cache(maxsize=64)
+def _link(loses: bool, delivers: bool, service: Service, channel: Channel | None) -> Link:
+    conditions = Conditions()
+    if channel:
+        moves = tuple((origin, target) for origin, target in np.argwhere(moves_of(channel)).tolist())
+        conditions = Conditions(channel.speeds, channel.losses, moves)
+    is_spoilt = delivers and any(map(min, conditions.speeds, conditions.losses))
+    losses = (Kind.LOSS,) * loses + (Kind.CHANNEL_LOSS,) * is_spoilt
+    return Link(delivers, losses, service, conditions)
 
 
 class Dispatcher(Protocol):
@@ -55,7 +62,7 @@ class Dispatcher(Protocol):
     @property
     def is_default(self) -> bool: ...
 
-    def decide(self, world: World, source: int) -> tuple[int, ...]: ...
+    def decide(self, world: World, source: int) -> Choices: ...
 
 
 @dataclass(frozen=True)
@@ -107,10 +114,12 @@ class Rules:
         return finished
 
     def _dispatch(self, step: Step, packet: Packet) -> Iterator[Step]:
-        if servers := self.dispatcher.decide(step.world, packet.source):
-            yield from self.sources.after_send(self._send(step, packet, servers))
-        else:
-            yield from self.sources.after_decline(step._replace(offer=None), packet)
+        for servers, chance in self.dispatcher.decide(step.world, packet.source):
+            chosen = step if chance == 1 else step._replace(weight=step.weight * chance)
+            if servers:
+                yield from self.sources.after_send(self._send(chosen, packet, servers))
+            else:
+                yield from self.sources.after_decline(chosen._replace(offer=None), packet)
 
     def _send(self, step: Step, packet: Packet, servers: tuple[int, ...]) -> Step:
         """Put a copy on each server, and begin the freeze."""

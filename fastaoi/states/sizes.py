@@ -26,7 +26,7 @@ def check_ahead(system: System) -> None:
     ):
         if count > most:
             raise LimitError(f"{count:,} {name} are past the solvers' limit of {most:,}. {SHRINK}")
-    if system.dispatch != DEFAULT or system.arrivals or len(weights_of(system)) > 1:
+    if system.dispatch != DEFAULT or system.arrivals or system.periodic or len(weights_of(system)) > 1:
         return
     if (states := most_states(system)) > MAX_STATES:
         raise LimitError(

@@ -148,7 +148,7 @@ def _traffic(recurrent: Graph, sends: Edges, births: Edges, waiting: Edges, thaw
 
 
 def _earnings(absorbing: Graph, delivered: Ints) -> Readout:
-    (causes, _, states, _), weights = absorbing.success
+    (causes, _, states), weights = absorbing.success.product.terms, absorbing.success.weights
     successes = Edges(states.astype(int), np.ones(len(states), int), causes.astype(int), weights[0])
     return Readout.of(Edges.joined([_times(delivered, 0), successes]), 2)
 

@@ -1,8 +1,8 @@
-"""When packets are born and offered: rules 1 and 3 of docs/model.md. Each kind of source is one class."""
+"""When packets are born and offered: rules 1, 3, 8 and 9 of docs/model.md. Each kind of source is one class."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from fastaoi.model.system import System, weights_of
 from fastaoi.states.causes import Cause, Kind
@@ -18,6 +18,7 @@ class Sources(ABC):
 
     count: int
     """Fewer than the system has, where `forgetting` counts all other sources as one."""
+    schedule: tuple[int, ...] = field(default=(), kw_only=True)
 
     @abstractmethod
     def events(self, world: World) -> Iterable[Step]:
@@ -35,6 +36,18 @@ class Sources(ABC):
     @abstractmethod
     def after_decline(self, step: Step, packet: Packet) -> Iterable[Step]: ...
 
+    def _create(self, step: Step) -> Iterable[Step]:
+        """Offer a fresh packet, of the source whose turn it is, or else of one that is drawn by the shares."""
+        for source in (self.schedule[step.world.turn],) if self.schedule else range(self.count):
+            cause = step.cause.with_draw(source) if self.count > 1 and not self.schedule else step.cause
+            packet = Packet(source, born=FRESH + len(step.fresh))
+            yield step._replace(cause=cause, fresh=(*step.fresh, packet), offer=packet)
+
+    def _pass_turn(self, step: Step) -> Step:
+        if not self.schedule:
+            return step
+        return step._replace(world=step.world._replace(turn=(step.world.turn + 1) % len(self.schedule)))
+
 
 @dataclass(frozen=True)
 class AtWill(Sources):
@@ -51,17 +64,13 @@ class AtWill(Sources):
             return (step,)
         return (step._replace(world=step.world._replace(offering=True)),) if self.loops else self._create(step)
 
-    after_thaw = after_send = after_service
+    after_thaw = after_service
+
+    def after_send(self, step: Step) -> Iterable[Step]:
+        return self.after_service(self._pass_turn(step))
 
     def after_decline(self, step: Step, packet: Packet) -> Iterable[Step]:
         return (step,)
-
-    def _create(self, step: Step) -> Iterable[Step]:
-        """Draw a source by the shares, and offer a fresh packet of it."""
-        for source in range(self.count):
-            cause = step.cause.with_draw(source) if self.count > 1 else step.cause
-            packet = Packet(source, born=FRESH + len(step.fresh))
-            yield step._replace(cause=cause, fresh=(*step.fresh, packet), offer=packet)
 
 
 @dataclass(frozen=True)
@@ -77,9 +86,7 @@ class Poisson(Sources):
             yield from self.after_decline(arrival, packet) if world.frozen else [arrival._replace(offer=packet)]
 
     def after_service(self, step: Step) -> Iterable[Step]:
-        if step.world.frozen or step.world.waiting is None:
-            return (step,)
-        return (step._replace(world=step.world._replace(waiting=None), offer=step.world.waiting),)
+        return (step if step.world.frozen else _offer_waiting(step),)
 
     after_thaw = after_service
 
@@ -88,9 +95,42 @@ class Poisson(Sources):
 
     def after_decline(self, step: Step, packet: Packet) -> Iterable[Step]:
         """An arrival that is dropped changes nothing, and is no step."""
-        return (step._replace(world=step.world._replace(waiting=packet)),) if self.buffer else ()
+        return (_let_wait(step, packet),) if self.buffer else ()
+
+
+@dataclass(frozen=True)
+class Periodic(Sources):
+    """The freeze's clock never stops. At each tick a fresh packet is offered, and one that is declined may wait."""
+
+    buffer: bool
+
+    def events(self, world: World) -> Iterable[Step]:
+        return ()
+
+    def after_service(self, step: Step) -> Iterable[Step]:
+        return (_offer_waiting(step),)
+
+    def after_thaw(self, step: Step) -> Iterable[Step]:
+        return map(self._pass_turn, self._create(step._replace(world=step.world._replace(frozen=True))))
+
+    def after_send(self, step: Step) -> Iterable[Step]:
+        return (step,)
+
+    def after_decline(self, step: Step, packet: Packet) -> Iterable[Step]:
+        return (_let_wait(step, packet) if self.buffer else step,)
 
 
 def sources_of(system: System) -> Sources:
-    count = len(weights_of(system))
-    return Poisson(count, system.buffer) if system.arrivals else AtWill(count)
+    count, schedule = len(weights_of(system)), system.schedule or ()
+    if system.arrivals:
+        return Poisson(count, system.buffer)
+    return Periodic(count, system.buffer, schedule=schedule) if system.periodic else AtWill(count, schedule=schedule)
+
+
+def _offer_waiting(step: Step) -> Step:
+    waiting = step.world.waiting
+    return step._replace(world=step.world._replace(waiting=None), offer=waiting) if waiting else step
+
+
+def _let_wait(step: Step, packet: Packet) -> Step:
+    return step._replace(world=step.world._replace(waiting=packet))

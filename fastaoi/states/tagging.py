@@ -11,6 +11,7 @@ from typing import NamedTuple
 from fastaoi.states.causes import Kind
 from fastaoi.states.forgetting import NEWER, TAGGED, forget, keeps_births, keeps_sendings
 from fastaoi.states.rules import Rules
+from fastaoi.states.sources import Periodic
 from fastaoi.states.world import OBSOLETE, Packet, Step, World
 
 
@@ -69,8 +70,11 @@ def _holds(world: World, packet: Packet) -> bool:
 def _clock_is_moot(rules: Rules, world: World) -> bool:
     """Whether the chain must end before any server falls idle, as in the paper's state 14.
 
-    Only the default rule is known to do nothing until then.
+    Only the default rule is known to do nothing until then. A periodic source sends in mid-freeze, and the engines
+    cannot leave a freeze there.
     """
+    if isinstance(rules.sources, Periodic):
+        return False
     pairs = zip(world.packets, rules.links, strict=True)
     return rules.dispatcher.is_default and all(held and held.born == NEWER and not link.losses for held, link in pairs)
 
@@ -102,4 +106,6 @@ def describe(state: State, details: list[str], rules: Rules, servers: list[int],
         parts.append(f"waiting={role(state.world.waiting)}")
     if state.world.offering:
         parts.append("offering")
+    if rules.sources.schedule:
+        parts.append(f"turn={state.world.turn + 1}")
     return " ".join(parts)

@@ -35,6 +35,8 @@ class World(NamedTuple):
     frozen: bool = False
     offering: bool = False
     """Whether a fresh packet is about to be offered. It is set only where offers can repeat without bound."""
+    turn: int = 0
+    """The place in the schedule of the source that is next."""
 
     @property
     def held(self) -> tuple[Packet | None, ...]:

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from fastaoi import progress
-from fastaoi.errors import LimitError, located
-from fastaoi.model.parameters import NO_FREEZE, with_parameters
+from fastaoi.errors import InputError, LimitError, located
+from fastaoi.model.parameters import NO_FREEZE
 from fastaoi.model.points import policy_flags
 from fastaoi.model.policies import POLICIES, check_has_freeze, check_preempt_agrees
-from fastaoi.model.system import weights_of
+from fastaoi.model.system import NO_PERIOD, weights_of
 from fastaoi.states.sizes import check_ahead
 from fastaoi.studies.layout import Layout
 
@@ -29,6 +29,24 @@ def check_policies(layout: Layout, optimizes: bool) -> None:
                     check_preempt_agrees(policy, preempt)
         if lists_freezes and has_freeze.any() and not POLICIES[policy][0]:
             progress.caution(f"The rows of the policy {policy!r} have no freeze, whatever freeze they give.")
+
+
+def check_timers(layout: Layout, optimizes: bool) -> None:
+    """No point may have a timer with no freeze or with arrivals, or a buffer with nothing to keep."""
+
+    def meet(one: np.ndarray, other: np.ndarray) -> bool:
+        return bool(one.any() and other.any() if layout.is_grid else (one & other).any())
+
+    periodic = layout.values("periodic")
+    lacks_freeze = (layout.values("freeze") == 0) & (not optimizes)
+    if meet(periodic, lacks_freeze) or (
+        "policy" in layout.columns and meet(periodic, ~policy_flags(layout.columns["policy"])[0])
+    ):
+        raise InputError(f"{NO_PERIOD} Leave out the points that have none.")
+    if "periodic" in layout.columns and periodic.any():
+        layout.base.replace(periodic=True, freeze=1.0)
+    if layout.columns.keys() & {"buffer", "periodic"} and meet(layout.values("buffer"), ~periodic):
+        layout.base.replace(periodic=False, buffer=True)
 
 
 def _met_by(policy: str, layout: Layout, name: str) -> np.ndarray:
@@ -50,13 +68,19 @@ def check_some_point_fits(layout: Layout) -> None:
             tried[name] = {values.min()}
         elif name.startswith("scv"):
             tried[name.replace("scv", "order")] = {math.floor(1 / min(values.max(), 1))}
+        elif name.startswith("down") and values.min() == 0:
+            tried[name] = {0.0}
+        elif name.startswith("up") and values.max() == math.inf:
+            tried[name] = {math.inf}
     if "policy" in columns:
         freezes, preempts = policy_flags(columns["policy"])
         tried["freeze"], tried["preempt"] = set(freezes.astype(float).tolist()), set(preempts.tolist())
+    if layout.base.periodic:
+        tried["freeze"] = {1.0}
     refusals = []
     for chosen in product(*map(sorted, tried.values())):
         try:
-            return check_ahead(with_parameters(layout.base, dict(zip(tried, chosen, strict=True))))
+            return check_ahead(layout.base_with(dict(zip(tried, chosen, strict=True))))
         except LimitError as refusal:
             refusals.append(refusal)
     raise refusals[0]
@@ -71,7 +95,7 @@ def caution_of_needless_axes(layout: Layout, optimizes: bool) -> None:
             progress.caution("The freeze has no effect, since none of the policies has one.")
     if not freezes and "k" in columns and (columns["k"] < math.inf).any():
         progress.caution(NO_FREEZE)
-    if "preempt" in columns and len(base.servers) == 1 and base.arrivals is None:
+    if "preempt" in columns and len(base.servers) == 1 and base.arrivals is None and not base.buffer:
         progress.caution("preempt has no effect with one server, on which no packet becomes obsolete.")
     if "share1" in columns and len(weights_of(base)) == 1:
         progress.caution("share1 has no effect with one source. Give several shares.")

@@ -30,7 +30,8 @@ class Results(NamedTuple):
     """For each point with such a value, the first reason."""
 
     def put(self, rows: Ints, part: "Results") -> None:
-        self.values[:, rows] = part.values
+        is_run = rows[-1] - rows[0] + 1 == len(rows)  # rows ascend, and a slice is far quicker
+        self.values[:, slice(rows[0], rows[-1] + 1) if is_run else rows] = part.values
         self.failures.update({int(rows[place]): reason for place, reason in part.failures.items()})
 
     def fail(self, refusals: dict[int, LimitError]) -> None:

@@ -11,6 +11,8 @@ from fastaoi.arrays import Flags
 from fastaoi.errors import InputError, located
 from fastaoi.jit import kernel
 from fastaoi.model import checks
+from fastaoi.model.asking import name_of
+from fastaoi.model.dispatch import Rule
 from fastaoi.model.parameter_table import Form
 from fastaoi.model.parameters import changes_states, check_names, check_value, form_of, parameters_of, with_parameters
 from fastaoi.model.points import Points, policy_flags
@@ -26,15 +28,18 @@ class Layout:
     is_grid: bool
     labels: dict[str, np.ndarray] = field(default_factory=dict)
     """A table's other columns, as text."""
+    rules: dict[str, Rule] = field(default_factory=dict)
+    """As in `Points`."""
 
     @classmethod
     def grid(cls, base: System, axes: Mapping[str, Any]) -> "Layout":
         if not axes:
             raise InputError("there is nothing to sweep. Give at least one axis, such as {'freeze': [0, 0.5, 1]}.")
         check_names(base, axes)
-        columns = {name: _check_column(name, values, None) for name, values in axes.items()}
-        layout = cls(base, columns, True)
-        layout._check_buffer()
+        axes, rules = _with_rules_named(axes)
+        columns = {name: _check_column(name, values, None, rules) for name, values in axes.items()}
+        layout = cls(base, columns, True, rules=rules)
+        layout._check_outages()
         if all(np.any(dead) for dead in layout._dead_servers()):
             raise InputError("the loss axes reach a point where every server has loss=1. Stop one of them below 1.")
         return layout
@@ -45,12 +50,17 @@ class Layout:
     ) -> "Layout":
         """`rows` holds the name of each row, for errors."""
         check_names(base, values)
-        columns = {name: _check_column(name, column, rows) for name, column in values.items()}
+        values, rules = _with_rules_named(values)
+        columns = {name: _check_column(name, column, rows, rules) for name, column in values.items()}
         fixed = parameters_of(base)  # they have columns of their own in a result
         layout = cls(
-            base, columns, False, {f"input_{name}" if name in fixed else name: texts for name, texts in labels.items()}
+            base,
+            columns,
+            False,
+            {f"input_{name}" if name in fixed else name: texts for name, texts in labels.items()},
+            rules,
         )
-        layout._check_buffer()
+        layout._check_outages()
         if (row := checks.first(np.asarray(math.prod(layout._dead_servers())))) is not None:
             raise InputError(f"row {rows[row]}: every server has loss=1, so no update ever arrives. Lower one loss.")
         return layout
@@ -87,26 +97,49 @@ class Layout:
                     values[name] = min(pick(column), 0.5)
                 elif name == "policy":
                     values["preempt"] = pick(policy_flags(column)[1])
+                elif name in ("buffer", "periodic"):  # each needs more, and neither adds many states
+                    continue
+                elif name.startswith(("up", "down")):
+                    values[name] = 1.0
                 elif changes_states(name):
                     values[name] = pick(column)
-            systems.append(with_parameters(self.base, values))
+            systems.append(self.base_with(values))
         return systems
 
     def points(self, start: int, stop: int) -> Points:
         if not self.is_grid:
-            return Points(self.base, self.columns, self.size).take(slice(start, stop))
+            return Points(self.base, self.columns, self.size, self.rules).take(slice(start, stop))
         columns = {
             name: _tile(axis, math.prod(self.shape[place + 1 :]), start, stop)
             for place, (name, axis) in enumerate(self.columns.items())
         }
-        return Points(self.base, columns, stop - start)
+        return Points(self.base, columns, stop - start, self.rules)
 
-    def _check_buffer(self) -> None:
-        if "buffer" in self.columns:
-            with_parameters(self.base, {"buffer": self.columns["buffer"].any()})
+    def base_with(self, values: dict[str, Any]) -> System:
+        return Points(self.base, {}, 1, self.rules).base_with(values)
+
+    def _check_outages(self) -> None:
+        if times := {name: 1.0 for name in self.columns if name.startswith(("up", "down"))}:
+            with_parameters(self.base, times)
 
     def _dead_servers(self) -> list[Flags]:
         return [self.values(f"loss{place + 1}") == 1 for place in range(len(self.base.servers))]
+
+
+def _with_rules_named(columns: Mapping[str, Any]) -> tuple[Mapping[str, Any], dict[str, Rule]]:
+    """Put names in place of the functions among some dispatch rules. Returns those functions too."""
+    given = columns.get("dispatch", "")
+    listed = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    rules, names = dict[str, Rule](), dict[int, str]()
+    for rule in filter(callable, listed):
+        if id(rule) not in names:
+            namesakes = sum(name_of(other) == name_of(rule) for other in rules.values())
+            names[id(rule)] = name_of(rule) + (f" ({namesakes + 1})" if namesakes else "")
+            rules[names[id(rule)]] = rule
+    return {
+        **columns,
+        "dispatch": [names.get(id(one), one) for one in listed],
+    } if "dispatch" in columns else columns, rules
 
 
 def _tile(axis: np.ndarray, stride: int, start: int, stop: int) -> np.ndarray:
@@ -127,7 +160,7 @@ def _fill(axis: np.ndarray, place: int, run: int, stride: int, out: np.ndarray) 
         out[i], run = axis[place], run - 1
 
 
-def _check_column(name: str, values: Any, rows: Sequence[object] | None) -> np.ndarray:
+def _check_column(name: str, values: Any, rows: Sequence[object] | None, rules: Mapping[str, Rule]) -> np.ndarray:
     given = values if isinstance(values, Iterable) and not isinstance(values, str) else [values]
     array = np.atleast_1d(np.asarray(given) if hasattr(given, "dtype") else np.array(list(given), object))
     if array.ndim != 1 or not array.size:
@@ -144,7 +177,8 @@ def _check_column(name: str, values: Any, rows: Sequence[object] | None) -> np.n
         suspects = sorted(np.unique(array.astype(str), return_index=True)[1].tolist())
     for row in suspects:
         with located(f"axis {name}" if rows is None else f"row {rows[row]}, column {name}"):
-            check_value(name, array[row])
+            if not (name == "dispatch" and array[row] in list(rules)):
+                check_value(name, array[row])
     if form_of(name) == Form.WORD:
         return array.astype(str).astype(object)
     column: np.ndarray = array.astype(form_of(name).dtype)

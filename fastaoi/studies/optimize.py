@@ -1,22 +1,33 @@
 """`optimize_freeze`, and its result."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from itertools import compress
+
+import numpy as np
 
 from fastaoi import progress
 from fastaoi.engines.plan import ENGINES
-from fastaoi.errors import LimitError, NoLongRunError
+from fastaoi.errors import LimitError
+from fastaoi.jit.stopping import cores
 from fastaoi.model import checks
-from fastaoi.model.metrics import Metric, parse_metric, parse_metrics
+from fastaoi.model.goal import Goal
+from fastaoi.model.metrics import Metric, parse_metric
 from fastaoi.model.points import Points
 from fastaoi.model.system import System, check_system, zero_wait
 from fastaoi.reports import systems
 from fastaoi.reports.printable import Printable
 from fastaoi.reports.table import Report, figure, percent
-from fastaoi.solution.solving import solve
+from fastaoi.studies.evaluation import evaluate
 from fastaoi.studies.freeze_search import best_freezes
+from fastaoi.studies.limited_search import binds
+from fastaoi.studies.scanning import needs_freeze
 
 METHODS = ("brent", "golden")
+
+
+_SLIGHT_GAIN = 5e-5  # it would print as 0.00 %
 
 
 @dataclass(frozen=True, repr=False)
@@ -30,20 +41,41 @@ class Optimum(Printable):
     zero_wait: float
     """The metric with no freeze, no preemption and the default dispatch rule."""
     no_freeze: float
-    """The metric with no freeze, and all else as in `system`. It is nan for a rule that needs a freeze."""
+    """The metric with no freeze, and all else as in `system`. It is nan for a timer or a rule that needs a freeze."""
+    generation_rate: float = math.nan
+    """At the best freeze."""
+    at_most: dict[str, float] = field(default_factory=dict, hash=False)
+    limited: dict[str, float] = field(default_factory=dict, hash=False)
+    """The value of each limited metric at the best freeze."""
+    binding: str | None = None
+    """The limited metric that is at its limit there, if any is."""
 
     def __repr__(self) -> str:
         return f"<Optimum of {self.metric}: {self.value:.12g} at freeze {self.freeze:.6g}>"
 
     def _report(self) -> Report:
-        shape = f"Erlang-{self.system.k}" if self.system.k < math.inf else "deterministic"
-        found = f"{self.freeze:.6g} is best (rate {1 / self.freeze:.6g}), {shape}" if self.freeze else "0 is best"
+        lines = [
+            *systems.describe(self.system, self._advice()),
+            ("Sends", f"{self.generation_rate:.6g} per unit of time"),
+        ]
+        for name, most in self.at_most.items():
+            state = "binds" if name == self.binding else f"does not bind, at {self.limited[name]:.6g}"
+            lines.append(("Limit", f"{name} at most {most:.12g}, which {state}"))
         rows = [
             ["best freeze", figure(self.value), ""],
             ["no freeze", figure(self.no_freeze), percent(self.gain_vs_no_freeze)],
             ["zero wait", figure(self.zero_wait), percent(self.gain_vs_zero_wait)],
         ]
-        return Report(systems.describe(self.system, found), ["", self.metric, "gain against it"], rows)
+        return Report(lines, ["", self.metric, "gain against it"], rows)
+
+    def _advice(self) -> str:
+        if not self.freeze:
+            return "0 is best: do not wait after a send"
+        length = f"{self.freeze:.6g}" + (f" on average (Erlang-{self.system.k})" if self.system.k < math.inf else "")
+        if self.gain_vs_no_freeze < _SLIGHT_GAIN and not self.binding:
+            return f"no freeze helps to speak of: the best, {length}, gains under 0.005 %"
+        action = f"offer a packet every {length}" if self.system.periodic else f"wait {length} after each send"
+        return f"{self.freeze:.6g} is best: {action}"
 
     @property
     def gain_vs_zero_wait(self) -> float:
@@ -55,14 +87,22 @@ class Optimum(Printable):
         return self._gain(self.no_freeze)
 
     def _gain(self, baseline: float) -> float:
-        return parse_metric(self.metric).sign * (baseline - self.value) / baseline + 0.0  # never -0.0
+        sign = Goal.parse(self.metric, self.at_most, self.system).sign
+        return sign * (baseline - self.value) / baseline + 0.0 if baseline else math.nan  # never -0.0
 
 
-def optimize_freeze(system: System, metric: str = "aoi_mean", method: str = "brent", engine: str = "auto") -> Optimum:
+def optimize_freeze(
+    system: System,
+    metric: str = "aoi_mean",
+    method: str = "brent",
+    engine: str = "auto",
+    *,
+    at_most: Mapping[str, float] | None = None,
+) -> Optimum:
     """Find the freeze that minimises an age metric, or maximises a rate. It is exactly 0 where no freeze is best.
 
     The result prints as a table, and has `freeze`, `value`, `system`, `zero_wait`, `no_freeze` and the gains against
-    those two.
+    those two. With limits, `binding` names the one that holds the optimum back.
 
     Parameters
     ----------
@@ -74,28 +114,42 @@ def optimize_freeze(system: System, metric: str = "aoi_mean", method: str = "bre
         "brent", or "golden" for the paper's search.
     engine
         As for `solve`.
+    at_most
+        Limits by metric, such as {"generation_rate": 0.5}. With any, "generation_rate" is minimised.
 
     Examples
     --------
     >>> round(fa.optimize_freeze(fa.System((1, 1), k=50)).freeze, 4)
     0.2894
     """
-    (goal,), points = parse_metrics([metric], check_system(system)), Points(system, {}, 1)
+    goal = Goal.parse(metric, at_most, check_system(system))
     checks.choice("method", method, METHODS)
     checks.choice("engine", engine, ENGINES)
-    reference = goal.of(solve(zero_wait(system), engine))
+    points = Points(system, {}, 1)
+    (reference,) = _measure(zero_wait(system), [goal.metric], engine)
     with progress.bar("optimising", None, " solves") as advance:
-        values, failures = best_freezes(points, goal, engine, method, advance)
+        freezes, failures = best_freezes(points, goal, engine, method, advance, cores())
     if failures:
         raise LimitError(failures[0])
-    best = replace(system, freeze=values[0, 0])
-    return Optimum(
-        metric, best.freeze, goal.of(solve(best, engine)), best, reference, _with_no_freeze(system, goal, engine)
+
+    best = replace(system, freeze=freezes[0, 0])
+    rate, value, *limited = _measure(best, [parse_metric("generation_rate"), *goal.metrics], engine)
+    no_freeze = math.nan if needs_freeze(points)[0] else _measure(replace(system, freeze=0.0), [goal.metric], engine)[0]
+    optimum = Optimum(metric, best.freeze, value, best, reference, no_freeze, rate)
+    if not goal.limits:
+        return optimum
+    names = [one.name for one in goal.metrics[1:]]
+    binding = compress(names, binds(goal, np.array(limited)[:, None])[:, 0])
+    return replace(
+        optimum,
+        at_most={one.name: most for one, most in goal.limits},
+        limited=dict(zip(names, limited, strict=True)),
+        binding=next(binding, None),
     )
 
 
-def _with_no_freeze(system: System, metric: Metric, engine: str) -> float:
-    try:
-        return metric.of(solve(replace(system, freeze=0.0), engine))
-    except NoLongRunError:
-        return math.nan
+def _measure(system: System, metrics: list[Metric], engine: str) -> list[float]:
+    values, failures = evaluate(Points(system, {}, 1), metrics, engine)
+    if failures:
+        raise LimitError(failures[0])
+    return values[:, 0].tolist()

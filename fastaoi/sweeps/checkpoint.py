@@ -10,6 +10,7 @@ A chunk counts once its line is whole and its checksum holds. Whatever follows t
 
 import hashlib
 import json
+import secrets
 import shutil
 import sys
 import tempfile
@@ -23,6 +24,7 @@ from typing import IO, Any
 import filelock
 import numpy as np
 
+from fastaoi import progress
 from fastaoi.arrays import Floats
 from fastaoi.errors import InputError, LimitError, PathError
 from fastaoi.files import versions
@@ -101,10 +103,23 @@ class Checkpoint:
     def _take_lock(self) -> None:
         try:
             self._lock.acquire(blocking=False)
-        except filelock.Timeout:
-            raise PathError(f"another sweep is writing {self.folder}. Wait for it, or choose another name.") from None
-        except NotImplementedError:
-            pass  # some network file systems have no locks
+        except (NotImplementedError, OSError) as error:
+            if isinstance(error, filelock.Timeout) and self._has_locks():
+                raise PathError(
+                    f"another sweep is writing {self.folder}. Wait for it, or choose another name."
+                ) from None
+            progress.caution(f"{self.folder} cannot be locked here. See that no other sweep writes it meanwhile.")
+
+    def _has_locks(self) -> bool:
+        """Some versions of filelock report a file system with no locks as a lock that is held."""
+        probe = self.folder / f"{UNFINISHED}lock-{secrets.token_hex(4)}"
+        try:
+            with filelock.FileLock(probe).acquire(blocking=False):
+                return True
+        except (NotImplementedError, OSError):
+            return False
+        finally:
+            probe.unlink(missing_ok=True)
 
     def _claim(self, wanted: dict[str, Any]) -> None:
         manifest = self.folder / "sweep.json"
@@ -184,14 +199,14 @@ def _describe(layout: Layout, job: Job) -> dict[str, Any]:
     """All that the values depend on."""
     points = [[name, len(values), _digest(values)] for name, values in layout.columns.items()]
     return {
-        "format_version": version_of(layout, [*job.variables, *([job.optimize.name] if job.optimize else [])]),
+        "format_version": version_of(layout, [*job.variables, *([job.goal.metric.name] if job.goal else [])]),
         "system": to_data(layout.base),
         "layout": "grid" if layout.is_grid else "table",
         "points": points,
         "results": job.variables,
         "engine": job.engine,
-        "optimize": job.optimize and job.optimize.name,
-    }
+        "optimize": job.goal and job.goal.metric.name,
+    } | ({"at_most": job.goal.limits_in_words()} if job.goal and job.goal.limits else {})
 
 
 def _digest(values: np.ndarray) -> str:
@@ -201,14 +216,12 @@ def _digest(values: np.ndarray) -> str:
 
 def _decisions(layout: Layout, job: Job, start: int, stop: int) -> str | None:
     """A hash of all that a user's dispatch rule decides at some points. Its name or its code would not tell."""
-    if isinstance(layout.base.dispatch, str) or "dispatch" in layout.columns:
+    if isinstance(layout.base.dispatch, str) and not layout.rules:
         return None
-    points, tables = layout.points(start, stop).with_policy_expanded(), []
-    # An optimiser tries each point with a freeze and without.
-    for variant in [points.with_freeze(np.full(points.size, one)) for one in (0.0, 1.0)] if job.optimize else [points]:
-        for _, system in variant.samples():
-            try:
-                tables.append(sorted(map(repr, rules_of(system).dispatcher.table)))  # type: ignore[attr-defined]
-            except LimitError as refusal:
-                tables.append([str(refusal)])
-    return hashlib.sha256(repr(tables).encode()).hexdigest()[:24]
+    tables = []
+    for system in job.systems_with_own_rules(layout.points(start, stop)):
+        try:
+            tables.append(rules_of(system).dispatcher.in_words())  # type: ignore[attr-defined]
+        except LimitError as refusal:
+            tables.append([str(refusal)])
+    return hashlib.sha256(repr(tables).encode()).hexdigest()[:24] if tables else None

@@ -1,7 +1,8 @@
 """What to compute at each point, and how many points make a chunk."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -9,14 +10,17 @@ from fastaoi import version as installed
 from fastaoi.arrays import Floats
 from fastaoi.engines import closed_form
 from fastaoi.errors import InputError
-from fastaoi.files.datasets import BEST_FREEZE
+from fastaoi.files.datasets import AT_MOST, BEST_FREEZE, BINDS, OPTIMIZE
 from fastaoi.memory import keep_freed_arrays
+from fastaoi.model.goal import Goal
 from fastaoi.model.metrics import Metric
 from fastaoi.model.points import Points, policy_flags
 from fastaoi.model.system import System, weights_of
+from fastaoi.states.decisions import Decided
 from fastaoi.states.sizes import most_states
 from fastaoi.studies.evaluation import Results, evaluate
 from fastaoi.studies.freeze_search import best_freezes
+from fastaoi.studies.limited_search import binds
 
 _LARGEST_CHUNK = 1 << 17
 _SOLVES_TO_OPTIMIZE = 40
@@ -26,12 +30,40 @@ _SOLVES_TO_OPTIMIZE = 40
 class Job:
     metrics: tuple[Metric, ...]
     engine: str
-    optimize: Metric | None
+    goal: Goal | None
     version: str = installed.__version__
 
     @property
     def variables(self) -> list[str]:
-        return [metric.name for metric in self.metrics] + ([BEST_FREEZE] if self.optimize else [])
+        names = [metric.name for metric in self.metrics]
+        return [*names, BEST_FREEZE, *(BINDS + metric.name for metric, _ in self.goal.limits)] if self.goal else names
+
+    @property
+    def about(self) -> dict[str, str]:
+        """What a result records of how it was made."""
+        goal = {OPTIMIZE: self.goal.metric.name, AT_MOST: self.goal.limits_in_words()} if self.goal else {}
+        return {"engine": self.engine} | {key: text for key, text in goal.items() if text}
+
+    def systems_with_own_rules(self, points: Points) -> list[System]:
+        """One system for each way in which a user's dispatch rule will be asked at some points."""
+        if not (points.rules or (callable(points.base.dispatch) and "dispatch" not in points.columns)):
+            return []
+        variants = [points.with_policy_expanded()]
+        if self.goal:  # it tries each point with a freeze, and without one unless it has a timer
+            timed = variants[0].column("periodic").astype(float)
+            variants = [variants[0].with_freeze(freeze) for freeze in (timed, np.ones(points.size))]
+        return [system for variant in variants for _, system in variant.samples() if callable(system.dispatch)]
+
+    def decided(self, points: Points) -> Points:
+        """The points, with each of the user's rules as it decides here and now."""
+        systems = self.systems_with_own_rules(points)
+
+        def decide(rule: Any) -> Decided:
+            return Decided(rule, [system for system in systems if system.dispatch is rule])
+
+        base = points.base
+        base = replace(base, dispatch=decide(base.dispatch)) if callable(base.dispatch) else base
+        return replace(points, base=base, rules={name: decide(rule) for name, rule in points.rules.items()})
 
     def solve(self, points: Points, out: Floats | None = None) -> Results:
         """The values by variable and point. They may be put in `out`, to spare a copy."""
@@ -40,24 +72,27 @@ class Job:
                 f"a worker has fastaoi {installed.__version__}, not {self.version}. Install the same on all."
             )
         keep_freed_arrays()
-        if self.optimize is None:
+        if self.goal is None:
             return evaluate(points.with_policy_expanded(), self.metrics, self.engine, out)
         # A policy with no freeze has none to choose.
         policies = points.columns.get("policy")
         rows = np.arange(points.size) if policies is None else np.flatnonzero(policy_flags(policies)[0])
         points, best, failures = points.with_policy_expanded(), np.zeros(points.size), {}
         if rows.size:
-            (best[rows],), refused = best_freezes(points.take(rows), self.optimize, self.engine)
+            (best[rows],), refused = best_freezes(points.take(rows), self.goal, self.engine)
             failures = {int(rows[place]): reason for place, reason in refused.items()}
-        values, more = evaluate(points.with_freeze(np.nan_to_num(best)), self.metrics, self.engine)
+        # Where the search failed, any freeze that is valid will do.
+        values, more = evaluate(points.with_freeze(np.nan_to_num(best, nan=1.0)), self.metrics, self.engine)
         values[:, list(failures)] = np.nan
-        return Results(np.vstack((values, best)), more | failures)
+        limited = values[[self.metrics.index(metric) for metric, _ in self.goal.limits]]
+        flags = binds(self.goal, limited) if self.goal.limits else limited
+        return Results(np.vstack((values, best, flags)), more | failures)
 
     def chunk_size(self, extremes: list[System], seconds: float) -> int:
         """How many of a sweep's costliest points take roughly so many seconds."""
         cost = self._seconds(extremes, self.metrics)
-        if self.optimize:
-            cost += _SOLVES_TO_OPTIMIZE * self._seconds(extremes, (self.optimize,))
+        if self.goal:
+            cost += _SOLVES_TO_OPTIMIZE * self._seconds(extremes, tuple(self.goal.metrics))
         return max(1, min(int(seconds / cost), _LARGEST_CHUNK))
 
     def _seconds(self, systems: list[System], metrics: tuple[Metric, ...]) -> float:
@@ -70,10 +105,8 @@ def _seconds_per_point(system: System, metrics: tuple[Metric, ...], engine: str)
         return 5e-8
     sources = len(weights_of(system))
     states = most_states(system) * sources ** min(len(system.servers), 3)
-    by_phases = system.k < math.inf and (engine == "sparse" or system.buffer)
-    moments = sources * states * (2e-8 * (system.k if by_phases else 0) + 1e-7 * math.sqrt(states))
-    if all(metric.order is not None for metric in metrics):
+    phases = system.k if system.k < math.inf and engine == "sparse" else 0
+    moments = sources * states * (2e-8 * phases + 1e-8 * math.sqrt(states))
+    if not any(metric.needs_curves for metric in metrics):
         return moments
-    if system.buffer or any(metric.kind == "mgf" for metric in metrics):
-        return 0.01 + 100 * moments
-    return moments * (10 if system.k == math.inf or system.k <= 100 else 50)
+    return moments + sources * states**1.5 * (1e-6 if system.k == math.inf or system.k <= 100 else 5e-6)

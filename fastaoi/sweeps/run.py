@@ -19,13 +19,15 @@ from fastaoi.engines.plan import ENGINES
 from fastaoi.errors import InputError, InputTypeError, PathError
 from fastaoi.files import points as points_files
 from fastaoi.files.atomic import check_output, writing
-from fastaoi.files.datasets import to_dataset
+from fastaoi.files.datasets import BEST_FREEZE, to_dataset
 from fastaoi.files.result_writing import SUFFIXES, write_results
+from fastaoi.jit.stopping import cores
 from fastaoi.memory import check_memory
 from fastaoi.model import checks
+from fastaoi.model.goal import Goal
 from fastaoi.model.metrics import parse_metrics
 from fastaoi.model.system import System, check_system
-from fastaoi.studies.coherence import caution_of_needless_axes, check_policies, check_some_point_fits
+from fastaoi.studies.coherence import caution_of_needless_axes, check_policies, check_some_point_fits, check_timers
 from fastaoi.studies.evaluation import Results
 from fastaoi.studies.layout import Layout
 from fastaoi.sweeps import workers as pools
@@ -51,6 +53,7 @@ def sweep(
     progress: bool = True,
     out: str | os.PathLike[str] | None = None,
     force: bool = False,
+    at_most: Mapping[str, float] | None = None,
 ) -> xr.Dataset:
     """Solve many variations of a system, and return an `xarray.Dataset`.
 
@@ -79,6 +82,8 @@ def sweep(
         A .csv or .parquet path. Results then stream to disk, and an interrupted call resumes when it is repeated.
     force
         Whether `out` may be overwritten.
+    at_most
+        Limits for `optimize`, as for `optimize_freeze`. "binds_aoi_p99" is then 1 where that limit binds, and so on.
 
     Examples
     --------
@@ -87,7 +92,8 @@ def sweep(
     (2, 3)
     """
     with progress_bars.reporting(checks.flag("progress", progress)):
-        outcome = run(lay_out(system, points), metrics, optimize, engine, workers, client, out, force)
+        layout = lay_out(system, points)
+        outcome = run(layout, job_for(layout, metrics, optimize, at_most, engine), workers, client, out, force)
     if outcome.failed:
         warnings.warn(outcome.report(), RuntimeWarning, stacklevel=2)
     return outcome.dataset()
@@ -105,7 +111,7 @@ class Outcome:
 
     def dataset(self) -> xr.Dataset:
         failures = {} if self.mapped else self.failures
-        return to_dataset(self.layout, self.job.variables, self.values, failures, self.job.engine)
+        return to_dataset(self.layout, self.job.variables, self.values, failures, self.job.about)
 
     def report(self) -> str:
         lines = [f"{self.failed:,} of {self.layout.size:,} points failed. Gaps are nan, with the reason in 'error'."]
@@ -133,16 +139,13 @@ def lay_out(system: System, points: Any) -> Layout:
 
 def run(
     layout: Layout,
-    metrics: str | Iterable[str] | None,
-    optimize: str | None,
-    engine: str,
+    job: Job,
     workers: int | None,
     client: Any,
     out: str | os.PathLike[str] | None,
     force: bool,
 ) -> Outcome:
-    job = _job(layout, metrics, optimize, engine)
-    threads = pools.cores() if workers is None else checks.count("workers", workers, cure="Omit it to use all cores.")
+    threads = cores() if workers is None else checks.count("workers", workers, cure="Omit it to use all cores.")
     if client is not None and workers is not None:
         raise InputError("both workers and a cluster are given. Leave workers out: the cluster has its own.")
 
@@ -161,17 +164,25 @@ def run(
     return _streamed(layout, job, compute, check_output(out, force, SUFFIXES), force)
 
 
-def _job(layout: Layout, metrics: str | Iterable[str] | None, optimize: str | None, engine: str) -> Job:
-    chosen, goal = (
-        parse_metrics(metrics, layout.base),
-        None if optimize is None else parse_metrics([optimize], layout.base)[0],
-    )
+def job_for(
+    layout: Layout, metrics: str | Iterable[str] | None, optimize: str | None, at_most: Any, engine: str
+) -> Job:
+    if at_most and optimize is None:
+        raise InputError("limits are given, but nothing is optimised. Add optimize='aoi_mean' (--optimize aoi_mean).")
+    goal = None if optimize is None else Goal.parse(optimize, at_most, layout.base)
+    names = [metrics] if isinstance(metrics, str) or not isinstance(metrics, Iterable | None) else metrics
+    if names is not None and BEST_FREEZE in (names := list(names)):
+        if not goal:
+            raise InputError(
+                f"{BEST_FREEZE} needs a metric to optimise. Add optimize='aoi_mean' (--optimize aoi_mean)."
+            )
+        names = [name for name in names if name != BEST_FREEZE] or [goal.metric.name]  # it is always a result
+    chosen = list(dict.fromkeys(parse_metrics(names, layout.base) + (goal.metrics if goal else [])))
     swept = [name for name in ("freeze", "freeze_rate") if name in layout.columns]
     if goal and swept:
         raise InputError(f"{swept[0]} is swept, but optimize chooses the freeze. Leave out one of the two.")
-    if goal and goal.name not in [metric.name for metric in chosen]:
-        chosen.append(goal)
     check_policies(layout, goal is not None)
+    check_timers(layout, goal is not None)
     caution_of_needless_axes(layout, goal is not None)
     check_some_point_fits(layout)
     return Job(tuple(chosen), checks.choice("engine", engine, ENGINES), goal)
@@ -200,7 +211,7 @@ def _streamed(layout: Layout, job: Job, compute: Callable[..., None], out: Path,
         try:
             compute(checkpoint.done, lambda _, results: checkpoint.append(results))
             with writing(out, force, checkpoint.folder) as path, closing(checkpoint.blocks()) as blocks:
-                write_results(path, layout, job.variables, blocks, checkpoint.failed > 0, job.engine)
+                write_results(path, layout, job.variables, blocks, checkpoint.failed > 0, job.about)
         except KeyboardInterrupt:
             progress_bars.notice(f"{checkpoint.done:,} points are kept. Repeat the command to resume.")
             raise

@@ -1,9 +1,8 @@
 """Runs chunks on threads or on a Dask cluster. Results come back in order, with a bounded number in flight."""
 
-import os
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from contextvars import copy_context
 from functools import partial
@@ -21,11 +20,6 @@ from fastaoi.sweeps.job import Job
 Chunks = Generator[tuple[int, Results], None, None]
 
 _THREAD_SECONDS, _TASK_SECONDS = 0.05, 0.5
-_POLL_SECONDS = 0.2
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def import_distributed() -> ModuleType:
@@ -56,7 +50,7 @@ def on_threads(job: Job, layout: Layout, start: int, workers: int, out: Floats |
             lambda first, stop: pool.submit(copy_context().run, solve_in_pool, first, stop),
             spans,
             lambda: workers,
-            _wait_for_thread,
+            stopping.wait_for,
         )
     finally:
         abandoned[0] = True
@@ -67,7 +61,7 @@ def on_cluster(job: Job, layout: Layout, start: int, client: Any) -> Chunks:
     """Points and results travel inside the tasks, so no file is shared. Dask runs a lost worker's tasks again."""
 
     def submit(first: int, stop: int) -> Any:
-        return client.submit(job.solve, layout.points(first, stop), pure=False)
+        return client.submit(job.solve, job.decided(layout.points(first, stop)), pure=False)
 
     def threads() -> int:
         return max(sum(client.nthreads().values()), 1)
@@ -80,19 +74,12 @@ def on_cluster(job: Job, layout: Layout, start: int, client: Any) -> Chunks:
         yield from _in_order(submit, spans, threads, partial(_wait_for_task, client))
     except distributed.KilledWorker as error:
         raise ConnectionError(f"the cluster lost a task for good ({error})") from None
-    except (distributed.CancelledError, OSError, RuntimeError) as error:
+    except Exception as error:  # a client that is closed raises classes of its own
         if client.status == "running" and not isinstance(
             error, distributed.CancelledError | distributed.comm.CommClosedError | ConnectionError
         ):
             raise
         raise ConnectionError("the connection to the Dask scheduler was lost") from None
-
-
-def _wait_for_thread(future: Future[Results]) -> Results:
-    """On Windows, a wait with no timeout ignores Ctrl-C."""
-    while not wait([future], _POLL_SECONDS).done:
-        pass
-    return future.result()
 
 
 def _wait_for_task(client: Any, future: Any) -> Results:

@@ -26,7 +26,7 @@ from fastaoi.jit.stopping import interruptibly
 from fastaoi.numerics import fixed_lu, paths
 from fastaoi.numerics.fixed_lu import LUPattern, LUValues
 from fastaoi.numerics.products import Product, apply, clear
-from fastaoi.states.graph import Graph, Readout, Refill
+from fastaoi.states.graph import Graph, Readout
 from fastaoi.states.skeleton import Skeleton
 
 _FEWEST_IN_LANES = 4
@@ -34,6 +34,8 @@ _MOST_PAIRS_IN_LANES = 20_000  # more would not stay in the cache
 _LONG_CALL = 1e5  # multiply-adds in one term of a series
 _TINY_LEAK = 1e-150
 _AT_THE_POLE = 1 + 1e-15
+_MOST_KEPT = 20_000
+_Allocator = Callable[[tuple[int, ...]], Floats]
 
 
 class Given(NamedTuple):
@@ -64,13 +66,15 @@ class _Shape(NamedTuple):
     """All that does not depend on the numbers."""
 
     pattern: Pattern
-    rates: Refill
-    success: Refill
-    failure: Refill
-    through_jump: Product
-    through_sojourn: Product
-    over_sojourn: Product
-    embed: Product
+    starts: Ints
+    refill: Ints
+    refill_weights: Floats
+    """These two give `_Room.filled` from the causes. Like the next five, the first holds the terms of a `Product`."""
+    through_jump: Ints
+    through_sojourn: Ints
+    over_sojourn: Ints
+    embed: Ints
+    readout: Ints
     factors: LUPattern
     counts: Flags
     """The states that can still succeed. Only these can make a sum diverge."""
@@ -79,8 +83,8 @@ class _Shape(NamedTuple):
 
 
 class _Room(NamedTuple):
-    rates: Floats
-    exits: Floats
+    filled: Floats
+    """The rates of the edges, then each state's exits, and then the rates of the readout."""
     crossing: sojourn.Room
     entries: Floats
     factors: LUValues
@@ -88,7 +92,6 @@ class _Room(NamedTuple):
     """By order."""
     vector: Floats
     """The three parts from which a readout reads."""
-    readout_rates: Floats
 
 
 class EmbeddedChain:
@@ -96,7 +99,7 @@ class EmbeddedChain:
 
     def __init__(self, graph: Graph, starts: Ints, readout: Readout) -> None:
         self.embedded = embedded = embedding(graph)
-        self._starts, self._readout, size = starts.astype(np.uint32), readout, len(graph.frozen)
+        self._readout, size = readout, len(graph.frozen)
         order = fixed_lu.order_of_groups(embedded.indptr, embedded.indices, graph.groups)
         factors = fixed_lu.find_pattern(embedded.indptr, embedded.indices, order[embedded.pattern.nodes[order]])
         succeeds = np.bincount(graph.success.product.into, minlength=size) > 0
@@ -104,13 +107,19 @@ class EmbeddedChain:
         counts = paths.reached(moves.T, succeeds) if succeeds.any() else ~succeeds
         self._shape = _Shape(
             embedded.pattern,
-            *(graph.rates, graph.success, graph.failure),
-            *(graph.through_jump, embedded.through_sojourn, embedded.over_sojourn, embedded.embed),
+            starts.astype(np.uint32),
+            *_joined_refills(graph, readout),
+            graph.through_jump.terms,
+            embedded.through_sojourn.terms,
+            embedded.over_sojourn.terms,
+            embedded.embed.terms,
+            readout.product.terms,
             factors,
             counts,
             0.0 if succeeds.any() else _TINY_LEAK,
         )
         self._bounds = _bounds_on_leaving(graph)
+        self._spare_rooms: dict[tuple[int, _Allocator], _Room] = {}
 
     def solve(self, given: Given, order: int, in_detail: bool = False) -> Found:
         embedded, size = self.embedded, len(given.k)
@@ -118,7 +127,7 @@ class EmbeddedChain:
         fits_lanes = size >= _FEWEST_IN_LANES and len(embedded.pattern.reach) * (order + 1) <= _MOST_PAIRS_IN_LANES
         if not (is_large or fits_lanes):
             return self._one_by_one(given, order, in_detail, is_brief=True, may_join=True)
-        terms = self._most_terms(given)
+        terms = sojourn.series_length(self.most_events(given), given.k, 0)
         if is_large:
             sojourn.check_work(embedded, terms.max(), order)
         is_long = terms > 0.99 * sojourn.longest_series(embedded)
@@ -141,46 +150,43 @@ class EmbeddedChain:
             rate = rate + weight * given.causes[:, cause]
         return rate * given.freeze / (1 - np.maximum(given.tilt, 0) * given.freeze / given.k)
 
-    def _most_terms(self, given: Given) -> Floats:
-        return sojourn.series_length(self.most_events(given), given.k, 0)
-
     def _one_by_one(self, given: Given, order: int, in_detail: bool, is_brief: bool, may_join: bool) -> Found:
         room = self._room(order, np.empty)
         pieces = sojourn.Pieces.empty(self.embedded, room.crossing, may_join)
         found = Found(*map(np.empty, self._shapes_found(len(given.k), order, in_detail)))
-        call = partial(_solve_in_floats, self._shape, self._starts, self._readout, given, room, pieces, found)
-        interruptibly(call, is_brief=is_brief)
+        interruptibly(partial(_solve_in_floats, self._shape, given, room, pieces, found), is_brief=is_brief)
+        self._keep(room, order, np.empty)
         return found
 
     def _in_lanes(self, given: Given, order: int, in_detail: bool) -> Found:
-        def empty(shape: tuple[int, ...]) -> Floats:
-            return lanes.aligned(*shape, WIDTH)
-
-        blocks = Given(*map(lanes.in_blocks, given))
-        found = Found(*map(empty, self._shapes_found(len(blocks.k), order, in_detail)))
-        call = partial(
-            _solve_in_lanes, self._shape, self._starts, self._readout, blocks, self._room(order, empty), found
-        )
-        interruptibly(call, is_brief=True)
+        blocks, room = Given(*map(lanes.in_blocks, given)), self._room(order, _empty_lanes)
+        found = Found(*map(_empty_lanes, self._shapes_found(len(blocks.k), order, in_detail)))
+        interruptibly(partial(_solve_in_lanes, self._shape, blocks, room, found), is_brief=True)
+        self._keep(room, order, _empty_lanes)
         return Found(*(lanes.in_rows(part, len(given.k)) for part in found))
+
+    def _keep(self, room: _Room, order: int, empty: _Allocator) -> None:
+        """A small room serves again, since to make one takes as long as to solve."""
+        if room.crossing.whole.size < _MOST_KEPT:
+            self._spare_rooms[order, empty] = room
 
     def _shapes_found(self, size: int, order: int, in_detail: bool) -> list[tuple[int, ...]]:
         states, entries = (len(self._shape.counts), self.embedded.embed.size) if in_detail else (0, 0)
         return [(size, order + 1, self._readout.product.size), (size,), (size, states), (size, entries)]
 
-    def _room(self, order: int, empty: Callable[[tuple[int, ...]], Floats]) -> _Room:
+    def _room(self, order: int, empty: _Allocator) -> _Room:
+        if spare := self._spare_rooms.pop((order, empty), None):
+            return spare
         shape, size = self._shape, len(self._shape.counts)
-        exits, holding, leaks, leak_sizes, row = empty((5, size))
+        holding, leaks, leak_sizes, row = empty((4, size))
         row.fill(0)
         return _Room(
-            rates=empty(shape.pattern.targets.shape),
-            exits=exits,
+            filled=empty((len(shape.pattern.targets) + size + shape.readout.shape[1],)),
             crossing=sojourn.Room.empty(self.embedded, order, empty),
             entries=empty(shape.factors.indices.shape),
             factors=LUValues(empty(shape.factors.columns.shape), holding, leaks, leak_sizes, row),
             begins=empty((order + 1, size)),
             vector=empty((3 * size,)),
-            readout_rates=empty(self._readout.product.left.shape),
         )
 
 
@@ -189,6 +195,19 @@ def embedded_chain(skeleton: Skeleton, is_recurrent: bool) -> EmbeddedChain:
     if is_recurrent:
         return EmbeddedChain(skeleton.recurrent, skeleton.recurrent.entries[:1], skeleton.traffic)
     return EmbeddedChain(skeleton.absorbing, skeleton.starts, skeleton.earnings)
+
+
+def _empty_lanes(shape: tuple[int, ...]) -> Floats:
+    return lanes.aligned(*shape, WIDTH)
+
+
+def _joined_refills(graph: Graph, readout: Readout) -> tuple[Ints, Floats]:
+    refills, edges = (graph.rates, graph.success, graph.failure, readout.rates), len(graph.targets)
+    firsts = 0, edges, edges, edges + len(graph.frozen)
+    causes = np.concatenate([refill.product.left for refill in refills])
+    into = np.concatenate([first + refill.product.into for first, refill in zip(firsts, refills, strict=True)])
+    weights = np.concatenate([refill.weights[0] for refill in refills])
+    return Product.of(causes, np.arange(len(into)), into, 0).terms, weights
 
 
 def _bounds_on_leaving(graph: Graph) -> list[tuple[int, float]]:
@@ -204,80 +223,58 @@ def _bounds_on_leaving(graph: Graph) -> list[tuple[int, float]]:
     return [(cause, weight) for cause, weight in enumerate(most.tolist()) if weight]
 
 
-def _least_steps(shape: _Shape, starts: Ints, readout: Readout, given: Given, *_: object) -> float:
-    return len(given.k) * (50 * len(shape.embed.into) + len(shape.factors.columns))
+def _least_steps(shape: _Shape, given: Given, *_: object) -> float:
+    return len(given.k) * (50 * shape.embed.shape[1] + len(shape.factors.columns))
 
 
 @kernel(compiles_in=5, steps=_least_steps)
 def _solve_in_floats(
     shape: _Shape,
-    starts: Ints,
-    readout: Readout,
     given: Given,
     room: _Room,
     pieces: sojourn.Pieces,
     found: Found,
     stop: Flags,
 ) -> None:
-    _solve_each(shape, starts, readout, given, room, pieces, found, stop)
+    _solve_each(shape, given, room, pieces, found, stop)
 
 
 @kernel(compiles_in=4, steps=_least_steps)
-def _solve_in_lanes(
-    shape: _Shape, starts: Ints, readout: Readout, given: Given, room: _Room, found: Found, stop: Flags
-) -> None:
-    _solve_each(shape, starts, readout, as_lanes(given), as_lanes(room), None, as_lanes(found), stop)
+def _solve_in_lanes(shape: _Shape, given: Given, room: _Room, found: Found, stop: Flags) -> None:
+    _solve_each(shape, as_lanes(given), as_lanes(room), None, as_lanes(found), stop)
 
 
 @helper(inline=True)
 def _solve_each(
     shape: _Shape,
-    starts: Ints,
-    readout: Readout,
     given: Given,
     room: _Room,
     pieces: sojourn.Pieces | None,
     found: Found,
     stop: Flags,
 ) -> None:
+    edges, size = len(shape.pattern.targets), len(shape.counts)
+    rates, exits, readout_rates = room.filled[:edges], room.filled[edges : edges + size], room.filled[edges + size :]
     for system in range(len(given.k)):
-        causes, tilt = given.causes[system], given.tilt[system]
+        clear(room.filled)
+        apply(shape.refill, given.causes[system], shape.refill_weights, room.filled)
+        freeze, k, tilt = given.freeze[system], given.k[system], given.tilt[system]
         # A negative tilt is one more way out.
-        extra_exit, tilt = where_negative(tilt, 0.0 - tilt, 0.0), where_negative(tilt, 0.0, tilt)
-        _refill(shape, readout, causes, extra_exit, room)
-        sojourn.cross(
-            shape.pattern,
-            room.rates,
-            room.exits,
-            given.freeze[system],
-            given.k[system],
-            tilt,
-            room.crossing,
-            pieces,
-            stop,
-        )
+        for state in range(size):
+            exits[state] -= where_negative(tilt, tilt, 0.0)
+        tilt = where_negative(tilt, 0.0, tilt)
+
+        sojourn.cross(shape.pattern, rates, exits, freeze, k, tilt, room.crossing, pieces, stop)
         diverges = _fill_stays(shape, tilt, room.crossing)
-        found.diverges[system] = _factor(shape, tilt, diverges, room, stop)
+        found.diverges[system] = _factor(shape, rates, exits, tilt, diverges, room, stop)
         for order in range(len(room.begins)):
-            _solve_order(shape, starts, given.inflows[system], order, room)
+            _solve_order(shape, rates, given.inflows[system], order, room)
             clear(found.sums[system, order])
-            apply(readout.product, room.vector, room.readout_rates, found.sums[system, order])
+            apply(shape.readout, room.vector, readout_rates, found.sums[system, order])
         for state in range(found.visits.shape[1]):
             found.visits[system, state] = room.begins[0, state]
         for entry in range(found.entries.shape[1]):
             found.entries[system, entry] = room.entries[entry]
-
-
-@helper(inline=True)
-def _refill(shape: _Shape, readout: Readout, causes: Floats, extra_exit: float, room: _Room) -> None:
-    clear(room.rates)
-    clear(room.readout_rates)
-    for state in range(len(room.exits)):
-        room.exits[state] = extra_exit
-    apply(shape.rates.product, causes, shape.rates.weights[0], room.rates)
-    apply(shape.success.product, causes, shape.success.weights[0], room.exits)
-    apply(shape.failure.product, causes, shape.failure.weights[0], room.exits)
-    apply(readout.rates.product, causes, readout.rates.weights[0], room.readout_rates)
 
 
 @helper(inline=True)
@@ -300,13 +297,15 @@ def _fill_stays(shape: _Shape, tilt: float, crossing: sojourn.Room) -> float:
 
 
 @helper(inline=True)
-def _factor(shape: _Shape, tilt: float, diverges: float, room: _Room, stop: Flags) -> float:
+def _factor(
+    shape: _Shape, rates: Floats, exits: Floats, tilt: float, diverges: float, room: _Room, stop: Flags
+) -> float:
     """Factorise I - K[0], whose rows sum to R[0]·(exits - tilt). Returns 1 if it `diverges`, or a pivot shows so."""
     whole, factors, pattern = room.crossing.whole, room.factors, shape.factors
     clear(room.entries)
-    apply(shape.embed, whole[END, 0], room.rates, room.entries)
-    for state in range(len(room.exits)):
-        room.vector[state], factors.leaks[state] = room.exits[state] - tilt, shape.least_leak
+    apply(shape.embed, whole[END, 0], rates, room.entries)
+    for state in range(len(exits)):
+        room.vector[state], factors.leaks[state] = exits[state] - tilt, shape.least_leak
     apply(shape.over_sojourn, whole[TIME, 0], room.vector, factors.leaks)
     for state in pattern.order:
         if not shape.counts[state]:
@@ -321,18 +320,18 @@ def _factor(shape: _Shape, tilt: float, diverges: float, room: _Room, stop: Flag
 
 
 @helper(inline=True)
-def _solve_order(shape: _Shape, starts: Ints, inflows: Floats, order: int, room: _Room) -> None:
+def _solve_order(shape: _Shape, rates: Floats, inflows: Floats, order: int, room: _Room) -> None:
     """Find y of one order from the lower ones, and fill in the `vector` for the readout."""
-    whole, begins, size = room.crossing.whole, room.begins, len(room.exits)
+    whole, begins, size = room.crossing.whole, room.begins, len(shape.counts)
     time, ended, begun = room.vector[:size], room.vector[size : 2 * size], room.vector[2 * size :]
     clear(room.vector)
     clear(begins[order])
     for lower in range(order):
         apply(shape.through_sojourn, begins[lower], whole[END, order - lower], ended)
     if order:
-        apply(shape.through_jump, ended, room.rates, begins[order])
-    for place in range(len(starts) if order < len(inflows) else 0):
-        begins[order, starts[place]] += inflows[order, place]
+        apply(shape.through_jump, ended, rates, begins[order])
+    for place in range(len(shape.starts) if order < len(inflows) else 0):
+        begins[order, shape.starts[place]] += inflows[order, place]
     fixed_lu.forward(shape.factors, room.factors, begins[order])
     for lower in range(order + 1):
         apply(shape.through_sojourn, begins[lower], whole[TIME, order - lower], time)

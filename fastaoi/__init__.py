@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from fastaoi.studies.convergence import convergence, required_order
     from fastaoi.studies.optimize import optimize_freeze
     from fastaoi.sweeps.run import sweep
+    from fastaoi.traces.trace import Trace
 
 _HOMES = {
     "AbsorbingChain": "chain.absorbing",
@@ -33,6 +34,7 @@ _HOMES = {
     "Server": "model.server",
     "Solution": "solution.result",
     "System": "model.system",
+    "Trace": "traces.trace",
     "View": "model.dispatch",
     "build_chain": "chain.absorbing",
     "convergence": "studies.convergence",
@@ -54,6 +56,7 @@ __all__ = [
     "Server",
     "Solution",
     "System",
+    "Trace",
     "View",
     "build_chain",
     "convergence",

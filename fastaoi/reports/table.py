@@ -18,7 +18,8 @@ class Report(NamedTuple):
     """Why the table has gaps."""
 
     def as_text(self) -> str:
-        parts = lines_as_text(self.lines), table_as_text(self.header, self.rows), "\n".join(self.notes)
+        table = table_as_text(self.header, self.rows) if self.header else ""
+        parts = lines_as_text(self.lines), table, "\n".join(self.notes)
         return "\n\n".join(filter(None, parts))
 
     def as_html(self) -> str:

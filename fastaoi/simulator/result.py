@@ -12,7 +12,7 @@ from fastaoi.model.system import System
 from fastaoi.reports import systems
 from fastaoi.reports.printable import Printable
 from fastaoi.reports.table import Report, figure
-from fastaoi.simulator.estimates import AgeEstimate, Estimate, MixedEstimate, PeakEstimate, ratio_interval
+from fastaoi.traces.estimates import AgeEstimate, Estimate, MixedEstimate, PeakEstimate, ratio_interval
 
 CONFIDENCE = 0.95
 

@@ -39,7 +39,7 @@ def check_law(law: Any) -> Any:
 
 def check_samples(data: Any, least: int) -> Floats:
     """The samples in their order, less the missing ones."""
-    samples = _as_floats(data)
+    samples = as_floats(data)
     bad = np.flatnonzero((samples < 0) | np.isinf(samples))
     if bad.size:
         raise InputError(f"row {bad[0]} (from 0): {bad_latency(samples[bad[0]])}")
@@ -54,9 +54,9 @@ def check_samples(data: Any, least: int) -> Floats:
     return samples
 
 
-def bad_latency(value: float) -> str:
+def bad_latency(value: float, cure: str = "remove it, and give the server a loss") -> str:
     kind = "negative" if value < 0 else "infinite"
-    return f"the latency {value:g} is {kind}. If it marks a lost packet, remove it, and give the server a loss."
+    return f"the latency {value:g} is {kind}. If it marks a lost packet, {cure}."
 
 
 def caution_before_fit(samples: Floats) -> None:
@@ -79,10 +79,10 @@ def lag_one_correlation(samples: Floats) -> float:
     return float(centred[1:] @ centred[:-1] / (centred @ centred))
 
 
-def _as_floats(data: Any) -> Floats:
+def as_floats(data: Any) -> Floats:
     if isinstance(data, str | bytes) or hasattr(data, "__fspath__"):
         raise InputTypeError(
-            f"got {data!r:.100} in place of latencies. Read the file first, as with numpy.loadtxt or pandas.read_csv, "
+            f"got {data!r:.100} in place of latencies. Read the file first, with fastaoi.read_trace, "
             "or use the command line's --latencies."
         )
     values = np.ma.filled(data.astype(float), np.nan) if np.ma.isMaskedArray(data) else np.asarray(data)

@@ -1,4 +1,4 @@
-"""Laws estimated from simulated cycles, with confidence intervals by batch means."""
+"""Laws estimated from the cycles of a run or of a log, with confidence intervals by batch means."""
 
 from __future__ import annotations
 
@@ -23,16 +23,18 @@ def ratio_interval(sums: Floats, weights: Floats, confidence: float, scale: floa
     if not 0 < checks.number("confidence", confidence) < 1:
         raise InputError(f"confidence must lie strictly between 0 and 1, got {confidence!r}. Write 95 % as 0.95.")
     ratio = sums.sum(axis=-1) / weights.sum()
+    if len(weights) < 2:  # one batch shows no spread
+        return ratio - math.inf, ratio + math.inf
     error = (sums - np.multiply.outer(ratio, weights)).std(axis=-1, ddof=1) * math.sqrt(len(weights)) / weights.sum()
     margin = stdtrit(len(weights) - 1, (1 + confidence) / 2) * error
     return (ratio - margin) * scale, (ratio + margin) * scale
 
 
 class Estimate(ABC):
-    """A simulated law. Each `*_interval` method returns the two ends of a confidence interval."""
+    """An observed law. Each `*_interval` method returns the two ends of a confidence interval."""
 
     def __init__(self, batches: list[Floats], unit: float) -> None:
-        """The cycles are in the simulator's `unit` of time, in which their powers cannot overflow."""
+        """The cycles are in a `unit` of time in which their powers cannot overflow."""
         self._batches, self._unit, self._cycles = batches, unit, sum(map(len, batches))
 
     def moment(self, order: int) -> float:

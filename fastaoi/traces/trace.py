@@ -1,0 +1,114 @@
+"""`Trace`, and the age that a log shows with no model."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastaoi.arrays import Floats
+from fastaoi.errors import InputError, LimitError
+from fastaoi.model import checks
+from fastaoi.reports.printable import Printable
+from fastaoi.reports.table import Report
+from fastaoi.traces import summary
+from fastaoi.traces.estimates import AgeEstimate, Estimate, PeakEstimate
+from fastaoi.traces.probes import Probes, loss_of, stretches, timeline, times_of
+
+MAX_PROBES = 30_000_000
+_BATCHES = 40
+
+
+class Trace(Probes, Printable):
+    """A log of probes over one link, and the age that they gave their receiver. There is no model in it.
+
+    Parameters
+    ----------
+    latencies
+        One for each probe, with nan for a lost one.
+    times
+        When each was sent, in the unit of the latencies, or None if that is unknown. Rows may be in the order of
+        receipt. Probes that share a coarse stamp are spread over it, and a pause in logging adds no age.
+
+    Attributes
+    ----------
+    latencies, times
+        In the order of sending.
+    aoi, peak
+        The laws of age, from the first delivery to the last that was news, with the methods of a simulated run's.
+
+    Examples
+    --------
+    >>> trace = fa.Trace([2, 2, float("nan"), 2, 2], times=[0, 10, 20, 30, 40])
+    >>> trace.aoi.mean(), trace.every(5).aoi.mean()
+    (9.5, 6.375)
+    """
+
+    def __init__(self, latencies: ArrayLike, times: ArrayLike | None = None) -> None:
+        super().__init__(latencies, times)
+
+    def __repr__(self) -> str:
+        span = "no times" if self.times is None else f"times from {self.times[0]:.12g} to {self.times[-1]:.12g}"
+        return f"<Trace of {len(self.latencies):,} probes, {100 * loss_of(self):.3g} % lost, with {span}>"
+
+    def _report(self) -> Report:
+        return summary.report_of(self)
+
+    @cached_property
+    def aoi(self) -> Estimate:
+        return AgeEstimate(self._batches, 1.0)
+
+    @cached_property
+    def peak(self) -> Estimate:
+        return PeakEstimate(self._batches, 1.0)
+
+    def every(self, interval: float) -> Trace:
+        """The trace that probes sent at this interval would have given, each with the fate of the nearest real one.
+
+        They overlap freely, as on a real link. Pauses in logging are closed up.
+        """
+        interval, times = checks.number("interval", interval), timeline(self)
+        if not 0 < interval <= times[-1]:
+            raise InputError(
+                f"the interval must be above 0 and within the log's length of {times[-1]:.6g}, got {interval!r}. Give "
+                "it in the unit of the latencies."
+            )
+        if times[-1] > MAX_PROBES * interval:
+            raise LimitError(
+                f"an interval of {interval:g} gives {times[-1] / interval:.3g} probes, past the limit of "
+                f"{MAX_PROBES:,}. Use a longer one, in the unit of the latencies, or a part of the log."
+            )
+        sent = interval * np.arange(math.floor(times[-1] / interval * (1 + 1e-12)) + 1)
+        nearest = np.searchsorted((times[:-1] + times[1:]) / 2, sent, side="right")
+        resampled = Trace.__new__(Trace)  # these probes are in order, and have no pause and no doubtful unit
+        resampled._keep(self.latencies[nearest], times_of(self)[0] + sent)
+        return resampled
+
+    @cached_property
+    def _batches(self) -> list[Floats]:
+        cycles = np.concatenate([_cycles(*stretch) for stretch in stretches(self)])
+        if not len(cycles):
+            raise InputError(
+                "an age needs two deliveries in a row that are news, and there are none. Measure for longer."
+            )
+        return np.array_split(cycles, min(_BATCHES, len(cycles)))
+
+
+def updates_of(trace: Trace) -> int:
+    """How many cycles its laws rest on."""
+    return sum(map(len, trace._batches))
+
+
+def _cycles(latencies: Floats, times: Floats) -> Floats:
+    """The age just after each delivery that was news, and just before the next."""
+    delivered = ~np.isnan(latencies)
+    sent = times[delivered] - times[0]
+    received = sent + latencies[delivered]
+    # Of those that arrive together, the freshest comes first, so that the others are no news.
+    order = np.lexsort((-sent, received))
+    sent, received = sent[order], received[order]
+    is_news = sent > np.append(-np.inf, np.maximum.accumulate(sent)[:-1])
+    sent, received = sent[is_news], received[is_news]
+    return np.column_stack((received[:-1] - sent[:-1], received[1:] - sent[:-1]))

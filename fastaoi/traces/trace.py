@@ -24,6 +24,9 @@ _BATCHES = 40
 class Trace(Probes, Printable):
     """A log of probes over one link, and the age that they gave their receiver. There is no model in it.
 
+    Its `latencies` and `times` are in the order of sending. `aoi` and `peak` are the laws of age from the first
+    delivery to the last that was news, with the methods of a simulated run's.
+
     Parameters
     ----------
     latencies
@@ -31,13 +34,6 @@ class Trace(Probes, Printable):
     times
         When each was sent, in the unit of the latencies, or None if that is unknown. Rows may be in the order of
         receipt. Probes that share a coarse stamp are spread over it, and a pause in logging adds no age.
-
-    Attributes
-    ----------
-    latencies, times
-        In the order of sending.
-    aoi, peak
-        The laws of age, from the first delivery to the last that was news, with the methods of a simulated run's.
 
     Examples
     --------

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from fastaoi.chain.absorbing import AbsorbingChain, build_chain
     from fastaoi.errors import LimitError
     from fastaoi.files.loading import load
+    from fastaoi.files.logs.reading import read_trace
     from fastaoi.fitting.independent import fit_server
     from fastaoi.model.dispatch import View
     from fastaoi.model.server import Server
@@ -42,6 +43,7 @@ _HOMES = {
     "fit_service": "model.service",
     "load": "files.loading",
     "optimize_freeze": "studies.optimize",
+    "read_trace": "files.logs.reading",
     "required_order": "studies.convergence",
     "simulate": "simulator.run",
     "solve": "solution.solving",
@@ -64,6 +66,7 @@ __all__ = [
     "fit_service",
     "load",
     "optimize_freeze",
+    "read_trace",
     "required_order",
     "simulate",
     "solve",

@@ -5,12 +5,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 import click
-import numpy as np
 
 from fastaoi import progress
 from fastaoi.arrays import Floats
 from fastaoi.errors import located
-from fastaoi.files.latencies import read_latencies
 from fastaoi.model.server import Server
 
 _MOST_RATIO_OF_MEANS = 300
@@ -45,10 +43,11 @@ def fit_links(paths: Sequence[Path], columns: Sequence[str], order: int, has_los
 
 def _fit_link(path: Path, column: str | None, order: int) -> FittedLink:
 
+    from fastaoi.files.logs.reading import read_log
     from fastaoi.fitting.independent import fit_server
 
     progress.notice(f"Fitting a server to {path}")
-    trace = read_latencies(path, column)
+    log = read_log(path, column, timed=False)
     with located(path):
-        server = fit_server(trace.latencies, order)
-    return FittedLink(path, trace.latencies[~np.isnan(trace.latencies)], trace.loss, server)
+        server = fit_server(log.samples, order)
+    return FittedLink(path, log.samples, log.loss, server)

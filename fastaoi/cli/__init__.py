@@ -5,7 +5,20 @@ from typing import Any
 import click
 
 from fastaoi import version
-from fastaoi.cli import compiling, converge, export, fit, optimize, options, plot, reproduce, simulate, solve, sweep
+from fastaoi.cli import (
+    compiling,
+    converge,
+    export,
+    fit,
+    measure,
+    optimize,
+    options,
+    plot,
+    reproduce,
+    simulate,
+    solve,
+    sweep,
+)
 from fastaoi.cli.process import command_context, owning_the_process
 
 
@@ -30,6 +43,7 @@ class _Group(click.Group):
         converge.converge,
         sweep.sweep,
         plot.plot,
+        measure.measure,
         fit.fit,
         export.export,
         reproduce.reproduce,

@@ -1,4 +1,4 @@
-"""Plots of one solution or simulated run."""
+"""Plots of one solution, simulated run or trace."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from fastaoi.errors import InputTypeError
 from fastaoi.model import checks
 from fastaoi.plots import captions, style
+from fastaoi.traces.trace import Trace, updates_of
 
 _BULK = 2e-3  # the tail that a plot of the bulk leaves out
 
@@ -20,7 +21,7 @@ def cdf(result: Any, ax: Axes | None = None, law: str | None = None, label: str 
     Parameters
     ----------
     result
-        A solution, a run, or one of their `sources`.
+        A solution, a run, one of their `sources`, or a trace.
     ax
         The axes to draw on, and to return. By default, those of a new figure.
     law
@@ -42,7 +43,7 @@ def cdf(result: Any, ax: Axes | None = None, law: str | None = None, label: str 
 
 
 def pdf(result: Any, ax: Axes | None = None, law: str | None = None, label: str = "", **line: Any) -> Axes:
-    """Draw densities. Those of a run are averages over 60 bins.
+    """Draw densities. Those of a run or a trace are averages over 60 bins.
 
     Parameters
     ----------
@@ -81,7 +82,8 @@ def tail(
     >>> ax.get_legend_handles_labels()[1]
     ['peak AoI, $k$ = 1', 'peak AoI, $k$ = 10']
     """
-    smallest = max(smallest, min(10 / getattr(result, "updates", np.inf), 0.1))
+    updates = updates_of(result) if isinstance(result, Trace) else getattr(result, "updates", np.inf)
+    smallest = max(smallest, min(10 / updates, 0.1))
     ax = _draw("sf", smallest, result, ax, law, label, line, "upper right")
     ax.set(ylabel="P(age > $x$)", yscale="log", ylim=(ax.dataLim.y0, 1.5))
     return ax
@@ -128,27 +130,28 @@ def _draw(
     corner: str,
 ) -> Axes:
     if not hasattr(result, "peak"):
-        raise InputTypeError(f"result must come from solve or simulate, got {result!r:.200}.")
+        raise InputTypeError(f"result must come from solve or simulate, or be a Trace, got {result!r:.200}.")
     names = list(style.LAWS) if law is None else [checks.choice("law", law, list(style.LAWS))]
-    ax, is_run = style.axes(ax), hasattr(result, "updates")
+    seen = "measured " if isinstance(result, Trace) else "simulated " if hasattr(result, "updates") else ""
+    ax, system = style.axes(ax), getattr(result, "system", None)
     for name in names:
         distribution, words = getattr(result, name), style.LAWS[name]
         stop = distribution.isf(smallest)
-        if function == "pdf" and is_run:
+        if function == "pdf" and seen:
             edges = np.linspace(0, stop, 61)
             x, y = (edges[1:] + edges[:-1]) / 2, np.diff(distribution.cdf(edges)) / np.diff(edges)
         else:
-            x = _ages(result, stop)
+            x = _ages(system.freeze if system else 0, stop)
             y = getattr(distribution, function)(x)
         (drawn,) = ax.plot(x, y, **style.next_look(ax, line))
         own_label = label if law or not label else f"{words}, {label}"
-        captions.note(drawn, f"simulated {words}" if is_run else words, captions.of_system(result.system), own_label)
+        captions.note(drawn, seen + words, captions.of_system(system), own_label)
     ax.set(xlabel="age $x$", xlim=(0, ax.dataLim.x1))
     captions.write(ax, names_subject=True, loc=corner)
     return ax
 
 
-def _ages(result: Any, stop: float) -> np.ndarray:
+def _ages(freeze: float, stop: float) -> np.ndarray:
     """An even grid, and both sides of the corners that a deterministic freeze makes."""
-    corners = (result.system.freeze if result.system else 0) * np.array([1 - 1e-9, 1, 2 - 1e-9, 2])
+    corners = freeze * np.array([1 - 1e-9, 1, 2 - 1e-9, 2])
     return np.union1d(np.linspace(0, stop, 600), corners[corners < stop])

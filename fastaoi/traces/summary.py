@@ -13,6 +13,8 @@ from fastaoi.traces.outages import find_outages, lost_runs
 from fastaoi.traces.probes import Probes, describe_pauses, interval_of, loss_of, timeline
 
 CONFIDENCE = 0.95
+Estimates = dict[str, tuple[float, float, float]]
+"""Each metric's value in the log, and the ends of a confidence interval for the link's."""
 
 
 def metrics_of_age(names: list[str] | None) -> list[Metric]:
@@ -22,8 +24,7 @@ def metrics_of_age(names: list[str] | None) -> list[Metric]:
     return metrics
 
 
-def estimates(trace: Probes, metrics: Sequence[Metric]) -> dict[str, tuple[float, float, float]]:
-    """Each metric's value in the log, and the ends of a confidence interval for the link's."""
+def estimates(trace: Probes, metrics: Sequence[Metric]) -> Estimates:
     found = {}
     for metric in metrics:
         low, high = metric.interval(trace, CONFIDENCE)
@@ -72,13 +73,6 @@ def describe(trace: Probes) -> list[Line]:
     return [*lines, ("Paused", describe_pauses(trace))] if found["pauses"] else lines
 
 
-def report_of(trace: Probes, metrics: Sequence[Metric] | None = None) -> Report:
-    """Without `metrics`, a log that has no age says why."""
+def report_of(trace: Probes, found: Estimates) -> Report:
     header = ["metric", "measured", f"{100 * CONFIDENCE:g} % from", "to"]
-    try:
-        found = estimates(trace, metrics or metrics_of_age(None))
-    except InputError as error:
-        if metrics:
-            raise
-        return Report(describe(trace), [], [], [f"No age: {error}"])
     return Report(describe(trace), header, [[name, *(figure(x, 6) for x in three)] for name, three in found.items()])

@@ -50,7 +50,10 @@ class Trace(Probes, Printable):
         return f"<Trace of {len(self.latencies):,} probes, {100 * loss_of(self):.3g} % lost, with {span}>"
 
     def _report(self) -> Report:
-        return summary.report_of(self)
+        try:
+            return summary.report_of(self, summary.estimates(self, summary.metrics_of_age(None)))
+        except InputError as error:  # a log with no age still has its loss and latencies
+            return Report(summary.describe(self), [], [], [f"No age: {error}"])
 
     @cached_property
     def aoi(self) -> Estimate:

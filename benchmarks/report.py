@@ -112,7 +112,10 @@ TARGETS = [
     ),
     *(
         Target(f"reading {kind}, per row: 1e5 / 1e6", ("reading", kind, 1e5), ("reading", kind, 1e6), 0.5, 10)
-        for kind in ("points csv", "result csv", "result parquet", "chain mtx")
+        for kind in (
+            *("points csv", "result csv", "result parquet", "chain mtx"),
+            *("table of numbers", "table of dates", "ping -D"),
+        )
     ),
     Target("process: imports / solve", ("process", "import numba, scipy", 1), ("process", "solve", 1), 0.4),
     *(

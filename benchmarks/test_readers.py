@@ -26,6 +26,23 @@ def write(kind, rows, folder):
     return path
 
 
+def write_log(kind, probes, folder):
+    """A probe every 50 ms, of which one in a hundred is lost."""
+    latencies, sent = work.latencies(probes).round(1), 1.7e9 + 0.05 * np.arange(probes)
+    latencies[50::100] = np.nan
+    path = folder / "log"
+    if kind == "ping -D":
+        received = sent + latencies / 1000
+        line = "[{:.6f}] 64 bytes from 192.0.2.1: icmp_seq={} ttl=57 time={} ms\n"
+        order = np.argsort(received)[: np.isfinite(received).sum()]
+        path.write_text("".join(map(line.format, received[order], order % 65536, latencies[order])))
+    else:
+        stamps = (1000 * sent).round().astype("int64").astype("datetime64[ms]") if kind == "table of dates" else sent
+        pd.DataFrame({"sent": stamps, "rtt_ms": pd.Series(latencies).astype(object).fillna("lost")}).to_csv(path)
+    return path
+
+
+LOGS = ["table of numbers", "table of dates", "ping -D"]
 KINDS = ["points csv", "result csv", "result parquet", "chain mtx"]
 
 
@@ -49,3 +66,19 @@ def test_reading(kind, rows, measure, tmp_path):
         warm_up=lambda: work.read(small, is_points),
         source=f"read({path!r}, {is_points})",
     )
+
+
+@pytest.mark.sized(
+    ("kind", "probes"),
+    [(kind, 200) for kind in LOGS],
+    [(kind, 10**5) for kind in LOGS],
+    [(kind, 10**6) for kind in LOGS],
+)
+def test_measuring_a_log(kind, probes, measure, tmp_path):
+    (tmp_path / "small").mkdir()
+    small, path = str(write_log(kind, 200, tmp_path / "small")), str(write_log(kind, probes, tmp_path))
+
+    def read():
+        assert work.measure_log(path) == probes
+
+    measure(("reading", kind, probes), read, warm_up=lambda: work.measure_log(small), source=f"measure_log({path!r})")

@@ -110,6 +110,13 @@ def read(path: str, is_points: bool) -> int:
     return len(loaded.initial) if isinstance(loaded, fa.AbsorbingChain) else loaded["aoi_mean"].size
 
 
+def measure_log(path: str) -> int:
+    """Read a log, report its age and outages, and count its probes."""
+    trace = fa.read_trace(path)
+    assert "aoi_p99" in str(trace)
+    return len(trace.latencies)
+
+
 def latencies(samples: int, seed: int = 0) -> np.ndarray:
     """A floor, a narrow bulk and a long tail."""
     return 15 + 5 * seed + np.random.default_rng(seed).lognormal(1.2, 1.1, samples)

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from fastaoi.chain.absorbing import AbsorbingChain, build_chain
     from fastaoi.errors import LimitError
     from fastaoi.files.loading import load
+    from fastaoi.files.logs.reading import read_trace
     from fastaoi.fitting.independent import fit_server
     from fastaoi.model.channel import Channel, outages
     from fastaoi.model.dispatch import View
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from fastaoi.studies.convergence import convergence, required_order
     from fastaoi.studies.optimize import optimize_freeze
     from fastaoi.sweeps.run import sweep
+    from fastaoi.traces.trace import Trace
 
 _HOMES = {
     "AbsorbingChain": "chain.absorbing",
@@ -35,6 +37,7 @@ _HOMES = {
     "Server": "model.server",
     "Solution": "solution.result",
     "System": "model.system",
+    "Trace": "traces.trace",
     "View": "model.dispatch",
     "build_chain": "chain.absorbing",
     "convergence": "studies.convergence",
@@ -43,6 +46,7 @@ _HOMES = {
     "load": "files.loading",
     "optimize_freeze": "studies.optimize",
     "outages": "model.channel",
+    "read_trace": "files.logs.reading",
     "required_order": "studies.convergence",
     "simulate": "simulator.run",
     "solve": "solution.solving",
@@ -58,6 +62,7 @@ __all__ = [
     "Server",
     "Solution",
     "System",
+    "Trace",
     "View",
     "build_chain",
     "convergence",
@@ -66,6 +71,7 @@ __all__ = [
     "load",
     "optimize_freeze",
     "outages",
+    "read_trace",
     "required_order",
     "simulate",
     "solve",

@@ -1,4 +1,4 @@
-"""The best freeze at many points: a scan over every freeze that could win, and a refinement of each dip that it shows."""
+"""The best freeze at many points: a scan over every freeze that could win, and a refinement of each dip in it."""
 
 from collections.abc import Callable
 

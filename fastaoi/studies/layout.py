@@ -131,8 +131,8 @@ def _with_rules_named(columns: Mapping[str, Any]) -> tuple[Mapping[str, Any], di
     given = columns.get("dispatch", "")
     listed = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     rules, names = dict[str, Rule](), dict[int, str]()
-    for rule in filter(callable, listed):
-        if id(rule) not in names:
+    for rule in listed:
+        if callable(rule) and id(rule) not in names:
             namesakes = sum(name_of(other) == name_of(rule) for other in rules.values())
             names[id(rule)] = name_of(rule) + (f" ({namesakes + 1})" if namesakes else "")
             rules[names[id(rule)]] = rule

@@ -107,7 +107,7 @@ def _edges(search: Search, goal: Goal, freezes: Floats, excesses: Floats, neares
 
     is_allowed, is_over = excesses <= 0, (excesses > 0) & (excesses < np.inf)
     steps, rows = ((is_allowed[:-1] & is_over[1:]) | (is_over[:-1] & is_allowed[1:])).nonzero()
-    pairs = [(rows, freezes[steps, rows], freezes[steps + 1, rows])]
+    pairs: list[tuple[Ints, Floats, Floats]] = [(rows, freezes[steps, rows], freezes[steps + 1, rows])]
     for side in (-1, 1):
         beside = np.clip(nearest.steps + side, 0, len(freezes) - 1)
         own = (nearest.costs <= 0) & is_over[beside, nearest.rows]
@@ -148,5 +148,6 @@ def _fail_to_meet(search: Search, goal: Goal, row: int, nearest: Minima, is_allo
     reached = " and ".join(f"{metric.name}={value:.6g}" for metric, value in zip(goal.metrics[1:], values, strict=True))
     search.fail(
         row,
-        f"no freeze keeps {limits}. The best that can be reached is {reached}, at freeze={freeze:.6g}. Raise the limit.",
+        f"no freeze keeps {limits}. The best that can be reached is {reached}, at freeze={freeze:.6g}. "
+        "Raise the limit.",
     )

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from fastaoi.errors import LimitError
     from fastaoi.files.loading import load
     from fastaoi.files.logs.reading import read_trace
-    from fastaoi.fitting.independent import fit_server
+    from fastaoi.fitting.servers import fit_server
     from fastaoi.model.channel import Channel, outages
     from fastaoi.model.dispatch import View
     from fastaoi.model.server import Server
@@ -41,7 +41,7 @@ _HOMES = {
     "View": "model.dispatch",
     "build_chain": "chain.absorbing",
     "convergence": "studies.convergence",
-    "fit_server": "fitting.independent",
+    "fit_server": "fitting.servers",
     "fit_service": "model.service",
     "load": "files.loading",
     "optimize_freeze": "studies.optimize",

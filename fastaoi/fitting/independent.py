@@ -1,11 +1,11 @@
-"""`fit_server`: a mixture of Erlang laws whose one-server AoI matches that of the data.
+"""A mixture of Erlang laws whose one-server AoI matches that of independent draws from the data.
 
 1. List ways to share the phases among up to four branches.
 2. Fit each by expectation-maximisation (EM) to the length-biased latencies, on which the age depends.
 3. Refine the most promising by least squares on the AoI's tail itself, and keep the best.
 
 Latencies are in units of their mean throughout. The tables below were chosen by trial, and none is derived. A change
-to them is judged by the errors in tests/test_latencies.py, and by the time of `test_fit` in the benchmarks.
+to them is judged by the errors in tests/fitting/, and by the time of `test_fit` in the benchmarks.
 """
 
 from collections.abc import Iterator
@@ -16,16 +16,12 @@ from scipy import optimize, special
 
 from fastaoi import progress
 from fastaoi.arrays import Floats, Ints
-from fastaoi.errors import LimitError
-from fastaoi.fitting import DEFAULT_ORDER
 from fastaoi.fitting.atoms import Atoms
 from fastaoi.fitting.erlangs import Erlangs
-from fastaoi.model import checks
 from fastaoi.model.server import Server
 from fastaoi.model.service import Erlang
 from fastaoi.traces import measured
 
-MAX_ORDER = 1000
 POOR = 0.05
 """A relative error in one server's AoI that is worth a notice."""
 _EM_STEPS, _REFINED, _REFINING_STEPS = 40, 7, 14
@@ -48,29 +44,8 @@ _CUTS: dict[int, list[tuple[float, ...]]] = {
 """By the number of branches: length-biased quantiles, between which the branches start."""
 
 
-def fit_server(data: Any, order: int = DEFAULT_ORDER, loss: float = 0.0) -> Server:
-    """Fit a server to measured latencies. The same data always give the same server.
-
-    Parameters
-    ----------
-    data
-        At least 20 samples, in any unit, or a frozen `scipy.stats` law. Ages come out in the same unit.
-    order
-        The most phases to use. More follow a narrow law better, and are slower to solve.
-    loss
-        The server's loss probability.
-
-    Examples
-    --------
-    >>> from scipy import stats
-    >>> server = fa.fit_server(stats.lognorm(0.5, loc=10, scale=8))
-    >>> round(1 / server.rate, 3), server.service.order <= 40
-    (19.065, True)
-    """
-    order = checks.count("order", order, cure=f"The default is {DEFAULT_ORDER}.")
-    if order > MAX_ORDER:
-        raise LimitError(f"order={order:,} is past the limit of {MAX_ORDER:,} phases. The default is {DEFAULT_ORDER}.")
-    loss = Server(1.0, loss).loss
+def fit_independent(data: Any, order: int, loss: float) -> Server:
+    """For samples, or a frozen `scipy.stats` law."""
     if measured.is_law(data):
         atoms, mean = Atoms.of_law(measured.check_law(data)), float(data.mean())
         aoi_mean = 1.5 + float(data.var()) / mean**2 / 2
@@ -82,16 +57,26 @@ def fit_server(data: Any, order: int = DEFAULT_ORDER, loss: float = 0.0) -> Serv
     if atoms.values[0] == atoms.values[-1]:
         progress.caution(f"The latency is constant, at {mean:g}. The nearest law of {order} phases is Erlang-{order}.")
         return Server(1 / mean, loss, Erlang(order))
-    fit = _fit(atoms.binned(), order)
-    if abs(error := fit.aoi_mean() / aoi_mean - 1) > POOR:
-        progress.caution(
-            f"The fit is {100 * error:+.0f} % off in the mean AoI of this server alone. Try a higher order, and check "
-            "your answer by simulating from the latencies."
-        )
+    fit = fit_mixture(atoms.binned(), order)
+    _caution_if_poor(fit, atoms, mean, aoi_mean)
     return Server(1 / mean, loss, fit.as_service())
 
 
-def _fit(atoms: Atoms, order: int) -> Erlangs:
+def _caution_if_poor(fit: Erlangs, atoms: Atoms, mean: float, aoi_mean: float) -> None:
+    percentile = atoms.aoi_isf(0.01) / mean
+    ages = percentile * np.geomspace(0.1, 10, 200)
+    errors = {
+        "the mean AoI": fit.aoi_mean() / aoi_mean - 1,
+        "the tail (percentile 99) of the AoI": np.interp(-0.01, -fit.aoi_sf(ages), ages) / percentile - 1,
+    }
+    if poor := [f"{100 * error:+.0f} % off in {what}" for what, error in errors.items() if abs(error) > POOR]:
+        progress.caution(
+            f"The fit is {' and '.join(poor)} of this server alone. Try a higher order (--fit-order), and check your "
+            "answer by simulating from the latencies."
+        )
+
+
+def fit_mixture(atoms: Atoms, order: int) -> Erlangs:
     goal = _Goal(atoms)
     starts = [_maximise_likelihood(atoms, orders, cuts) for orders, cuts in _layouts(atoms, order)]
     single = min((start for start in starts if len(start.orders) == 1), key=goal.cost)

@@ -1,7 +1,6 @@
 """The channels of a running system."""
 
 import math
-from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -28,9 +27,8 @@ class Channels(NamedTuple):
     """How often it has come back to condition 0."""
 
     @classmethod
-    def of(cls, system: System, unit: float, replayed: Collection[int]) -> "Channels":
-        """A server that is `replayed` has its outages in its log, and leaves its channel out."""
-        channels = [None if place in replayed else server.channel for place, server in enumerate(system.servers)]
+    def of(cls, system: System, unit: float) -> "Channels":
+        channels = [server.channel for server in system.servers]
         count, most = len(channels), max((len(channel.speeds) for channel in channels if channel), default=1)
         moves, speeds, losses = np.zeros((count, most, most)), np.ones((count, most)), np.zeros((count, most))
         for place, channel in enumerate(channels):

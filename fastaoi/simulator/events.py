@@ -85,7 +85,7 @@ class Simulation:
             schedule=np.array(system.schedule or (), np.int64),
             tie=_TIE if supplies or logs else 0.0,  # only given latencies can tie
         )
-        self.channels, self.logs = Channels.of(system, self.unit, logs), Logs.of(logs, len(system.servers), self.unit)
+        self.channels, self.logs = Channels.of(system, self.unit), Logs.of(logs, len(system.servers), self.unit)
         self._links = _Links(Services.of(system, self.unit, supplies), self.channels, self.logs)
         self._decider = Decider.of(system.dispatch, len(system.servers))
         self.accepted = self.events = 0
@@ -102,15 +102,16 @@ class Simulation:
         if self.logs.until.size:
             self.logs.offsets[:] = random.uniform(0, self.logs.lengths())
 
-    def run(self, cycles: Floats, owners: Ints, most_work: int) -> int:
+    def run(self, cycles: Floats, owners: Ints, most_work: int, until: float) -> int:
         """Fill rows of `cycles` with the age after one accepted update and before the next. Returns how many.
 
-        `owners` gets the source of each, or NONE for a source's first update, which ends no cycle.
+        `owners` gets the source of each, or NONE for a source's first update, which ends no cycle. The
+        first update by which the time `until` has elapsed is the last.
         """
         filled = work = 0
-        while filled < len(cycles) and work < most_work:
+        while filled < len(cycles) and work < most_work and self.state.times[ELAPSED] < until:
             running = self._model, self._links, self._decider, self.state, self._random
-            outcome, more, events = _run(*running, cycles[filled:], owners[filled:], most_work - work)
+            outcome, more, events = _run(*running, cycles[filled:], owners[filled:], until, most_work - work)
             filled, work, self.events = filled + more, work + events, self.events + events
             if outcome == _MUST_ASK:
                 self._decider.learn(self.system.dispatch, self.state)
@@ -144,10 +145,11 @@ def _run(
     random: np.random.Generator,
     cycles: Floats,
     owners: Ints,
+    until: float,
     most_work: int,
 ) -> tuple[int, int, int]:
     times, filled, work = state.times, 0, 0
-    while filled < len(cycles) and work < most_work:
+    while filled < len(cycles) and work < most_work and times[ELAPSED] < until:
         work += 1
         if state.source[OFFERED] != NONE:
             if state.counts[SENDS_AT_ONCE] > _MOST_SENDS_AT_ONCE:

@@ -38,18 +38,16 @@ class Run(Printable):
         durations: Floats,
         busy: Floats,
         unit: float,
-        from_latencies: bool,
+        origin: str,
     ) -> None:
-        """`busy` is each server's busy time, by batch."""
-        self._busy, self.from_latencies = busy, from_latencies
+        """`busy` is each server's busy time, by batch. `origin` says in words what stood in for the servers' laws."""
+        self._busy, self._origin, self.from_latencies = busy, origin, bool(origin)
         self.system, self.seed, self._records, self._durations, self._unit = system, seed, records, durations, unit
         if len(records) == 1:
             self._sources: Sequence[Run] = ()
             self.aoi, self.peak = AgeEstimate(records[0].cycles, unit), PeakEstimate(records[0].cycles, unit)
         else:
-            self._sources = tuple(
-                Run(system, seed, [record], durations, busy, unit, from_latencies) for record in records
-            )
+            self._sources = tuple(Run(system, seed, [record], durations, busy, unit, origin) for record in records)
             self.aoi = MixedEstimate([source.aoi for source in self._sources])
             self.peak = MixedEstimate([source.peak for source in self._sources])
         self._sent = np.sum([record.sent for record in records], axis=0)
@@ -94,7 +92,7 @@ def estimates(run: Run, metrics: list[Metric]) -> dict[str, tuple[float, float, 
 
 def report_of(run: Run, metrics: list[Metric] | None = None, exact: Mapping[str, float] | None = None) -> Report:
     found = estimates(run, metrics or with_sources(metrics_to_report(None, run.system), len(run.sources)))
-    served = ", served from the given latencies" if run.from_latencies else ""
+    served = f", {run._origin}" if run._origin else ""
     lines = [
         *systems.describe(run.system),
         ("Run", f"{run.updates:,} updates, seed {run.seed}{served}"),

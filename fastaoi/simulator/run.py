@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from fastaoi.simulator.deciding import view_of
 from fastaoi.simulator.events import Simulation
 from fastaoi.simulator.result import Record, Run
 from fastaoi.simulator.state import ELAPSED
-from fastaoi.simulator.supply import supplies_of
+from fastaoi.simulator.supply import as_replayed, supplies_of
 
 MIN_UPDATES, MAX_UPDATES = 100, 100_000_000
 _BATCHES = 40
@@ -27,6 +28,8 @@ _SLICE = 20_000_000  # events times servers in one call of the kernel, so that C
 _EVENT_OVERHEAD = 4  # what an event costs beside its look at each server, in servers
 _TYPICAL_EVENTS = 4  # for each update
 _LEAST_WARM_UP = 1000  # updates
+_MOST_PASSES, _WARM_UP_OF_A_PASS = 400, 50  # the second is in updates of each source
+_FEW_OUTAGES = 200
 _MAX_WORK = 1e11
 _BAD_LUCK = 20  # no gap between updates is taken to be more than so many times the mean
 
@@ -39,12 +42,15 @@ def simulate(system: System, updates: int = 1_000_000, seed: Any = 0, *, latenci
     system
         A `System` of any size.
     updates
-        How many updates the monitor accepts from all sources, after a warm-up that is discarded.
+        How many updates the monitor accepts from all sources, after a warm-up that is discarded. A replay ends with
+        the pass that reaches so many.
     seed
         The same seed gives the same run. With None, a new one is drawn and kept as `run.seed`.
     latencies
-        For each server, what it serves from: samples to draw from independently, a frozen `scipy.stats` law, a
-        constant, or None for its own law. Its loss, and its rate's rank in the dispatch rule, stay as in `system`.
+        For each server, what it serves from: a timed `Trace` to replay, samples to draw from independently, a frozen
+        `scipy.stats` law, a constant, or None for its own law. Its rate's rank in the dispatch rule stays as in
+        `system`, and so do its loss and its channel. A replay has the log's outages and loss, unless the server
+        states another loss.
 
     Examples
     --------
@@ -56,48 +62,110 @@ def simulate(system: System, updates: int = 1_000_000, seed: Any = 0, *, latenci
     if updates > MAX_UPDATES:
         raise LimitError(f"updates={updates:,} is past the limit of {MAX_UPDATES:,}. Average runs with several seeds.")
     seed = checks.count("seed", np.random.SeedSequence().entropy if seed is None else seed, least=0)
-    supplies = supplies_of(check_system(system), latencies)
-    simulation = Simulation(system, supplies, {}, np.random.default_rng(seed))
-    warm_up = _LEAST_WARM_UP + updates // 100
-    state, total = simulation.state, warm_up + updates
-    cycles, owners = np.empty((total, 2)), np.empty(total, np.int32)
-    spans = [slice(*ends) for ends in pairwise(warm_up + np.arange(_BATCHES + 1) * updates // _BATCHES)]
-    sent, durations = np.empty((len(state.sent), _BATCHES)), np.empty(_BATCHES)
-    busy = np.empty((len(system.servers), _BATCHES))
-    with progress.bar("simulating", total, " updates") as advance:
-        _fill(simulation, cycles[:warm_up], owners[:warm_up], total, advance)
-        for batch, span in enumerate(spans):
-            state.sent[:] = state.busy_time[:] = state.times[ELAPSED] = 0
-            _fill(simulation, cycles[span], owners[span], total, advance)
-            sent[:, batch], busy[:, batch], durations[batch] = state.sent, state.busy_time, state.times[ELAPSED]
+    supplies, logs = supplies_of(check_system(system), latencies)
+    simulation = Simulation(as_replayed(system, latencies), supplies, logs, np.random.default_rng(seed))
+    with progress.bar("simulating", updates, " updates") as advance:
+        runner = _Runner(simulation, updates, advance)
+        batches = _replay(runner) if logs else _run_on(runner)
+    _caution_of_few_outages(simulation)
+
+    sent, busy = np.array([batch.sent for batch in batches]).T, np.array([batch.busy for batch in batches]).T
     records = []
     for source, own in enumerate(sent):
-        batches = [cycles[span] if len(sent) == 1 else cycles[span][owners[span] == source] for span in spans]
-        _check_served(source, sum(map(len, batches)), updates)
-        records.append(Record(batches, own))
-    return Run(system, seed, records, durations, busy, simulation.unit, bool(supplies))
+        cycles = [batch.cycles if len(sent) == 1 else batch.cycles[batch.owners == source] for batch in batches]
+        _check_served(source, sum(map(len, cycles)), updates)
+        records.append(Record(cycles, own))
+    origin = "replayed on the given logs" if logs else "served from the given latencies" if supplies else ""
+    return Run(system, seed, records, np.array([batch.duration for batch in batches]), busy, simulation.unit, origin)
 
 
-def _fill(
-    simulation: Simulation, cycles: Floats, owners: Ints, updates: int, advance: Callable[[float], object]
-) -> None:
-    servers, done, stalled = len(simulation.system.servers), 0, 0
-    while done < len(cycles):
-        before = simulation.events
-        # The kernel judges from this bound whether it is worth compiling, so it is kept near the likely work.
-        work = min(_TYPICAL_EVENTS * updates + stalled, _SLICE // (servers + _EVENT_OVERHEAD))
-        filled = simulation.run(cycles[done:], owners[done:], work)
-        done, stalled = done + filled, 0 if filled else stalled + simulation.events - before
+class _Batch(NamedTuple):
+    """What a stretch of a run has seen."""
+
+    cycles: Floats
+    owners: Ints
+    sent: Floats
+    busy: Floats
+    duration: float
+
+    @classmethod
+    def joined(cls, parts: Sequence[_Batch]) -> _Batch:
+        cycles, owners, sent, busy, durations = zip(*parts, strict=True)
+        return cls(np.concatenate(cycles), np.concatenate(owners), np.sum(sent, 0), np.sum(busy, 0), sum(durations))
+
+
+class _Runner(NamedTuple):
+    simulation: Simulation
+    updates: int
+    advance: Callable[[float], object]
+
+    def take(self, count: int, until: float = math.inf) -> _Batch:
+        """The next `count` updates, or those up to the first that comes after the time `until` from now."""
+        simulation, state = self.simulation, self.simulation.state
+        state.sent[:] = state.busy_time[:] = state.times[ELAPSED] = 0
+        cycles, owners, done, stalled = np.empty((count, 2)), np.empty(count, np.int32), 0, 0
+        most_work = _SLICE // (len(simulation.system.servers) + _EVENT_OVERHEAD)
+        while done < count and state.times[ELAPSED] < until:
+            # The kernel judges from its bound on work whether it is worth compiling, so that is kept near the need.
+            before, work = simulation.events, min(_TYPICAL_EVENTS * self.updates + stalled, most_work)
+            filled = simulation.run(cycles[done:], owners[done:], work, until)
+            done, stalled = done + filled, 0 if filled else stalled + simulation.events - before
+            if done < count:
+                self._check_pace(stalled)
+            self.advance(filled)
+        return _Batch(cycles[:done], owners[:done], state.sent.copy(), state.busy_time.copy(), state.times[ELAPSED])
+
+    def take_for(self, time: float, likely_count: int) -> _Batch:
+        """The cycles that start within a time. Unlike a count of updates, that gives a long outage its due weight."""
+        parts = [self.take(likely_count, time)]
+        while (time := time - parts[-1].duration) > 0:
+            parts.append(self.take(likely_count, time))
+        return _Batch.joined(parts)
+
+    def _check_pace(self, stalled: int) -> None:
+        simulation = self.simulation
         events_per_update = max(simulation.events / max(simulation.accepted, 1), stalled / _BAD_LUCK)
-        if events_per_update * updates * servers > _MAX_WORK and done < len(cycles):
+        if events_per_update * (self.updates + _LEAST_WARM_UP) * len(simulation.system.servers) > _MAX_WORK:
             by_rule = stalled and simulation.system.dispatch != DEFAULT
             raise LimitError(
-                f"each accepted update takes {events_per_update:.2g} events or more, so {updates:,} of them would "
+                f"each accepted update takes {events_per_update:.2g} events or more, so {self.updates:,} of them would "
                 "take hours. "
                 + (f"The dispatch rule may never deliver, as from {view_of(simulation.state)}. " if by_rule else "")
                 + "Use fewer updates, less loss, slower arrivals or a shorter freeze, or use solve."
             )
-        advance(filled)
+
+
+def _run_on(runner: _Runner) -> list[_Batch]:
+    runner.take(_LEAST_WARM_UP + runner.updates // 100)
+    return [runner.take(count) for count in np.diff(np.arange(_BATCHES + 1) * runner.updates // _BATCHES).tolist()]
+
+
+def _replay(runner: _Runner) -> list[_Batch]:
+    """Passes that start anew are independent, so the intervals cover the choice of where each log starts."""
+    simulation, updates = runner.simulation, runner.updates
+    pilot = runner.take(_LEAST_WARM_UP)
+    cycle, longest = pilot.duration / _LEAST_WARM_UP, simulation.logs.lengths().max()
+    # A pass takes in the longest log a whole number of times, unless there would then be too few.
+    length = min(math.ceil(updates * cycle / _MOST_PASSES / longest) * longest, updates * cycle / _BATCHES)
+    warm_up, likely_count = _WARM_UP_OF_A_PASS * len(pilot.sent) * cycle, int(2 * length / cycle) + 100
+
+    passes, done = list[_Batch](), 0
+    while done < updates or len(passes) < _BATCHES:
+        simulation.restart()
+        overshoot = runner.take_for(warm_up, likely_count).duration - warm_up
+        passes.append(runner.take_for(length - overshoot, likely_count))
+        done += len(passes[-1].cycles)
+    bounds = np.arange(_BATCHES + 1) * len(passes) // _BATCHES
+    return [_Batch.joined(passes[start:stop]) for start, stop in pairwise(bounds)]
+
+
+def _caution_of_few_outages(simulation: Simulation) -> None:
+    has_outages = simulation.channels.moves.any(axis=(1, 2))
+    for server in np.flatnonzero(has_outages & (simulation.channels.returns < _FEW_OUTAGES)).tolist():
+        progress.caution(
+            f"The run saw only {simulation.channels.returns[server]} outages of server {server + 1}, so its intervals "
+            "may be too narrow. Use more updates, or solve."
+        )
 
 
 def _check_served(source: int, cycles: int, updates: int) -> None:

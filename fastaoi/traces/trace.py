@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fastaoi import progress
 from fastaoi.arrays import Floats
 from fastaoi.errors import InputError, LimitError
 from fastaoi.model import checks
@@ -93,6 +95,26 @@ class Trace(Probes, Printable):
                 "an age needs two deliveries in a row that are news, and there are none. Measure for longer."
             )
         return np.array_split(cycles, min(_BATCHES, len(cycles)))
+
+
+def is_timed(data: object) -> bool:
+    return isinstance(data, Trace) and data.times is not None
+
+
+def samples_of(data: Any, has_loss: bool) -> Any:
+    """What to draw from independently. For a trace, the latencies of the probes that arrived."""
+    if not isinstance(data, Trace):
+        return data
+    if (loss := loss_of(data)) and not has_loss:
+        progress.caution(f"Without times, lost probes are left out. To include them, give the server loss={loss:.3g}.")
+    return data.latencies[~np.isnan(data.latencies)]
+
+
+def without_lost_probes(trace: Trace) -> Trace:
+    """Each lost probe of a timed trace is given the median latency, for a loss that the user states instead."""
+    mended = Trace.__new__(Trace)
+    mended._keep(np.nan_to_num(trace.latencies, nan=np.nanmedian(trace.latencies)), times_of(trace), trace._pauses)
+    return mended
 
 
 def updates_of(trace: Trace) -> int:

@@ -34,6 +34,8 @@ def dates(form, moments=MOMENTS):
         "# timeout=1000ms\n12,5\n7\n30,25",
         "[12.5, 7, 30.25]",
         "12.5,7,30.25\n",
+        "x, a, b, share\n12.5, a 9, b 2, 5%\n7, a 9, b 2, 5%\n30.25, a 9, b 2, 5%\n",
+        table("label,x", ["seq=1", "seq=2", "seq=3"], [12.5, 7, 30.25]),
         "12,5 7 30,25",
         "x\n12.5\n7\n30.25",
         "12.5 ms\n7 ms\n30.25 ms",
@@ -47,6 +49,7 @@ def dates(form, moments=MOMENTS):
         table("rtt_ms,raw", [12.5, 7, 30.25], ["icmp_seq=1 ttl=5 time=1 ms"] * 3),
         table("ping,time_ms", [1, 2, 3], [12.5, 7, 30.25]),
         table("Ping #,ttl,time", [1, 2, 3], [57] * 3, [12.5, 7, 30.25]),
+        table("bssid,started,rtt", ["00:11:22:33:44:55"] * 2 + ["00:11:22:33:44:56"], [ZERO] * 3, [12.5, 7, 30.25]),
         table("site,rtt_ms,timeout_ms", ["Max", "Ada", "Max"], [12.5, 7, 30.25], [900] * 3),
     ],
 )
@@ -60,6 +63,10 @@ def test_lists_and_tables(text):
 def test_a_workbook(header):
     pd.DataFrame({"x": [12.5, 7, 30.25]}).to_excel("book.xlsx", index=False, header=header)
     assert fa.read_trace("book.xlsx").latencies.tolist() == [12.5, 7, 30.25]
+
+
+def test_whole_numbers_are_no_summary():
+    assert_probes(read("30, 12, 7\n")[0], [30, 12, 7])
 
 
 def test_a_workbook_with_dates():
@@ -151,6 +158,8 @@ SUMMER = [at.astimezone(timezone(timedelta(hours=1 + (place > 9)))) for place, a
         table("sent_ms,rtt_ms", SENT[::-1], LATENCIES[::-1]),
         table("received_ms,rtt_ms", SENT + LATENCIES, LATENCIES),
         table("sent,received", SENT, SENT + LATENCIES),
+        table("Latency log\nsent_ms,received_ms", SENT, SENT + LATENCIES),
+        table("elapsed_minutes,rtt_ms", SENT / 60_000, LATENCIES),
         table("tx_ms,rx_s", SENT, (SENT + LATENCIES) / 1000),
         table(
             "sent_at,received_at",
@@ -212,6 +221,8 @@ def test_a_unit_is_never_guessed():
         ("rtt\n1,234\n2\n", "row 2.*ambiguous"),
         ("2O\n3\n4\n", "row 1.*'2O'"),
         ("", "empty"),
+        (table("n,note", range(30), "a" * 30), "'n' is not named like latencies"),
+        ("10:00:00,5\n10:00:01,7\n10:00:02,6\n", "no header to give the latencies' unit"),
         ("seq,host\n1,a\n2,a\n", "'seq' is not named like latencies"),
         ("sent_ms,rtt_ms\n0,1\n,2\n20,3\n", "row 3.*no time"),
         ("sent_ms,rtt_ms\n0,1\n50,2\n10,3\n60,4\n", "row 4: the time steps back by 40.*--independent"),

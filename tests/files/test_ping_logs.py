@@ -89,11 +89,14 @@ def replies(numbers, latencies=LATENCIES):
         (replies([40000, 40001, 1, 2], range(4)), range(4)),
         (replies([65534, 65535, 1, 0, 3], range(5)), [0, 1, 3, 2, NAN, 4]),
         (replies([5, 1, 2, 3, 4, 6], range(6)), [1, 2, 3, 4, 0, 5]),
+        (replies([0, 1, 1, 2, 3, 4], range(6)), [0, 1, 3, 4, 5]),
+        (replies([129, 130], [5, 6]) + "Request timeout for icmp_seq 13", [5, 6]),
         (replies([1, 1, 2, 2, 3, 3], range(6)), [0, 2, 4]),
         (replies([101, 102]) + SUMMARY.format(102, 102, 101000), LATENCIES[:2]),
         (START + replies([3, 4]) + "5 packets transmitted, 2 received\n", [NAN, NAN, *LATENCIES[:2], NAN]),
         (replies([1], [5]) + REPLY.format(2, 6)[:-1] + " (BAD CHECKSUM!)\n" + replies([3], [7]), [5, NAN, 7]),
         ("rtt=12.3ms\nrtt=1.5s\nrtt=timeout\nrtt=800µs\nrtt=11,5 ms", [12.3, 1500, NAN, 0.8, 11.5]),
+        ("1, rtt=5ms\n2, no response after rtt=900ms\n3, \x1b[32mrtt=7ms\x1b[0m\n", [5, NAN, 7]),
         ("seq=1 delay=10ms took=12ms\nseq=2 delay=10ms took=13ms\n", [12, 13]),
         ("Reply from ::1: time=2ms\nReply from 192.0.2.9: Destination host unreachable.\n" * 2, [2, NAN] * 2),
     ],
@@ -211,6 +214,10 @@ def test_probes_lost_beside_a_pause_do_not_fill_it():
     assert "paused once" in said
 
 
+def test_a_log_pasted_from_a_web_page():
+    assert_probes(read(LINUX.replace(" ", "\xa0"))[0], [12.5, NAN, NAN, 1020, NAN], 1001 * np.arange(5))
+
+
 def test_times_from_a_summary_or_an_interval():
     assert_probes(read(LINUX)[0], [12.5, NAN, NAN, 1020, NAN], 1001 * np.arange(5))
     assert_probes(read(MACOS)[0], [12.5, NAN, 14.125])
@@ -272,6 +279,7 @@ def test_ripe_atlas():
         (START + SUMMARY.format(40, 30, 39000), "only a summary"),
         (replies([1, 99_999_999]), "from 1 to 99999999"),
         (f"[1700000009.1] {replies([1])}[1700000001.1] {replies([2])}", "row 2.*earlier.*--independent"),
+        (f"20240304100059 {replies([1])}20240304100100 {replies([2])}", "neither a date nor a Unix time"),
         ("a : 1.0 2.0\nb : 3.0 4.0\n", "hosts 'a', 'b'. Name one"),
         ("HOST: box   Loss%   Snt   Last   Avg\n  1.|-- gateway  0.0%  10  0.4  0.5\n", "mtr.*only summaries"),
         ('{"report": {"mtr": {"dst": "a"}, "hubs": []}}', "mtr.*only summaries"),

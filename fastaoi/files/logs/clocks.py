@@ -10,7 +10,7 @@ import numpy as np
 from fastaoi.arrays import Floats
 from fastaoi.errors import InputError
 
-_NANOSECONDS = {"ns": 1, "us": 10**3, "ms": 10**6, "s": 10**9}
+_NANOSECONDS = {"ns": 1, "us": 10**3, "ms": 10**6, "s": 10**9, "minutes": 60 * 10**9}
 _UNITS = {
     spelling: unit
     for unit, spellings in {
@@ -18,6 +18,7 @@ _UNITS = {
         "us": "us μs usec μsec micros microsecond microseconds мкс",
         "ms": "ms msec msecs millis millisecond milliseconds мс",
         "s": "s sec secs second seconds с",
+        "minutes": "minute minutes",
     }.items()
     for spelling in spellings.split()
 }
@@ -51,7 +52,7 @@ def convert(values: Any, unit: str, target: str) -> Any:
 
 def epoch_unit(value: float) -> str | None:
     """The unit in which a number is a Unix time between the years 2001 and 2039."""
-    return next((unit for unit in _NANOSECONDS if 1e9 <= convert(value, unit, "s") < 2.2e9), None)
+    return next((unit for unit in ("s", "ms", "us", "ns") if 1e9 <= convert(value, unit, "s") < 2.2e9), None)
 
 
 def parse_dates(texts: Any, rows: Sequence[object]) -> Floats:

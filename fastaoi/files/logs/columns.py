@@ -26,7 +26,8 @@ RECEIVED = {"received", "receive", "recv", "rcvd", "receipt", "rx", "end", "arri
 _CLOCK = {"time", "timestamp", "stamp", "ts", "t", "date", "datetime", "epoch", "unix", "elapsed", "zeit", "tiempo"}
 _SAMPLE = 200  # cells that tell what a column holds
 _WITH_UNIT = re.compile(r"(.*[\d.])\s?([^\W\d]+)")
-_DATE = re.compile(rf"\d:\d\d:\d\d(?!:)|{clocks.DAY}.{{1,3}}?\d:\d\d", re.IGNORECASE)  # a bare 10:00 could be minutes
+# A bare 10:00 could be minutes and seconds, and 00:11:22:33 is an address.
+_DATE = re.compile(rf"(?<![\w:])\d\d?:\d\d:\d\d(?!:)|{clocks.DAY}.{{1,3}}?\d:\d\d", re.IGNORECASE)
 
 
 def names_a_latency(title: str) -> bool:
@@ -110,21 +111,22 @@ class Column:
         values = self._start
         if len(values) < 3 or (values % 1).any() or 2 * (np.diff(values) == 1).sum() < len(values):
             return False
-        return values[0] <= 1 or 10 * len(set(values)) > 9 * len(values)
+        return (values[0] <= 1 and values.max() > 3) or 10 * len(set(values)) > 9 * len(values)
 
     @property
     def is_clock(self) -> bool:
-        """Numbers must be named like times, and mostly step one way."""
+        """Numbers must be named like times, mostly step one way, and get somewhere."""
         if self.holds_dates:
-            return not self.holds_days
+            return not self.holds_days and len(self.texts.unique()) > 1
         is_named = self.words & _CLOCK or self.unit or self.words - {"at"} <= SENT | RECEIVED
         if not (self.words and is_named and self.holds_numbers) or names_a_latency(self.title):
             return False
         if self.epoch_unit or (self.unit and self.words & {"sent", "send", "received", "timestamp"}):
             return True
-        steps = np.sign(np.diff(self._start))
+        steps = np.diff(self._start)
         # Only a column that is called a time may stand still, as a coarse clock does.
-        return bool(abs(steps.sum()) > 0.6 * (np.count_nonzero(steps) if self.words & _CLOCK else len(steps)))
+        moves = np.count_nonzero(steps) if self.words & _CLOCK else len(steps)
+        return bool(abs(np.sign(steps).sum()) > 0.6 * moves and 6 * np.ptp(self._start) > np.abs(steps).sum())
 
     @property
     def holds_durations(self) -> bool:

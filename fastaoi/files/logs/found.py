@@ -12,8 +12,8 @@ from fastaoi.errors import InputError
 COLUMN_OPTION, TIME_OPTION = "--latency-column", "--time-column"
 
 FAILURE = re.compile(
-    r"time[d _-]*out|unreach|fail|expired|exceeded|\blost\b|\bdrop|\berror|no[ _]?(?:reply|response|answer)"
-    r"|zeitüberschreitung|nicht erreichbar|dépassé|agotado",
+    r"time[d _-]*out|unreach|fail(?:ed|ure)?\b|expired|exceeded|\blost\b|\bdrop|\berror"
+    r"|no[ _]?(?:reply|response|answer)|zeitüberschreitung|nicht erreichbar|dépassé|agotado",
     re.IGNORECASE,
 )
 """How a line or a cell says that its probe was lost."""

@@ -55,7 +55,7 @@ def of_list(lines: list[str]) -> list[Column]:
 def of_table(read: Callable[[IsName], Cells], is_wanted: IsName | None, keeps_blanks: bool) -> list[Column]:
     """The header is the row that has a wanted title, or else the first."""
     table = read(is_wanted) if is_wanted else None
-    if not (table and is_wanted and any(map(is_wanted, table.header))):
+    if not (table and is_wanted and any(map(is_wanted, table.header))) or _is_below_a_title(table):
         table = read(lambda title: TITLE.fullmatch(title) or is_number(title))
     header, columns, rows, mark = table
     if not any(header):
@@ -72,6 +72,12 @@ def of_table(read: Callable[[IsName], Cells], is_wanted: IsName | None, keeps_bl
     elif blank:
         progress.caution(f"{blank:,} empty rows are left out.")
     return _without_totals([Column(title, cells, rows, mark) for title, cells in zip(header, columns, strict=True)])
+
+
+def _is_below_a_title(table: Cells) -> bool:
+    """As where "Latency log" stands above "sent,received"."""
+    first = as_list(table.columns[0][:1])
+    return len(table.header) == len(first) == 1 and bool(re.fullmatch(r"\D+[,;\t]\D+", str(first[0])))
 
 
 def _is_a_probe(header: list[str]) -> bool:

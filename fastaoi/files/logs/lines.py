@@ -55,7 +55,7 @@ _HOST = re.compile(r"\b(\d+\.\d+\.\d+\.\d+)\b|from (\S+?):? ")
 _MARK = re.compile(r"\([^()]*!\)")  # (DUP!) or (BAD CHECKSUM!)
 _START = re.compile(
     r"\d\(\d+\) |\bping\w*[ (].*\d (?:data )?byte"  # Unix
-    r"|^(?=.*(?:\w\.\w|:\w*:\w)).*(?<![^\s\]])\d+(?![\d.:]).*:$",  # Windows names a host and a size, and ends in a colon
+    r"|^(?=.*(?:\w\.\w|:\w*:\w)).*(?<![^\s\]])\d+(?![\d.:]).*:$",  # Windows: a host, a size and a colon
     re.IGNORECASE,
 )
 _UNIX_COUNTS = re.compile(
@@ -97,6 +97,7 @@ class Grammar:
     def shape_of(self, line: str) -> Shape:
         if line.startswith("#"):
             return Shape(Kind.DECORATION)
+        line = line.replace("\xa0", " ")
         stamp = _span(_LEADING_NUMBER.search(line) or STAMP.search(line))
         body = (line[: stamp.start] + " " * (stamp.stop - stamp.start) + line[stamp.stop :]).rstrip()
         return (self._fping(body) or self._probe(body) or _frame(body))._replace(stamp=stamp)
@@ -119,7 +120,8 @@ class Grammar:
         # A TTL shows a reply in another language, as where logs were joined.
         own = [field for field in fields if field[1] == self.key] or (fields if has_ttl and len(fields) == 1 else [])
         could_reply = is_numbered or has_ttl or self.is_bare
-        if own and could_reply:
+        # Some probers give the time that they waited in vain.
+        if own and could_reply and (has_ttl or not FAILURE.search(re.sub(r"\S*=\S*", "", body))):
             return _reply(body, own[0], number)
         has_key = self.key and re.search(rf"(?<!\w){re.escape(self.key)} ?[=<](?! )", body)
         if has_key and could_reply:

@@ -214,7 +214,10 @@ class _Log:
                 raise InputError(f"row {mixed[0]}: the stamp is a date, unlike those above it. Split the log there.")
             stamps = np.array([float(stamp.replace(",", ".") or "nan") for stamp in self.stamps])
             start = float(first.replace(",", "."))
-            stamps = clocks.convert(stamps - start, clocks.epoch_unit(start) or "s", "ms").round(3)
+            unit = clocks.epoch_unit(start) or ("s" if start < 1e9 else None)  # in brackets, as ping -D writes them
+            if not unit:
+                raise InputError(f"the stamp {first!r} is neither a date nor a Unix time. Log with ping -D.")
+            stamps = clocks.convert(stamps - start, unit, "ms").round(3)
         known = np.flatnonzero(~np.isnan(stamps))
         if (back := np.flatnonzero(np.diff(stamps[known]) < -np.nan_to_num(self.latencies)[known[:-1]])).size:
             entry = known[back[0] + 1]

@@ -117,9 +117,6 @@ def _read(data: bytes, request: Request) -> Found:
     is_wide = b"\0" in data
     text = decode(data) if is_wide else data.decode("utf-8-sig", "replace").rstrip("\x1a")
     tools.refuse_mtr(text[:5000])
-    if tools.is_json(text):
-        _unused(request.time_column, TIME_OPTION)
-        return tools.read_json(text, request.column)
     lines = _lines(text)
     sample = [line for line in lines[:_SAMPLE] + lines[_SAMPLE :: len(lines) // _SAMPLE + 1] if line.strip()]
     sample = [line[:1000] for line in sample if not line.startswith("#")]
@@ -128,6 +125,9 @@ def _read(data: bytes, request: Request) -> Found:
         _unused(request.time_column, TIME_OPTION)
         _unused(grammar.key and request.column, COLUMN_OPTION)
         return read_pings(lines, grammar, request.column, request.reads_times)
+    if tools.is_json(text):
+        _unused(request.time_column, TIME_OPTION)
+        return tools.read_json(text, request.column)
     if not is_wide and "\ufffd" in text:
         lines = _lines(text := decode(data))
     if sample and layout.is_list(sample[0]):
@@ -147,6 +147,8 @@ def _read_cells(read: Callable[[IsName], Cells], request: Request, may_name_late
 
 
 def _lines(text: str) -> list[str]:
+    """Without a terminal's colours."""
+    text = re.sub(r"\x1b\[[\d;]*m", "", text) if "\x1b" in text else text
     return (re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text).split("\n")
 
 
@@ -155,13 +157,15 @@ def _is_ping_log(sample: list[str], grammar: Grammar) -> bool:
     votes, is_below_header = 0, False
     for line in sample:
         shape = grammar.shape_of(line)
-        is_ping = shape.kind in _SIGNS_OF_PING or bool(line[shape.number])
+        is_numbered = shape.kind in (Kind.REPLY, Kind.LOST) and bool(line[shape.number])
+        is_ping = is_numbered or shape.kind in _SIGNS_OF_PING or (shape.kind is Kind.SUMMARY and "%" in line)
         rest = without_durations(line.replace(line[shape.stamp], "", 1))
         cells = [cell.strip(' "') for cell in _DELIMITER.split(rest)]
-        is_row = any(map(is_number, cells))
+        is_counted = shape.kind is Kind.REPLY and grammar.is_english and cells[0].isdecimal()  # "7, rtt=12ms"
+        is_row = any(map(is_number, cells[1:] if is_counted and not is_below_header else cells))
         if is_row and is_below_header:
             return False
-        votes += -1 if is_row and not line[shape.number] else is_ping
+        votes += -1 if is_row and not (is_numbered and shape.kind is Kind.REPLY) else is_ping
         is_below_header = len(cells) > 1 and shape.kind is Kind.UNKNOWN and any(map(names_a_latency, cells))
     return votes > 0
 

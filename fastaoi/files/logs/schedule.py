@@ -14,6 +14,7 @@ ABSENT = -1
 _WRAP = 65536  # after which ICMP's numbers start again
 _NEAR = 5000  # the longest step in numbers that is taken to cross a wrap
 _AHEAD = 3  # replies that tell a new run from a stray reply
+_OVERTAKEN = 20  # the most probes that the first line of a run is taken to have passed
 _MOST_ABSENT = 10_000_000
 
 
@@ -31,8 +32,8 @@ def runs_of(entries: Sequence[int], numbers: Sequence[int], latencies: Sequence[
         """A late or a second reply steps back too, but then the old numbers carry on."""
         following = [_unwrap(numbers[entry], highest) for entry in replies[seen : seen + _AHEAD]]
         is_at_start = number <= max(lowest, 1) or (len(following) == _AHEAD and number < highest - _AHEAD)
-        collides = any(map(is_answered, [number, *following])) or number < lowest - _AHEAD * _AHEAD
-        counts_on = following == list(range(number + 1, number + 1 + _AHEAD))
+        collides = any(map(is_answered, [number, *following])) or number < lowest - _OVERTAKEN
+        counts_on = number < highest and following == list(range(number + 1, number + 1 + _AHEAD))
         return is_at_start and collides and (counts_on or max([number, *following]) <= highest)
 
     for entry in entries:
@@ -44,7 +45,7 @@ def runs_of(entries: Sequence[int], numbers: Sequence[int], latencies: Sequence[
             yield run
             lowest = highest = numbers[entry]
             run = {lowest: entry}
-        elif not is_answered(number):
+        elif not is_answered(number) and (is_reply or number >= lowest - _OVERTAKEN):  # else its line is cut short
             run[number], lowest = entry, min(lowest, number)
     yield run
 

@@ -42,6 +42,8 @@ def split_unit(name: str) -> tuple[str, str | None]:
 
 def read_table(columns: list[Column], request: Request) -> Found:
     rows = columns[0].rows
+    if not rows:
+        raise InputError("no latencies were found. Give a list, a table with a header, or the output of ping or fping.")
     named = _named(columns, request.column) if request.column else None
     given = _named(columns, request.time_column) if request.time_column else None
     timers = [column for column in columns if column is not named and (column is given or column.is_clock)]
@@ -108,7 +110,8 @@ def _latency_column(columns: list[Column], has_pair: bool) -> Column | None:
         if not any(column.title for column in columns):
             raise InputError("there are several columns and no header. Add a first row of names, such as seq,rtt_ms.")
         raise InputError(f"the latencies could be in any of the columns {_titles(columns)}. {_NAME_ONE}")
-    if NO_LATENCY.search(title := candidates[0].title):
+    title, is_counter = candidates[0].title, len(columns) > 1 and len(columns[0].rows) > 10 and candidates[0].counts_up
+    if NO_LATENCY.search(title) or (is_counter and not (named or durations)):
         raise InputError(f"the column {title!r} is not named like latencies. If it holds them, add {COLUMN_OPTION}.")
     return candidates[0]
 

@@ -64,6 +64,8 @@ def stamps_of(clock: Column, latency_title: str, unit: str | None, latencies: Fl
     own = _unit_of(clock)
     if not own:
         raise _doubt(clock)
+    if not (unit or latency_title):
+        raise InputError("there are times, but no header to give the latencies' unit. Add one, such as sent,rtt_ms.")
     if not unit:
         raise InputError(
             f"the column {clock.title!r} gives times, but the unit of the latencies in {latency_title!r} is unknown. "
@@ -127,5 +129,5 @@ def _check_filled(clock: Column, stamps: Floats, latencies: Floats) -> None:
 def _doubt(clock: Column) -> InputError:
     return InputError(
         f"the unit of the times in the column {clock.title!r} is unknown. Name the column as in {clock.title}_s, or "
-        f"state it (s, ms, us or ns), as in {TIME_OPTION} {clock.title}:s (time_column= in read_trace)."
+        f"state it (minutes, s, ms, us or ns), as in {TIME_OPTION} {clock.title}:s (time_column= in read_trace)."
     )

@@ -10,6 +10,7 @@ import numpy as np
 
 from fastaoi import progress
 from fastaoi.errors import InputError
+from fastaoi.files.logs import clocks
 from fastaoi.files.logs.found import Found, choose_link
 
 _JSON = re.compile(r'\s*(?:\[\s*)?\{\s*"')
@@ -73,7 +74,9 @@ def _atlas(records: list[Any], link: str | None) -> Found:
     bursts = [[item for item in record["result"] if not item.keys() & {"dup", "late"}] for record in own]
     latencies = [item.get("rtt", math.nan) * 1.0 for burst in bursts for item in burst]
     if all(len(burst) == 1 for burst in bursts):
-        return _found("the JSON of RIPE Atlas", latencies, [1e3 * (r["timestamp"] - own[0]["timestamp"]) for r in own])
+        start = own[0]["timestamp"]
+        times = [clocks.convert(1.0 * r["timestamp"] - start, clocks.epoch_unit(start) or "s", "ms") for r in own]
+        return _found("the JSON of RIPE Atlas", latencies, times)
     progress.notice("RIPE Atlas stamps each burst of pings, and not each ping, so the log has no times.")
     return _found("the JSON of RIPE Atlas", latencies, None)
 

@@ -91,6 +91,7 @@ def replies(numbers, latencies=LATENCIES):
         (replies([5, 1, 2, 3, 4, 6], range(6)), [1, 2, 3, 4, 0, 5]),
         (replies([0, 1, 1, 2, 3, 4], range(6)), [0, 1, 3, 4, 5]),
         (replies([129, 130], [5, 6]) + "Request timeout for icmp_seq 13", [5, 6]),
+        (replies([0, 5, 1, 1, 3, 4, 4, 6], range(8)), [0, 2, NAN, 4, 5, 1, 7]),
         (replies([1, 1, 2, 2, 3, 3], range(6)), [0, 2, 4]),
         (replies([101, 102]) + SUMMARY.format(102, 102, 101000), LATENCIES[:2]),
         (START + replies([3, 4]) + "5 packets transmitted, 2 received\n", [NAN, NAN, *LATENCIES[:2], NAN]),

@@ -30,6 +30,8 @@ def runs_of(entries: Sequence[int], numbers: Sequence[int], latencies: Sequence[
 
     def starts_again(number: int) -> bool:
         """A late or a second reply steps back too, but then the old numbers carry on."""
+        if lowest < highest and seen > 1 and numbers[replies[seen - 1]] == numbers[replies[seen - 2]]:
+            return False
         following = [_unwrap(numbers[entry], highest) for entry in replies[seen : seen + _AHEAD]]
         is_at_start = number <= max(lowest, 1) or (len(following) == _AHEAD and number < highest - _AHEAD)
         collides = any(map(is_answered, [number, *following])) or number < lowest - _OVERTAKEN

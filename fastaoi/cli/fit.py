@@ -9,6 +9,7 @@ from fastaoi.cli.links import FittedLink
 from fastaoi.cli.system_options import SystemOptions, system_options
 from fastaoi.files.atomic import check_output
 from fastaoi.files.systems import write_system
+from fastaoi.reports.systems import describe_server
 from fastaoi.reports.table import Report, figure, percent
 from fastaoi.traces.measured import lag_one_correlation
 
@@ -21,6 +22,12 @@ _WORDS = {
     "aoi_mean": "mean one-server AoI",
     "aoi_p99": "one-server AoI, percentile 99",
 }
+_REPLAY_WORDS = {
+    "aoi_mean": "zero wait: mean AoI",
+    "aoi_p99": "zero wait: AoI, percentile 99",
+    "resending_aoi_mean": "sending again: mean AoI",
+    "resending_aoi_p99": "sending again: AoI, percentile 99",
+}
 
 
 @click.command()
@@ -28,7 +35,7 @@ _WORDS = {
 @system_options
 @click.option("-o", "--out", type=options.FILE, metavar="FILE", help="Write the fitted system to a .toml file.")
 @options.as_json
-@options.plot("the measured and fitted tails of latency and of AoI")
+@options.plot("each log or its latencies, and the measured and fitted tails of AoI,")
 @options.force
 def fit(
     given: SystemOptions,
@@ -40,12 +47,14 @@ def fit(
 ) -> None:
     """Fit a server to each file of latencies, and say how good the fit is.
 
+    A timed log is fitted with its outages, and the model is shown beside a replay of the log: under zero wait, and
+    sending again (replace_oldest) every two median latencies.
+
     \b
     Example:
       fastaoi fit --latencies wifi.log --latencies lte.csv -o links.toml --plot fit.png
     """
     from fastaoi.fitting import quality
-    from fastaoi.fitting.independent import POOR
 
     given["latencies"] = (*given.get("latencies", ()), *files)
     if not given["latencies"]:
@@ -53,62 +62,52 @@ def fit(
     options.check_plots(force, plot)
     out = out and check_output(out, force, (".toml",))
     system = given.build()
-    found = [quality.compare(link.samples, link.server) for link in given.links]
+    found = [quality.compare(link.data, link.server) for link in given.links]
+    numbered = list(enumerate(zip(given.links, found, strict=True), 1))
     if as_json:
-        fields = [_fields(*both, place) for place, both in enumerate(zip(given.links, found, strict=True), 1)]
-        output.print_json(system, {key: value for own in fields for key, value in own.items()})
-    for place, (link, pairs) in enumerate(zip(given.links, found, strict=True), 1):
-        if not as_json:
-            _print(link, pairs, place)
-        if abs(error := pairs["aoi_p99"].error) > POOR:
-            progress.caution(
-                f"The fit to {link.path} is {percent(error)} off in AoI's tail. Try a higher --fit-order, and check "
-                "the answer with simulate --latencies."
-            )
+        fields = {f"server{place}_{key}": value for place, both in numbered for key, value in _fields(*both).items()}
+        output.print_json(system, fields)
+    else:
+        click.echo("\n\n".join(_report(*both, place).as_text() for place, both in numbered))
     if out:
         write_system(system, out, force)
         progress.notice(f"Wrote {out}. Use it with --system.")
     if plot:
         from fastaoi.plots import figures, fits
 
-        picture, axes = figures.panels(2 * len(found), columns=2)
-        for link, of_latency, of_aoi in zip(given.links, axes[::2], axes[1::2], strict=True):
-            fits.tails(link.samples, link.server, link.path.name, of_latency, of_aoi)
-        figures.save(picture, plot, force)
+        figures.save(fits.figure([(link.path.name, link.data, link.server) for link in given.links]), plot, force)
 
 
-def _fields(link: FittedLink, pairs: "dict[str, Pair]", place: int) -> dict[str, Any]:
+def _fields(link: FittedLink, pairs: "dict[str, Pair]") -> dict[str, Any]:
+    from fastaoi.traces.summary import facts
 
     fields = {
         "file": str(link.path),
-        "samples": len(link.samples),
+        "samples": len(link.log.samples),
         "phases": link.server.service.order,
-        "correlation": lag_one_correlation(link.samples),
-        "suggested_loss": link.loss,
+        "correlation": lag_one_correlation(link.log.samples),
+        "suggested_loss": link.log.loss,
     }
+    if link.is_timed:
+        fields |= {name: facts(link.log.trace)[name] for name in ("interval", "outages", "lost_runs")}
     for name, pair in pairs.items():
         fields |= {f"measured_{name}": pair.measured, f"fitted_{name}": pair.fitted}
-    return {f"server{place}_{name}": value for name, value in fields.items()}
+    return fields
 
 
-def _print(link: FittedLink, pairs: "dict[str, Pair]", place: int) -> None:
+def _report(link: FittedLink, pairs: "dict[str, Pair]", place: int) -> Report:
+    from fastaoi.traces.summary import describe
 
-    lines = [
-        (f"Server {place}", f"{link.path}, {len(link.samples):,} latencies"),
-        ("Fit", f"rate {link.server.rate:.6g}, {link.server.service.order} phases"),
-        ("Correlation", f"{lag_one_correlation(link.samples):.2f} at lag 1"),
-    ]
-    if link.loss is not None:
-        lines.append(("Lost pings", f"{percent(link.loss)}, which suggests loss = {link.loss:.3g}"))
-    if place > 1:
-        click.echo()
+    samples, loss = link.log.samples, link.log.loss
+    lines = [(f"Server {place}", f"{link.path}, {len(samples):,} latencies")]
+    if link.is_timed:
+        lines += [*describe(link.log.trace), ("Fit", describe_server(link.server))]
+    else:
+        lines.append(("Fit", f"rate {link.server.rate:.6g}, {link.server.service.order} phases"))
+        lines.append(("Correlation", f"{lag_one_correlation(samples):.2f} at lag 1"))
+        lines += [] if loss is None else [("Lost pings", f"{percent(loss)}, which suggests loss = {loss:.3g}")]
     rows = [
-        [
-            _WORDS[name],
-            figure(pair.measured, 5),
-            figure(pair.fitted, 5),
-            percent(round(pair.error, 4)),
-        ]
-        for name, pair in pairs.items()
+        [words, figure(pairs[name].measured, 5), figure(pairs[name].fitted, 5), percent(round(pairs[name].error, 4))]
+        for name, words in (_REPLAY_WORDS if link.is_timed else _WORDS).items()
     ]
-    output.print_report(Report(lines, ["", "measured", "fitted", "error"], rows))
+    return Report(lines, ["", "replay" if link.is_timed else "measured", "fitted", "error"], rows)

@@ -1,38 +1,84 @@
 """The servers that `--latencies` describes."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
 
 from fastaoi import progress
 from fastaoi.arrays import Floats
+from fastaoi.cli.options import FILE, NUMBER
 from fastaoi.errors import located
+from fastaoi.fitting import DEFAULT_ORDER
 from fastaoi.model.server import Server
 
+if TYPE_CHECKING:
+    from fastaoi.files.logs.reading import Log
+    from fastaoi.traces.trace import Trace
+
 _MOST_RATIO_OF_MEANS = 300
+_EACH = "once for all files or once for each"
+LOG_OPTIONS: dict[str, tuple[str, dict[str, Any]]] = {
+    "columns": (
+        "--latency-column",
+        {"metavar": "NAME", "multiple": True, "help": f"The column of latencies, {_EACH}."},
+    ),
+    "time_columns": ("--time-column", {"metavar": "NAME", "multiple": True, "help": f"The column of times, {_EACH}."}),
+    "intervals": (
+        "--probe-interval",
+        {"type": NUMBER, "multiple": True, "help": f"The time between probes, in the latencies' unit, {_EACH}."},
+    ),
+    "independent": (
+        "--independent",
+        {"is_flag": True, "default": None, "help": "Ignore the logs' times, and so their outages."},
+    ),
+    "fit_order": (
+        "--fit-order",
+        {
+            "type": NUMBER,
+            "help": f"The most phases of a fitted service. Default: {DEFAULT_ORDER}, or fewer with outages.",
+        },
+    ),
+}
+"""Those that say how to read and fit the files of `LATENCIES`."""
+LATENCIES = (
+    "--latencies",
+    {
+        "type": FILE,
+        "metavar": "FILE",
+        "multiple": True,
+        "help": "In place of --mu, once for each server: a list, a table or a ping log to fit it to.",
+    },
+)
 
 
 class FittedLink(NamedTuple):
     path: Path
-    samples: Floats
-    loss: float | None
-    """The share of pings that were lost, where the file tells."""
+    log: "Log"
+    data: "Trace | Floats"
+    """What the server was fitted to: a timed trace, or samples."""
     server: Server
 
+    @property
+    def is_timed(self) -> bool:
+        return self.log.trace.times is not None
 
-def fit_links(paths: Sequence[Path], columns: Sequence[str], order: int, has_loss: bool) -> list[FittedLink]:
-    """`columns` has a name for each file, or one for all, or none."""
-    if len(columns) not in (0, 1, len(paths)):
-        raise click.UsageError(
-            f"--latency-column is given {len(columns)} times for {len(paths)} files. Give it once, or once for each."
-        )
-    names: Sequence[str | None] = list(columns) * (len(paths) // len(columns)) if columns else [None] * len(paths)
-    links = [_fit_link(path, name, order) for path, name in zip(paths, names, strict=True)]
-    if any(link.loss for link in links) and not has_loss:
-        losses = ",".join(f"{link.loss or 0:.3g}" for link in links)
-        progress.caution(f"Some pings were lost, which the model leaves out. To include that, add --loss {losses}")
+
+def fit_links(given: Mapping[str, Any]) -> list[FittedLink]:
+    """`given` has the options by their names."""
+    paths = given["latencies"]
+    if given.get("independent") and (timing := [name for name in ("time_columns", "intervals") if name in given]):
+        raise click.UsageError(f"both --independent and {LOG_OPTIONS[timing[0]][0]} are given. Keep one.")
+    columns, intervals, time_columns = (_for_each(given, name) for name in ("columns", "intervals", "time_columns"))
+    losses = given.get("loss", [None] * len(paths))
+    links = [
+        _fit_link(*own, given.get("fit_order"), not given.get("independent"))
+        for own in zip(paths, columns, intervals, time_columns, losses, strict=True)
+    ]
+    if any(link.log.loss and not link.is_timed for link in links) and "loss" not in given:
+        suggested = ",".join(f"{link.log.loss or 0:.3g}" for link in links)
+        progress.caution(f"Some pings were lost, which the model leaves out. To include that, add --loss {suggested}")
     rates = [link.server.rate for link in links]
     if max(rates) > _MOST_RATIO_OF_MEANS * min(rates):
         progress.caution(
@@ -41,13 +87,32 @@ def fit_links(paths: Sequence[Path], columns: Sequence[str], order: int, has_los
     return links
 
 
-def _fit_link(path: Path, column: str | None, order: int) -> FittedLink:
+def _for_each(given: Mapping[str, Any], name: str) -> list[Any]:
+    values, files = list(given.get(name, [None])), len(given["latencies"])
+    if len(values) not in (1, files):
+        raise click.UsageError(
+            f"{LOG_OPTIONS[name][0]} is given {len(values)} times for {files} files. Give it once, or once for each."
+        )
+    return values * (files // len(values))
 
+
+def _fit_link(
+    path: Path,
+    column: str | None,
+    interval: float | None,
+    time_column: str | None,
+    loss: float | None,
+    order: int | None,
+    timed: bool,
+) -> FittedLink:
     from fastaoi.files.logs.reading import read_log
-    from fastaoi.fitting.independent import fit_server
+    from fastaoi.fitting.servers import fit_server
+    from fastaoi.traces.trace import without_lost_probes
 
+    log = read_log(path, column, interval, time_column, timed)
     progress.notice(f"Fitting a server to {path}")
-    log = read_log(path, column, timed=False)
+    data: Trace | Floats = log.samples
+    if log.trace.times is not None:
+        data = log.trace if loss is None else without_lost_probes(log.trace)
     with located(path):
-        server = fit_server(log.samples, order)
-    return FittedLink(path, log.samples, log.loss, server)
+        return FittedLink(path, log, data, fit_server(data, order, loss))

@@ -33,13 +33,16 @@ def simulate(
 ) -> None:
     """Simulate a system of any size, with 95 % confidence intervals.
 
-    With --latencies it serves from the samples themselves, and --engine adds the fitted servers' values to compare.
+    With --latencies it replays timed logs, and draws from the samples of others. --engine then adds the fitted
+    servers' values to compare.
 
     \b
     Example:
       fastaoi simulate --mu 0.5,0.1 --freeze 1 --updates 1e7 --engine auto
     """
     system = given.build()
+    if given.keys() & {"up", "down"} and any(link.is_timed for link in given.links):
+        raise click.UsageError("a replay has the outages of its log. Leave out --up and --down, or add --independent.")
     from fastaoi.simulator import result as results
     from fastaoi.simulator.run import simulate
     from fastaoi.solution.solving import solve
@@ -48,7 +51,7 @@ def simulate(
     options.check_plots(force, plot)
     solution = solve(system, engine) if engine else None
     exact = {metric.name: metric.of(solution) for metric in chosen if solution}
-    run = simulate(system, updates, seed, latencies=[link.samples for link in given.links] or None)
+    run = simulate(system, updates, seed, latencies=[link.data for link in given.links] or None)
     if as_json:
         fields = {
             name + end: value

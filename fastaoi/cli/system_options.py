@@ -3,17 +3,15 @@
 import functools
 import math
 from collections.abc import Callable, Collection
-from dataclasses import replace
 from typing import Any
 
 import click
 
-from fastaoi.cli.links import FittedLink, fit_links
+from fastaoi.cli.links import LATENCIES, LOG_OPTIONS, FittedLink, fit_links
 from fastaoi.cli.options import FILE, NUMBER, NUMBERS
 from fastaoi.files.systems import read_system
-from fastaoi.fitting import DEFAULT_ORDER
 from fastaoi.model.parameter_table import PARAMETERS, Form, Parameter
-from fastaoi.model.parameters import NO_FREEZE, check_value, split_name, with_parameters
+from fastaoi.model.parameters import NO_FREEZE, check_value, split_name
 from fastaoi.model.policies import POLICIES
 from fastaoi.model.system import System
 
@@ -28,24 +26,10 @@ def _settings(parameter: Parameter) -> dict[str, Any]:
 
 _SYSTEM_OPTIONS: dict[str, tuple[str, dict[str, Any]]] = {
     **{kind: (parameter.option, _settings(parameter)) for kind, parameter in PARAMETERS.items()},
+    "schedule": ("--schedule", {"type": NUMBERS, "help": "In place of --shares: sources, from 0, that take turns."}),
     "file": ("--system", {"type": FILE, "metavar": "FILE", "help": "A TOML file, in place of the servers' options."}),
-    "latencies": (
-        "--latencies",
-        {
-            "type": FILE,
-            "metavar": "FILE",
-            "multiple": True,
-            "help": "In place of --mu, once for each server: a list, a table or a ping log to fit it to.",
-        },
-    ),
-    "columns": (
-        "--latency-column",
-        {"metavar": "NAME", "multiple": True, "help": "The column of latencies, once for all files or once for each."},
-    ),
-    "fit_order": (
-        "--fit-order",
-        {"type": NUMBER, "help": f"The most phases of a fitted server. Default: {DEFAULT_ORDER}."},
-    ),
+    "latencies": LATENCIES,
+    **LOG_OPTIONS,
 }
 
 
@@ -55,10 +39,7 @@ class SystemOptions(dict[str, Any]):
     @functools.cached_property
     def links(self) -> list[FittedLink]:
         """A server for each file of latencies."""
-        if "latencies" not in self:
-            return []
-        order = self.get("fit_order", DEFAULT_ORDER)
-        return fit_links(self["latencies"], self.get("columns", ()), order, "loss" in self)
+        return fit_links(self) if "latencies" in self else []
 
     def build(self, swept: Collection[str] = (), chooses_freeze: bool = False) -> System:
         """Other options override a file's settings. Rates and shares that are all `swept` need no option."""
@@ -67,10 +48,9 @@ class SystemOptions(dict[str, Any]):
             check_value("policy", self["policy"])
             if not POLICIES[self["policy"]][0]:
                 raise click.UsageError(f"the policy {self['policy']!r} has no freeze to vary. Choose one that has.")
-        # A policy that needs a freeze is given a stand-in for the one to come.
-        stand_in = (
-            {"freeze": 1.0} if freezes and "policy" in self and not self.keys() & {"freeze", "freeze_rate"} else {}
-        )
+        # A timer, or a policy that needs a freeze, is given a stand-in for the one to come.
+        needs_one = ("policy" in self or self.get("periodic")) and not self.keys() & {"freeze", "freeze_rate"}
+        stand_in = {"freeze": 1.0} if freezes and needs_one else {}
         system = self._build(swept, stand_in)
         self._caution(system, swept, freezes, chooses_freeze)
         return system
@@ -96,15 +76,13 @@ class SystemOptions(dict[str, Any]):
             raise click.UsageError("both --freeze and --freeze-rate are given. Keep one: the rate is 1/freeze.")
         lists = {kind: values for kind, values in self.items() if kind in PARAMETERS and PARAMETERS[kind].among}
         base = self._base({kind: lists[kind] for kind in lists if PARAMETERS[kind].among == "servers"}, swept)
-        # Either list of sources replaces the file's, of whichever kind.
-        sources: dict[str, Any] = {"arrivals": lists.get("arrival"), "shares": lists.get("share")}
+        # Any list of sources replaces the file's, of whichever kind.
+        sources = {"arrivals": lists.get("arrival"), "shares": lists.get("share"), "schedule": self.get("schedule")}
         if not any(sources.values()) and not (base.arrivals or base.shares):
-            sources = {"arrivals": _placeholders("arrival", swept), "shares": _placeholders("share", swept)}
-        if any(sources.values()):
-            base = replace(base, buffer=self.get("buffer", base.buffer), **sources)
+            sources |= {"arrivals": _placeholders("arrival", swept), "shares": _placeholders("share", swept)}
         named = {f"{kind}{place}": value for kind, values in lists.items() for place, value in enumerate(values, 1)}
         single = {name: value for name, value in self.items() if name in PARAMETERS and name not in lists}
-        return with_parameters(base, stand_in | named | single)
+        return base.replace(**(sources if any(sources.values()) else {}), **(stand_in | named | single))
 
     def _base(self, lists: dict[str, list[float]], swept: Collection[str]) -> System:
         """The file's system, or fitted servers, or as many plain ones as there are rates."""
@@ -113,7 +91,7 @@ class SystemOptions(dict[str, Any]):
                 raise click.UsageError(
                     f"both {_SYSTEM_OPTIONS[origin][0]} and {_SYSTEM_OPTIONS[others[0]][0]} are given. Keep one."
                 )
-        if "latencies" not in self and (needless := [name for name in ("columns", "fit_order") if name in self]):
+        if "latencies" not in self and (needless := [name for name in LOG_OPTIONS if name in self]):
             raise click.UsageError(f"{_SYSTEM_OPTIONS[needless[0]][0]} needs --latencies. Add that, or leave it out.")
         if "file" in self:
             return read_system(self["file"])

@@ -14,7 +14,7 @@ from fastaoi.model.channel import Channel
 from fastaoi.traces.outages import Outages
 
 _LAYOUTS = [(1,), (2,), (3,), (1, 1), (4,), (1, 2), (2, 2), (1, 3), (2, 3), (1, 4), (1, 1, 3), (1, 2, 2)]
-"""The orders of the branches, the shortest outages' first. A pair of links takes time in the fourth power of their sum."""
+"""The orders of the branches, the shortest outages' first. Their sum is kept small, for the sake of pairs of links."""
 _LEVELS = np.array([0.3, 0.1, 0.05, 0.03, 0.02, 0.014, 0.01, 0.007, 0.005, 0.003, 0.001])
 _WEIGHTS = np.array([0.5, 0.5, 0.5, 0.5, 0.5, 0.7, 1.5, 0.7, 0.5, 0.4, 0.4])
 _USUAL_AGE = 2.0  # before an outage adds to it

@@ -18,16 +18,16 @@ from fastaoi.simulator.result import Run
 from fastaoi.simulator.run import simulate
 from fastaoi.solution.result import Solution
 from fastaoi.solution.solving import solve
+from fastaoi.traces.outages import usual_latencies
 from fastaoi.traces.probes import timeline
 from fastaoi.traces.trace import Trace
 
-WORDS = {
+_WORDS = {
     "aoi_mean": "mean AoI under zero wait",
     "aoi_p99": "percentile 99 of AoI under zero wait",
     "resending_aoi_mean": "mean AoI when sending again",
     "resending_aoi_p99": "percentile 99 of AoI when sending again",
 }
-"""For what `compare_with_replay` returns."""
 _POOR_MEAN, _POOR_TAIL = 1.1, 1.3  # factors off the replay
 
 
@@ -40,17 +40,28 @@ class Pair(NamedTuple):
         return self.fitted / self.measured - 1 if self.measured else np.nan
 
 
-def compare(samples: Floats, server: Server) -> dict[str, Pair]:
-    """The latency, and the AoI of the server alone under zero wait. Its measured AoI is exact for independent draws."""
-    atoms, aoi, mean = Atoms.of_samples(samples), solve_alone(server).aoi, 1 / server.rate
-    latency_p99 = optimize.brentq(
-        lambda x: latency_sf(server, np.array([x]))[0] - 0.01, 0, 101 * mean, xtol=1e-9 * mean
-    )
-    return {
-        "latency_mean": Pair(atoms.mean, mean),
-        "latency_p99": Pair(float(np.quantile(samples, 0.99)), latency_p99),
+def compare(data: Trace | Floats, server: Server) -> dict[str, Pair]:
+    """The latency, and the AoI of the server alone. For a timed log: outside its outages, and in a replay."""
+    if not isinstance(data, Trace):
+        return _compare_with_draws(data, server)
+    return _compare_latencies(usual_latencies(data), server) | _compare_with_replay(data, server)
+
+
+def _compare_with_draws(samples: Floats, server: Server) -> dict[str, Pair]:
+    """Under zero wait, for which the AoI of independent draws is known exactly."""
+    atoms, aoi = Atoms.of_samples(samples), solve_alone(server).aoi
+    return _compare_latencies(samples, server) | {
         "aoi_mean": Pair(atoms.aoi_mean(), aoi.mean()),
         "aoi_p99": Pair(atoms.aoi_isf(0.01), float(aoi.isf(0.01))),
+    }
+
+
+def _compare_latencies(samples: Floats, server: Server) -> dict[str, Pair]:
+    mean = 1 / server.rate
+    p99 = optimize.brentq(lambda x: latency_sf(server, np.array([x]))[0] - 0.01, 0, 101 * mean, xtol=1e-9 * mean)
+    return {
+        "latency_mean": Pair(Atoms.of_samples(samples).mean, mean),
+        "latency_p99": Pair(float(np.quantile(samples, 0.99)), p99),
     }
 
 
@@ -67,7 +78,7 @@ def replay(trace: Trace, system: System) -> Run:
         return simulate(system, int(updates), latencies=[trace])
 
 
-def compare_with_replay(trace: Trace, server: Server) -> dict[str, Pair]:
+def _compare_with_replay(trace: Trace, server: Server) -> dict[str, Pair]:
     pairs = {}
     for name, system in policies_of(trace, server).items():
         replayed, solved = replay(trace, system).aoi, solve(system).aoi
@@ -78,7 +89,7 @@ def compare_with_replay(trace: Trace, server: Server) -> dict[str, Pair]:
 
 def caution_if_poor(trace: Trace, server: Server) -> None:
     try:
-        pairs = compare_with_replay(trace, server)
+        pairs = _compare_with_replay(trace, server)
     except LimitError as refusal:
         progress.caution(f"The fit could not be checked against a replay of its log: {refusal}")
         return
@@ -88,7 +99,7 @@ def caution_if_poor(trace: Trace, server: Server) -> None:
     }
     if badness[name := max(badness, key=badness.__getitem__)] > 1:
         progress.caution(
-            f"The fit is poor: its {WORDS[name]} is {100 * pairs[name].error:+.0f} % off the replay of its log. Try a "
+            f"The fit is poor: its {_WORDS[name]} is {100 * pairs[name].error:+.0f} % off the replay of its log. Try a "
             "higher order (--fit-order), and check your answer by a replay (simulate --latencies)."
         )
 

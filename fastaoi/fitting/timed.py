@@ -11,7 +11,7 @@ from fastaoi.fitting.independent import fit_mixture
 from fastaoi.model.server import Server
 from fastaoi.model.service import Erlang, Service
 from fastaoi.traces import measured
-from fastaoi.traces.outages import find_outages, lost_runs, slow_probes
+from fastaoi.traces.outages import find_outages, lost_runs, usual_latencies
 from fastaoi.traces.probes import interval_of, loss_of, timeline
 from fastaoi.traces.trace import Trace, without_lost_probes
 
@@ -29,7 +29,6 @@ def fit_timed(trace: Trace, order: int | None, loss: float | None) -> Server:
     median, interval = float(np.median(delivered)), interval_of(trace)
     if not median:
         raise InputError("most latencies are 0, so no outage can be told from them. Measure with a finer clock.")
-    usual = trace.latencies[~(slow_probes(trace) | np.isnan(trace.latencies))]
     # Where each packet would meet another probe, lone losses are just a chance of loss.
     if loss is None and interval < _DENSE * median and not _are_bursty(np.isnan(trace.latencies)):
         loss = loss_of(trace)
@@ -41,7 +40,7 @@ def fit_timed(trace: Trace, order: int | None, loss: float | None) -> Server:
         mixture = outages.fit_lengths(lengths / median, (timeline(trace)[-1] + interval) / median)
         channel = outages.as_channel(mixture, median, min(lost.lengths.sum() / lengths.sum(), 1))
     conditions = len(channel.speeds) if channel else 1
-    rate, service = _fit_service(usual, order or min(_STATES // conditions, _MOST_PHASES))
+    rate, service = _fit_service(usual_latencies(trace), order or min(_STATES // conditions, _MOST_PHASES))
     server = Server(rate, loss or 0.0, service, channel)
     _caution(len(lengths), interval / median)
     quality.caution_if_poor(trace, server)

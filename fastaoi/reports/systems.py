@@ -17,7 +17,7 @@ def describe(system: System, freeze: str | None = None) -> list[Line]:
     lines = [("Policy", system.policy)]
     if system.dispatch != DEFAULT:
         lines.append(("Dispatch", name_of(system.dispatch)))
-    lines += [(f"Server {place}", _server(server)) for place, server in enumerate(system.servers, 1)]
+    lines += [(f"Server {place}", describe_server(server)) for place, server in enumerate(system.servers, 1)]
     waiting = "one waiting place" if system.buffer else "no buffer"
     if system.arrivals:
         lines.append(("Arrivals", f"Poisson at {_listed(system.arrivals)}, with {waiting}"))
@@ -35,7 +35,7 @@ def busy(utilization: Sequence[float]) -> Line:
     return "Busy", ", ".join(map(percent, utilization))
 
 
-def _server(server: Server) -> str:
+def describe_server(server: Server) -> str:
     shape = server.service
     if isinstance(shape, Erlang):
         service = "exponential" if shape.order == 1 else f"Erlang-{shape.order}"

@@ -25,7 +25,7 @@ class Supply(NamedTuple):
 
 
 def supplies_of(system: System, latencies: Sequence[Any] | None) -> tuple[dict[int, Supply], dict[int, Log]]:
-    """By server, for those that do not serve by their own law: what they draw from, or else the log that they replay."""
+    """For the servers that do not serve by their own law: what they draw from, or else the log that they replay."""
     if latencies is None:
         return {}, {}
     cure = "Give a list with a Trace, samples, a scipy.stats law, a constant or None for each server."

@@ -16,7 +16,10 @@ MAX_STATES = 100_000
 MAX_TRANSITIONS = 3_000_000
 MAX_EXPLORED_TRANSITIONS = 400_000
 """Where the size is not known ahead, a refusal must still come within seconds."""
-SHRINK = "Use fewer servers, sources, service phases or conditions, or estimate this system with simulate."
+SHRINK = (
+    "Use fewer servers, sources, conditions or service phases (--fit-order, if they are fitted), or estimate this "
+    "system with simulate."
+)
 
 
 def check_ahead(system: System) -> None:

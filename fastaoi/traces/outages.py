@@ -28,6 +28,11 @@ def slow_probes(trace: Probes) -> Flags:
     return trace.latencies > median + max(median, _DEVIATIONS * deviation)
 
 
+def usual_latencies(trace: Probes) -> Floats:
+    """Of the probes that were neither slow nor lost."""
+    return trace.latencies[~(slow_probes(trace) | np.isnan(trace.latencies))]
+
+
 def find_outages(trace: Probes) -> Outages:
     """A slow probe was held from its sending until a median latency before its receipt. Holds that overlap are one."""
     slow = slow_probes(trace)

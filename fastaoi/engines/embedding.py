@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
 
 from fastaoi.arrays import Flags, Ints
 from fastaoi.errors import LimitError
@@ -32,6 +33,8 @@ class Pattern(NamedTuple):
     """The states that a sojourn begun in each state can reach, in ascending order."""
     lowest: Ints
     """The lowest state that a freeze can reach from each state or any later one."""
+    alike: Ints
+    """How many states from each one on have its reach, as do those that differ only in their channels' conditions."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +58,8 @@ class Embedding:
     """Multiply-adds in one term of a series, for the rows of the nodes."""
     product_cost: float
     """Multiply-adds in one product of sojourn matrices."""
+    widest_alike: int
+    """The longest reach of a state that others are like, or 0."""
 
 
 @lru_cache(maxsize=16)
@@ -64,7 +69,11 @@ def embedding(graph: Graph) -> Embedding:
     nodes = ~graph.frozen
     nodes[graph.entries] = nodes[graph.targets[jumps]] = True
 
-    reach = _closure(csr_array((np.ones((~jumps).sum(), bool), (sources[~jumps], graph.targets[~jumps])), (size, size)))
+    moves = csr_array((np.ones((~jumps).sum(), bool), (sources[~jumps], graph.targets[~jumps])), (size, size))
+    # States that lead to each other have one reach.
+    firsts = np.flatnonzero(np.diff(connected_components(moves, connection="strong")[1], prepend=-1))
+    counts = np.diff(firsts, append=size)
+    reach, to_next = _closure(moves, firsts, counts), (firsts + counts).repeat(counts) - np.arange(size)
     widths = np.diff(reach.indptr)
     pairs = np.flatnonzero(nodes.repeat(widths))
     starts, ends = np.flatnonzero(nodes).repeat(widths[nodes]), reach.indices[pairs]
@@ -72,12 +81,12 @@ def embedding(graph: Graph) -> Embedding:
     edges = np.flatnonzero(jumps)
     leaving = csr_array((np.ones(len(edges), bool), (sources[edges], edges)), (size, len(jumps) or 1))[ends].tocoo()
     keys, place = np.unique(starts[leaving.row] * size + graph.targets[leaving.col], return_inverse=True)
-    indptr, targets, reach_indptr, reached = (
-        indices.astype(np.uint32) for indices in (graph.indptr, graph.targets, reach.indptr, reach.indices)
+    indptr, targets, reach_indptr, reached, alike = (
+        indices.astype(np.uint32) for indices in (graph.indptr, graph.targets, reach.indptr, reach.indices, to_next)
     )
     lowest = np.minimum.accumulate(reached[reach_indptr[-2::-1]])[::-1].copy()
     return Embedding(
-        Pattern(indptr, targets, graph.thaws, graph.frozen, nodes, reach_indptr, reached, lowest),
+        Pattern(indptr, targets, graph.thaws, graph.frozen, nodes, reach_indptr, reached, lowest, alike),
         indptr=np.searchsorted(keys, np.arange(size + 1) * size).astype(np.int32),
         indices=(keys % size).astype(np.int32),
         through_sojourn=Product.of(starts, pairs, ends, size),
@@ -85,28 +94,35 @@ def embedding(graph: Graph) -> Embedding:
         embed=Product.of(pairs[leaving.row], leaving.col, place, len(keys)),
         step_cost=float(np.diff(graph.indptr)[ends].sum() + 4 * len(pairs)),
         product_cost=float(widths[reach.indices].sum()),
+        widest_alike=int(widths.max(where=alike > 1, initial=0)),
     )
 
 
-def _closure(moves: csr_array) -> csr_array:
-    """Which states each state can reach, itself included."""
+def _closure(moves: csr_array, firsts: Ints, counts: Ints) -> csr_array:
+    """Which states each state can reach, itself included. So many states from each of the `firsts` on are alike."""
     size = moves.shape[0]
-    indptr, indices = np.zeros(size + 1, np.int32), np.empty(min(size * size, MAX_PAIRS + size), np.int32)
-    if not _search(
-        moves.indptr.astype(np.int32), moves.indices.astype(np.int32), indptr, indices, np.full(size, -1), MAX_PAIRS
+    indptr, indices = np.zeros(len(firsts) + 1, np.int32), np.empty(min(size * size, MAX_PAIRS + size), np.int32)
+    edges = moves.indptr.astype(np.int32), moves.indices.astype(np.int32)
+    if (
+        not _search(*edges, firsts, indptr, indices, np.full(size, -1), MAX_PAIRS)
+        or counts @ np.diff(indptr) > MAX_PAIRS
     ):
         raise LimitError(
             f"one freeze links more than {MAX_PAIRS:,} pairs of states, past the reduced engine's limit. Use fewer "
             "service phases, engine='sparse' with a finite k, or simulate."
         )
-    return csr_array((np.ones(indptr[-1], bool), indices[: indptr[-1]].copy(), indptr), (size, size)).sorted_indices()
+    found = csr_array((np.ones(indptr[-1], bool), indices[: indptr[-1]].copy(), indptr), (len(firsts), size))
+    found.sort_indices()
+    return found if len(firsts) == size else found[np.arange(len(firsts)).repeat(counts)]
 
 
 @kernel
-def _search(moves: Ints, targets: Ints, indptr: Ints, indices: Ints, seen_from: Ints, limit: int) -> bool:
-    """Search breadth first from each state. Returns whether the result fits within `limit` entries."""
-    for state in range(len(seen_from)):
-        at = filled = np.int64(indptr[state])
+def _search(
+    moves: Ints, targets: Ints, origins: Ints, indptr: Ints, indices: Ints, seen_from: Ints, limit: int
+) -> bool:
+    """Search breadth first from each origin. Returns whether the result fits within `limit` entries."""
+    for row, state in enumerate(origins):
+        at = filled = np.int64(indptr[row])
         indices[filled] = seen_from[state] = state
         filled += 1
         while at < filled:
@@ -115,7 +131,7 @@ def _search(moves: Ints, targets: Ints, indptr: Ints, indices: Ints, seen_from: 
                     seen_from[targets[e]], indices[filled] = state, targets[e]
                     filled += 1
             at += 1
-        indptr[state + 1] = filled
+        indptr[row + 1] = filled
         if filled > limit:
             return False
     return True

@@ -72,8 +72,8 @@ def policies_of(trace: Trace, server: Server) -> dict[str, System]:
 
 
 def replay(trace: Trace, system: System) -> Run:
-    """Some twenty passes over a short log, and a sample of a long one."""
-    updates = np.clip(20 * timeline(trace)[-1] / np.nanmedian(trace.latencies), 20_000, 1e6)
+    """Some hundred passes over a short log, and a sample of a long one."""
+    updates = np.clip(100 * timeline(trace)[-1] / np.nanmedian(trace.latencies), 20_000, 2e6)
     with progress.reporting(False), warnings.catch_warnings(action="ignore"):
         return simulate(system, int(updates), latencies=[trace])
 

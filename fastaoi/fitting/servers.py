@@ -23,7 +23,7 @@ def fit_server(data: Any, order: int | None = None, loss: float | None = None) -
         samples or a frozen `scipy.stats` law. Ages come out in the unit of the data.
     order
         The most phases of service. More follow a narrow law better, and are slower to solve. By default 40, or with
-        outages 10 to 30.
+        outages 7 to 31.
     loss
         The server's loss probability. It replaces a timed log's own.
 

@@ -15,8 +15,8 @@ from fastaoi.traces.outages import find_outages, lost_runs, usual_latencies
 from fastaoi.traces.probes import interval_of, loss_of, timeline
 from fastaoi.traces.trace import Trace, without_lost_probes
 
-_STATES = 60
-"""Service phases times conditions, by default. Two such links are optimised in seconds."""
+_BUDGET = 700
+"""Of conditions² × phases^1.5, by default. A pair of links takes time in its square, and is optimised in seconds."""
 _MOST_PHASES = 40
 _FEW_OUTAGES = 5
 _SPARSE = 5  # median latencies between probes
@@ -40,7 +40,9 @@ def fit_timed(trace: Trace, order: int | None, loss: float | None) -> Server:
         mixture = outages.fit_lengths(lengths / median, (timeline(trace)[-1] + interval) / median)
         channel = outages.as_channel(mixture, median, min(lost.lengths.sum() / lengths.sum(), 1))
     conditions = len(channel.speeds) if channel else 1
-    rate, service = _fit_service(usual_latencies(trace), order or min(_STATES // conditions, _MOST_PHASES))
+    rate, service = _fit_service(
+        usual_latencies(trace), order or min(int((_BUDGET / conditions**2) ** (2 / 3)), _MOST_PHASES)
+    )
     server = Server(rate, loss or 0.0, service, channel)
     _caution(len(lengths), interval / median)
     quality.caution_if_poor(trace, server)

@@ -68,7 +68,7 @@ def test_sojourns_are_matrix_functions(freeze, k):
     graph, rates, exits, moves, _ = blocks()
     pattern, frozen = embedding(graph).pattern, np.flatnonzero(graph.frozen)
     room = sojourn.Room.empty(embedding(graph), 1)
-    pieces = sojourn.Pieces.empty(embedding(graph), room)._replace(longest_series=150)
+    pieces = sojourn.Extra.empty(embedding(graph), room)._replace(longest_series=150)
     sojourn.cross(pattern, rates[0], exits[0], freeze, k, 0.0, room, pieces, [False])
     end, time = room.whole
     # exp of [[A, I, I], [0, A, 0], [0, 0, 0]]·τ has end[0], end[1] and time[0] in its top row.

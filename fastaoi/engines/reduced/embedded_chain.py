@@ -152,9 +152,9 @@ class EmbeddedChain:
 
     def _one_by_one(self, given: Given, order: int, in_detail: bool, is_brief: bool, may_join: bool) -> Found:
         room = self._room(order, np.empty)
-        pieces = sojourn.Pieces.empty(self.embedded, room.crossing, may_join)
+        extra = sojourn.Extra.empty(self.embedded, room.crossing, may_join)
         found = Found(*map(np.empty, self._shapes_found(len(given.k), order, in_detail)))
-        interruptibly(partial(_solve_in_floats, self._shape, given, room, pieces, found), is_brief=is_brief)
+        interruptibly(partial(_solve_in_floats, self._shape, given, room, extra, found), is_brief=is_brief)
         self._keep(room, order, np.empty)
         return found
 
@@ -232,11 +232,11 @@ def _solve_in_floats(
     shape: _Shape,
     given: Given,
     room: _Room,
-    pieces: sojourn.Pieces,
+    extra: sojourn.Extra,
     found: Found,
     stop: Flags,
 ) -> None:
-    _solve_each(shape, given, room, pieces, found, stop)
+    _solve_each(shape, given, room, extra, found, stop)
 
 
 @kernel(compiles_in=4, steps=_least_steps)
@@ -249,7 +249,7 @@ def _solve_each(
     shape: _Shape,
     given: Given,
     room: _Room,
-    pieces: sojourn.Pieces | None,
+    extra: sojourn.Extra | None,
     found: Found,
     stop: Flags,
 ) -> None:
@@ -264,7 +264,7 @@ def _solve_each(
             exits[state] -= where_negative(tilt, tilt, 0.0)
         tilt = where_negative(tilt, 0.0, tilt)
 
-        sojourn.cross(shape.pattern, rates, exits, freeze, k, tilt, room.crossing, pieces, stop)
+        sojourn.cross(shape.pattern, rates, exits, freeze, k, tilt, room.crossing, extra, stop)
         diverges = _fill_stays(shape, tilt, room.crossing)
         found.diverges[system] = _factor(shape, rates, exits, tilt, diverges, room, stop)
         for order in range(len(room.begins)):

@@ -51,7 +51,7 @@ class Sampler(NamedTuple):
     weights: Floats
     vectors: Floats
     crossing: sojourn.Room
-    pieces: sojourn.Pieces
+    extra: sojourn.Extra
     at_one_age: Floats
     """exp(As)·c for each frozen node, and then for a finite k exp(As)·E for each flow."""
     trial: Mesh
@@ -65,7 +65,7 @@ class Sampler(NamedTuple):
             weights=poisson.room_for_weights(terms),
             vectors=np.empty((3, len(embedded.pattern.frozen))),
             crossing=crossing,
-            pieces=sojourn.Pieces.empty(embedded, crossing),
+            extra=sojourn.Extra.empty(embedded, crossing),
             at_one_age=np.empty(functions),
             trial=Mesh.empty(functions),
         )
@@ -181,7 +181,7 @@ def _exponential(
     if sampler.terms[0]:
         poisson.mix(sampler.powers, 0, sampler.terms[0], rate * s, sampler.weights, out)
         return
-    sojourn.cross(pattern, own.rates, own.exits, s, math.inf, 0.0, sampler.crossing, sampler.pieces, stop)
+    sojourn.cross(pattern, own.rates, own.exits, s, math.inf, 0.0, sampler.crossing, sampler.extra, stop)
     end, thawed, forcings = sampler.crossing.whole[sojourn.END, 0], sampler.vectors[2], len(network.frozen_nodes)
     for state in range(len(thawed)):
         thawed[state] = 0.0

@@ -27,7 +27,7 @@ from fastaoi.arrays import Flags, Floats
 from fastaoi.engines.embedding import Embedding, Pattern
 from fastaoi.errors import LimitError
 from fastaoi.jit import helper
-from fastaoi.jit.lanes import is_zero, where_negative
+from fastaoi.jit.lanes import WIDTH, aligned, as_lanes, is_zero, where_negative
 
 END, TIME = 0, 1
 MAX_WORK = 2e11
@@ -36,6 +36,7 @@ _PIECE = 2.0  # mean events in a short piece
 _CUTOFF = 1e-18
 _FLUSH = 1e-150  # smaller probabilities are dropped before they become denormal, and slow
 _HUGE = 2.0**500
+_NO_LANES = np.empty((0, 0, WIDTH)), np.empty((0, 0, 0, WIDTH))
 
 
 class Room(NamedTuple):
@@ -67,17 +68,25 @@ class Room(NamedTuple):
         return cls(empty((size,)), empty((size,)), empty(pattern.targets.shape), mass, *by_term, whole)
 
 
-class Pieces(NamedTuple):
-    """Work space for joining pieces."""
+class Extra(NamedTuple):
+    """More work space, for a system that is solved in floats."""
 
     longest_series: float
     phase: Floats
     joined: Floats
+    """These two are for joining pieces."""
+    mass: Floats
+    rows: Floats
+    """These two are the room's `mass` and rows of `whole`, in lanes, for rows that are summed side by side."""
 
     @classmethod
-    def empty(cls, embedded: Embedding, room: Room, is_used: bool = True) -> "Pieces":
-        shape = room.whole.shape if is_used else (0, 0, 0)
-        return cls(longest_series(embedded), np.empty(shape), np.empty(shape))
+    def empty(cls, embedded: Embedding, room: Room, may_join: bool = True) -> "Extra":
+        shape, widest = room.whole.shape if may_join else (0, 0, 0), embedded.widest_alike
+        mass, rows = _NO_LANES
+        if widest:
+            mass, rows = aligned(*room.mass.shape, WIDTH), aligned(*room.whole.shape[:2], widest, WIDTH)
+            mass.fill(0)
+        return cls(longest_series(embedded), np.empty(shape), np.empty(shape), mass, rows)
 
 
 def longest_series(embedded: Embedding) -> float:
@@ -109,21 +118,21 @@ def cross(
     k: float,
     tilt: float,
     room: Room,
-    pieces: Pieces | None,
+    extra: Extra | None,
     stop: Flags,
 ) -> None:
     """Leave the matrices in `room.whole`, in the rows of the frozen nodes. Time t is weighted by exp(tilt·t).
 
-    Lanes have no `pieces`, so each of their freezes must fit one series.
+    Lanes have no `extra`, so each of their freezes must fit one series.
     """
     q = _fill_leaving(pattern, rates, exits, room.leaving)
     q = where_negative(q - tilt, tilt, q)
-    if pieces is not None:  # noqa: SIM102 - numba drops a branch only on a plain test for None
-        if series_length(q * freeze / (1 - tilt * freeze / k), k, 0) > pieces.longest_series:
-            _join_pieces(pattern, rates, exits, q, freeze, k, tilt, room, pieces, stop)
+    if extra is not None:  # noqa: SIM102 - numba drops a branch only on a plain test for None
+        if series_length(q * freeze / (1 - tilt * freeze / k), k, 0) > extra.longest_series:
+            _join_pieces(pattern, rates, exits, q, freeze, k, tilt, room, extra, stop)
             return
     terms = _fill_weights(q, freeze, k, tilt, room.chances, room.weights)
-    _sum_series(pattern, pattern.nodes, rates, q, 0.0, terms, room, stop)
+    _sum_series(pattern, pattern.nodes, rates, q, 0.0, terms, room, extra, stop)
 
 
 @helper
@@ -198,7 +207,15 @@ def _fill_chances(first: float, phases: float, orders: int, chances: Floats) -> 
 
 @helper
 def _sum_series(
-    pattern: Pattern, rows: Flags, rates: Floats, q: float, clock: float, terms: int, room: Room, stop: Flags
+    pattern: Pattern,
+    rows: Flags,
+    rates: Floats,
+    q: float,
+    clock: float,
+    terms: int,
+    room: Room,
+    extra: Extra | None,
+    stop: Flags,
 ) -> None:
     """Sum the series for A - clock·I into `whole`, for the frozen states among `rows`."""
     per_q = 1.0 / q
@@ -206,21 +223,45 @@ def _sum_series(
         room.keeping[state] = (q - clock - room.leaving[state]) * per_q
     for e in range(len(rates)):
         room.moving[e] = rates[e] * per_q
+    done = 0
     for row in range(len(rows)):
-        if rows[row] and pattern.frozen[row] and not stop[0]:
-            _sum_row(pattern, row, terms, room)
+        if row < done or not (rows[row] and pattern.frozen[row]) or stop[0]:
+            continue
+        if extra is not None:  # noqa: SIM102
+            if pattern.alike[row] > 1:
+                done = row + _sum_rows_alike(pattern, row, terms, room, extra)
+                continue
+        room.mass[0, row] = 1.0
+        _sum_row(pattern, row, terms, room, room.mass, room.whole, np.uint32(0))
+
+
+@helper
+def _sum_rows_alike(pattern: Pattern, row: int, terms: int, room: Room, extra: Extra) -> int:
+    """Rows with one reach are summed in lanes, which makes channels several times faster. Returns how many were."""
+    count = min(int(pattern.alike[row]), WIDTH)
+    for lane in range(count):
+        extra.mass[0, row + lane, lane] = 1.0
+    _sum_row(pattern, row, terms, room, as_lanes(extra.mass), as_lanes(extra.rows), pattern.reach_indptr[row])
+    for kind in range(2):
+        for j in range(room.whole.shape[1]):
+            for lane in range(count):
+                first, end = pattern.reach_indptr[row + lane], pattern.reach_indptr[row + lane + 1]
+                for entry in range(first, end):
+                    room.whole[kind, j, entry] = extra.rows[kind, j, entry - first, lane]
+    return count
 
 
 @helper(inline=True)
-def _sum_row(pattern: Pattern, row: int, terms: int, room: Room) -> None:
-    """States that hold no mass are passed over: in a long Erlang service, that is all but a narrow front."""
-    indptr, targets, thaws, _, _, reach_indptr, reach, lowest = pattern
-    whole, mass, weights = room.whole, room.mass, room.weights
-    first, end = reach_indptr[row], reach_indptr[row + 1]
+def _sum_row(pattern: Pattern, row: int, terms: int, room: Room, mass: Floats, whole: Floats, skip: Any) -> None:
+    """Follow the `mass` that starts in a row. `whole` lacks the first `skip` entries of the matrices.
+
+    States that hold no mass are passed over: in a long Erlang service, that is all but a narrow front.
+    """
+    indptr, targets, thaws, _, _, reach_indptr, reach, lowest, _ = pattern
+    weights, first, end = room.weights, reach_indptr[row], reach_indptr[row + 1]
     for j in range(whole.shape[1]):
         for entry in range(first, end):
-            whole[END, j, entry] = whole[TIME, j, entry] = 0.0
-    mass[0, row] = 1.0
+            whole[END, j, entry - skip] = whole[TIME, j, entry - skip] = 0.0
     for n in range(terms):
         old, new, front = mass[n & 1], mass[1 - (n & 1)], len(lowest)
         for entry in range(first, end):
@@ -230,8 +271,8 @@ def _sum_row(pattern: Pattern, row: int, terms: int, room: Room) -> None:
                 continue
             front = min(front, lowest[state])
             for j in range(whole.shape[1]):
-                whole[END, j, entry] += share * weights[n, END, j]
-                whole[TIME, j, entry] += share * weights[n, TIME, j]
+                whole[END, j, entry - skip] += share * weights[n, END, j]
+                whole[TIME, j, entry - skip] += share * weights[n, TIME, j]
             new[state] += share * room.keeping[state]
             for e in range(indptr[state], indptr[state + 1]):
                 if not thaws[e]:
@@ -252,7 +293,7 @@ def _join_pieces(
     k: float,
     tilt: float,
     room: Room,
-    pieces: Pieces,
+    extra: Extra,
     stop: Flags,
 ) -> None:
     """Sum the series for a short piece, and double that. A later piece can begin in any frozen state."""
@@ -265,11 +306,11 @@ def _join_pieces(
         clock, own_tilt, e_folds = k / freeze - tilt, 0.0, 50 + 4 * room.whole.shape[1]  # higher orders weigh more
         length, phases, doublings = _PIECE / (q + clock), math.inf, _doublings(e_folds * (q + clock) / clock)
     terms = _fill_weights(q + clock, length, phases, own_tilt, room.chances, room.weights)
-    _sum_series(pattern, pattern.frozen, rates, q + clock, clock, terms, room, stop)
+    _sum_series(pattern, pattern.frozen, rates, q + clock, clock, terms, room, extra, stop)
     for _ in range(doublings):
-        _join(pattern, exits, clock, own_tilt == 0, room.whole, room, pieces, stop)
+        _join(pattern, exits, clock, own_tilt == 0, room.whole, room, extra, stop)
     if clock:
-        _raise_phase(pattern, exits, k / freeze, k, tilt == 0, room, pieces, stop)
+        _raise_phase(pattern, exits, k / freeze, k, tilt == 0, room, extra, stop)
 
 
 @helper(inline=True)
@@ -280,10 +321,10 @@ def _doublings(events: float) -> int:
 
 @helper(inline=True)
 def _raise_phase(
-    pattern: Pattern, exits: Floats, clock: float, k: float, is_plain: bool, room: Room, pieces: Pieces, stop: Flags
+    pattern: Pattern, exits: Floats, clock: float, k: float, is_plain: bool, room: Room, extra: Extra, stop: Flags
 ) -> None:
     """Turn the time matrices of one phase, in `whole`, into both matrices of k phases."""
-    whole, phase = room.whole, pieces.phase
+    whole, phase = room.whole, extra.phase
     for j in range(whole.shape[1]):
         for entry in range(whole.shape[2]):
             phase[TIME, j, entry] = whole[TIME, j, entry]
@@ -296,9 +337,9 @@ def _raise_phase(
     while count >> bits:
         bits += 1
     for bit in range(bits - 2, -1 - doublings, -1):
-        _join(pattern, exits, 0.0, is_plain, whole, room, pieces, stop)
+        _join(pattern, exits, 0.0, is_plain, whole, room, extra, stop)
         if bit >= 0 and (count >> bit) & 1:
-            _join(pattern, exits, 0.0, is_plain, phase, room, pieces, stop)
+            _join(pattern, exits, 0.0, is_plain, phase, room, extra, stop)
 
 
 @helper
@@ -309,7 +350,7 @@ def _join(
     is_plain: bool,
     later: Floats,
     room: Room,
-    pieces: Pieces,
+    extra: Extra,
     stop: Flags,
 ) -> None:
     """Extend `whole` by a `later` piece.
@@ -317,7 +358,7 @@ def _join(
     end[j] becomes Σ end[m]·later.end[j - m], and time[j] gains Σ end[m]·later.time[j - m].
     """
     rows, columns = pattern.reach_indptr, pattern.reach
-    whole, joined, sums = room.whole, pieces.joined, room.mass[0]
+    whole, joined, sums = room.whole, extra.joined, room.mass[0]
     for i in range(len(pattern.frozen)):
         if stop[0] or not pattern.frozen[i]:
             continue

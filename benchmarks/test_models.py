@@ -8,7 +8,6 @@ from scipy.linalg import expm
 
 import fastaoi as fa
 from benchmarks import work
-from fastaoi.states import decisions, exploring, skeleton
 
 sized = pytest.mark.sized
 
@@ -43,7 +42,7 @@ def test_many_sources(measure, servers, sources, rule):
     """Exploring is included."""
 
     def solve():
-        skeleton._explore.cache_clear(), exploring._shared_steps.cache_clear(), decisions._tabulations.clear()
+        work.forget_skeletons()
         return work.source_means(servers, sources, rule)
 
     system = work.sources_system(servers, sources, rule)

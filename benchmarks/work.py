@@ -1,7 +1,8 @@
-"""The work that is measured. Each function starts from a new `System`."""
+"""The work that is measured. Each function starts from a new `System`. The last release imports this file too."""
 
 import math
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -71,6 +72,50 @@ def tails(name: str, metric: str, side: int, **options: object) -> "xr.Dataset":
     """A sweep of one percentile or violation probability, on a square grid."""
     axes = {"mu2": np.linspace(0.1, 1, side), "freeze": np.linspace(0.05, 2, side)}
     return fa.sweep(TAIL_SYSTEMS[name], axes, metric, progress=False, **options)
+
+
+POLICY_SYSTEMS = {
+    "freeze-only": fa.System((1, 0.5), preempt=False),
+    "loss": fa.System([fa.Server(1, 0.1), fa.Server(0.5, 0.2)]),
+    "replicate": fa.System((1, 0.5), dispatch="replicate"),
+    "arrivals": fa.System((1, 0.5), arrivals=[1.5]),
+    "three servers": fa.System((1, 0.5, 0.3)),
+    "Erlang-4 service": fa.System([fa.Server(1, 0, fa.Erlang(4)), fa.Server(0.5, 0, fa.Erlang(4))]),
+}
+
+
+def square(base: fa.System, metrics: list[str], side: int, workers: int = 1) -> "xr.Dataset":
+    axes = {"mu2": np.linspace(0.4, 1, side), "freeze": np.linspace(0.05, 2, side)}
+    return fa.sweep(base, axes, metrics, workers=workers, progress=False)
+
+
+def sample_of_means(name: str, side: int, workers: int = 1) -> list[list[float]]:
+    """Sweep both means, and return those at the first and the last point."""
+    grid = square(POLICY_SYSTEMS[name], ["aoi_mean", "peak_mean"], side, workers)
+    return [[float(values.values.flat[point]) for values in grid.values()] for point in (0, -1)]
+
+
+@cache
+def _two_fits(order: int) -> fa.System:
+    return fa.System([fa.fit_server(latencies(samples, seed), order) for seed, samples in enumerate((1200, 3600))])
+
+
+def best_tail_of_fits(order: int) -> list[float]:
+    """The least percentile 99 that the search found, and that of a new solve at its freeze."""
+    best = fa.optimize_freeze(_two_fits(order), "aoi_p99")
+    return [best.value, float(fa.solve(_two_fits(order).replace(freeze=best.freeze)).aoi.ppf(0.99))]
+
+
+def package_folder() -> str:
+    return str(Path(fa.__file__).parent)
+
+
+def forget_skeletons() -> None:
+    from fastaoi.states import decisions, exploring, skeleton
+
+    skeleton._explore.cache_clear()
+    exploring._shared_steps.cache_clear()
+    decisions._tabulations.clear()
 
 
 def sources_system(servers: int, sources: int, rule: str) -> fa.System:

@@ -31,6 +31,7 @@ _SYSTEM_OPTIONS: dict[str, tuple[str, dict[str, Any]]] = {
     "latencies": LATENCIES,
     **LOG_OPTIONS,
 }
+_PARTNERS = ("up", "down"), ("down", "up")
 
 
 class SystemOptions(dict[str, Any]):
@@ -82,6 +83,9 @@ class SystemOptions(dict[str, Any]):
             sources |= {"arrivals": _placeholders("arrival", swept), "shares": _placeholders("share", swept)}
         named = {f"{kind}{place}": value for kind, values in lists.items() for place, value in enumerate(values, 1)}
         single = {name: value for name, value in self.items() if name in PARAMETERS and name not in lists}
+        # Outages need both an up and a down, of which the points may give one.
+        partners = {name.replace(kind, other) for kind, other in _PARTNERS for name in named if name.startswith(kind)}
+        stand_in = stand_in | dict.fromkeys(partners.intersection(swept), 1.0)
         return base.replace(**(sources if any(sources.values()) else {}), **(stand_in | named | single))
 
     def _base(self, lists: dict[str, list[float]], swept: Collection[str]) -> System:

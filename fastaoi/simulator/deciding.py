@@ -44,9 +44,9 @@ class Decider(NamedTuple):
         answers = Answers.empty(servers, number == _USERS_RULE)
         return cls(number, np.zeros(servers, bool), np.zeros(servers, np.int64), answers)
 
-    def learn(self, rule: str | Rule, state: State) -> None:
+    def learn(self, rule: str | Rule, view: View) -> None:
         """Ask the rule about the present offer, which `decide` did not find."""
-        answer = asking.ask(rule, view_of(state))
+        answer = asking.ask(rule, view)
         if answer.fault:
             raise answer.fault
         self.answers.add(answer)

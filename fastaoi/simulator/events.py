@@ -12,6 +12,7 @@ import numpy as np
 from fastaoi.arrays import Floats, Ints
 from fastaoi.jit import helper, kernel
 from fastaoi.model import asking
+from fastaoi.model.dispatch import View
 from fastaoi.model.system import System, fastest_rate, weights_of
 from fastaoi.simulator import channels, replay
 from fastaoi.simulator.channels import Channels
@@ -41,6 +42,7 @@ _PAUSED, _MUST_ASK, _MUST_REFILL, _SENDS_FOR_EVER, _IDLE_FOR_GOOD = range(5)
 _END_OF_SERVICE, _END_OF_FREEZE, _ARRIVAL, _CHANGE = range(4)
 _MOST_SENDS_AT_ONCE = 1_000_000
 _TIE = 1e-12
+_VIEWS_CHECKED = 100
 _WORK_OF_ASKING = 1000  # events that take as long as a call into Python
 
 
@@ -88,6 +90,7 @@ class Simulation:
         self.channels, self.logs = Channels.of(system, self.unit), Logs.of(logs, len(system.servers), self.unit)
         self._links = _Links(Services.of(system, self.unit, supplies), self.channels, self.logs)
         self._decider = Decider.of(system.dispatch, len(system.servers))
+        self._first_views: list[View] = []
         self.accepted = self.events = 0
         self.restart()
 
@@ -114,7 +117,7 @@ class Simulation:
             outcome, more, events = _run(*running, cycles[filled:], owners[filled:], until, most_work - work)
             filled, work, self.events = filled + more, work + events, self.events + events
             if outcome == _MUST_ASK:
-                self._decider.learn(self.system.dispatch, self.state)
+                self._ask_rule()
                 work += _WORK_OF_ASKING
             elif outcome == _MUST_REFILL:
                 self._refill()
@@ -123,6 +126,17 @@ class Simulation:
                 raise refusal(self.system.dispatch, view_of(self.state))
         self.accepted += filled
         return filled
+
+    def check_rule(self) -> None:
+        """A rule is asked once for each view, so one that is seldom random would pass for another rule."""
+        if callable(self.system.dispatch):
+            asking.check_not_random(self.system.dispatch, self._first_views)
+
+    def _ask_rule(self) -> None:
+        view = view_of(self.state)
+        self._decider.learn(self.system.dispatch, view)
+        if len(self._first_views) < _VIEWS_CHECKED:
+            self._first_views.append(view)
 
     def _refill(self) -> None:
         pools, left = self._links.services.pools, self._links.services.left

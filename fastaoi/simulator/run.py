@@ -67,6 +67,7 @@ def simulate(system: System, updates: int = 1_000_000, seed: Any = 0, *, latenci
     with progress.bar("simulating", updates, " updates") as advance:
         runner = _Runner(simulation, updates, advance)
         batches = _replay(runner) if logs else _run_on(runner)
+    simulation.check_rule()
     _caution_of_few_outages(simulation)
 
     sent, busy = np.array([batch.sent for batch in batches]).T, np.array([batch.busy for batch in batches]).T

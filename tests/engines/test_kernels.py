@@ -15,6 +15,7 @@ from fastaoi.chain.lift import Phases, lift
 from fastaoi.engines import closed_form
 from fastaoi.engines.embedding import embedding
 from fastaoi.engines.reduced import clock, convolution, sojourn, stays
+from fastaoi.engines.reduced.embedded_chain import EmbeddedChain
 from fastaoi.engines.solved import Solved, Unsolved
 from fastaoi.engines.sparse.line_curves import Lines
 from fastaoi.engines.sparse.stepping import Stepper
@@ -165,3 +166,19 @@ def test_the_spelt_out_transform():
     expected = -np.expm1(-k * np.log1p(z))
     closed_form.ends_within(z, k)
     np.testing.assert_allclose(z, expected, rtol=2e-15)
+
+
+@pytest.mark.parametrize(
+    "system",
+    [LOSSY, fa.System([fa.Server(1, channel=fa.outages(9, 1, order=3)), 0.5], arrivals=[2], buffer=True)],
+    ids=["loss", "rows that are alike"],
+)
+def test_lanes_give_each_point_the_bits_that_it_has_alone(system, monkeypatch):
+    """The longest freezes are joined from pieces, and so leave the lanes."""
+    freezes, metrics, blocks = np.geomspace(1e-3, 3e3, 37), ["aoi_mean", "peak_std", "aoi_mgf@-0.1"], []
+    in_lanes = EmbeddedChain._in_lanes
+    monkeypatch.setattr(EmbeddedChain, "_in_lanes", lambda *given: blocks.append(1) or in_lanes(*given))
+    alone = [fa.sweep(system, {"freeze": [freeze]}, metrics).to_array().values for freeze in freezes]
+    assert not blocks
+    np.testing.assert_array_equal(fa.sweep(system, {"freeze": freezes}, metrics).to_array(), np.hstack(alone))
+    assert blocks

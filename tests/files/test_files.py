@@ -49,7 +49,7 @@ def test_a_system_file(encoding, folder):
         ("rate = 1\n", "", "server 1: rate is missing"),
         ("order = 2", "order = 2\nscv = 3", "order and scv"),
         ("0.75", "0.7", "server 1: initial"),
-        ("k = inf", "format_version = 3", "Upgrade"),
+        ("k = inf", "format_version = 4", "Upgrade"),
     ],
 )
 def test_a_bad_system_file_names_the_place(old, new, message, folder):
@@ -155,6 +155,28 @@ def test_a_stored_checkpoint_of_version_2_still_resumes(folder, capsys):
     shutil.copytree(STORED.with_name("version-2") / "own-rule.csv.partial", "own-rule.csv.partial")
     system, axes = fa.System((0.5, 0.1), 1.0, dispatch=one_at_a_time), {"mu2": [0.1, 0.2, 1, 2]}
     xr.testing.assert_allclose(fa.sweep(system, axes, out="own-rule.csv"), fa.sweep(system, axes), rtol=1e-10)
+    assert "after 2 of 4" in capsys.readouterr().err
+
+
+TIMED = fa.System(
+    [fa.Server(1, channel=fa.outages(20, 2, order=2, speed=0.1, loss=0.5)), 0.5], 0.6, periodic=True, schedule=(0, 1, 0)
+)
+TIMED_AXES = {"up1": [10, 100], "down1": [1, 3]}
+LIMITED = {"optimize": "generation_rate", "at_most": {"aoi_mean": 5}}
+
+
+@pytest.mark.parametrize("name", ["limited.csv", "limited.parquet"])
+def test_stored_results_of_version_3_still_open(name):
+    stored = fa.load(STORED.with_name("version-3") / name)
+    xr.testing.assert_allclose(stored, fa.sweep(TIMED, TIMED_AXES, **LIMITED), rtol=1e-6)
+    assert stored.attrs["optimize"] == "generation_rate" and "aoi_mean" in stored.attrs["at_most"]
+
+
+def test_a_stored_system_and_checkpoint_of_version_3_still_open(folder, capsys):
+    assert fa.load(STORED.with_name("version-3") / "system.toml") == TIMED
+    shutil.copytree(STORED.with_name("version-3") / "limited.csv.partial", "limited.csv.partial")
+    resumed = fa.sweep(TIMED, TIMED_AXES, out="limited.csv", **LIMITED)
+    xr.testing.assert_allclose(resumed, fa.sweep(TIMED, TIMED_AXES, **LIMITED), rtol=1e-6)
     assert "after 2 of 4" in capsys.readouterr().err
 
 

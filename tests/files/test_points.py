@@ -8,7 +8,7 @@ import pytest
 
 import fastaoi as fa
 from fastaoi.files.points import read_points
-from tests.support import MAIN
+from tests.support import MAIN, cli
 
 CLEAN = "label,mu1,freeze_rate,k,preempt\ncafé,0.5,2,1000,true\nb,1.25,0.5,inf,false\n"
 SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
@@ -108,3 +108,20 @@ def test_a_bad_value_names_its_row(folder):
     (folder / "points.csv").write_text("title\nmu2,k\n1,2\n\n-1,2\n")
     with pytest.raises(ValueError, match=r"row 5, column mu2: .* got -1"):
         fa.sweep(MAIN, "points.csv")
+
+
+@pytest.mark.parametrize("word", ["Total", "Summe", ""])
+def test_a_row_of_totals_gets_a_notice(word, folder):
+    (folder / "points.csv").write_text(f"site,mu2,freeze\na,0.5,0.25\nb,1,0.5\nc,2,1\n{word},3.5,1.75\n")
+    assert "Row 5 looks like the totals" in cli("sweep --mu 1,1 --points points.csv").stderr
+
+
+def test_a_last_row_that_is_no_total_gets_none(folder):
+    (folder / "points.csv").write_text("site,mu2,freeze\na,0.5,0.25\nb,1,0.5\nc,2,1\nd,4,2\n")
+    assert cli("sweep --mu 1,1 --points points.csv").stderr == ""
+
+
+def test_a_column_order_gets_a_notice(folder):
+    (folder / "points.csv").write_text("mu2,order\n0.5,2\n1,3\n")
+    said = cli("sweep --mu 1,1 --points points.csv").stderr
+    assert "'order1'" in said and "'k'" in said

@@ -6,7 +6,6 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from matplotlib.figure import Figure
 from scipy import optimize, stats
 
 import fastaoi as fa
@@ -163,13 +162,12 @@ def test_fit_reports_and_writes_a_system(folder):
     assert report["server1_fitted_latency_mean"] == pytest.approx(SAMPLES["shifted"].mean())
     erlang = json.loads(cli("fit a.txt --fit-order 1 --json").stdout)
     assert erlang["server1_fitted_latency_p99"] == pytest.approx(np.log(100) * SAMPLES["shifted"].mean())
-    assert "off in AoI" in cli("fit a.txt --fit-order 1").stderr
+    assert "% off in the" in cli("fit a.txt --fit-order 1").stderr
 
 
 def test_the_plot_of_a_fit_draws_both_tails():
     samples, shape = SAMPLES["lognormal"], fa.PhaseType([0.5, 0.5], [[-2, 0], [0, -2 / 3]])
-    of_latency, of_aoi = Figure().subplots(2)
-    fits.tails(samples, fa.Server(0.1, service=shape), "a", of_latency, of_aoi)
+    of_latency, of_aoi = fits.figure([("a", samples, fa.Server(0.1, service=shape))]).axes
     x = of_latency.lines[0].get_xdata()
     assert of_latency.lines[0].get_ydata() == pytest.approx((samples > x[:, None]).mean(axis=1))
     assert of_latency.lines[1].get_ydata() == pytest.approx((np.exp(-x / 5) + np.exp(-x / 15)) / 2)

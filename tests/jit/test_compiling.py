@@ -19,6 +19,7 @@ from tests.support import COMMAND, CYCLIC, MAIN, cli, python
 from tests.test_imports import FILES
 
 LOSSY = fa.System([fa.Server(1, 0.2), fa.Server(0.5, 0.1)], 0.4, 20)
+FADING = fa.System([fa.Server(1, channel=fa.outages(20, 2, order=2))], 0.5, math.inf, periodic=True)
 
 
 def laws_of(system, *options):
@@ -44,6 +45,13 @@ JOBS = {
             for system in (LOSSY.replace(k=math.inf), MAIN.replace(k=5000), fa.System([1], 1e4), fa.System([1], 2, 3))
         ]
     ),
+    "tilted sojourns": lambda: np.concatenate(
+        [laws_of(system) for system in (FADING, LOSSY.replace(k=math.inf, arrivals=[1], buffer=True))]
+    ),
+    "shifted chain": lambda: [
+        fa.solve(FADING.replace(k=2), "sparse").aoi.mean(),
+        fa.solve(MAIN, "sparse").aoi.mgf(0.1),
+    ],
     "simulator": lambda: [
         fa.simulate(LOSSY.replace(dispatch=rule), 200).aoi.mean() for rule in ("replace_own", max_one)
     ],

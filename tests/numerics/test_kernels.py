@@ -8,6 +8,7 @@ import fastaoi as fa
 from fastaoi.chain.builder import build
 from fastaoi.numerics import brent, poisson
 from fastaoi.numerics.elimination import Elimination, find_border
+from fastaoi.numerics.fixed_lu import FixedLU
 from fastaoi.numerics.rates import Rates
 from fastaoi.numerics.resolvent import stationary
 from fastaoi.numerics.superlu import SuperLU
@@ -15,7 +16,7 @@ from fastaoi.states.batch import Batch
 from tests.engines.test_kernels import LOSSY
 
 
-@pytest.mark.parametrize("kind", ["by runs", "state by state", "superlu"])
+@pytest.mark.parametrize("kind", ["by runs", "state by state", "superlu", "fixed pattern"])
 @pytest.mark.parametrize("servers", [LOSSY.servers, [fa.Server(1, 0.2), 0.5]])
 def test_factors_solve_both_ways(kind, servers):
     chains, _ = build(Batch.single(fa.System(servers, 0.5, 53)))
@@ -24,6 +25,8 @@ def test_factors_solve_both_ways(kind, servers):
     if kind == "state by state":
         rates = Rates.of(indptr, indices, values)
     factors = SuperLU(*rates[:3], exits) if kind == "superlu" else Elimination(rates, exits, find_border(rates))
+    if kind == "fixed pattern":  # any groups must do
+        factors = FixedLU(rates, exits, np.random.default_rng(1).integers(0, 9, exits.size))
     b = np.random.default_rng(0).normal(size=exits.shape)
     np.testing.assert_allclose(factors.forward(b) @ -s, b, atol=1e-11)
     np.testing.assert_allclose(-s @ factors.backward(b)[0], b[0], atol=1e-11)

@@ -180,8 +180,13 @@ def test_a_data_file_never_names_code(folder):
     for cell in ("os.system", "user:rule", "replicat"):
         with pytest.raises(ValueError, match="row 0, column dispatch"):
             fa.sweep(MAIN, pd.DataFrame({"dispatch": [cell]}))
-    with pytest.raises(TypeError, match=r"only System\(dispatch"):
-        fa.sweep(MAIN, {"dispatch": [one_at_a_time]})
+
+
+def test_a_function_on_an_axis_is_swept_under_its_name():
+    grid = fa.sweep(MAIN, {"dispatch": ["replicate", one_at_a_time]})["aoi_mean"]
+    assert grid["dispatch"].values.tolist() == ["replicate", "user:one_at_a_time"]
+    singles = [fa.solve(MAIN.replace(dispatch=rule)).aoi.mean() for rule in ("replicate", one_at_a_time)]
+    assert grid.values == pytest.approx(singles, rel=1e-12)
 
 
 def test_label_columns_that_are_now_parameters_still_pass_through(capsys):
@@ -263,7 +268,7 @@ def test_too_many_states_are_refused_while_exploring(monkeypatch):
 def test_a_rule_that_is_seldom_random_is_refused(chance):
     random = np.random.default_rng(0)
     for _ in range(10):
-        with pytest.raises(ValueError, match="no randomness"):
+        with pytest.raises(ValueError, match="no random numbers of its own"):
             fa.solve(
                 fa.System((1, 0.1), 1.0, dispatch=lambda v: v.idle[-1:] if random.random() < chance else v.idle[:1])
             )

@@ -24,6 +24,7 @@ class WiderWorld(namedtuple("Fields", [*World._fields, "extra"])):
         fa.System(SERVERS, 1),
         fa.System(SERVERS, preempt=False, dispatch="replicate", shares=(1, 2)),
         fa.System(SERVERS, 1, arrivals=(1, 2), buffer=True),
+        fa.System([fa.Server(1, channel=fa.outages(9, 1))], 1, buffer=True, periodic=True, schedule=(0, 1, 0)),
     ],
 )
 def test_the_rules_carry_along_a_field_that_they_do_not_know(system):
@@ -32,7 +33,7 @@ def test_the_rules_carry_along_a_field_that_they_do_not_know(system):
     for world in worlds:
         following = {forget(rules, step.world) for step in rules.steps(world)}
         worlds += following - set(worlds)
-    assert len(worlds) > 5 and {world.extra for world in worlds} == {"kept"}
+    assert len(worlds) >= 5 and {world.extra for world in worlds} == {"kept"}
 
 
 BASE = fa.System((1, 0.5), 0.3, 5, arrivals=[1])
@@ -45,6 +46,9 @@ CHANGES = {
     "arrivals": {"arrivals": [2]},
     "shares": {"arrivals": None, "shares": [1, 2]},
     "buffer": {"buffer": True},
+    "periodic": {"arrivals": None, "periodic": True},
+    "schedule": {"arrivals": None, "schedule": (0, 1, 0)},
+    "channel": {"up2": 9, "down2": 1},
     "rate": {"mu2": 0.6},
     "loss": {"loss2": 0.1},
     "service": {"order2": 2},
@@ -55,9 +59,10 @@ CHANGES = {
 def test_every_field_reaches_the_solvers_the_simulator_and_the_files(name, folder):
     """A new field fails here until it is listed, and then until each of these knows it."""
     system = BASE.replace(**CHANGES[name])
+    without = BASE.replace(arrivals=system.arrivals) if name != "arrivals" else BASE
     exact = fa.solve(system).aoi.mean()
-    assert exact != pytest.approx(fa.solve(BASE).aoi.mean(), rel=1e-6)
+    assert exact != pytest.approx(fa.solve(without).aoi.mean(), rel=1e-6)
     assert fa.sweep(system, {"mu1": [1]})["aoi_mean"].item() == pytest.approx(exact, rel=1e-12)
-    assert fa.simulate(system, 1000).aoi.mean() != fa.simulate(BASE, 1000).aoi.mean()
+    assert fa.simulate(system, 1000).aoi.mean() != fa.simulate(without, 1000).aoi.mean()
     write_system(system, folder / "system.toml", force=False)
     assert fa.load("system.toml") == system

@@ -238,12 +238,10 @@ def test_no_freeze_on_a_wide_grid_beats_the_optimum(system, metric):
     assert best.freeze > 0 and best.value <= grid.min() < best.value * (1 + 1e-4)
 
 
-def test_a_buffer_with_a_freeze_needs_a_finite_k():
-    system = fa.System([fa.Server(1, 0.1, CYCLIC)], 0.6, arrivals=(1, 0.5), buffer=True)
-    for engine in ("auto", *ENGINES):
-        with pytest.raises(fa.LimitError, match=r"large finite k.*simulate"):
-            fa.solve(system, engine)
-    assert_simulator_agrees(fa.solve(replace(system, k=300)), fa.simulate(replace(system, k=300), 200_000))
+def test_a_buffer_with_a_freeze_takes_any_k():
+    for k in (300, math.inf):
+        system = fa.System([fa.Server(1, 0.1, CYCLIC)], 0.6, k, arrivals=(1, 0.5), buffer=True)
+        assert_simulator_agrees(fa.solve(system), fa.simulate(system, 200_000))
 
 
 def test_convergence_and_a_sources_chain(folder):

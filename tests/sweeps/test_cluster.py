@@ -1,5 +1,6 @@
 """Sweeps on a real Dask cluster of processes, on loopback."""
 
+import itertools
 import json
 import os
 import signal
@@ -15,9 +16,14 @@ from distributed import Client, LocalCluster
 
 import fastaoi as fa
 from fastaoi.sweeps import job
-from tests.support import COMMAND, MAIN, cli
+from tests.support import COMMAND, MAIN, cli, slowest_idle
 
 AXES = {"mu2": np.geomspace(0.01, 1, 60), "freeze": np.linspace(0, 2, 50), "preempt": [True, False]}
+PICK = slice(1)
+
+
+def pick(view):
+    return view.idle[PICK]
 
 
 @pytest.fixture(scope="module")
@@ -47,6 +53,37 @@ def test_a_users_rule_travels_to_the_workers(client):
     system = fa.System((1, 0.5), dispatch=lambda view: view.idle[-1:], arrivals=(1, 2))
     axes, metrics = {"freeze": [0, 0.5], "arrival1": [0.1, 9]}, ["aoi_mean", "peak2_p99"]
     xr.testing.assert_identical(fa.sweep(system, axes, metrics, client=client), fa.sweep(system, axes, metrics))
+
+
+def test_workers_decide_as_the_clients_rule_does_now(client, monkeypatch):
+    """The workers import this module for themselves, so their `PICK` never changes."""
+    system, axes = fa.System((1, 0.2), 0.3, dispatch=pick), {"freeze": [0.3, 1]}
+    before = fa.sweep(system, axes, client=client)
+    monkeypatch.setattr(sys.modules[__name__], "PICK", slice(-1, None))
+    after = fa.sweep(system, axes, client=client)
+    xr.testing.assert_equal(after, fa.sweep(system.replace(dispatch=slowest_idle), axes))
+    assert np.all(after["aoi_mean"] != before["aoi_mean"])
+
+
+def test_rules_on_an_axis_and_limits_travel_too(client):
+    axes, options = {"dispatch": ["replicate", slowest_idle]}, {"optimize": "aoi_mean", "at_most": {"aoi_p99": 30}}
+    xr.testing.assert_identical(fa.sweep(MAIN, axes, client=client, **options), fa.sweep(MAIN, axes, **options))
+
+
+def test_a_sweep_says_how_to_resume_after_its_client_is_closed(client, folder, monkeypatch):
+    monkeypatch.setattr(job, "_LARGEST_CHUNK", 100)
+    with Client(client.scheduler.address, set_as_default=False) as closing:
+        submit, count = closing.submit, itertools.count()
+
+        def close_midway(*arguments, **options):
+            if next(count) == 20:
+                closing.close()
+            return submit(*arguments, **options)
+
+        monkeypatch.setattr(closing, "submit", close_midway)
+        with pytest.raises(OSError, match="repeat the command to resume"):
+            fa.sweep(MAIN, AXES, client=closing, out="out.csv")
+    xr.testing.assert_identical(fa.sweep(MAIN, AXES, out="out.csv"), fa.sweep(MAIN, AXES))
 
 
 def test_the_command_line_reaches_a_scheduler(client, folder):

@@ -139,3 +139,22 @@ def test_the_same_command_resumes_after_a_signal(blow, folder):
     assert process.returncode == (130 if blow == "SIGINT" else -9)
     assert "Resuming" in cli(LONG, "out.parquet").stderr
     assert (folder / "out.parquet").read_bytes() == (folder / "whole.parquet").read_bytes()
+
+
+@posix
+def test_a_file_system_with_no_locks_gets_a_notice(folder, monkeypatch, capsys):
+    def refuse(*_):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr("fcntl.flock", refuse)
+    xr.testing.assert_identical(fa.sweep(MAIN, AXES, out="out.csv"), fa.sweep(MAIN, AXES))
+    assert "cannot be locked" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("first", ["Total", "1.1"])
+def test_a_result_with_a_row_of_totals_names_the_row(first, folder):
+    fa.sweep(MAIN, {"mu2": [0.1, 1]}, out="out.csv")
+    with open("out.csv", "a") as file:
+        print(first, *pd.read_csv("out.csv").sum().iloc[1:], sep=",", file=file)
+    with pytest.raises(ValueError, match=r"row 4 .* totals"):
+        fa.load("out.csv")

@@ -113,7 +113,8 @@ class Distribution:
     ) -> float:
         """E[func(X)], counting only ages from `lb` to `ub`; with `conditional`, given that the age lies there.
 
-        It raises `LimitError` if ages too rare for our accuracy would change the result.
+        It raises `LimitError` if ages too rare for our accuracy would change the result. `func` is known only where it
+        is called, so give `lb` and `ub` for a range of ages that has a probability under 0.001.
         """
         if not (func is None or callable(func)):
             raise InputTypeError(f"func must be a function of an age, got {func!r:.100}. Try lambda x: x**2.")
@@ -124,6 +125,11 @@ class Distribution:
         chance = integrate(self, lambda _: 1.0, low, high) if conditional else 1.0
         if not chance:
             raise InputError(f"no age lies between lb={lb!r} and ub={ub!r}. Widen the range.")
+        if chance < SMALLEST_TAIL:
+            raise LimitError(
+                f"the ages from lb={lb!r} to ub={ub!r} have a probability under {SMALLEST_TAIL:g}, which is the limit "
+                "of our accuracy. Widen the range."
+            )
         return total / chance
 
     def median(self) -> float:

@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from collections.abc import Iterable, Mapping
 from itertools import groupby
 from typing import Any, NamedTuple
@@ -10,17 +11,20 @@ from weakref import WeakKeyDictionary
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
+from fastaoi.model.channel import Channel
+from fastaoi.model.parameter_table import PARAMETERS
 from fastaoi.model.parameters import parameter_named, parameters_of, split_name
 from fastaoi.model.policies import POLICIES, policy_name
 from fastaoi.model.service import PhaseType
 from fastaoi.model.system import System
-from fastaoi.plots import style
+from fastaoi.plots import words
 
 Settings = dict[str, Any]
-"""Values by the names of parameters."""
+"""Values by the names of parameters, and phrases for what is no parameter. A value of None is one that varies."""
 
 _TITLE_WIDTH = 58  # characters in a line
 _MOST_LISTED = 6
+_FIRST = ["policy", "periodic"]
 
 
 class _Caption(NamedTuple):
@@ -37,30 +41,45 @@ _titles: WeakKeyDictionary[Axes, str] = WeakKeyDictionary()
 def of_system(system: System | None, varied: Iterable[str] = ()) -> Settings:
     if system is None:
         return {}
-    numbered = enumerate(system.servers, 1)
-    shapes = {f"scv{place}": one.service.scv for place, one in numbered if isinstance(one.service, PhaseType)}
-    return tidy({name: value for name, value in (parameters_of(system) | shapes).items() if name not in varied})
+    untold = _untold([one.service for one in system.servers], [one.channel for one in system.servers], system.schedule)
+    return tidy({name: value for name, value in (parameters_of(system) | untold).items() if name not in varied})
 
 
 def of_attributes(attrs: Mapping[Any, Any]) -> Settings:
-    """A sweep's fixed parameters. Only its record of the base system tells of phase-type services."""
+    """A sweep's fixed parameters, and the rest from its record of the base system."""
+    system = json.loads(attrs.get("system", "{}"))
+    servers = system.get("servers", ())
+    services = [PhaseType(one["initial"], one["generator"]) if "generator" in one else None for one in servers]
+    channels = [Channel(**one["channel"]) if "channel" in one else None for one in servers]
     settings = {name: value for name, value in attrs.items() if parameter_named(str(name))}
-    for place, server in enumerate(json.loads(attrs.get("system", "{}")).get("servers", ()), 1):
-        if "generator" in server:
-            settings[f"scv{place}"] = PhaseType(server["initial"], server["generator"]).scv
-    return settings
+    return settings | _untold(services, channels, system.get("schedule"))
+
+
+def _untold(services: Iterable[object], channels: Iterable[Channel | None], schedule: Iterable[int] | None) -> Settings:
+    """What a system's stated parameters leave out."""
+    settings: Settings = {}
+    for place, (service, channel) in enumerate(zip(services, channels, strict=True), 1):
+        if isinstance(service, PhaseType):
+            settings[f"scv{place}"] = service.scv
+        if channel and (phrase := words.channel(channel, place)):
+            settings[f"channel{place}"] = phrase
+    return settings | ({"schedule": words.schedule(tuple(schedule))} if schedule else {})
 
 
 def tidy(settings: Settings) -> Settings:
     """Name the policy, and leave out what has no effect. A freeze that is not among the settings is varied."""
-    settings = dict(settings)
-    if "preempt" in settings:
+    settings, clock = dict(settings), words.clock(settings)
+    if clock != "freeze":  # a timer is none of the four policies
+        if settings.get("policy") in POLICIES:
+            settings["preempt"] = POLICIES[settings.pop("policy")][1]
+        if "freeze" in settings:
+            settings[clock] = settings.pop("freeze")
+    elif "preempt" in settings:
         does = settings.get("freeze", math.inf) > 0, bool(settings.pop("preempt"))
         settings.setdefault("policy", policy_name(*does))
     freezes = POLICIES[settings["policy"]][0] if settings.get("policy") in POLICIES else settings.get("freeze") != 0
     idle = () if freezes else ("freeze", "freeze_rate", "k")
-    names = sorted(settings, key=lambda name: (name != "policy", *_place(name)))
-    return {name: settings[name] for name in names if name not in idle}
+    return {name: settings[name] for name in sorted(settings, key=_place) if name not in idle}
 
 
 def note(artist: Artist, subject: str, settings: Settings, label: str | None = None) -> None:
@@ -97,14 +116,16 @@ def write(ax: Axes, names_subject: bool = False, **legend: Any) -> None:
 def phrases(settings: Settings) -> list[str]:
     """Numbered parameters of one kind are joined, as in μ = (1, 0.5), if they start from the first."""
     texts = []
-    for kind, group in groupby(settings, key=lambda name: split_name(name)[0]):
+    stated = [name for name, value in settings.items() if value is not None]
+    for kind, group in groupby(stated, key=lambda name: split_name(name)[0]):
         names = list(group)
         if len(names) > 1 and names == [f"{kind}{place}" for place in range(1, len(names) + 1)]:
-            values = [f"{settings[name]:.4g}" for name in names]
+            values = [words.number(settings[name]) for name in names]
             listed = values if len(values) <= _MOST_LISTED else [*values[:3], f"… {len(values)} in all"]
-            texts.append(f"{style.symbol(kind)} = ({', '.join(listed)})")
+            texts.append(f"{words.symbol(kind)} = ({', '.join(listed)})")
         else:
-            texts += [style.setting(name, settings[name]) for name in names[:_MOST_LISTED]]
+            texts += [words.setting(name, settings[name]) for name in names[:_MOST_LISTED]]
+            texts += ["…"] * (len(names) > _MOST_LISTED)
     return texts
 
 
@@ -115,14 +136,16 @@ def _agrees(settings: Settings, name: str, value: Any) -> bool:
 
 
 def _place(name: str) -> tuple[int, int]:
-    kind, index = split_name(name)
-    return (style.KINDS.index(kind) if kind in style.KINDS else len(style.KINDS)), index or 0
+    """Phrases come last, in the order given."""
+    kind, index = split_name("freeze" if name in ("period", words.EITHER) else name)
+    kinds = [*_FIRST, *PARAMETERS]
+    return (kinds.index(kind) if kind in kinds else len(kinds)), index or 0
 
 
 def _wrapped(texts: list[str]) -> str:
     lines: list[str] = []
     for text in texts:
-        if lines and len(f"{lines[-1]}, {text}".replace("\\mu", "").replace("$", "")) <= _TITLE_WIDTH:
+        if lines and len(re.sub(r"\\[a-z]+|[${}^]", "", f"{lines[-1]}, {text}")) <= _TITLE_WIDTH:
             lines[-1] += f", {text}"
         else:
             lines.append(text)

@@ -10,8 +10,7 @@ from matplotlib.figure import Figure
 
 from fastaoi.errors import InputError
 from fastaoi.files.atomic import writing
-from fastaoi.files.datasets import result_names
-from fastaoi.plots import heatmaps, laws, style, sweeps
+from fastaoi.plots import heatmaps, laws, style, sweeps, variables
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -73,7 +72,7 @@ def _count_axes_and_curves(shape: tuple[int, ...]) -> tuple[int, int]:
 
 def sweep_figure(result: "xr.Dataset", metrics: list[str] | None = None, x: str | None = None) -> Figure:
     """A panel for each variable. With `x`, they are curves along it."""
-    names = metrics or result_names(result)
+    names = metrics or variables.results(result)
     shape = tuple(result.sizes.values())
     if x is None:
         check_sweep(shape)

@@ -9,10 +9,11 @@ from matplotlib.axes import Axes
 
 from fastaoi.errors import InputTypeError
 from fastaoi.model import checks
-from fastaoi.plots import captions, style
+from fastaoi.plots import captions, style, words
 from fastaoi.traces.trace import Trace, updates_of
 
 _BULK = 2e-3  # the tail that a plot of the bulk leaves out
+_MOST_CORNERS = 100
 
 
 def cdf(result: Any, ax: Axes | None = None, law: str | None = None, label: str = "", **line: Any) -> Axes:
@@ -84,8 +85,9 @@ def tail(
     """
     updates = updates_of(result) if isinstance(result, Trace) else getattr(result, "updates", np.inf)
     smallest = max(smallest, min(10 / updates, 0.1))
-    ax = _draw("sf", smallest, result, ax, law, label, line, "upper right")
-    ax.set(ylabel="P(age > $x$)", yscale="log", ylim=(ax.dataLim.y0, 1.5))
+    ax = _draw("sf", smallest, result, ax, law, label, line, "best")
+    style.use_log_scale(ax)
+    ax.set(ylabel="P(age > $x$)", ylim=(ax.dataLim.y0, 1.5))
     return ax
 
 
@@ -131,11 +133,11 @@ def _draw(
 ) -> Axes:
     if not hasattr(result, "peak"):
         raise InputTypeError(f"result must come from solve or simulate, or be a Trace, got {result!r:.200}.")
-    names = list(style.LAWS) if law is None else [checks.choice("law", law, list(style.LAWS))]
+    names = list(words.LAWS) if law is None else [checks.choice("law", law, list(words.LAWS))]
     seen = "measured " if isinstance(result, Trace) else "simulated " if hasattr(result, "updates") else ""
     ax, system = style.axes(ax), getattr(result, "system", None)
     for name in names:
-        distribution, words = getattr(result, name), style.LAWS[name]
+        distribution, subject = getattr(result, name), words.LAWS[name]
         stop = distribution.isf(smallest)
         if function == "pdf" and seen:
             edges = np.linspace(0, stop, 61)
@@ -144,14 +146,14 @@ def _draw(
             x = _ages(system.freeze if system else 0, stop)
             y = getattr(distribution, function)(x)
         (drawn,) = ax.plot(x, y, **style.next_look(ax, line))
-        own_label = label if law or not label else f"{words}, {label}"
-        captions.note(drawn, seen + words, captions.of_system(system), own_label)
+        own_label = label if law or not label else f"{subject}, {label}"
+        captions.note(drawn, seen + subject, captions.of_system(system), own_label)
     ax.set(xlabel="age $x$", xlim=(0, ax.dataLim.x1))
     captions.write(ax, names_subject=True, loc=corner)
     return ax
 
 
 def _ages(freeze: float, stop: float) -> np.ndarray:
-    """An even grid, and both sides of the corners that a deterministic freeze makes."""
-    corners = freeze * np.array([1 - 1e-9, 1, 2 - 1e-9, 2])
+    """An even grid, and both sides of the corners and jumps that a deterministic freeze makes at its multiples."""
+    corners = np.outer(freeze * np.arange(1, _MOST_CORNERS + 1), [1 - 1e-9, 1 + 1e-12])
     return np.union1d(np.linspace(0, stop, 600), corners[corners < stop])

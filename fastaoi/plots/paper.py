@@ -10,7 +10,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from fastaoi.model.system import System
-from fastaoi.plots import style
+from fastaoi.plots import style, words
 from fastaoi.plots.figures import panels
 from fastaoi.simulator.run import simulate
 from fastaoi.solution.solving import solve
@@ -24,7 +24,7 @@ _UPDATES = 1_000_000
 
 def _order_line(k: float) -> dict[str, Any]:
     look = {"color": "black", "linestyle": "-", "linewidth": 0.9} if k == math.inf else style.look(_ORDERS.index(k))
-    return look | {"label": style.setting("k", k)}
+    return look | {"label": words.setting("k", k)}
 
 
 def _cdfs() -> tuple[Figure, pd.DataFrame]:
@@ -43,7 +43,7 @@ def _cdfs() -> tuple[Figure, pd.DataFrame]:
         tables.append(pd.DataFrame(table))
     for ax, law in zip(axes, ("peak", "aoi"), strict=True):
         ax.plot([], [], "o", color="0.4", fillstyle="none", markersize=5, label="simulation (marks)")
-        style.axes(ax).set(xlabel="$x$", ylabel=f"P({style.LAWS[law]} ≤ $x$)", xlim=(0, 15), ylim=(0, 1.02))
+        style.axes(ax).set(xlabel="$x$", ylabel=f"P({words.LAWS[law]} ≤ $x$)", xlim=(0, 15), ylim=(0, 1.02))
         ax.set_title("freeze/preempt, $\\mu$ = (0.5, 0.1), $\\lambda$ = 1")
         ax.legend()
     return figure, pd.concat(tables)
@@ -62,7 +62,7 @@ def _against_freeze_rate(metric: str) -> tuple[Figure, pd.DataFrame]:
         ax.axhline(float(own["zero_wait"]), color=style.COLOURS[1], linestyle="--", label="zero wait")
         ax.axhline(float(own["preempt_only"]), color="0.4", linestyle=":", label="preempt-only")
         low, high = float(own[metric].min()), float(own["zero_wait"])
-        style.axes(ax).set(xlabel=style.label("freeze_rate"), ylabel=style.label(metric), xscale="log", xlim=(0.1, 100))
+        style.axes(ax).set(xlabel=words.label("freeze_rate"), ylabel=words.label(metric), xscale="log", xlim=(0.1, 100))
         ax.set_ylim(low - 0.2 * (high - low), high + 2 * (high - low))
         ax.set_title(f"freeze/preempt, $\\mu$ = ({rate}, 0.1)")
         ax.legend(loc="upper right")
@@ -89,7 +89,7 @@ def _against_mu2(variable: str, ylabel: str, preempt_only: str | None = None) ->
     if preempt_only:
         ax.plot(_MU2, best[preempt_only], color="0.4", linestyle=":", label="preempt-only")
         shown.append(preempt_only)
-    style.axes(ax).set(xlabel=style.label("mu2"), ylabel=ylabel, xscale="log", xlim=(0.01, 1), ylim=(0, None))
+    style.axes(ax).set(xlabel=words.label("mu2"), ylabel=ylabel, xscale="log", xlim=(0.01, 1), ylim=(0, None))
     ax.set_title("freeze/preempt at its best freeze, $\\mu_1$ = 1")
     ax.legend()
     return figure, best[["aoi_mean", *shown]].to_dataframe(["k", "mu2"]).reset_index()

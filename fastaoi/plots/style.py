@@ -1,6 +1,6 @@
-"""The axes, looks and words that all plots share."""
+"""The axes and looks that all plots share."""
 
-import math
+import textwrap
 from typing import Any
 
 import matplotlib
@@ -13,12 +13,9 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import LogFormatterSciNotation
 
 from fastaoi.errors import InputTypeError
-from fastaoi.model.metrics import parse_metric
-from fastaoi.model.parameter_table import PARAMETERS, Form
-from fastaoi.model.parameters import parameter_named, split_name
+from fastaoi.plots import words
 
-LAWS = {"aoi": "AoI", "peak": "peak AoI"}
-KINDS = list(PARAMETERS)
+BINDING = ("does not bind", "binds")
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
 """Okabe and Ito's palette, which colour-blind readers can tell apart."""
 STAR: dict[str, Any] = {
@@ -46,12 +43,7 @@ _DASHES = [
 ]
 _MARKERS = "os^vDPX<>ph*"
 _MOST_NAMED_TICKS = 30
-_SYMBOLS = {"mu": "$\\mu$", "freeze_rate": "$\\lambda$", "k": "$k$"}
-_NAMES = {
-    "best_freeze": "best freeze",
-    "aoi_cdf_distance": "CDF of AoI",
-    "peak_cdf_distance": "CDF of peak AoI",
-}
+_LETTERS_BESIDE = 18  # in one line of a tick on a y axis
 
 
 class PrintableFigure(Figure):
@@ -95,49 +87,6 @@ def next_look(ax: Axes, given: dict[str, Any], marked: bool = False, joined: boo
     return look(place) | marks | ({} if joined else {"linestyle": "none"}) | normalize_kwargs(given, Line2D)
 
 
-def label(name: str) -> str:
-    """A parameter or a metric in words."""
-    if parameter := parameter_named(name):
-        return parameter.words.format((split_name(name)[1] or 0) + 1)
-    try:
-        metric = parse_metric(name)
-    except ValueError:
-        return _NAMES.get(name, as_text(name))
-    whose = "" if metric.source is None else f" of source {metric.source + 1}"
-    if metric.kind == "utilization":
-        return f"utilization of server {int(metric.argument) + 1}"
-    if metric.law is None:
-        return metric.kind.replace("_", " ") + whose
-    law, argument = LAWS[metric.law] + whose, f"{metric.argument:.12g}"
-    return {
-        "mean": f"mean {law}",
-        "std": f"standard deviation of {law}",
-        "var": f"variance of {law}",
-        "p": f"{law}, percentile {argument}",
-        "sf": f"P({law} > {argument})",
-        "mgf": f"E[exp({argument} × {law})]",
-    }[metric.kind]
-
-
-def as_text(text: str) -> str:
-    """Users' own words, in which matplotlib must not look for mathematics."""
-    return text.replace("$", "\\$")
-
-
-def symbol(name: str) -> str:
-    kind, index = split_name(name)
-    return f"$\\mu_{{{index + 1}}}$" if kind == "mu" and index is not None else _SYMBOLS.get(name, as_text(name))
-
-
-def setting(name: str, value: float | str) -> str:
-    """A parameter's value, for a legend."""
-    if not isinstance(value, int | float):
-        return as_text(str(value))
-    if (parameter := parameter_named(name)) and parameter.form == Form.FLAG:
-        return parameter.words if value else f"no {parameter.words}"
-    return f"{symbol(name)} = {'∞' if value == math.inf else f'{value:.4g}'}"
-
-
 def scale(values: np.ndarray) -> str:
     """ "log" for values that are nearer to equal ratios than to equal steps."""
     ordered = np.unique(values[np.isfinite(values)]).astype(float)
@@ -165,13 +114,18 @@ def positions(values: np.ndarray) -> tuple[np.ndarray, str]:
     return np.array([places[value] for value in values.tolist()]), "linear"
 
 
-def name_ticks(axis: Axis, values: np.ndarray, places: np.ndarray) -> None:
+def name_ticks(axis: Axis, values: np.ndarray, places: np.ndarray, letters: int = 56) -> None:
+    """`letters` is about how many fit along the axis."""
     if values.dtype.kind in "iuf" and np.isfinite(values).all():
         return
     firsts = np.unique(places, return_index=True)[1]
     most = 9 if values.dtype.kind == "f" else _MOST_NAMED_TICKS
     chosen = firsts[np.unique(np.linspace(0, len(firsts) - 1, most).round().astype(int))]
-    texts = [f"{value:.4g}".replace("inf", "∞") if isinstance(value, float) else str(value) for value in values[chosen]]
-    is_crowded = getattr(axis, "axis_name", "") == "x" and len(texts) * max(map(len, texts)) > 56
+    texts = [words.number(value) if isinstance(value, float) else str(value) for value in values[chosen]]
+    is_across = getattr(axis, "axis_name", "") == "x"
+    room = max(letters // len(texts), 1) if is_across else _LETTERS_BESIDE
+    lines = [textwrap.wrap(text, room, break_long_words=False, break_on_hyphens=False) for text in texts]
+    is_crowded = is_across and any(len(own) > 3 or len(line) > room for own in lines for line in own)
+    texts = texts if is_crowded else ["\n".join(own) for own in lines]
     slant: dict[str, Any] = {"rotation": 45, "horizontalalignment": "right"} if is_crowded else {}
     axis.set_ticks(places[chosen], texts, parse_math=False, **slant)

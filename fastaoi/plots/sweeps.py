@@ -12,7 +12,7 @@ from fastaoi.errors import InputError
 from fastaoi.files.datasets import POINT
 from fastaoi.model import checks
 from fastaoi.model.parameters import parameter_named
-from fastaoi.plots import captions, style, variables
+from fastaoi.plots import captions, style, variables, words
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -40,7 +40,8 @@ def curves(
     ax
         The axes to draw on, and to return. By default, those of a new figure.
     metric
-        The Dataset's variable, which may be one that you derived. By default, its first result.
+        The Dataset's variable, which may be one that you derived. By default, what was optimised, or else its
+        first result.
     x
         The coordinate along the horizontal axis. By default a grid's longest axis of numbers, or a table's labels.
     label
@@ -66,12 +67,12 @@ def curves(
     others = [str(dim) for dim in data.dims if dim not in data[x].dims]
     if (count := data.size // data[x].size) > MAX_CURVES:
         raise InputError(f"that would be {count} curves, past the limit of {MAX_CURVES}. Select some, or use heatmap.")
-    ax, data, is_log = style.axes(ax), data.where(~variables.below_floor(data)), variables.wants_log_scale(data)
+    ax, data, is_log = style.axes(ax), variables.above_floor(data), variables.wants_log_scale(data)
     data = variables.in_order(data, [x])
     ticks = variables.ticks(data, x, fixed)
     positions, scale = style.positions(ticks)
     is_joined = POINT not in data.dims and ticks.dtype.kind in "iuf"
-    subject = style.label(variables.name_of(data))
+    subject = words.label(variables.name_of(data), fixed)
     for chosen in product(*(range(data.sizes[dim]) for dim in others)):
         curve = data.isel(dict(zip(others, chosen, strict=True)))
         look = style.next_look(ax, line, marked=len(positions) <= _MOST_MARKED or not is_joined, joined=is_joined)
@@ -80,9 +81,11 @@ def curves(
         own_label = label and ", ".join([label, *captions.phrases(own)])
         captions.note(drawn, subject, captions.tidy(fixed | own), own_label)
     ylabel = subject if ax.get_ylabel() in ("", subject) else "value"
-    ax.set(xlabel=style.label("policy" if x == "preempt" else x), ylabel=ylabel, xscale=scale)
+    ax.set(xlabel=words.label("policy" if x == "preempt" else x, fixed), ylabel=ylabel, xscale=scale)
     if is_log:
         style.use_log_scale(ax)
+    if variables.is_flag(data):
+        ax.set_yticks([0, 1], style.BINDING)
     style.name_ticks(ax.xaxis, ticks, positions)
     captions.write(ax)
     return ax

@@ -41,6 +41,7 @@ def log(trace: Trace, ax: Axes, name: str) -> Axes:
     if trace.times is not None and trace._pauses.size:
         ax.vlines(x[trace._pauses], 0, 1, "0.3", ":", transform=edge, linewidth=1, label="pause, cut out")
     ax.margins(x=0.01, y=0.1)
+    ax.locator_params(axis="x", nbins=5)  # times have many digits
     if np.nanmax(latencies) > 10 * np.nanmin(latencies) > 0:
         ax.set_yscale("log")
         ax.yaxis.set_major_formatter("{x:g}")

@@ -8,11 +8,6 @@ from fastaoi.plots import paper
 from tests.support import MAIN, cli
 
 
-@pytest.fixture
-def ax():
-    return Figure().add_subplot()
-
-
 @pytest.mark.parametrize(
     ("draw", "function", "scale"), [("cdf", "cdf", "linear"), ("pdf", "pdf", "linear"), ("tail", "sf", "log")]
 )
@@ -38,14 +33,6 @@ def test_curves_keep_an_infinite_order(ax):
     fa.plots.curves(grid, ax, "peak_mean")
     assert [tick.get_text() for tick in ax.get_xticklabels()] == ["1", "10", "∞"]
     assert ax.lines[1].get_ydata()[-1] == grid["peak_mean"].sel(preempt=False, k=np.inf)
-
-
-@pytest.fixture
-def saved(monkeypatch):
-    """The figures that commands save."""
-    figures, save = [], Figure.savefig
-    monkeypatch.setattr(Figure, "savefig", lambda figure, *a, **k: (figures.append(figure), save(figure, *a, **k)))
-    return figures
 
 
 BASE = fa.System((1, 0.5))

@@ -79,7 +79,7 @@ def tidy(settings: Settings) -> Settings:
         settings.setdefault("policy", policy_name(*does))
     freezes = POLICIES[settings["policy"]][0] if settings.get("policy") in POLICIES else settings.get("freeze") != 0
     idle = () if freezes else ("freeze", "freeze_rate", "k")
-    return {name: settings[name] for name in sorted(settings, key=_place) if name not in idle}
+    return _in_order({name: value for name, value in settings.items() if name not in idle})
 
 
 def note(artist: Artist, subject: str, settings: Settings, label: str | None = None) -> None:
@@ -97,7 +97,7 @@ def write(ax: Axes, names_subject: bool = False, **legend: Any) -> None:
         if all(_agrees(other.settings, name, value) for other in captions)
     }
     if ax.get_title() == _titles.get(ax, ""):
-        _titles[ax] = _wrapped(phrases(tidy(shared) if "policy" in shared else shared))
+        _titles[ax] = _wrapped(phrases(tidy(shared) if "policy" in shared else _in_order(shared)))
         ax.set_title(_titles[ax], fontsize="medium")
 
     names_subject |= len({caption.subject for caption in captions}) > 1
@@ -133,6 +133,10 @@ def _agrees(settings: Settings, name: str, value: Any) -> bool:
     """A policy with no freeze agrees with any freeze."""
     has_no_freeze = settings.get("policy") in POLICIES and not POLICIES[settings["policy"]][0]
     return settings.get(name) == value or (name in ("freeze", "freeze_rate", "k") and has_no_freeze)
+
+
+def _in_order(settings: Settings) -> Settings:
+    return {name: settings[name] for name in sorted(settings, key=_place)}
 
 
 def _place(name: str) -> tuple[int, int]:

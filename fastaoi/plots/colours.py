@@ -32,6 +32,9 @@ def paint(ax: Axes, edges: tuple[Floats, Floats], data: xr.DataArray, label: str
         options["norm"] = BoundaryNorm([-0.5, 0.5, 1.5], colours.N)
     elif options.get("norm", "log" if _spans_decades(data, options) else None) == "log":
         options["norm"] = _log_norm(data, options.pop("vmin", None), options.pop("vmax", None))
+    elif not values.any() and "norm" not in options:  # the bar would centre on 0, and show negative values
+        options = {"vmin": 0, "vmax": 1} | options
+        label += ": 0 everywhere"
 
     is_grey = variables.below_floor(data) | (values == 0) if isinstance(options.get("norm"), LogNorm) else np.False_
     if is_grey.any():

@@ -42,7 +42,9 @@ def test_a_linear_scale_shows_every_value_as_it_is(first, options):
 @pytest.mark.parametrize("value", [0, 1, np.nan, np.inf])
 def test_a_map_of_one_value_is_drawn(value):
     for name in ("aoi_sf@5", "best_freeze", "binds_aoi_mean"):
-        mapped(np.full((3, 3), value), name).figure.draw_without_rendering()
+        ax = mapped(np.full((3, 3), value), name)
+        ax.figure.draw_without_rendering()
+        assert value or name != "best_freeze" or ax.collections[0].norm.vmin == 0
 
 
 @pytest.mark.parametrize(

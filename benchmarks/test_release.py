@@ -32,7 +32,8 @@ def release(pytestconfig):
         archive = subprocess.run(["git", "archive", RELEASE, "fastaoi"], cwd=ROOT, capture_output=True)
         if archive.returncode:
             pytest.skip(f"this clone has no commit {RELEASE}")
-        tarfile.open(fileobj=io.BytesIO(archive.stdout)).extractall(folder, filter="data")
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+            files.extractall(folder, filter="data")
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     # The working folder comes first on the path, so the package is the release's, and the benchmarks are ours.
     environment = os.environ | {"PYTHONPATH": str(ROOT)}

@@ -47,11 +47,12 @@ def paint(ax: Axes, edges: tuple[Floats, Floats], data: xr.DataArray, label: str
     blanks = [word for word, test in (("infinite", np.isinf), ("not found", np.isnan)) if test(values).any()]
     notes += [f"white where {' or '.join(blanks)}"] if blanks else []
     finite = values[np.isfinite(values)]
-    extend = ("neither", "min", "max", "both")[(finite < mesh.norm.vmin).any() + 2 * (finite > mesh.norm.vmax).any()]
+    low, high = mesh.get_clim()
+    extend = ("neither", "min", "max", "both")[(finite < low).any() + 2 * (finite > high).any()]
     bar = ax.figure.colorbar(mesh, ax=ax, label="\n".join([label, *notes]), extend=extend)
     if variables.is_flag(data):
         bar.set_ticks([0, 1], labels=style.BINDING, rotation=90, verticalalignment="center")
-    elif isinstance(mesh.norm, LogNorm) and mesh.norm.vmax < 300 * mesh.norm.vmin:  # too few powers of ten to read by
+    elif isinstance(mesh.norm, LogNorm) and high < 300 * low:  # too few powers of ten to read by
         bar.set_ticks(LogLocator(subs=(1, 2, 5)))
         bar.formatter = StrMethodFormatter("{x:g}")
         bar.minorformatter = NullFormatter()
@@ -82,6 +83,7 @@ def _log_norm(data: xr.DataArray, low: float | None, high: float | None) -> LogN
 
 
 def _why_grey(data: xr.DataArray, mesh: QuadMesh) -> str:
-    if variables.is_violation(data) or (_positive(data) < mesh.norm.vmin).any():
-        return f"grey below {mesh.norm.vmin:g}"
+    low, _ = mesh.get_clim()
+    if variables.is_violation(data) or (_positive(data) < low).any():
+        return f"grey below {low:g}"
     return "grey where no freeze helps" if data.name == BEST_FREEZE else "grey where 0"

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastaoi.arrays import Floats, Ints
+from fastaoi.arrays import Flags, Floats, Ints
 from fastaoi.errors import LimitError
 from fastaoi.states import exploring
 from fastaoi.states.causes import Causes, Kind
@@ -87,8 +87,7 @@ def _build(rules: Rules, source: int) -> Skeleton:
     births = births._replace(targets=absorbing.kept.searchsorted(births.targets))
 
     kinds = np.array([cause.kind for cause in expander.causes])
-    in_freeze = recurrent.frozen[births.origins] & (kinds[births.causes] != Kind.THAW)
-    waiting = births.where(in_freeze)
+    waiting = births.where(_in_freeze(births, recurrent, kinds))
     thawed = _through_thaws(waiting, absorbing)
     starts = np.union1d(births.targets, thawed.targets)
     delivered = np.array([state.stage == Stage.DELIVERED for state in after.worlds])[absorbing.world_of]
@@ -101,13 +100,18 @@ def _build(rules: Rules, source: int) -> Skeleton:
         absorbing,
         aoi_states=delivered[None].astype(float),
         starts=starts,
-        traffic=_traffic(recurrent, sends, births.where(~in_freeze), waiting, thawed, starts),
+        traffic=_traffic(recurrent, kinds, sends, births, thawed, starts),
         earnings=_earnings(absorbing, np.flatnonzero(delivered)),
         births_in_freezes=BirthsInFreezes(
             waiting.origins, waiting.targets, Refill.of(waiting, np.arange(len(waiting.origins)), len(waiting.origins))
         ),
         arrivals=np.flatnonzero(kinds == Kind.ARRIVAL),
     )
+
+
+def _in_freeze(edges: Edges, recurrent: Graph, kinds: Ints) -> Flags:
+    """Which of some edges of the recurrent chain are taken while a freeze runs, and not at its end."""
+    return recurrent.frozen[edges.origins] & (kinds[edges.causes] != Kind.THAW)
 
 
 def _through_thaws(births: Edges, absorbing: Graph) -> Edges:
@@ -122,13 +126,18 @@ def _through_thaws(births: Edges, absorbing: Graph) -> Edges:
     return Edges(origins, absorbing.targets[edges], causes, weights * chances[edges]).where(absorbing.thaws[edges])
 
 
-def _traffic(recurrent: Graph, sends: Edges, births: Edges, waiting: Edges, thawed: Edges, starts: Ints) -> Readout:
+def _traffic(recurrent: Graph, kinds: Ints, sends: Edges, births: Edges, thawed: Edges, starts: Ints) -> Readout:
     """After the first sums come each server's busy time, and then one or three sums for each of the `starts`."""
     size, servers = len(recurrent.frozen), len(recurrent.blocks.links)
     held = np.array([[packet is not None for packet in state.world.packets] for state in recurrent.blocks.worlds])
     busy_states, busy_servers = held[recurrent.world_of].nonzero()
+    is_waiting = _in_freeze(births, recurrent, kinds)
+    waiting = births.where(is_waiting)
 
-    def flows(edges: Edges, part: int, into: int | Ints) -> Edges:
+    def count(edges: Edges, into: int) -> Edges:
+        return flows(edges, np.where(_in_freeze(edges, recurrent, kinds), TIME, ACTIVITY), into)
+
+    def flows(edges: Edges, part: int | Ints, into: int | Ints) -> Edges:
         return edges._replace(origins=part * size + edges.origins, targets=0 * edges.targets + into)
 
     def by_start(edges: Edges, part: int, section: int) -> Edges:
@@ -136,11 +145,10 @@ def _traffic(recurrent: Graph, sends: Edges, births: Edges, waiting: Edges, thaw
 
     parts = [
         _times(np.arange(size), PERIOD),
-        flows(sends, ACTIVITY, SENDS),
-        flows(births, ACTIVITY, BIRTHS),
-        flows(waiting, TIME, BIRTHS),
+        count(sends, SENDS),
+        count(births, BIRTHS),
         _times(busy_states, FIRST_SERVER + busy_servers),
-        by_start(births, ACTIVITY, 0),
+        by_start(births.where(~is_waiting), ACTIVITY, 0),
         by_start(thawed, ACTIVITY, 1),
         by_start(waiting, BEGINS, 2),
     ]

@@ -14,6 +14,8 @@ from fastaoi.studies.scanning import NOISE, Minima, Search, dips_of, longest_use
 _MOST_GROWTHS = 40
 _BINDS = 1e-6
 """A metric so near its limit binds."""
+_Brackets = tuple[Ints, Floats, Floats]
+"""Some points, and for each the two ends of a range of freezes."""
 
 
 def best_within_limits(search: Search, goal: Goal) -> Floats:
@@ -32,7 +34,7 @@ def best_within_limits(search: Search, goal: Goal) -> Floats:
     near_allowed[nearest.steps + 1, nearest.rows] |= nearest.costs <= 0
     is_worth_it = near_allowed[:-2] | near_allowed[1:-1] | near_allowed[2:]
     minima = search.refine(freezes, costs, dips_of(costs, noise) & is_worth_it, cost_at)
-    edge_rows, edges = _edges(search, goal, freezes, excesses, nearest)
+    edge_rows, edges = _edges(search, goal, _brackets(search, freezes, excesses, nearest, minima))
 
     steps, rows = (excesses <= 0).nonzero()
     more_rows = np.concatenate((nearest.rows, minima.rows, edge_rows))
@@ -47,7 +49,7 @@ def best_within_limits(search: Search, goal: Goal) -> Floats:
     )
     for row in np.flatnonzero(lowest == np.inf).tolist():
         _fail_to_meet(search, goal, row, nearest, is_allowed=bool((excesses[:, row] <= 0).any()))
-    search.check_attained(goal.metric, freezes, best, lowest, (best > freezes[-2]) & (excesses[-1] <= 0))
+    search.check_attained(goal.metric, freezes, best, lowest, (costs[-1] <= lowest + noise) & (excesses[-1] <= 0))
     return best
 
 
@@ -55,6 +57,23 @@ def binds(goal: Goal, values: Floats) -> Floats:
     """From the values of the limited metrics at the best freeze: 1 for each that is at its limit, and otherwise 0."""
     limits = np.array([[most] for _, most in goal.limits])
     return np.where(np.isnan(values), np.nan, values >= limits * (1 - _BINDS))
+
+
+def broken_with_no_freeze(goal: Goal, values: Floats) -> dict[int, str]:
+    """From the values of the limited metrics under policies with no freeze: why some of those points fail."""
+    reason = "this policy has no freeze to choose, and breaks the limit {} with {}. Raise the limit, or leave it out."
+    return {
+        point: reason.format(_limits_in_words(goal), _values_in_words(goal, values[:, point]))
+        for point in np.flatnonzero(_excess(goal, values) > 0).tolist()
+    }
+
+
+def _limits_in_words(goal: Goal) -> str:
+    return " and ".join(f"{metric.name} at most {most:g}" for metric, most in goal.limits)
+
+
+def _values_in_words(goal: Goal, values: Floats) -> str:
+    return " and ".join(f"{metric.name}={value:.6g}" for metric, value in zip(goal.metrics[1:], values, strict=True))
 
 
 def _excess(goal: Goal, values: Floats) -> Floats:
@@ -101,17 +120,24 @@ def _scan(search: Search, goal: Goal, freezes: Floats) -> tuple[Floats, Floats]:
     return costs, excesses
 
 
-def _edges(search: Search, goal: Goal, freezes: Floats, excesses: Floats, nearest: Minima) -> tuple[Ints, Floats]:
-    """The freezes at which the excess crosses 0, each just on the allowed side, and their points."""
-    from scipy.optimize.elementwise import find_root
-
+def _brackets(search: Search, freezes: Floats, excesses: Floats, nearest: Minima, minima: Minima) -> list[_Brackets]:
+    """The ranges in which a limit may start to bind."""
     is_allowed, is_over = excesses <= 0, (excesses > 0) & (excesses < np.inf)
     steps, rows = ((is_allowed[:-1] & is_over[1:]) | (is_over[:-1] & is_allowed[1:])).nonzero()
-    pairs: list[tuple[Ints, Floats, Floats]] = [(rows, freezes[steps, rows], freezes[steps + 1, rows])]
+    pairs: list[_Brackets] = [(rows, freezes[steps, rows], freezes[steps + 1, rows])]
     for side in (-1, 1):
         beside = np.clip(nearest.steps + side, 0, len(freezes) - 1)
         own = (nearest.costs <= 0) & is_over[beside, nearest.rows]
         pairs.append((nearest.rows[own], nearest.freezes[own], freezes[beside, nearest.rows][own]))
+    # Where a system needs a freeze, its scan has no step below the shortest one.
+    own = search.needs_freeze[minima.rows] & is_allowed[1, minima.rows] & (minima.freezes < freezes[1, minima.rows])
+    return [*pairs, (minima.rows[own], minima.freezes[own], freezes[1, minima.rows[own]])]
+
+
+def _edges(search: Search, goal: Goal, pairs: list[_Brackets]) -> tuple[Ints, Floats]:
+    """The freezes at which the excess crosses 0, each just on the allowed side, and their points."""
+    from scipy.optimize.elementwise import find_root
+
     rows, one_end, other_end = map(np.concatenate, zip(*pairs, strict=True))
     if not rows.size:
         return rows, one_end
@@ -144,10 +170,8 @@ def _fail_to_meet(search: Search, goal: Goal, row: int, nearest: Minima, is_allo
         return
     freeze = nearest.freezes[own[nearest.costs[own].argmin()]]
     values = search.values(np.array([row]), np.array([freeze]), goal.metrics[1:])[:, 0]
-    limits = " and ".join(f"{metric.name} at most {most:g}" for metric, most in goal.limits)
-    reached = " and ".join(f"{metric.name}={value:.6g}" for metric, value in zip(goal.metrics[1:], values, strict=True))
     search.fail(
         row,
-        f"no freeze keeps {limits}. The best that can be reached is {reached}, at freeze={freeze:.6g}. "
-        "Raise the limit.",
+        f"no freeze keeps {_limits_in_words(goal)}. The best that can be reached is {_values_in_words(goal, values)}, "
+        f"at freeze={freeze:.6g}. Raise the limit.",
     )

@@ -108,7 +108,7 @@ class Search:
                 row,
                 f"{metric.name} still improves as the freeze shrinks to {best[row]:.3g}, and this timer or dispatch "
                 "rule needs some freeze, so its optimum is not attained. Use the shortest freeze that you can afford, "
-                "or give a budget, as in at_most={'generation_rate': 0.5} (--at-most generation_rate=0.5).",
+                "or a budget that binds, as in at_most={'generation_rate': 0.5} (--at-most generation_rate=0.5).",
             )
         for row in np.flatnonzero(lowest < SMALLEST_SF).tolist() if metric.kind == "sf" else ():
             self.fail(row, f"{metric.name} is below {SMALLEST_SF:g}, too small to rank. Lower its threshold.")

@@ -20,7 +20,7 @@ from fastaoi.states.decisions import Decided
 from fastaoi.states.sizes import most_states
 from fastaoi.studies.evaluation import Results, evaluate
 from fastaoi.studies.freeze_search import best_freezes
-from fastaoi.studies.limited_search import binds
+from fastaoi.studies.limited_search import binds, broken_with_no_freeze
 
 _LARGEST_CHUNK = 1 << 17
 _SOLVES_TO_OPTIMIZE = 40
@@ -74,18 +74,25 @@ class Job:
         keep_freed_arrays()
         if self.goal is None:
             return evaluate(points.with_policy_expanded(), self.metrics, self.engine, out)
+        return self._solve_at_best_freezes(points, self.goal)
+
+    def _solve_at_best_freezes(self, points: Points, goal: Goal) -> Results:
         # A policy with no freeze has none to choose.
         policies = points.columns.get("policy")
-        rows = np.arange(points.size) if policies is None else np.flatnonzero(policy_flags(policies)[0])
+        freezes = np.ones(points.size, bool) if policies is None else policy_flags(policies)[0]
+        rows, others = np.flatnonzero(freezes), np.flatnonzero(~freezes)
         points, best, failures = points.with_policy_expanded(), np.zeros(points.size), {}
         if rows.size:
-            (best[rows],), refused = best_freezes(points.take(rows), self.goal, self.engine)
+            (best[rows],), refused = best_freezes(points.take(rows), goal, self.engine)
             failures = {int(rows[place]): reason for place, reason in refused.items()}
         # Where the search failed, any freeze that is valid will do.
         values, more = evaluate(points.with_freeze(np.nan_to_num(best, nan=1.0)), self.metrics, self.engine)
-        values[:, list(failures)] = np.nan
-        limited = values[[self.metrics.index(metric) for metric, _ in self.goal.limits]]
-        flags = binds(self.goal, limited) if self.goal.limits else limited
+        limited = [self.metrics.index(metric) for metric, _ in goal.limits]
+        if limited:
+            broken = broken_with_no_freeze(goal, values[limited][:, others])
+            failures |= {int(others[place]): reason for place, reason in broken.items()}
+        values[:, list(failures)] = best[list(failures)] = np.nan
+        flags = binds(goal, values[limited]) if limited else values[:0]
         return Results(np.vstack((values, best, flags)), more | failures)
 
     def chunk_size(self, extremes: list[System], seconds: float) -> int:

@@ -23,7 +23,7 @@ def test_the_best_freeze_says_what_to_do_and_gives_the_real_rate():
 
 
 def test_a_freeze_that_gains_nothing_is_not_called_best():
-    best = fa.optimize_freeze(fa.System([fa.Server(1, service=fa.Erlang(12))]))
+    best = fa.optimize_freeze(fa.System([fa.Server(1, service=fa.Erlang(16))]))
     assert best.freeze > 0 and "no freeze helps to speak of" in str(best) and "is best" not in str(best)
 
 

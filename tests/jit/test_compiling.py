@@ -50,7 +50,7 @@ JOBS = {
     ),
     "shifted chain": lambda: [
         fa.solve(FADING.replace(k=2), "sparse").aoi.mean(),
-        fa.solve(MAIN, "sparse").aoi.mgf(0.1),
+        fa.solve(fa.build_chain(LOSSY)).aoi.mgf(0.1),
     ],
     "simulator": lambda: [
         fa.simulate(LOSSY.replace(dispatch=rule), 200).aoi.mean() for rule in ("replace_own", max_one)

@@ -68,7 +68,11 @@ def test_the_objective_is_drawn_first_and_named(name, ax, saved, folder):
     assert "does not bind" in texts(saved[0]) and not CODE.search(texts(saved[0]))
 
 
-@pytest.mark.parametrize("path", [path for path in sorted(STORED.glob("*/*")) if path.suffix in (".csv", ".parquet")])
+def is_older_result(path):
+    return path.suffix in (".csv", ".parquet") and path.parent.name != "version-3"
+
+
+@pytest.mark.parametrize("path", [path for path in sorted(STORED.glob("*/*")) if is_older_result(path)])
 def test_an_older_result_is_drawn_and_claims_no_objective(path):
     result = fa.load(path)
     shown = texts(sweep_figure(result))

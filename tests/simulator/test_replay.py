@@ -27,7 +27,7 @@ def fate_in(trace, random):
 
 
 def one_pass(system, fates, horizon):
-    """The times at which the monitor is refreshed, and the births of those packets. Servers are listed fastest first."""
+    """When the monitor is refreshed, and the births of those packets. Servers are listed fastest first."""
     flying, seen, now, thaw, waiting = {}, [(0.0, -1.0)], 0.0, 0.0, None
     while now < horizon:
         born = now if now >= thaw else waiting

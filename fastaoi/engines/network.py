@@ -45,7 +45,7 @@ class Network(NamedTuple):
     first_flow: Ints
     """The flows out of node i are those numbered from first_flow[i] up to first_flow[i + 1]."""
     flow_edges: Ints
-    flow_sources: Ints
+    flow_origins: Ints
     flow_followers: Ints
     """For each flow: its edge, the node that it leaves, and its target's place in `followers`."""
     returns: Flags
@@ -155,25 +155,25 @@ class _Layout(NamedTuple):
 def _network_of(skeleton: Skeleton) -> tuple[Network, _Layout]:
     graph, embedded = skeleton.absorbing, embedding(skeleton.absorbing)
     states, number = np.flatnonzero(embedded.pattern.nodes), np.cumsum(embedded.pattern.nodes) - 1
-    frozen, sources, targets = graph.frozen[states], number[row_numbers(embedded.indptr)], number[embedded.indices]
+    frozen, origins, targets = graph.frozen[states], number[row_numbers(embedded.indptr)], number[embedded.indices]
     rows, moves, starts = row_numbers(graph.indptr), np.flatnonzero(~graph.thaws), number[skeleton.starts]
     layout = _Layout(
         states,
         starts,
         is_delivered=skeleton.aoi_states[0, states] > 0,
-        returns=np.bincount(targets[targets <= sources], minlength=len(states)) > 0,
-        entries_of_stays=np.flatnonzero(~frozen[sources]),
+        returns=np.bincount(targets[targets <= origins], minlength=len(states)) > 0,
+        entries_of_stays=np.flatnonzero(~frozen[origins]),
         edges_of_stays=np.flatnonzero(~graph.frozen[rows]),
         row_sums=Product.of(moves, 0 * moves, rows[moves], len(graph.frozen)),
     )
     if skeleton.rules.births_in_freezes:
         states, frozen = np.append(len(graph.frozen), states), np.append(False, frozen)
-        sources, targets = np.append(0 * starts, sources + 1), np.append(starts, targets) + 1
-    return _network(states, frozen, sources, targets), layout
+        origins, targets = np.append(0 * starts, origins + 1), np.append(starts, targets) + 1
+    return _network(states, frozen, origins, targets), layout
 
 
-def _network(states: Ints, frozen: Flags, sources: Ints, targets: Ints) -> Network:
-    flows, every = np.flatnonzero(frozen[sources]), np.arange(len(states) + 1)
+def _network(states: Ints, frozen: Flags, origins: Ints, targets: Ints) -> Network:
+    flows, every = np.flatnonzero(frozen[origins]), np.arange(len(states) + 1)
     followers, places = np.unique(targets[flows], return_inverse=True)
 
     def unsigned(indices: Ints) -> Ints:
@@ -183,17 +183,17 @@ def _network(states: Ints, frozen: Flags, sources: Ints, targets: Ints) -> Netwo
     return Network(
         unsigned(states),
         frozen,
-        indptr=unsigned(sources.searchsorted(every)),
+        indptr=unsigned(origins.searchsorted(every)),
         targets=unsigned(targets),
         frozen_nodes=unsigned(np.flatnonzero(frozen)),
         stays=unsigned(np.flatnonzero(~frozen)),
         followers=unsigned(followers),
-        first_flow=unsigned(sources[flows].searchsorted(every)),
+        first_flow=unsigned(origins[flows].searchsorted(every)),
         flow_edges=unsigned(flows),
-        flow_sources=unsigned(sources[flows]),
+        flow_origins=unsigned(origins[flows]),
         flow_followers=unsigned(places),
-        returns=np.isin(every[:-1], targets[targets <= sources]),
-        stays_cycle=bool(((targets <= sources) & ~frozen[sources] & ~frozen[targets]).any()),
+        returns=np.isin(every[:-1], targets[targets <= origins]),
+        stays_cycle=bool(((targets <= origins) & ~frozen[origins] & ~frozen[targets]).any()),
     )
 
 

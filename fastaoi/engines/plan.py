@@ -93,10 +93,16 @@ class Plan:
         """`engine` is the user's choice, or "expm_multiply". With "auto", another than the `preferred` costs more."""
         engines = ("sparse", "reduced") if engine == "auto" else (engine,)
         methods = [method for method in METHODS[question] if method.engine in engines]
-        # Estimates take time too, so the other engine is held in reserve while the preferred one is quick.
-        self._reserve = [method for method in methods if preferred not in (None, method.engine)]
-        costs = {method: _seconds(method, problem) for method in methods if method not in self._reserve}
-        if self._reserve and reduce(np.fmin, costs.values()) > _CHANGE_OF_ENGINE:
+        # Estimates take time too. So methods are held in reserve behind one that costs nothing, and the other engine
+        # while the preferred one is quick.
+        costs = {}
+        for method in methods:
+            if preferred in (None, method.engine):
+                costs[method] = seconds = _seconds(method, problem)
+                if isinstance(seconds, float) and not seconds:
+                    break
+        self._reserve = [method for method in methods if method not in costs]
+        if preferred and self._reserve and reduce(np.fmin, costs.values()) > _CHANGE_OF_ENGINE:
             costs |= {method: _seconds(method, problem) + _CHANGE_OF_ENGINE for method in self._reserve}
             self._reserve = []
         self.problem, self._costs, self._routes = problem, costs, _routes(costs)
@@ -115,7 +121,7 @@ class Plan:
                     if left.size:
                         refused = self._ask_in_parts(method, left, ask)
                         left, refusals = np.array(sorted(refused), int), refused | refusals
-                unanswered = np.union1d(unanswered, left) if left.size else unanswered
+                unanswered = np.sort(np.append(unanswered, left), kind="stable") if left.size else unanswered
             if not (systems := unanswered).size:
                 break
         return Unanswered(systems, refusals)
@@ -154,8 +160,8 @@ def _routes(seconds_by_method: dict[Method, Any]) -> list[_Route]:
         ranked = sorted((cost, place) for place, cost in enumerate(own_costs) if not math.isnan(cost))
         return [methods[place] for _, place in ranked]
 
-    if all(np.size(cost) == 1 for cost in costs):
-        return [(None, route([np.asarray(cost).item() for cost in costs]))]
+    if all(isinstance(cost, float) or cost.size == 1 for cost in costs):
+        return [(None, route([cost if isinstance(cost, float) else cost.item() for cost in costs]))]
     seconds = np.array(np.broadcast_arrays(*costs))
     comparisons = [one <= other for one, other in combinations_with_replacement(seconds, 2)]
     routes: list[_Route] = []

@@ -14,6 +14,7 @@ from scipy.sparse.linalg import splu
 from fastaoi.arrays import Flags, Floats, Ints
 from fastaoi.chain.builder import Chains
 from fastaoi.engines.protocols import AOI
+from fastaoi.engines.reduced.embedded_chain import AT_THE_POLE
 from fastaoi.engines.reduced.moments import tilted_totals
 from fastaoi.engines.solved import Solved
 from fastaoi.numerics.paths import reached
@@ -22,7 +23,6 @@ from fastaoi.numerics.rates import Rates
 from fastaoi.numerics.resolvent import Resolvent
 from fastaoi.states.traffic import Traffic
 
-_AT_THE_POLE = 1 + 1e-15
 _MOST_CANCELLATION = 1e3
 
 
@@ -35,7 +35,7 @@ class _Shifted(NamedTuple):
     """D."""
     leaks: Floats
     """The row sums of D - M, found without that subtraction. They can be negative."""
-    counts: Flags
+    can_earn: Flags
     initial: Floats
     groups: Ints | None
 
@@ -64,14 +64,14 @@ def by_sojourns(asked: Exponent, systems: Ints) -> Floats:
 def _of_chain(chains: Chains, law: int, a: float) -> float:
     """For the first of `chains`, in its unit of time."""
     indptr, indices, values, _ = chains.generator
-    sources, reward = row_numbers(indptr), (chains.aoi_states if law == AOI else chains.success)[0]
-    rates, exits = np.where(sources == indices, 0, values[0]), (chains.success + chains.failure)[0]
-    counts = _counting_states(sources, indices, rates, chains.initial[0], reward)
-    moves, leaving = Rates.of(indptr, indices, rates[None]), np.bincount(sources, rates, len(exits)) + exits
-    if (counts & (leaving <= a * _AT_THE_POLE)).any():
+    origins, reward = row_numbers(indptr), (chains.aoi_states if law == AOI else chains.success)[0]
+    rates, exits = np.where(origins == indices, 0, values[0]), (chains.success + chains.failure)[0]
+    can_earn = _earning_states(origins, indices, rates, chains.initial[0], reward)
+    moves, leaving = Rates.of(indptr, indices, rates[None]), np.bincount(origins, rates, len(exits)) + exits
+    if (can_earn & (leaving <= a * AT_THE_POLE)).any():
         return math.inf
     weighted, plain = (
-        _earned(_Shifted(moves, leaving - shift, exits - shift, counts, chains.initial[0], chains.groups), reward)
+        _earned(_Shifted(moves, leaving - shift, exits - shift, can_earn, chains.initial[0], chains.groups), reward)
         for shift in (a, 0)
     )
     return weighted / plain
@@ -83,12 +83,12 @@ def _earned(shifted: _Shifted, reward: Floats) -> float:
     Pivots that are built from the leaks keep every digit under heavy loss or stiffness. But where exp(at) has grown
     large, so have the negative leaks, and they cancel against the moves. The diagonal then serves better.
     """
-    moves, _, leaks, counts, initial, groups = shifted
+    moves, _, leaks, can_earn, initial, groups = shifted
     with np.errstate(all="ignore"):
-        visits = Resolvent(moves, np.where(counts, leaks, 1.0)[None], groups).forward(initial[None])[0][counts]
-        if not (_converges(visits) and visits @ np.abs(leaks[counts]) < _MOST_CANCELLATION):
+        visits = Resolvent(moves, np.where(can_earn, leaks, 1.0)[None], groups).forward(initial[None])[0][can_earn]
+        if not (_converges(visits) and visits @ np.abs(leaks[can_earn]) < _MOST_CANCELLATION):
             visits = _solve_by_diagonal(shifted)
-        return float(visits @ reward[counts]) if _converges(visits) else math.inf
+        return float(visits @ reward[can_earn]) if _converges(visits) else math.inf
 
 
 def _converges(visits: Floats) -> bool:
@@ -97,16 +97,16 @@ def _converges(visits: Floats) -> bool:
 
 def _solve_by_diagonal(shifted: _Shifted) -> Floats:
     """Without pivoting, no entry off the diagonal changes sign, so even tiny visits keep their digits."""
-    (indptr, indices, values, _), diagonal, _, counts, initial, _ = shifted
-    matrix = diags_array(diagonal) - csr_array((values[0], indices, indptr), (len(counts),) * 2)
+    (indptr, indices, values, _), diagonal, _, can_earn, initial, _ = shifted
+    matrix = diags_array(diagonal) - csr_array((values[0], indices, indptr), (len(can_earn),) * 2)
     try:
-        return splu(matrix.tocsr()[counts][:, counts].T.tocsc(), diag_pivot_thresh=0).solve(initial[counts])
+        return splu(matrix.tocsr()[can_earn][:, can_earn].T.tocsc(), diag_pivot_thresh=0).solve(initial[can_earn])
     except RuntimeError:  # singular, as at the pole
-        return np.full(counts.sum(), np.inf)
+        return np.full(can_earn.sum(), np.inf)
 
 
-def _counting_states(sources: Ints, targets: Ints, rates: Floats, initial: Floats, reward: Floats) -> Flags:
+def _earning_states(origins: Ints, targets: Ints, rates: Floats, initial: Floats, reward: Floats) -> Flags:
     """The states on some path from the start to a reward."""
     used = rates > 0
-    moves = csr_array((rates[used], (sources[used], targets[used])), (len(initial),) * 2)
+    moves = csr_array((rates[used], (origins[used], targets[used])), (len(initial),) * 2)
     return reached(moves, initial > 0) & reached(moves.T, reward > 0)

@@ -17,10 +17,10 @@ from fastaoi.traces.trace import Trace, without_lost_probes
 
 _BUDGET = 700
 """Of conditions² × phases^1.5, by default. A pair of links takes time in its square, and is optimised in seconds."""
-_MOST_PHASES = 40
+_MOST_PHASES = 40  # as for samples without times
 _FEW_OUTAGES = 5
 _SPARSE = 5  # median latencies between probes
-_DENSE = 1.5
+_DENSE = 1.5  # likewise
 
 
 def fit_timed(trace: Trace, order: int | None, loss: float | None) -> Server:
@@ -29,7 +29,9 @@ def fit_timed(trace: Trace, order: int | None, loss: float | None) -> Server:
     median, interval = float(np.median(delivered)), interval_of(trace)
     if not median:
         raise InputError("most latencies are 0, so no outage can be told from them. Measure with a finer clock.")
-    # Where each packet would meet another probe, lone losses are just a chance of loss.
+    if loss is not None:
+        trace = without_lost_probes(trace)
+    # Where probes are about one latency apart, lone losses become the server's loss.
     if loss is None and interval < _DENSE * median and not _are_bursty(np.isnan(trace.latencies)):
         loss = loss_of(trace)
     left = trace if loss is None else without_lost_probes(trace)

@@ -54,7 +54,7 @@ class Kernel:
     def __init__(self, function: Callable[..., Any], compiles_in: float, steps: Callable[..., float] | None) -> None:
         update_wrapper(self, function)
         self.function, self.compiles_in, self._steps = function, compiles_in, steps or _elements
-        self._can_stop = function.__annotations__.get("stop") == Flags
+        self._can_stop = function.__annotations__.get("stop") in (Flags, "Flags")
         self.cache, self.compiled = KernelCache(function), numba.njit(nogil=True, **OPTIONS)(function)
         self.compiled._cache = self.cache
         self._is_native, self._is_new, self._has_failed, self._python_seconds = False, True, False, 0.0

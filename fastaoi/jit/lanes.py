@@ -17,6 +17,7 @@ from numba import types
 from numba.extending import lower_builtin, lower_cast, models, register_model, type_callable
 
 from fastaoi.arrays import Floats
+from fastaoi.jit.helpers import helper
 
 WIDTH = 16
 T = TypeVar("T")
@@ -50,6 +51,21 @@ def where_negative(test: Any, negative: Any, otherwise: Any) -> Any:
     return negative if test < 0 else otherwise
 
 
+@helper(inline=True)
+def where_less(one: Any, other: Any, then: Any, otherwise: Any) -> Any:
+    return where_negative(one - other, then, otherwise)
+
+
+@helper(inline=True)
+def larger(one: Any, other: Any) -> Any:
+    return where_negative(one - other, other, one)
+
+
+@helper(inline=True)
+def magnitude(value: Any) -> Any:
+    return where_negative(value, 0.0 - value, value)
+
+
 def total(lanes: Lanes) -> float:
     """The halves are added, and then the halves of that."""
     while half := len(lanes) // 2:
@@ -62,7 +78,7 @@ def is_zero(lanes: Any) -> bool:
 
 
 def as_lanes(arrays: T) -> T:
-    """Turn the last axis, of length WIDTH, of each array in some nested tuples into elements that are lanes.
+    """Turn the last axis, of length WIDTH, of each array in some nested named tuples into elements that are lanes.
 
     So code that is written for floats solves sixteen problems at once, each with the bits that it would get alone.
     """
@@ -119,6 +135,7 @@ class _LanesType(types.Type):
     """A number converts to lanes that all hold it."""
 
     def can_convert_from(self, context: Any, other: types.Type) -> Any:
+        # The second call gives the rank of a safe widening, so that plain floats still prefer their own functions.
         return context.can_convert(other, types.float64) and context.can_convert(types.float32, types.float64)
 
     def unify(self, context: Any, other: types.Type) -> types.Type | None:
@@ -135,6 +152,7 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, kind, _VECTOR)
 
 
+# To call a type, as in _LANES(types.float64), is to make a signature that returns it.
 type_callable(full)(lambda context: lambda value: _LANES(types.float64))
 type_callable(load)(lambda context: lambda array, index: _LANES)
 type_callable(store)(lambda context: lambda array, index, lanes: types.none)

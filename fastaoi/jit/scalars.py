@@ -1,4 +1,4 @@
-"""Functions of one float that give inf, as compiled code does, where `math` would raise."""
+"""Functions of one float that give ±inf where `math` would raise, both in Python and compiled."""
 
 import math
 

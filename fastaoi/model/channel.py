@@ -22,6 +22,8 @@ _ROUNDING = 1e-12
 class Channel:
     """A Markov chain of conditions, each of which sets a server's speed and adds to its loss. See also `outages`.
 
+    Condition 0 counts as up, and all others as down, for the parameters `up1` and `down1` of a sweep.
+
     Parameters
     ----------
     generator
@@ -126,7 +128,7 @@ def shares_of_time(channel: Channel) -> Floats:
     return times / times.sum()
 
 
-def scales(channel: Channel, up: Floats, down: Floats) -> Floats:
+def rate_multipliers(channel: Channel, up: Floats, down: Floats) -> Floats:
     """By mean time and condition: what multiplies the rates out of that condition, to give those mean times."""
     by_stay = np.column_stack((mean_up(channel) / up, mean_down(channel) / down))
     return by_stay[:, np.minimum(np.arange(len(channel.speeds)), 1)]
@@ -146,7 +148,7 @@ def rescaled(channel: Channel | None, up: float | None, down: float | None) -> C
     times = (
         np.array([now if given is None else given]) for now, given in ((mean_up(shape), up), (mean_down(shape), down))
     )
-    return Channel(np.array(shape.generator) * scales(shape, *times).T, shape.speeds, shape.losses)
+    return Channel(np.array(shape.generator) * rate_multipliers(shape, *times).T, shape.speeds, shape.losses)
 
 
 def has_outages(channel: Channel | None) -> bool:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fastaoi.arrays import Flags, Floats, Ints, equal_sets
-from fastaoi.model.channel import mean_down, mean_up, moves_of, scales, shape_to_rescale
+from fastaoi.model.channel import mean_down, mean_up, moves_of, rate_multipliers, shape_to_rescale
 from fastaoi.model.dispatch import Rule
 from fastaoi.model.parameter_table import PARAMETERS
 from fastaoi.model.parameters import changes_states, form_of, value_of, with_parameters
@@ -27,11 +27,13 @@ class Points:
     """The user's own dispatch rules, by the names that stand for them in a column."""
 
     def take(self, rows: Ints | slice) -> "Points":
+        if isinstance(rows, slice) and rows == slice(0, self.size):
+            return self
         size = len(range(self.size)[rows]) if isinstance(rows, slice) else len(rows)
         return Points(self.base, {name: column[rows] for name, column in self.columns.items()}, size, self.rules)
 
     def with_freeze(self, freeze: Floats) -> "Points":
-        return replace(self, columns={**self.columns, "freeze": freeze})
+        return Points(self.base, {**self.columns, "freeze": freeze}, self.size, self.rules)
 
     def with_policy_expanded(self) -> "Points":
         """The same points, with a column `policy` spelt out as the freeze and preemption that it stands for."""
@@ -95,7 +97,7 @@ class Points:
         up = self.columns.get(f"up{server + 1}", np.full(self.size, mean_up(shape)))
         down = self.columns.get(f"down{server + 1}", np.full(self.size, mean_down(shape)))
         origins, targets = moves_of(shape).nonzero()
-        return moves_of(shape)[origins, targets] * scales(shape, up, down)[:, origins]
+        return moves_of(shape)[origins, targets] * rate_multipliers(shape, up, down)[:, origins]
 
     def each(self, kind: str) -> np.ndarray:
         """A parameter of each server or source, such as mu, by point and by server or source."""

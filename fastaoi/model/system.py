@@ -91,8 +91,7 @@ class System:
             "periodic": checks.flag("periodic", periodic),
             "schedule": _check_schedule(schedule),
         }
-        for name, value in checked.items():
-            object.__setattr__(self, name, value)
+        vars(self).update(checked)  # the dataclass is frozen
         if self.arrivals and self.shares:
             raise InputError("both arrivals and shares are given. Keep one: shares are for sources that send at will.")
         if self.schedule and (self.arrivals or self.shares):
@@ -175,6 +174,8 @@ def _abridged(value: object) -> str:
 
 
 def _is_list(values: object) -> bool:
+    if isinstance(values, list | tuple):
+        return True
     unordered = isinstance(values, str | bytes | Mapping | Set)
     return not unordered and isinstance(values, Iterable) and getattr(values, "ndim", 1) == 1
 

@@ -12,7 +12,7 @@ import numpy as np
 from fastaoi.arrays import Floats, Ints
 from fastaoi.errors import LimitError
 from fastaoi.jit import helper, kernel
-from fastaoi.jit.lanes import where_negative
+from fastaoi.jit.lanes import magnitude, where_less
 from fastaoi.numerics.products import row_numbers
 from fastaoi.numerics.rates import Rates
 
@@ -119,7 +119,7 @@ def factor(pattern: LUPattern, rates: Floats, diagonal: float, values: LUValues,
         for e in range(indptr[state], indptr[state + 1]):
             row[indices[e]] += rates[e]
         leak = leaks[state]
-        leak_size = where_negative(leak, 0.0 - leak, leak)
+        leak_size = magnitude(leak)
         for f in range(lower[state], upper[state]):
             earlier = columns[f]
             share = entries[f] = _flushed(row[earlier]) * holding[earlier]
@@ -131,7 +131,7 @@ def factor(pattern: LUPattern, rates: Floats, diagonal: float, values: LUValues,
         for f in range(upper[state], end[state]):
             entries[f], row[columns[f]] = row[columns[f]], 0.0
             pivot = pivot + entries[f]
-        holding[state], row[state] = 1.0 / where_negative(diagonal - leak_size, diagonal - row[state], pivot), 0.0
+        holding[state], row[state] = 1.0 / where_less(diagonal, leak_size, diagonal - row[state], pivot), 0.0
 
 
 @helper
@@ -149,7 +149,7 @@ def forward(pattern: LUPattern, values: LUValues, y: Floats) -> None:
 
 @helper(inline=True)
 def _flushed(flow: float) -> float:
-    return where_negative(where_negative(flow, 0.0 - flow, flow) - _NEGLIGIBLE, 0.0, flow)
+    return where_less(magnitude(flow), _NEGLIGIBLE, 0.0, flow)
 
 
 class FixedLU:

@@ -28,9 +28,10 @@ def paint(ax: Axes, edges: tuple[Floats, Floats], data: xr.DataArray, label: str
     """What the user has `given` goes to `pcolormesh`, and overrides our choices."""
     options: dict[str, Any] = {"rasterized": True} | {key: value for key, value in given.items() if value is not None}
     colours, values = matplotlib.colormaps.get_cmap(options.pop("cmap", None)), data.values
+    is_log = options["norm"] == "log" if "norm" in options else _spans_decades(data, options)
     if variables.is_flag(data) and not options.keys() & {"norm", "vmin", "vmax"}:
         options["norm"] = BoundaryNorm([-0.5, 0.5, 1.5], colours.N)
-    elif options.get("norm", "log" if _spans_decades(data, options) else None) == "log":
+    elif is_log:
         options["norm"] = _log_norm(data, options.pop("vmin", None), options.pop("vmax", None))
     elif not values.any() and "norm" not in options:  # the bar would centre on 0, and show negative values
         options = {"vmin": 0, "vmax": 1} | options

@@ -149,7 +149,11 @@ def channel(link: Channel, server: int) -> str:
     if first != (1, 0) or len(set(others)) > 1:
         return f"channel of {len(link.speeds)} conditions on server {server}"
     speed, loss = others[0]
-    effects = [f"speed {speed:.4g}"] * (speed != 1 or not loss) + [f"loss {loss:.4g}"] * (loss > 0) if speed else []
+    effects = []
+    if speed and (speed != 1 or not loss):
+        effects.append(f"speed {speed:.4g}")
+    if speed and loss:
+        effects.append(f"loss {loss:.4g}")
     outages = f"{len(others)}-phase outages" if len(others) > 1 else "outages"
     if effects:
         return f"{' and '.join(effects)} in {outages} of server {server}"

@@ -17,7 +17,7 @@ from fastaoi.model.system import System, fastest_rate, weights_of
 from fastaoi.simulator import channels, replay
 from fastaoi.simulator.channels import Channels
 from fastaoi.simulator.deciding import Decider, decide, view_of
-from fastaoi.simulator.replay import Log, Logs
+from fastaoi.simulator.replay import Logs, Replayed
 from fastaoi.simulator.services import Services, draw, has_empty_pool
 from fastaoi.simulator.state import (
     ARRIVAL,
@@ -71,7 +71,7 @@ class Simulation:
     """A running system, in units of the fastest server's mean service time."""
 
     def __init__(
-        self, system: System, supplies: dict[int, Supply], logs: dict[int, Log], random: np.random.Generator
+        self, system: System, supplies: dict[int, Supply], logs: dict[int, Replayed], random: np.random.Generator
     ) -> None:
         self.system, self.unit, self._supplies, self._random = system, 1 / fastest_rate(system), supplies, random
         weights = np.array(weights_of(system))

@@ -12,7 +12,7 @@ from fastaoi.arrays import Flags, Floats, Ints
 from fastaoi.jit import helper
 
 
-class Log(NamedTuple):
+class Replayed(NamedTuple):
     times: Floats
     """Of sending, from 0."""
     latencies: Floats
@@ -32,7 +32,7 @@ class Logs(NamedTuple):
     """By server: the time in its log when the simulator's clock is 0."""
 
     @classmethod
-    def of(cls, logs: Mapping[int, Log], servers: int, unit: float) -> "Logs":
+    def of(cls, logs: Mapping[int, Replayed], servers: int, unit: float) -> "Logs":
         until, latencies, lost, counts = [np.zeros(0)], [np.zeros(0)], [np.zeros(0, bool)], np.zeros(servers, np.int64)
         for server, (times, own) in sorted(logs.items()):
             looped, own = np.append(times, times[-1] + np.median(np.diff(times))), np.append(own, own[0])

@@ -13,7 +13,7 @@ from fastaoi.arrays import Floats
 from fastaoi.errors import InputError, InputTypeError, located
 from fastaoi.model.server import Server
 from fastaoi.model.system import System
-from fastaoi.simulator.replay import Log
+from fastaoi.simulator.replay import Replayed
 from fastaoi.traces import measured
 from fastaoi.traces.probes import loss_of, timeline
 from fastaoi.traces.trace import Trace, is_timed, samples_of, without_lost_probes
@@ -24,7 +24,7 @@ class Supply(NamedTuple):
     draw: Callable[[int, np.random.Generator], Floats]
 
 
-def supplies_of(system: System, latencies: Sequence[Any] | None) -> tuple[dict[int, Supply], dict[int, Log]]:
+def supplies_of(system: System, latencies: Sequence[Any] | None) -> tuple[dict[int, Supply], dict[int, Replayed]]:
     """For the servers that do not serve by their own law: what they draw from, or else the log that they replay."""
     if latencies is None:
         return {}, {}
@@ -62,7 +62,7 @@ def _replaces_loss(server: Server, trace: Trace) -> bool:
     return server.loss > 0 and not math.isclose(server.loss, loss_of(trace))
 
 
-def _log(trace: Trace, server: Server) -> Log:
+def _log(trace: Trace, server: Server) -> Replayed:
     trace = without_lost_probes(trace) if _replaces_loss(server, trace) else trace
     if len(trace.latencies) < 2 or not np.nanmedian(trace.latencies) > 0:
         raise InputError("a replay needs two probes or more, most with a latency above 0. Measure with a finer clock.")
@@ -71,7 +71,7 @@ def _log(trace: Trace, server: Server) -> Log:
             "Some latencies are 0, in which no time would pass. Each is replayed as half of the least other."
         )
     least = np.nanmin(trace.latencies, where=trace.latencies > 0, initial=np.inf)
-    return Log(timeline(trace), np.maximum(trace.latencies, least / 2))
+    return Replayed(timeline(trace), np.maximum(trace.latencies, least / 2))
 
 
 def _supply(data: Any) -> Supply:

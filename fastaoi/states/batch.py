@@ -77,7 +77,10 @@ class Systems(NamedTuple):
         moves = np.hstack([rates[:, :0], *map(points.channel_rates, with_outages)])
         return cls(rules_of(system), rates, losses, weights, moves, points.column("freeze"), points.column("k"))
 
-    def take(self, rows: Ints | slice) -> "Systems":
+    def take(self, rows: Ints) -> "Systems":
+        """`rows` ascend."""
+        if len(rows) == len(self.k):
+            return self
         return Systems(self.rules, *(column[rows] for column in self[1:]))
 
     def skeleton(self, source: int) -> Skeleton:

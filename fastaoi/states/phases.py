@@ -120,7 +120,10 @@ class _Effect(NamedTuple):
 
 
 class Blocks:
-    """Where the states of each world lie. Within a block, the conditions vary fastest."""
+    """Where the states of each world lie. Within a block, the conditions vary fastest.
+
+    Here a world is a `State` of the exploration, with its stage, and a state is an integer.
+    """
 
     def __init__(self, links: tuple[Link, ...], worlds: list[State]) -> None:
         self.links, self.worlds = links, worlds
@@ -133,9 +136,9 @@ class Blocks:
         """The first state of each world, and then the number of states."""
         self.first_of: dict[State | Outcome, int] = dict(zip(worlds, self.first.tolist(), strict=False))
 
-    def busy(self, state: State | Outcome) -> tuple[int, ...]:
+    def busy(self, world: State | Outcome) -> tuple[int, ...]:
         """Those of the busy servers that have several phases."""
-        packets = () if isinstance(state, Outcome) else state.world.packets
+        packets = () if isinstance(world, Outcome) else world.world.packets
         return tuple(server for server in self.phased if packets and packets[server])
 
     def details(self, state: int) -> list[str]:
@@ -158,7 +161,7 @@ class Expander:
     def __init__(self, links: tuple[Link, ...]) -> None:
         self.links = links
         self.causes = {Cause(Kind.THAW): 0}
-        self._is_plain = [link == Link(link.delivers, link.losses) for link in links]
+        self._is_plain = [link.is_plain for link in links]
         self._factor = cache(self._find_factor)
 
     def number(self, cause: Cause) -> int:
@@ -221,7 +224,7 @@ class Expander:
                 factors.append(shape.end if server == effect.server else shape.drop)
             if server in effect.after:
                 factors.append(shape.start)
-        if effect.kind is not None and self.links[effect.server].service.order == 1:
+        if effect.kind is not None and self.links[effect.server].service.order == 1:  # it is in neither list
             factors.append(_shape_of(self.links[effect.server].service).end)
         return reduce(_Factor.kron, [_ONE, *factors, *self._paces(effect.kind, effect.server)])
 
@@ -232,14 +235,17 @@ class Expander:
             yield Cause(Kind.PHASE, moving), reduce(_Factor.kron, [*phases, *self._paces(Kind.PHASE, moving)])
         moves = [(server, *move) for server, link in enumerate(self.links) for move in link.conditions.moves]
         for number, (server, origin, target) in enumerate(moves):
-            conditions = self._paces(None, -1)
+            conditions = self._identities()
             conditions[server] = _Factor.of([(origin, target, 1.0)], conditions[server].shape)
             phases = [shape.keep for shape in shapes.values()]
             yield Cause(Kind.CHANNEL_MOVE, number), reduce(_Factor.kron, [*phases, *conditions])
 
+    def _identities(self) -> list[_Factor]:
+        return [_Factor.diagonal([1.0] * len(link.conditions.speeds)) for link in self.links]
+
     def _paces(self, kind: Kind | None, server: int) -> list[_Factor]:
         """For each channel, what its conditions multiply the rate of a server's event by."""
-        factors = [_Factor.diagonal([1.0] * len(link.conditions.speeds)) for link in self.links]
+        factors = self._identities()
         if kind is not None:
             speeds, losses = map(np.array, self.links[server].conditions[:2])
             share = {Kind.DELIVERY: 1 - losses, Kind.CHANNEL_LOSS: losses}.get(kind, 1.0)

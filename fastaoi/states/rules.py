@@ -36,6 +36,11 @@ class Link(NamedTuple):
     service: Service = EXPONENTIAL
     conditions: Conditions = Conditions()
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether its service is exponential, and it has no channel."""
+        return self.service == EXPONENTIAL and self.conditions == Conditions()
+
     @classmethod
     def of(cls, server: Server) -> "Link":
         return _link(server.loss > 0, server.loss < 1, server.service, server.channel)

@@ -18,7 +18,7 @@ from fastaoi.states.phases import Blocks, Edges, Expander
 from fastaoi.states.rules import Rules
 from fastaoi.states.tagging import Stage
 
-TIME, ACTIVITY, BEGINS = range(3)
+SPENT, ENDED, BEGUN = range(3)
 """The parts of the vector from which a `Readout` of a skeleton reads, each with an entry for each state.
 
 They are the time spent in it; the same if it is unfrozen, and otherwise its number of thaws; and the number of times
@@ -26,6 +26,8 @@ that a freeze, or a stay in an unfrozen state, begins in it.
 """
 PERIOD, SENDS, BIRTHS, FIRST_SERVER = range(4)
 """The first sums of `Skeleton.traffic`."""
+INITIAL, BORN_AT_THAW, BORN_AT_START = range(3)
+"""Its last sections, each with a sum for each of the `starts`. `Traffic` says what they hold."""
 
 
 class BirthsInFreezes(NamedTuple):
@@ -135,22 +137,25 @@ def _traffic(recurrent: Graph, kinds: Ints, sends: Edges, births: Edges, thawed:
     waiting = births.where(is_waiting)
 
     def count(edges: Edges, into: int) -> Edges:
-        return flows(edges, np.where(_in_freeze(edges, recurrent, kinds), TIME, ACTIVITY), into)
+        return as_terms(edges, np.where(_in_freeze(edges, recurrent, kinds), SPENT, ENDED), into)
 
-    def flows(edges: Edges, part: int | Ints, into: int | Ints) -> Edges:
+    def as_terms(edges: Edges, part: int | Ints, into: int | Ints) -> Edges:
+        """A term of a sum is held as an edge, from its place in the vector to the number of the sum."""
         return edges._replace(origins=part * size + edges.origins, targets=0 * edges.targets + into)
 
     def by_start(edges: Edges, part: int, section: int) -> Edges:
-        return flows(edges, part, FIRST_SERVER + servers + section * len(starts) + starts.searchsorted(edges.targets))
+        return as_terms(
+            edges, part, FIRST_SERVER + servers + section * len(starts) + starts.searchsorted(edges.targets)
+        )
 
     parts = [
         _times(np.arange(size), PERIOD),
         count(sends, SENDS),
         count(births, BIRTHS),
         _times(busy_states, FIRST_SERVER + busy_servers),
-        by_start(births.where(~is_waiting), ACTIVITY, 0),
-        by_start(thawed, ACTIVITY, 1),
-        by_start(waiting, BEGINS, 2),
+        by_start(births.where(~is_waiting), ENDED, INITIAL),
+        by_start(thawed, ENDED, BORN_AT_THAW),
+        by_start(waiting, BEGUN, BORN_AT_START),
     ]
     return Readout.of(Edges.joined(parts), FIRST_SERVER + servers + len(starts) * (3 if len(waiting.origins) else 1))
 

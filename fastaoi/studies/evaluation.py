@@ -57,7 +57,8 @@ def _evaluate_family(family: Points, metrics: Sequence[Metric], engine: str, res
 
     rest = Plan(Question.MEANS, Means(family, metrics), engine).attempt(np.arange(family.size), fill_means).systems
     for alike in family.take(rest).by_skeleton() if rest.size else ():
-        results.put(rest[alike], _evaluate_alike(family.take(rest[alike]), metrics, engine))
+        rows = rest[alike]
+        results.put(rows, _evaluate_alike(family.take(rows), metrics, engine))
 
 
 def _evaluate_alike(points: Points, metrics: Sequence[Metric], engine: str) -> Results:

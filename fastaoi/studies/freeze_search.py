@@ -90,12 +90,13 @@ def _try(
     at_once = _TAILS_AT_ONCE if metric.order is None else 1
     for first in range(0, len(steps), at_once):
         block = steps[first : first + at_once]
-        places, rows = (wanted[block] & is_open[block]).nonzero()
+        places, rows = np.divmod(np.flatnonzero(wanted[block] & is_open[block]), costs.shape[1])
         if not rows.size:
             continue
         own_steps = block[places]
-        values, refused = search.attempt(rows, freezes[own_steps, rows], [metric])
-        costs[own_steps, rows] = metric.sign * values[0]
+        cells = own_steps * costs.shape[1] + rows  # flat indices are several times as quick as pairs
+        values, refused = search.attempt(rows, freezes.take(cells), [metric])
+        costs.put(cells, metric.sign * values[0])
         for place, reason in sorted(refused.items()):
             step, row = own_steps[place], rows[place]
             if not is_open[step, row]:

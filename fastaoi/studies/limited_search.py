@@ -27,18 +27,18 @@ def best_within_limits(search: Search, goal: Goal) -> Floats:
 
     freezes = search.freezes_to_scan(goal.metrics, _longest(search, goal))
     costs, excesses = _scan(search, goal, freezes)
-    # A narrow range of allowed freezes can hide between two of the scan's.
-    nearest = search.refine(freezes, excesses, dips_of(excesses, np.zeros(1)) & (excesses > 0), excess_at)
+    # A narrow range of allowed freezes can hide between two of the scan's. The `costs` of these minima are excesses.
+    least_over = search.refine(freezes, excesses, dips_of(excesses, np.zeros(1)) & (excesses > 0), excess_at)
     noise = NOISE[goal.metric.order] * np.abs(costs.min(axis=0))
     near_allowed = np.pad(excesses <= 0, ((1, 1), (0, 0)))
-    near_allowed[nearest.steps + 1, nearest.rows] |= nearest.costs <= 0
-    is_worth_it = near_allowed[:-2] | near_allowed[1:-1] | near_allowed[2:]
-    minima = search.refine(freezes, costs, dips_of(costs, noise) & is_worth_it, cost_at)
-    edge_rows, edges = _edges(search, goal, _brackets(search, freezes, excesses, nearest, minima))
+    near_allowed[least_over.steps + 1, least_over.rows] |= least_over.costs <= 0
+    has_allowed_neighbour = near_allowed[:-2] | near_allowed[1:-1] | near_allowed[2:]
+    minima = search.refine(freezes, costs, dips_of(costs, noise) & has_allowed_neighbour, cost_at)
+    edge_rows, edges = _edges(search, goal, _brackets(search, freezes, excesses, least_over, minima))
 
     steps, rows = (excesses <= 0).nonzero()
-    more_rows = np.concatenate((nearest.rows, minima.rows, edge_rows))
-    more = np.concatenate((nearest.freezes, minima.freezes, edges))
+    more_rows = np.concatenate((least_over.rows, minima.rows, edge_rows))
+    more = np.concatenate((least_over.freezes, minima.freezes, edges))
     values = search.values(more_rows, more, goal.metrics) if more.size else np.empty((len(goal.metrics), 0))
     is_allowed = _excess(goal, values[1:]) <= 0
     best, lowest = _cheapest(
@@ -48,7 +48,7 @@ def best_within_limits(search: Search, goal: Goal) -> Floats:
         np.where(excesses[0] <= 0, costs[0] - noise, np.inf),
     )
     for row in np.flatnonzero(lowest == np.inf).tolist():
-        _fail_to_meet(search, goal, row, nearest, is_allowed=bool((excesses[:, row] <= 0).any()))
+        _fail_to_meet(search, goal, row, least_over, is_allowed=bool((excesses[:, row] <= 0).any()))
     search.check_attained(goal.metric, freezes, best, lowest, (costs[-1] <= lowest + noise) & (excesses[-1] <= 0))
     return best
 
@@ -120,15 +120,16 @@ def _scan(search: Search, goal: Goal, freezes: Floats) -> tuple[Floats, Floats]:
     return costs, excesses
 
 
-def _brackets(search: Search, freezes: Floats, excesses: Floats, nearest: Minima, minima: Minima) -> list[_Brackets]:
+def _brackets(search: Search, freezes: Floats, excesses: Floats, least_over: Minima, minima: Minima) -> list[_Brackets]:
     """The ranges in which a limit may start to bind."""
-    is_allowed, is_over = excesses <= 0, (excesses > 0) & (excesses < np.inf)
+    is_allowed, is_over = excesses <= 0, excesses > 0
+    is_over[0, search.needs_freeze] = False
     steps, rows = ((is_allowed[:-1] & is_over[1:]) | (is_over[:-1] & is_allowed[1:])).nonzero()
     pairs: list[_Brackets] = [(rows, freezes[steps, rows], freezes[steps + 1, rows])]
     for side in (-1, 1):
-        beside = np.clip(nearest.steps + side, 0, len(freezes) - 1)
-        own = (nearest.costs <= 0) & is_over[beside, nearest.rows]
-        pairs.append((nearest.rows[own], nearest.freezes[own], freezes[beside, nearest.rows][own]))
+        beside = np.clip(least_over.steps + side, 0, len(freezes) - 1)
+        own = (least_over.costs <= 0) & is_over[beside, least_over.rows]
+        pairs.append((least_over.rows[own], least_over.freezes[own], freezes[beside, least_over.rows][own]))
     # Where a system needs a freeze, its scan has no step below the shortest one.
     own = search.needs_freeze[minima.rows] & is_allowed[1, minima.rows] & (minima.freezes < freezes[1, minima.rows])
     return [*pairs, (minima.rows[own], minima.freezes[own], freezes[1, minima.rows[own]])]
@@ -163,12 +164,12 @@ def _cheapest(rows: Ints, freezes: Floats, costs: Floats, with_no_freeze: Floats
     return best, lowest
 
 
-def _fail_to_meet(search: Search, goal: Goal, row: int, nearest: Minima, is_allowed: bool) -> None:
-    own = np.flatnonzero(nearest.rows == row)
+def _fail_to_meet(search: Search, goal: Goal, row: int, least_over: Minima, is_allowed: bool) -> None:
+    own = np.flatnonzero(least_over.rows == row)
     if is_allowed or not own.size:
         search.fail(row, f"{goal.metric.name} is infinite at every freeze that is allowed. Use a smaller argument.")
         return
-    freeze = nearest.freezes[own[nearest.costs[own].argmin()]]
+    freeze = least_over.freezes[own[least_over.costs[own].argmin()]]
     values = search.values(np.array([row]), np.array([freeze]), goal.metrics[1:])[:, 0]
     search.fail(
         row,

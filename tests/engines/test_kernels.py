@@ -87,7 +87,7 @@ def test_convolutions_are_integrals():
         series = [function(low + (high - low) * PLACES) @ TO_SERIES for low, high in itertools.pairwise(edges)]
         return Piecewise(np.array(edges), np.repeat(np.array(series)[:, None], functions, 1), np.array([len(series)]))
 
-    one_flow = SimpleNamespace(frozen_nodes=[0], followers=[0], flow_sources=[0], flow_followers=[0])
+    one_flow = SimpleNamespace(frozen_nodes=[0], followers=[0], flow_origins=[0], flow_followers=[0])
     kernel, room = table(np.exp, [0, 0.25, 0.5, 1.5], 2), convolution.Room.empty(1, 1)
     values = np.zeros((1, len(PLACES)))
     convolution.add_past(one_flow, kernel, table(np.cos, [0, 1, 1.5, 2], 1), 2.0, 1.0, room, values)

@@ -97,8 +97,7 @@ def test_lone_losses_are_a_chance_of_loss():
 @pytest.mark.parametrize("loss", [0, 0.2])
 def test_a_loss_that_is_given_replaces_the_logs(loss):
     server, notices = fitted(LOGS["held and lost"], loss=loss)
-    assert server.loss == loss and not any(server.channel.losses)
-    assert ("poor" in notices) == (loss == 0)  # a replay with no stated loss has the log's
+    assert server.loss == loss and not any(server.channel.losses) and "poor" not in notices
     assert up_and_down(server) == pytest.approx((2000, 150), rel=0.3)
 
 

@@ -271,3 +271,8 @@ def test_the_best_freeze_may_be_asked_for_as_a_metric():
     assert found["best_freeze"] == pytest.approx([alone, alone / 2], rel=1e-3) and found["optimize"] == "aoi_p99"
     refused = cli("sweep --vary mu1=1,2 --metric best_freeze")
     assert refused.exit_code and "optimize" in refused.stderr
+
+
+def test_a_limit_binds_just_short_of_the_pole_of_an_mgf():
+    best = fa.optimize_freeze(fa.System([1], k=1), "generation_rate", at_most={"aoi_mgf@0.2": 1000})
+    assert best.binding and fa.solve(best.system).aoi.mgf(0.2) == pytest.approx(1000, rel=1e-8)

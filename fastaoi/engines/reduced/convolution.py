@@ -67,17 +67,17 @@ def add_past(
                 break
             _add_projections(history.series[past], followers, left, right, near, far, width, room)
             work += 2 * _NODES * POINTS * (followers + 2)
-        for flow in range(len(network.flow_sources)):
+        for flow in range(len(network.flow_origins)):
             part = combine(table.series[panel, first + flow], room.projections[network.flow_followers[flow]])
-            store(values, network.flow_sources[flow], load(values, network.flow_sources[flow]) + part)
-        work += POINTS * len(network.flow_sources)
+            store(values, network.flow_origins[flow], load(values, network.flow_origins[flow]) + part)
+        work += POINTS * len(network.flow_origins)
     return work
 
 
 @helper
 def prepare_responses(network: Network, table: Piecewise, width: float, room: Room) -> tuple[int, float]:
     """See that some slot holds the responses for this width. Returns that slot, and the work."""
-    slot, first, flows = math.frexp(width)[1] % len(room.widths), len(network.frozen_nodes), len(network.flow_sources)
+    slot, first, flows = math.frexp(width)[1] % len(room.widths), len(network.frozen_nodes), len(network.flow_origins)
     if room.widths[slot] == width:
         return slot, 0.0
     responses, room.widths[slot] = room.responses[slot], width
@@ -177,7 +177,7 @@ def _sum_over_nodes(values: Floats, bases: Floats, functions: int, projections: 
 @helper
 def _is_empty(network: Network, table: Piecewise, panel: int) -> bool:
     height = 0.0
-    for flow in range(len(network.flow_sources)):
+    for flow in range(len(network.flow_origins)):
         height += abs(table.series[panel, len(network.frozen_nodes) + flow, 0])
     return height * (table.edges[panel + 1] - table.edges[panel]) < _NOTHING
 

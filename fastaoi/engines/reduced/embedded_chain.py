@@ -21,7 +21,7 @@ from fastaoi.engines.embedding import Pattern, embedding
 from fastaoi.engines.reduced import sojourn
 from fastaoi.engines.reduced.sojourn import END, TIME
 from fastaoi.jit import helper, kernel, lanes
-from fastaoi.jit.lanes import WIDTH, as_lanes, where_negative
+from fastaoi.jit.lanes import WIDTH, as_lanes, larger, where_less, where_negative
 from fastaoi.jit.stopping import interruptibly
 from fastaoi.numerics import fixed_lu, paths
 from fastaoi.numerics.fixed_lu import LUPattern, LUValues
@@ -32,8 +32,9 @@ from fastaoi.states.skeleton import Skeleton
 _FEWEST_IN_LANES = 4
 _MOST_PAIRS_IN_LANES = 20_000  # more would not stay in the cache
 _LONG_CALL = 1e5  # multiply-adds in one term of a series
-_TINY_LEAK = 1e-150
-_AT_THE_POLE = 1 + 1e-15
+TINY_LEAK = 1e-150
+AT_THE_POLE = 1 + 1e-15
+"""A tilt within rounding of a state's rate out counts as equal to it, and makes the mgf infinite."""
 _MOST_KEPT = 20_000
 _Allocator = Callable[[tuple[int, ...]], Floats]
 
@@ -76,10 +77,10 @@ class _Shape(NamedTuple):
     embed: Ints
     readout: Ints
     factors: LUPattern
-    counts: Flags
-    """The states that can still succeed. Only these can make a sum diverge."""
-    least_leak: float
-    """A chain with no exit gets a tiny leak. The time until then is in proportion to its stationary law."""
+    can_succeed: Flags
+    """By state. Only these can make a sum diverge. In the recurrent chain, all count."""
+    is_recurrent: bool
+    """It has no exit, and gets a tiny leak. The time until then is in proportion to its stationary law."""
 
 
 class _Room(NamedTuple):
@@ -104,7 +105,7 @@ class EmbeddedChain:
         factors = fixed_lu.find_pattern(embedded.indptr, embedded.indices, order[embedded.pattern.nodes[order]])
         succeeds = np.bincount(graph.success.product.into, minlength=size) > 0
         moves = csr_array((np.ones(len(graph.targets)), graph.targets, graph.indptr), (size, size))
-        counts = paths.reached(moves.T, succeeds) if succeeds.any() else ~succeeds
+        can_succeed = paths.reached(moves.T, succeeds) if succeeds.any() else ~succeeds
         self._shape = _Shape(
             embedded.pattern,
             starts.astype(np.uint32),
@@ -115,13 +116,14 @@ class EmbeddedChain:
             embedded.embed.terms,
             readout.product.terms,
             factors,
-            counts,
-            0.0 if succeeds.any() else _TINY_LEAK,
+            can_succeed,
+            not succeeds.any(),
         )
         self._bounds = _bounds_on_leaving(graph)
         self._spare_rooms: dict[tuple[int, _Allocator], _Room] = {}
 
     def solve(self, given: Given, order: int, in_detail: bool = False) -> Found:
+        """Short series go in lanes, long ones go singly, and a mixed batch is split."""
         embedded, size = self.embedded, len(given.k)
         is_large = embedded.step_cost > _LONG_CALL
         fits_lanes = size >= _FEWEST_IN_LANES and len(embedded.pattern.reach) * (order + 1) <= _MOST_PAIRS_IN_LANES
@@ -130,6 +132,7 @@ class EmbeddedChain:
         terms = sojourn.series_length(self.most_events(given), given.k, 0)
         if is_large:
             sojourn.check_work(embedded, terms.max(), order)
+        # Lanes have no room to join pieces, so the margin keeps out any series that rounding could make too long.
         is_long = terms > 0.99 * sojourn.longest_series(embedded)
         if not fits_lanes or is_long.all():
             return self._one_by_one(given, order, in_detail, is_brief=not is_large, may_join=bool(is_long.any()))
@@ -171,13 +174,13 @@ class EmbeddedChain:
             self._spare_rooms[order, empty] = room
 
     def _shapes_found(self, size: int, order: int, in_detail: bool) -> list[tuple[int, ...]]:
-        states, entries = (len(self._shape.counts), self.embedded.embed.size) if in_detail else (0, 0)
+        states, entries = (len(self._shape.can_succeed), self.embedded.embed.size) if in_detail else (0, 0)
         return [(size, order + 1, self._readout.product.size), (size,), (size, states), (size, entries)]
 
     def _room(self, order: int, empty: _Allocator) -> _Room:
         if spare := self._spare_rooms.pop((order, empty), None):
             return spare
-        shape, size = self._shape, len(self._shape.counts)
+        shape, size = self._shape, len(self._shape.can_succeed)
         holding, leaks, leak_sizes, row = empty((4, size))
         row.fill(0)
         return _Room(
@@ -253,7 +256,7 @@ def _solve_each(
     found: Found,
     stop: Flags,
 ) -> None:
-    edges, size = len(shape.pattern.targets), len(shape.counts)
+    edges, size = len(shape.pattern.targets), len(shape.can_succeed)
     rates, exits, readout_rates = room.filled[:edges], room.filled[edges : edges + size], room.filled[edges + size :]
     for system in range(len(given.k)):
         clear(room.filled)
@@ -262,7 +265,7 @@ def _solve_each(
         # A negative tilt is one more way out.
         for state in range(size):
             exits[state] -= where_negative(tilt, tilt, 0.0)
-        tilt = where_negative(tilt, 0.0, tilt)
+        tilt = larger(tilt, 0.0)
 
         sojourn.cross(shape.pattern, rates, exits, freeze, k, tilt, room.crossing, extra, stop)
         diverges = _fill_stays(shape, tilt, room.crossing)
@@ -286,9 +289,9 @@ def _fill_stays(shape: _Shape, tilt: float, crossing: sojourn.Room) -> float:
             continue
         # A lone state with no way out, as when every server is always busy, gets any time.
         rate, holding = crossing.leaving[state], 0.0
-        if shape.counts[state]:
-            holding = where_negative(0.0 - rate, 1.0 / (rate - tilt), 1.0)
-            diverges = where_negative(rate - tilt * _AT_THE_POLE, 1.0, diverges)
+        if shape.can_succeed[state]:
+            holding = where_less(0.0, rate, 1.0 / (rate - tilt), 1.0)
+            diverges = where_less(rate, tilt * AT_THE_POLE, 1.0, diverges)
         power, entry = holding, pattern.reach_indptr[state]
         for j in range(whole.shape[1]):
             whole[END, j, entry] = whole[TIME, j, entry] = power
@@ -305,25 +308,25 @@ def _factor(
     clear(room.entries)
     apply(shape.embed, whole[END, 0], rates, room.entries)
     for state in range(len(exits)):
-        room.vector[state], factors.leaks[state] = exits[state] - tilt, shape.least_leak
+        room.vector[state], factors.leaks[state] = exits[state] - tilt, TINY_LEAK if shape.is_recurrent else 0.0
     apply(shape.over_sojourn, whole[TIME, 0], room.vector, factors.leaks)
     for state in pattern.order:
-        if not shape.counts[state]:
+        if not shape.can_succeed[state]:
             factors.leaks[state] = 1.0
             clear(room.entries[pattern.indptr[state] : pattern.indptr[state + 1]])
     for start in range(0, len(pattern.order), 64):
         if not stop[0]:
             fixed_lu.factor(pattern, room.entries, 1.0, factors, start, start + 64)
     for state in pattern.order:
-        diverges = where_negative(0.0 - 1.0 / factors.holding[state], diverges, 1.0)
+        diverges = where_less(0.0, 1.0 / factors.holding[state], diverges, 1.0)
     return diverges
 
 
 @helper(inline=True)
 def _solve_order(shape: _Shape, rates: Floats, inflows: Floats, order: int, room: _Room) -> None:
     """Find y of one order from the lower ones, and fill in the `vector` for the readout."""
-    whole, begins, size = room.crossing.whole, room.begins, len(shape.counts)
-    time, ended, begun = room.vector[:size], room.vector[size : 2 * size], room.vector[2 * size :]
+    whole, begins, size = room.crossing.whole, room.begins, len(shape.can_succeed)
+    spent, ended, begun = room.vector[:size], room.vector[size : 2 * size], room.vector[2 * size :]
     clear(room.vector)
     clear(begins[order])
     for lower in range(order):
@@ -334,8 +337,8 @@ def _solve_order(shape: _Shape, rates: Floats, inflows: Floats, order: int, room
         begins[order, shape.starts[place]] += inflows[order, place]
     fixed_lu.forward(shape.factors, room.factors, begins[order])
     for lower in range(order + 1):
-        apply(shape.through_sojourn, begins[lower], whole[TIME, order - lower], time)
-    if shape.least_leak:  # only the recurrent chain's readout needs the other two parts
+        apply(shape.through_sojourn, begins[lower], whole[TIME, order - lower], spent)
+    if shape.is_recurrent:  # only its readout needs the other two parts
         apply(shape.through_sojourn, begins[order], whole[END, 0], ended)
         for state in range(size):
             begun[state] = begins[order, state]

@@ -220,10 +220,10 @@ def _add_past(network: Network, freeze: Freeze, delay_count: int, start: float, 
         return convolution.add_past(network, freeze.functions, room.history, start, width, room.convolution, values)
     for delay in range(delay_count):
         sample(room.history, followers, start, width, freeze.delays[delay], room.basis, sampled)
-        for flow in range(len(network.flow_sources)):
+        for flow in range(len(network.flow_origins)):
             part = freeze.chances[delay, flow] * load(sampled, network.flow_followers[flow])
-            store(values, network.flow_sources[flow], load(values, network.flow_sources[flow]) + part)
-    return float(delay_count * (2 * POINTS * followers + len(network.flow_sources)))
+            store(values, network.flow_origins[flow], load(values, network.flow_origins[flow]) + part)
+    return float(delay_count * (2 * POINTS * followers + len(network.flow_origins)))
 
 
 @helper

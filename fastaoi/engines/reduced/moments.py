@@ -11,14 +11,13 @@ import numpy as np
 from fastaoi.arrays import Floats
 from fastaoi.engines.locking import Lock
 from fastaoi.engines.protocols import check_success
-from fastaoi.engines.reduced.embedded_chain import Found, Given, embedded_chain
+from fastaoi.engines.reduced.embedded_chain import TINY_LEAK, Found, Given, embedded_chain
 from fastaoi.errors import LimitError
 from fastaoi.states.batch import Batch
 from fastaoi.states.traffic import Traffic
 
 _MOST_GROWTH = 250  # of a·freeze. Past it, flows that the engine drops as negligible would count
 _MOST_TILTED_EVENTS = 300_000  # in a freeze. Each can add a rounding
-_TINY = 1e-150
 
 
 class ReducedMoments:
@@ -59,7 +58,8 @@ class ReducedMoments:
 
 def solve_traffic(batch: Batch) -> Traffic:
     size = len(batch.k)
-    given = Given(batch.causes, batch.freeze, batch.k, np.zeros(size), np.full((size, 1, 1), _TINY))
+    inflows = np.full((size, 1, 1), TINY_LEAK)  # they balance the leak, so that times stay near 1
+    given = Given(batch.causes, batch.freeze, batch.k, np.zeros(size), inflows)
     return Traffic.of(batch, embedded_chain(batch.skeleton, True).solve(given, 0).sums[:, 0])
 
 

@@ -61,8 +61,8 @@ def prepare(network: Network, own: Numbers, k: float, freeze: Freeze, outlook: O
         for place in range(forcings):
             part = own.visits[network.frozen_nodes[place]] * load(table.series, (panel, place))
             store(ahead, (panel, summed), load(ahead, (panel, summed)) + part)
-        for flow in range(len(network.flow_sources)):
-            follower, visits = network.flow_followers[flow], own.visits[network.flow_sources[flow]]
+        for flow in range(len(network.flow_origins)):
+            follower, visits = network.flow_followers[flow], own.visits[network.flow_origins[flow]]
             if k < math.inf:
                 part = visits * load(table.series, (panel, forcings + flow))
                 store(ahead, (panel, follower), load(ahead, (panel, follower)) + part)

@@ -27,7 +27,7 @@ from fastaoi.arrays import Flags, Floats
 from fastaoi.engines.embedding import Embedding, Pattern
 from fastaoi.errors import LimitError
 from fastaoi.jit import helper
-from fastaoi.jit.lanes import WIDTH, aligned, as_lanes, is_zero, where_negative
+from fastaoi.jit.lanes import WIDTH, aligned, as_lanes, is_zero, larger, where_less
 
 END, TIME = 0, 1
 MAX_WORK = 2e11
@@ -126,7 +126,7 @@ def cross(
     Lanes have no `extra`, so each of their freezes must fit one series.
     """
     q = _fill_leaving(pattern, rates, exits, room.leaving)
-    q = where_negative(q - tilt, tilt, q)
+    q = larger(q, tilt)
     if extra is not None:  # noqa: SIM102 - numba drops a branch only on a plain test for None
         if series_length(q * freeze / (1 - tilt * freeze / k), k, 0) > extra.longest_series:
             _join_pieces(pattern, rates, exits, q, freeze, k, tilt, room, extra, stop)
@@ -153,7 +153,7 @@ def _fill_leaving(pattern: Pattern, rates: Floats, exits: Floats, leaving: Float
                 rate += rates[e]
         leaving[state] = rate
         if pattern.frozen[state]:
-            largest = where_negative(rate - largest, largest, rate)
+            largest = larger(rate, largest)
     return largest
 
 
@@ -184,21 +184,20 @@ def _fill_weights(q: float, length: float, phases: float, tilt: float, chances: 
 def _fill_chances(first: float, phases: float, orders: int, chances: Floats) -> int:
     """P(N = n + 1)/P(N = n) is first·(1 + n/phases)/(n + 1). Past its own last term, a lane has zeros."""
     slope, chance, n = first / phases, 1.0, 0
-    top, largest = 1.0, 1.0  # the term's share in the highest order, up to a factor
+    # `top` is a term as the highest order weighs it. The series ends once that is below _CUTOFF of the largest.
+    top, largest = 1.0, 1.0
     while n < len(chances) and not is_zero(chance):
         chances[n], ratio = chance, (first + n * slope) * (1 / (n + 1))
         n += 1
         chance = chance * ratio
         if n > orders:
-            chance = where_negative(top - _CUTOFF * largest, 0.0, chance)
+            chance = where_less(top, _CUTOFF * largest, 0.0, chance)
             top = top * ratio * (n / (n - orders))
-            largest = where_negative(top - largest, largest, top)
-            top, largest = (
-                where_negative(_HUGE - top, top * (1 / _HUGE), top),
-                where_negative(_HUGE - top, largest * (1 / _HUGE), largest),
-            )
-        if not is_zero(where_negative(_HUGE - chance, 1.0, 0.0)):  # far from the mode, it would overflow
-            shrink = where_negative(_HUGE - chance, 1 / _HUGE, 1.0)
+            largest = larger(top, largest)
+            shrink = where_less(_HUGE, top, 1 / _HUGE, 1.0)
+            top, largest = top * shrink, largest * shrink
+        if not is_zero(where_less(_HUGE, chance, 1.0, 0.0)):  # far from the mode, it would overflow
+            shrink = where_less(_HUGE, chance, 1 / _HUGE, 1.0)
             chance = chance * shrink
             for earlier in range(n):
                 chances[earlier] *= shrink
@@ -266,7 +265,7 @@ def _sum_row(pattern: Pattern, row: int, terms: int, room: Room, mass: Floats, w
         old, new, front = mass[n & 1], mass[1 - (n & 1)], len(lowest)
         for entry in range(first, end):
             state = reach[entry]
-            share, old[state] = where_negative(old[state] - _FLUSH, 0.0, old[state]), 0.0
+            share, old[state] = where_less(old[state], _FLUSH, 0.0, old[state]), 0.0
             if is_zero(share):
                 continue
             front = min(front, lowest[state])
@@ -321,7 +320,7 @@ def _doublings(events: float) -> int:
 
 @helper(inline=True)
 def _raise_phase(
-    pattern: Pattern, exits: Floats, clock: float, k: float, is_plain: bool, room: Room, extra: Extra, stop: Flags
+    pattern: Pattern, exits: Floats, clock: float, k: float, is_untilted: bool, room: Room, extra: Extra, stop: Flags
 ) -> None:
     """Turn the time matrices of one phase, in `whole`, into both matrices of k phases."""
     whole, phase = room.whole, extra.phase
@@ -337,9 +336,9 @@ def _raise_phase(
     while count >> bits:
         bits += 1
     for bit in range(bits - 2, -1 - doublings, -1):
-        _join(pattern, exits, 0.0, is_plain, whole, room, extra, stop)
+        _join(pattern, exits, 0.0, is_untilted, whole, room, extra, stop)
         if bit >= 0 and (count >> bit) & 1:
-            _join(pattern, exits, 0.0, is_plain, phase, room, extra, stop)
+            _join(pattern, exits, 0.0, is_untilted, phase, room, extra, stop)
 
 
 @helper
@@ -347,7 +346,7 @@ def _join(
     pattern: Pattern,
     exits: Floats,
     clock: float,
-    is_plain: bool,
+    is_untilted: bool,
     later: Floats,
     room: Room,
     extra: Extra,
@@ -372,7 +371,7 @@ def _join(
                 for entry in range(rows[i], rows[i + 1]):
                     joined[kind, j, entry] = sums[columns[entry]] + (whole[TIME, j, entry] if kind == TIME else 0.0)
                     sums[columns[entry]] = 0.0
-        if not is_plain:  # a tilted row has no known total
+        if not is_untilted:  # a tilted row has no known total
             continue
         # Restore the row's total probability, whose rounding error would otherwise double with each doubling.
         total = 0.0

@@ -221,7 +221,7 @@ def remainder(network: Network, own: Numbers, k: int, q: float, line: Line) -> f
         for j in range(line.lengths[flow]):
             through += line.taps[flow, j] * window
             window += values[target, column - k - j - 1]
-        in_freezes += own.visits[network.flow_sources[flow]] * through
+        in_freezes += own.visits[network.flow_origins[flow]] * through
     return in_stays + in_freezes / q
 
 

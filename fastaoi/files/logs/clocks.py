@@ -119,7 +119,7 @@ def _day_numbers(days: list[str]) -> Floats:
 def _day_number(fields: tuple[str, ...], order: str) -> int:
     months = [_MONTHS.index(field[:3]) + 1 for field in fields if field.isalpha()]
     numbers = [int(field) for field in fields if field.isdecimal()]
-    if months:  # a system's log names no year, so any leap year serves
+    if months:  # a system's log names no year. A leap year has every date, and at worst adds a day's pause
         day, year = [*numbers, 2000][:2]
         return date(year, months[-1], day).toordinal()
     named = dict(zip(order, numbers, strict=True))

@@ -13,7 +13,7 @@ import numpy as np
 from fastaoi import progress
 from fastaoi.arrays import Floats
 from fastaoi.errors import InputError, InputTypeError, located
-from fastaoi.files.logs import layout, tools
+from fastaoi.files.logs import json_logs, layout
 from fastaoi.files.logs.columns import LATENCY, is_number, names_a_latency
 from fastaoi.files.logs.found import COLUMN_OPTION, TIME_OPTION, Found, reading_times
 from fastaoi.files.logs.lines import Grammar, Kind, without_durations
@@ -116,7 +116,7 @@ def _read(data: bytes, request: Request) -> Found:
     # A console's code page does not matter to a ping log, whose words are not read.
     is_wide = b"\0" in data
     text = decode(data) if is_wide else data.decode("utf-8-sig", "replace").rstrip("\x1a")
-    tools.refuse_mtr(text[:5000])
+    json_logs.refuse_mtr(text[:5000])
     lines = _lines(text)
     sample = [line for line in lines[:_SAMPLE] + lines[_SAMPLE :: len(lines) // _SAMPLE + 1] if line.strip()]
     sample = [line[:1000] for line in sample if not line.startswith("#")]
@@ -125,9 +125,9 @@ def _read(data: bytes, request: Request) -> Found:
         _unused(request.time_column, TIME_OPTION)
         _unused(grammar.key and request.column, COLUMN_OPTION)
         return read_pings(lines, grammar, request.column, request.reads_times)
-    if tools.is_json(text):
+    if json_logs.is_json(text):
         _unused(request.time_column, TIME_OPTION)
-        return tools.read_json(text, request.column)
+        return json_logs.read_json(text, request.column)
     if not is_wide and "\ufffd" in text:
         lines = _lines(text := decode(data))
     if sample and layout.is_list(sample[0]):

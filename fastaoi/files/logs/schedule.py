@@ -29,7 +29,11 @@ def runs_of(entries: Sequence[int], numbers: Sequence[int], latencies: Sequence[
         return number in run and latencies[run[number]] >= 0
 
     def starts_again(number: int) -> bool:
-        """A late or a second reply steps back too, but then the old numbers carry on."""
+        """A late or a second reply steps back too, but then the old numbers carry on.
+
+        So 1 2 3 4 1 2 3 4 starts again: it goes back to the start, meets numbers that have their reply, and counts on.
+        1 2 4 3 5 has a late reply, and 1 2 3 1 4 a second one. In 1 1 2 2 3 3, every reply comes twice.
+        """
         if lowest < highest and seen > 1 and numbers[replies[seen - 1]] == numbers[replies[seen - 2]]:
             return False
         following = [_unwrap(numbers[entry], highest) for entry in replies[seen : seen + _AHEAD]]

@@ -67,7 +67,9 @@ def read_table(columns: list[Column], request: Request) -> Found:
     timers = [column for column in timers if column is not chosen and request.reads_times]
     is_timed = bool(timers) or request.has_interval
     probes = _probes(columns, chosen, values, is_timed)
-    latencies, loss = schedule.pick(values, probes), _loss(values, probes, lost, is_timed)
+    probes = _with_empty_cells(probes, np.isnan(values) & ~lost, is_timed)
+    latencies = schedule.pick(values, probes)
+    loss = 1 - np.count_nonzero(latencies >= 0) / len(probes) if np.isnan(latencies).any() else None
     found = Found(form + (f" ({unit})" if unit else ""), latencies, values[~np.isnan(values)], loss)
     if not timers:
         return found
@@ -164,11 +166,9 @@ def _probes(columns: list[Column], chosen: Column | None, values: Floats, is_tim
     return probes
 
 
-def _loss(values: Floats, probes: Ints, lost: Flags, is_timed: bool) -> float | None:
-    """An empty cell holds a lost probe's place in time. With no times, it could be anything."""
-    if empty := int(np.count_nonzero(np.isnan(values) & ~lost)):
+def _with_empty_cells(probes: Ints, is_empty: Flags, is_timed: bool) -> Ints:
+    """An empty cell holds a lost probe's place in time. With no times, it could be anything, and is no probe."""
+    if is_empty.any():
         fate = "count as lost probes" if is_timed else "are left out"
-        progress.caution(f"{empty:,} of {len(values):,} latencies are empty, and {fate}.")
-    sent = len(probes) - (0 if is_timed else empty)
-    delivered = int(np.count_nonzero(schedule.pick(values, probes) >= 0))
-    return 1 - delivered / sent if delivered < sent else None
+        progress.caution(f"{is_empty.sum():,} of {len(is_empty):,} latencies are empty, and {fate}.")
+    return probes if is_timed else probes[~is_empty]

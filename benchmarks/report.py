@@ -4,6 +4,8 @@ import math
 from pathlib import Path
 from typing import NamedTuple
 
+from benchmarks.work import POLICY_SYSTEMS
+
 Key = tuple[str, str, float]
 """The work, the method, and the size: k, or a number of servers or of points."""
 
@@ -27,6 +29,7 @@ class Target(NamedTuple):
 INF, TEXTBOOK, STORM = math.inf, ("means", "textbook", 5000), ("peak CDF at one age", "Storm", 2000)
 YARDSTICK = ("both CDFs at one age", "textbook", 50)
 FP_GRID = ("grid", "F/P, k = 5000", 1e6)
+FITS, LOGS, MIXTURE = "best freeze for aoi_p99, two fits", "process, optimize aoi_p99", "aoi_p99 of two sources"
 FIRST_JOBS = {
     **{
         f"solve, k = {k}{words}": f"solve --mu 0.5,0.1 --freeze 1 --k {k} {options}"
@@ -38,7 +41,7 @@ FIRST_JOBS = {
 }
 TARGETS = [
     Target("means, k = 5000: textbook / sparse", TEXTBOOK, ("means", "sparse", 5000), 45),
-    Target("means, k = 5000: textbook / auto", TEXTBOOK, ("means", "auto", 5000), 100),
+    Target("means, k = 5000: textbook / auto", TEXTBOOK, ("means", "auto", 5000), 300),
     Target("means by auto: k = 10 / k = 1e12", ("means", "auto", 10), ("means", "auto", 1e12), 0.5),
     Target(
         "means by sparse, per phase: k = 1e5 / k = 1e6", ("means", "sparse", 1e5), ("means", "sparse", 1e6), 0.5, 10
@@ -97,6 +100,43 @@ TARGETS = [
             least,
         )
         for name, least in [("a user's rule", 1 / 3), ("arrivals", 1 / 5), ("arrivals and a freeze", 1 / 5)]
+    ),
+    *(
+        target
+        for name in POLICY_SYSTEMS
+        for target in (
+            Target(
+                f"means, {name}: release / ours",
+                (f"means, {name}", "release", 150**2),
+                (f"means, {name}", "ours", 150**2),
+                4,
+            ),
+            Target(f"means, {name}: 1 worker / 2", ("1 worker", name, 500**2), ("2 workers", name, 500**2), 1.6),
+        )
+    ),
+    Target("best freeze of two fits: release / ours", (FITS, "release", 40), (FITS, "ours", 40), 4),
+    Target(
+        "optimize aoi_p99: release, untimed logs / ours, timed", (LOGS, "release, untimed", 2), (LOGS, "timed", 2), 1
+    ),
+    *(
+        Target(f"{name}: mean / mgf", (f"mgf, {name}", "aoi_mean", 1e4), (f"mgf, {name}", "aoi_mgf@0.1", 1e4), 1 / 5)
+        for name in ("freeze-only", "loss", "three servers")
+    ),
+    Target("aoi_p99: each source / the mixture", (MIXTURE, "each source", 900), (MIXTURE, "the mixture", 900), 1 / 3),
+    *(
+        Target(f"{work}: no buffer / buffer", (work, "no buffer", 400), (work, "buffer", 400), 1 / 5)
+        for work in (f"aoi_p99, k = {k}" for k in (50, 2000, INF))
+    ),
+    *(
+        Target(f"{work}: no channel / a channel", (work, "no channel", points), (work, "a channel", points), None)
+        for work, points in (("aoi_mean, one lossy link", 1e4), ("aoi_p99, one lossy link", 900))
+    ),
+    Target(
+        "means with a channel, per phase: k = 1000 / k = 10,000",
+        ("means with a channel", "sparse", 1000),
+        ("means with a channel", "sparse", 10_000),
+        0.5,
+        10,
     ),
     Target("M/PH/1/1: LINE / ours", ("M/PH/1/1", "LINE", 4), ("M/PH/1/1", "ours", 4), 1),
     Target("streamed, per point: 1e7 / 1e8", ("streamed", "Parquet", 1e7), ("streamed", "Parquet", 1e8), 0.5, 10),

@@ -4,10 +4,8 @@ import os
 import subprocess
 import sys
 
-import numpy as np
 import pytest
 
-from benchmarks import work
 from benchmarks.report import FIRST_JOBS
 
 SOLVE = "-m fastaoi solve --mu 0.5,0.1 --freeze 1 --k 5000"
@@ -62,26 +60,6 @@ def test_percentile_grid(measure, tmp_path, pytestconfig):
         assert "Wrote" in python(*line.split(), "--force", "-o", tmp_path / "grid.parquet").stderr
 
     measure(("process", "sweep of aoi_p99", side * (2 * side + 1)), sweep, warm_up=sweep)
-
-
-def test_from_latencies_to_the_best_freeze(measure, tmp_path, pytestconfig):
-    line = [
-        "-m",
-        "fastaoi",
-        "optimize",
-        "--metric",
-        "aoi_p99",
-        "--fit-order",
-        4 if pytestconfig.option.size == "tiny" else 40,
-    ]
-    for seed, samples in enumerate((1200, 3600)):
-        np.savetxt(tmp_path / f"{seed}.csv", work.latencies(samples, seed))
-        line += ["--latencies", tmp_path / f"{seed}.csv"]
-
-    def optimize():
-        assert "is best" in python(*line).stdout
-
-    measure(("process", "optimize aoi_p99 from latencies", 2), optimize, warm_up=lambda: python(*SOLVE.split()))
 
 
 def test_reproduce(measure, tmp_path):

@@ -86,3 +86,33 @@ def test_sparse_moments_with_a_channel(measure, k):
         lambda x: abs(x / truth - 1),
     )
     assert row.error < 1e-10
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+@pytest.mark.parametrize("name", work.POLICY_SYSTEMS)
+@sized("side", [3], [500], [])
+def test_workers_on_each_policy(measure, name, side, workers):
+    single = work.both_means(fa.solve(work.POLICY_SYSTEMS[name].replace(mu2=1, freeze=2)))
+    row = measure(
+        ("1 worker" if workers == 1 else "2 workers", name, side**2),
+        lambda: work.sample_of_means(name, side, workers),
+        lambda found: np.abs(found[-1] / single - 1).max(),
+    )
+    assert row.error < 1e-10
+
+
+@sized("side", [3], [300, 1000], [3000])
+def test_memory_of_a_streamed_sweep(measure, side, tmp_path):
+    call = f"stream_means('loss', {side}, {str(tmp_path / 'out.parquet')!r})"
+
+    def stream(side):
+        return work.stream_means("loss", side, str(tmp_path / "out.parquet"))
+
+    row = measure(
+        ("streamed, with loss", "Parquet", side**2),
+        lambda: stream(side),
+        lambda points: points - side**2,
+        lambda: stream(3),
+        call,
+    )
+    assert row.error == 0

@@ -25,8 +25,8 @@ sized = pytest.mark.sized
 
 
 @pytest.fixture(scope="module")
-def release(pytestconfig):
-    """Calls a function of `work` on the release's package. Its kernels stay in pytest's cache between runs."""
+def release_folder(pytestconfig):
+    """It holds the release's package, whose kernels stay in pytest's cache between runs."""
     folder = pytestconfig.cache.mkdir(RELEASE)
     if not (folder / "fastaoi").exists():
         archive = subprocess.run(["git", "archive", RELEASE, "fastaoi"], cwd=ROOT, capture_output=True)
@@ -34,6 +34,13 @@ def release(pytestconfig):
             pytest.skip(f"this clone has no commit {RELEASE}")
         with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
             files.extractall(folder, filter="data")
+    return folder
+
+
+@pytest.fixture(scope="module")
+def release(release_folder):
+    """Calls a function of `work` on the release's package."""
+    folder = release_folder
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     # The working folder comes first on the path, so the package is the release's, and the benchmarks are ours.
     environment = os.environ | {"PYTHONPATH": str(ROOT)}
@@ -74,3 +81,18 @@ def test_best_freeze_of_two_fits(measure, request, version, order):
         call = request.getfixturevalue("release")
         row = measure(key, lambda: call(work.best_tail_of_fits, order), distance_from(ours))
     assert row.error < 1e-6
+
+
+@sized(
+    "case,options", [("timed", ["--fit-order", "3"])], [("timed", []), ("untimed", []), ("release, untimed", [])], []
+)
+def test_from_logs_to_the_best_freeze(measure, request, tmp_path, case, options):
+    folder = request.getfixturevalue("release_folder") if case.startswith("release") else ROOT
+    line = [sys.executable, "-m", "fastaoi", "optimize", "--metric", "aoi_p99", "--json", *options]
+    line += work.write_logs(tmp_path, case == "timed")
+
+    def optimize():
+        found = json.loads(subprocess.run(line, cwd=folder, capture_output=True, check=True).stdout)
+        assert found["aoi_p99"] <= found["no_freeze_aoi_p99"]
+
+    measure(("process, optimize aoi_p99", case, 2), optimize, warm_up=optimize)

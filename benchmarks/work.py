@@ -95,6 +95,12 @@ def sample_of_means(name: str, side: int, workers: int = 1) -> list[list[float]]
     return [[float(values.values.flat[point]) for values in grid.values()] for point in (0, -1)]
 
 
+def stream_means(name: str, side: int, path: str) -> int:
+    """Sweep both means into a file, and count its points."""
+    axes = {"mu2": np.linspace(0.4, 1, side), "freeze": np.linspace(0.05, 2, side)}
+    return fa.sweep(POLICY_SYSTEMS[name], axes, out=path, force=True, progress=False)["aoi_mean"].size
+
+
 @cache
 def _two_fits(order: int) -> fa.System:
     return fa.System([fa.fit_server(latencies(samples, seed), order) for seed, samples in enumerate((1200, 3600))])
@@ -165,3 +171,20 @@ def measure_log(path: str) -> int:
 def latencies(samples: int, seed: int = 0) -> np.ndarray:
     """A floor, a narrow bulk and a long tail."""
     return 15 + 5 * seed + np.random.default_rng(seed).lognormal(1.2, 1.1, samples)
+
+
+def write_logs(folder: Path, timed: bool) -> list[str]:
+    """Two logs of a probe every 20 ms, and the options that name them. Timed ones have short and long outages."""
+    options = []
+    for seed, probes in enumerate((1200, 3600)):
+        path, random, sent = folder / f"{seed}.csv", np.random.default_rng(seed), 20.0 * np.arange(probes)
+        held = np.zeros(probes)
+        for start, length in zip(random.uniform(0, sent[-1], 12), random.lognormal(4.5, 0.8, 12), strict=True):
+            held = np.maximum(held, (sent >= start) * (start + length - sent))
+        if timed:
+            rows = np.c_[sent, held + 12 + 5 * seed + random.gamma(4, 1.5, probes)]
+            np.savetxt(path, rows, delimiter=",", header="sent_ms,rtt_ms", comments="")
+        else:
+            np.savetxt(path, latencies(probes, seed))
+        options += ["--latencies", str(path)]
+    return options

@@ -21,7 +21,7 @@ import numpy as np
 
 from fastaoi.arrays import Floats
 from fastaoi.errors import LimitError
-from fastaoi.jit import kernel
+from fastaoi.jit import helper, kernel
 from fastaoi.jit.helpers import vectorised
 from fastaoi.model.dispatch import DEFAULT
 from fastaoi.model.metrics import Metric
@@ -43,8 +43,8 @@ _HUGE_K = 1e100  # (1 + y/k)^-k is exp(-y) to the last bit here
 # The rows of a block. The last three hold 1 - φ(y) for y = a, b and c.
 _FASTEST, _B, _FREEZE, _PHASE, _K, _DONE_A, _DONE_B, _DONE_C = range(8)
 _LN2 = math.log(2)
-_ATANH = tuple(2 / n for n in range(21, 0, -2))
-_EXPM1 = tuple(1 / math.factorial(n) for n in range(13, 0, -1))
+_ATANH = tuple(2 / n for n in range(1, 24, 2))
+_EXPM1 = tuple(1 / math.factorial(n) for n in range(2, 14))
 
 
 class Means(NamedTuple):
@@ -125,18 +125,25 @@ def ends_within(z: Floats, k: Floats) -> None:
         # 1 + z = 2ⁿ·m with m in [0.71, 1.42), and log m = 2·atanh(s) with s = (m - 1)/(m + 1).
         n = (np.float64((1 + z[i]) * math.sqrt(2)).view(np.int64) >> 52) - 1023
         power = np.int64((n + 1023) << 52).view(np.float64)
-        s, series = (z[i] + (1 - power)) / (z[i] + (1 + power)), 0.0
-        for coefficient in _ATANH:
-            series = series * (s * s) + coefficient
-        z[i] = min(50.0, k[i] * (np.int32(n) * _LN2 + s * series))
+        s = (z[i] + (1 - power)) / (z[i] + (1 + power))
+        z[i] = min(50.0, k[i] * (np.int32(n) * _LN2 + s * _polynomial(_ATANH, s * s)))
     for i in range(len(z)):
         # exp(-z) = exp(r)/2^halvings with |r| < 0.35.
         halvings = np.int32(z[i] * (1 / _LN2) + 0.5)
-        r, series = halvings * _LN2 - z[i], 0.0
-        for coefficient in _EXPM1:
-            series = series * r + coefficient
+        r = halvings * _LN2 - z[i]
         power = np.int64((1023 - np.int64(halvings)) << 52).view(np.float64)
-        z[i] = (1 - power) - power * (r * series)
+        z[i] = (1 - power) - power * (r + r * r * _polynomial(_EXPM1, r))
+
+
+@helper(inline=True)
+def _polynomial(c: tuple[float, ...], x: float) -> float:
+    """Of twelve coefficients, lowest first. Unlike Horner's steps, these do not each wait for the last."""
+    x2 = x * x
+    x4 = x2 * x2
+    low = c[0] + c[1] * x + (c[2] + c[3] * x) * x2
+    middle = c[4] + c[5] * x + (c[6] + c[7] * x) * x2
+    high = c[8] + c[9] * x + (c[10] + c[11] * x) * x2
+    return low + (middle + high * x4) * x4
 
 
 @vectorised

@@ -122,6 +122,7 @@ def test_an_empty_cell_is_lost_only_in_a_log_with_times():
     text = "sent_ms,rtt_ms\n0,5\n10,\n20,7\n30,8\n"
     (timed, said), (untimed, also) = read(text), read(text, timed=False)
     assert (timed.loss, untimed.loss, untimed.samples.tolist()) == (0.25, None, [5, 7, 8])
+    assert untimed.trace.latencies.tolist() == [5, 7, 8]
     assert "count as lost" in said and "1 of 4 latencies are empty, and are left out" in also
     assert_probes(read('rtt\n5\n""\n7\n8\n', interval=10)[0], [5, NAN, 7, 8], [0, 10, 20, 30])
 

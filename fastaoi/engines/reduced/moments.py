@@ -30,10 +30,11 @@ class ReducedMoments:
         """For each system, the mean time on the AoI curve and the probability of success."""
         self.success = self.totals[:, 1]
         check_success(self.success)
+        self._means = self._sums[1] / self.totals
 
     def raw(self, order: int) -> Floats:
         if order == 1:  # which cannot overflow
-            return self._sums[1] / self.totals
+            return self._means
         with self._lock:
             if order >= len(self._sums):
                 self._sums = self._sums + list(self._solve_ahead(order).sums.swapaxes(0, 1))[len(self._sums) :]

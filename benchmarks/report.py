@@ -111,7 +111,7 @@ TARGETS = [
                 (f"means, {name}", "ours", 150**2),
                 4,
             ),
-            Target(f"means, {name}: 1 worker / 2", ("1 worker", name, 500**2), ("2 workers", name, 500**2), 1.6),
+            Target(f"means, {name}: 1 worker / 2", ("1 worker", name, 700**2), ("2 workers", name, 700**2), 1.6),
         )
     ),
     Target("best freeze of two fits: release / ours", (FITS, "release", 40), (FITS, "ours", 40), 4),

@@ -90,7 +90,7 @@ def test_sparse_moments_with_a_channel(measure, k):
 
 @pytest.mark.parametrize("workers", [1, 2])
 @pytest.mark.parametrize("name", work.POLICY_SYSTEMS)
-@sized("side", [3], [500], [])
+@sized("side", [3], [700], [])
 def test_workers_on_each_policy(measure, name, side, workers):
     single = work.both_means(fa.solve(work.POLICY_SYSTEMS[name].replace(mu2=1, freeze=2)))
     row = measure(

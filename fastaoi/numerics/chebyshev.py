@@ -106,7 +106,7 @@ def sample(
     """out[f] = f(t - delay) at the points t of another panel: limits from inside it, and 0 where f has no panel."""
     for f in range(functions):
         store(out, f, full(0.0))
-    edges, panels, zero = table.edges, table.filled[0], full(0.0)
+    edges, panels = table.edges, table.filled[0]
     ahead = width * load(PLACES, 0)
     # Distances to edges are exact where the times themselves would be rounded. Later panels overwrite earlier ones.
     for panel in range(max(panel_at(edges, panels, start - delay) - 1, 0), panels + 1):
@@ -117,6 +117,18 @@ def sample(
         into = ((start - edges[panel]) - delay) + ahead
         if panel < panels:
             fill_basis(into * (2 / (edges[panel + 1] - edges[panel])) - 1.0, full(1.0), basis)
-        for f in range(functions):
-            inside = combine(table.series[panel, f], basis) if panel < panels else zero
-            store(out, f, where_negative(into, load(out, f), inside))
+            _overwrite(table.series[panel], functions, basis, into, out)
+        else:
+            for f in range(functions):
+                store(out, f, where_negative(into, load(out, f), full(0.0)))
+
+
+def _overwrite_in_numpy(series: Floats, functions: int, basis: Floats, into: Lanes, out: Floats) -> None:
+    out[:functions] = where_negative(into, out[:functions], np.add.reduce(series[:functions, :, None] * basis, axis=1))
+
+
+@helper(inline=True, plain=_overwrite_in_numpy)
+def _overwrite(series: Floats, functions: int, basis: Floats, into: Lanes, out: Floats) -> None:
+    """Evaluate each series, at the points that are not before its panel."""
+    for f in range(functions):
+        store(out, f, where_negative(into, load(out, f), combine(series[f], basis)))

@@ -220,10 +220,20 @@ def _add_past(network: Network, freeze: Freeze, delay_count: int, start: float, 
         return convolution.add_past(network, freeze.functions, room.history, start, width, room.convolution, values)
     for delay in range(delay_count):
         sample(room.history, followers, start, width, freeze.delays[delay], room.basis, sampled)
-        for flow in range(len(network.flow_origins)):
-            part = freeze.chances[delay, flow] * load(sampled, network.flow_followers[flow])
-            store(values, network.flow_origins[flow], load(values, network.flow_origins[flow]) + part)
+        _add_flows(network, freeze.chances[delay], sampled, values)
     return float(delay_count * (2 * POINTS * followers + len(network.flow_origins)))
+
+
+def _add_flows_in_numpy(network: Network, chances: Floats, sampled: Floats, values: Floats) -> None:
+    np.add.at(values, network.flow_origins, chances[:, None] * sampled[network.flow_followers])
+
+
+@helper(inline=True, plain=_add_flows_in_numpy)
+def _add_flows(network: Network, chances: Floats, sampled: Floats, values: Floats) -> None:
+    """Each flow adds its follower's past, times its chance, to its origin."""
+    for flow in range(len(network.flow_origins)):
+        part = chances[flow] * load(sampled, network.flow_followers[flow])
+        store(values, network.flow_origins[flow], load(values, network.flow_origins[flow]) + part)
 
 
 @helper

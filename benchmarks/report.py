@@ -212,11 +212,13 @@ def draw(rows: dict[Key, Row], folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     for name, shown in (("against-k", columns[:2]), ("against-size", columns[2:])):
         figure = Figure(figsize=(10, 6.5), layout="constrained")
+        colours: dict[str, str] = {}
         for (title, xlabel, works), (time, memory) in zip(shown, figure.subplots(2, 2, sharex="col").T, strict=True):
-            for place, (work, method) in enumerate(sorted({key[:2] for key in rows if key[0] in works})):
+            for work, method in sorted({key[:2] for key in rows if key[0] in works}):
                 own = sorted((key[2], row) for key, row in rows.items() if key[:2] == (work, method) and key[2] < 1e9)
                 label = method if work in ("means", "CDFs") else f"{method}, {work.removeprefix('lossy, ')}"
-                line = {"marker": "o", "markersize": 4, "color": f"C{place}", "label": label}
+                colour = colours.setdefault(label, f"C{len(colours)}")
+                line = {"marker": "o", "markersize": 4, "color": colour, "label": label}
                 time.plot([size for size, _ in own], [row.seconds for _, row in own], **line)
                 sized = [(size, row.megabytes) for size, row in own if row.megabytes]
                 memory.plot([size for size, _ in sized], [megabytes for _, megabytes in sized], **line)

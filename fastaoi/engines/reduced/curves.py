@@ -48,10 +48,10 @@ _REFUSALS = {
 
 
 def seconds(solved: Solved) -> Floats:
-    """A finite k costs some twenty times as much on each flow."""
+    """A finite k costs some sixty times as much on each flow."""
     equations = solved.equations()
     network, k = equations.network, equations.batch.k
-    size = len(network.states) + len(network.flow_edges) * np.where(k < math.inf, 20, 1)
+    size = len(network.states) + len(network.flow_edges) * np.where(k < math.inf, 60, 1)
     cycles = 1 + 0.05 * np.minimum(equations.cycles, 1000)
     return 1e-6 * size * cycles * np.log2(2 + equations.rate_in_freeze)
 

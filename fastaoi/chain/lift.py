@@ -34,14 +34,20 @@ class Phases(NamedTuple):
         entries = int(count_entries(graph, k))
         if k == 1:  # a thaw then shares its entry with the diagonal, or with another edge to the same state
             rows, size = row_numbers(graph.indptr), len(graph.frozen)
-            entries = len(np.union1d(rows * size + graph.targets, np.arange(size) * (size + 1)))
-        return Phases(first, np.union1d(first, first[1:] - 1), entries)
+            entries = len(_union(rows * size + graph.targets, np.arange(size) * (size + 1)))
+        return Phases(first, _union(first, first[1:] - 1), entries)
 
     def spread(self, values: Floats) -> Floats:
         """Copy each state's value to all of its phases."""
         out = np.empty((len(values), self.first[-1]))
         _spread(values, self.first, out)
         return out
+
+
+def _union(one: Ints, other: Ints) -> Ints:
+    """Of numbers from 0. np.union1d hashes them, which takes a fifth of a small solve."""
+    both = np.sort(np.concatenate((one, other)))
+    return both[np.diff(both, prepend=-1) > 0]
 
 
 def groups_of(graph: Graph, k: int) -> Ints | None:

@@ -28,7 +28,7 @@ def fill_cache(run_samples: Callable[[], None]) -> tuple[int, int, Path | None]:
     folder = caching.writable_folder()
     if missing and folder:
         processes = min(cores(), _MOST_PROCESSES, len(missing))
-        progress.notice(f"Compiling {len(missing)} kernels.")
+        progress.notice(f"Kernels to compile: {len(missing)}.")
         with (
             multiprocessing.get_context("spawn").Pool(processes) as pool,
             progress.bar("compiling", len(missing), " kernels") as advance,

@@ -27,7 +27,7 @@ def compiling() -> None:
     if _reporting.get() is not False and not _has_announced.is_set() and sys.stderr is not None:
         _has_announced.set()
         with reporting():
-            notice("Compiling kernels for this machine. It takes some seconds, and is cached for later runs.")
+            notice("Compiling kernels for this machine. It can take a minute, and is cached for later runs.")
 
 
 def notice(message: str) -> None:

@@ -31,6 +31,7 @@ _SYSTEM_OPTIONS: dict[str, tuple[str, dict[str, Any]]] = {
     "latencies": LATENCIES,
     **LOG_OPTIONS,
 }
+_NO_OUTAGES = " A server with no outages has an up time of inf, as in --up 90,inf --down 10,0."
 _PARTNERS = ("up", "down"), ("down", "up")
 
 
@@ -108,7 +109,7 @@ class SystemOptions(dict[str, Any]):
             if len(values) != count:
                 raise click.UsageError(
                     f"{PARAMETERS[kind].option} has {len(values)} values, but there are {count} servers. "
-                    "Give one for each."
+                    "Give one for each." + (_NO_OUTAGES if kind in ("up", "down") else "")
                 )
         if "latencies" not in self:
             return System([1.0] * count)

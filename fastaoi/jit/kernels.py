@@ -15,6 +15,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial, update_wrapper
 from typing import Any, ClassVar, TypeVar, overload
 
@@ -29,6 +30,17 @@ from fastaoi.jit.helpers import OPTIONS
 F = TypeVar("F", bound=Callable[..., Any])
 _STEP_SECONDS = 1e-6  # of an inner loop in Python
 _compiling = threading.Lock()
+_repeats = ContextVar("repeats", default=1.0)
+
+
+@contextmanager
+def repeated(times: float) -> Iterator[None]:
+    """Say that work like the block's will be done so many times, so that kernels which will be needed compile now."""
+    token = _repeats.set(times)
+    try:
+        yield
+    finally:
+        _repeats.reset(token)
 
 
 @overload
@@ -53,7 +65,7 @@ class Kernel:
 
     def __init__(self, function: Callable[..., Any], compiles_in: float, steps: Callable[..., float] | None) -> None:
         update_wrapper(self, function)
-        self.function, self.compiles_in, self._steps = function, compiles_in, steps or _elements
+        self.function, self.compiles_in, self._steps = function, compiles_in, steps
         self._can_stop = function.__annotations__.get("stop") in (Flags, "Flags")
         self.cache, self.compiled = KernelCache(function), numba.njit(nogil=True, **OPTIONS)(function)
         self.compiled._cache = self.cache
@@ -69,10 +81,10 @@ class Kernel:
             return self.compiled(*arguments)
         if not (self._is_new and self.cache.holds(_types(arguments))):
             self._is_new = False
-            time_left = Kernel.patience * self.compiles_in - self._python_seconds
-            if self._steps(*arguments) * _STEP_SECONDS < time_left:
+            allowance = Kernel.patience * self.compiles_in
+            if self._python_seconds + self._seconds_ahead(arguments) < allowance:
                 try:
-                    return self._run_as_python(arguments, time_left)
+                    return self._run_as_python(arguments, allowance)
                 except _TimeIsUpError:
                     pass
         self.compile(_types(arguments))
@@ -95,19 +107,31 @@ class Kernel:
                     stacklevel=2,
                 )
 
-    def _run_as_python(self, arguments: tuple[Any, ...], seconds: float) -> Any:
+    def _seconds_ahead(self, arguments: tuple[Any, ...]) -> float:
+        """In Python. A kernel with no count of its steps may be one that runs just once, so it is not repeated."""
+        return _STEP_SECONDS * (self._steps(*arguments) * _repeats.get() if self._steps else _elements(*arguments))
+
+    def _run_as_python(self, arguments: tuple[Any, ...], allowance: float) -> Any:
+        """All calls of all threads share the `allowance` of seconds, since Python runs only one of them at a time."""
         if Kernel.seen is not None:
             Kernel.seen.add((self, _types(arguments)))
-        started = time.thread_time()
+        charged_until = time.thread_time()
+
+        def charge() -> bool:
+            nonlocal charged_until
+            before, charged_until = charged_until, time.thread_time()
+            self._python_seconds += charged_until - before
+            return self._python_seconds > allowance
+
         # Unlike Python's floats, NumPy's can be divided by 0.
         given: list[Any] = [np.float64(one) if type(one) is float else one for one in arguments]
         if self._can_stop:
-            given[-1] = _Deadline(given[-1], started + seconds)
+            given[-1] = _Deadline(given[-1], charge)
         try:
             with np.errstate(all="ignore"):
                 return self.function(*given)
         finally:
-            self._python_seconds += time.thread_time() - started
+            charge()
 
 
 class _TimeIsUpError(Exception):
@@ -117,11 +141,11 @@ class _TimeIsUpError(Exception):
 class _Deadline:
     """Stands in for a kernel's flag `stop`."""
 
-    def __init__(self, stop: Flags, end: float) -> None:
-        self._stop, self._end = stop, end
+    def __init__(self, stop: Flags, is_over: Callable[[], bool]) -> None:
+        self._stop, self._is_over = stop, is_over
 
     def __getitem__(self, index: int) -> bool:
-        if time.thread_time() > self._end:
+        if self._is_over():
             raise _TimeIsUpError
         return bool(self._stop[index])
 

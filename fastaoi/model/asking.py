@@ -108,7 +108,7 @@ def sends_for_ever(dispatch: str | Rule, view: View) -> NoLongRunError:
 def idles_for_good(dispatch: str | Rule, view: View) -> NoLongRunError:
     return NoLongRunError(
         f"the dispatch rule {_shown(dispatch)} leaves all servers idle for good, since it declines {view}. Let it send "
-        "when every server is idle."
+        "for sure when every server is idle, or use periodic=True or arrivals, which offer again."
     )
 
 

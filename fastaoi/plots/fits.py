@@ -45,11 +45,12 @@ def _drawn_tails(samples: Floats, server: Server, name: str, of_latency: Axes, o
 
 def _replayed_tails(trace: Trace, server: Server, name: str, ax: Axes) -> None:
     smallest, systems = 0.5 / len(trace.latencies), quality.policies_of(trace, server).values()
-    for words, system, colour in zip(("zero wait", "sending again"), systems, style.COLOURS, strict=False):
+    looks = zip(("zero wait", "sending again"), style.COLOURS, ("-", "--"), strict=False)
+    for (words, colour, dashes), system in zip(looks, systems, strict=True):
         replayed = quality.replay(trace, system).aoi
         x = np.geomspace(np.nanmedian(trace.latencies) / 2, 1.5 * replayed.isf(smallest), 150)
         ax.plot(x, replayed.sf(x), label=f"{words}: replay", color=colour, alpha=0.4, linewidth=3)
-        ax.plot(x, solve(system).aoi.sf(x), label=f"{words}: fitted", color=colour, linewidth=1.2)
+        ax.plot(x, solve(system).aoi.sf(x), label=f"{words}: fitted", color=colour, linewidth=1.2, linestyle=dashes)
     _finish(ax, name, "AoI", smallest)
 
 

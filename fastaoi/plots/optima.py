@@ -83,7 +83,7 @@ def _trade(best: Optimum, ax: Axes, settings: captions.Settings) -> None:
         if name in (x, y):
             (ax.axvline if name == x else ax.axhline)(most, label=label, **_LIMIT)
         else:
-            ax.plot([], [], linestyle="none", label=label)
+            ax.plot([], [], linestyle="none", label=f"{label} (on neither axis)")
     ax.plot(at_best[x], at_best[y], label=_best(best, settings), **style.STAR)
 
     ax.set(xlabel=words.label(x), ylabel=words.label(y), xlim=_view(grid[x], best))

@@ -62,7 +62,8 @@ def measured_figure(trace: Trace, name: str, resampled: Mapping[str, Trace]) -> 
     if resampled:
         for label, each in ({"as logged": trace} | dict(resampled)).items():
             laws.tail(each, axes[1], law="aoi", label=label)
-        axes[1].set_ylabel("P(AoI > $x$)")
+        axes[1].set(xlabel="AoI $x$", ylabel="P(AoI > $x$)")
     else:
         laws.tail(trace, axes[1])
+    axes[1].set_title("each tail ends where the log has too few cases", fontsize="medium")
     return figure

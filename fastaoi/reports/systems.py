@@ -24,7 +24,8 @@ def describe(system: System, freeze: str | None = None) -> list[Line]:
     if system.shares:
         lines.append(("Sources", f"{'drawn' if system.periodic else 'at will,'} in shares {_listed(system.shares)}"))
     if system.schedule:
-        lines.append(("Schedule", f"sources {', '.join(str(source + 1) for source in system.schedule)} in turn"))
+        turns = ", ".join(str(source + 1) for source in system.schedule)
+        lines.append(("Schedule", f"sources {turns} in turn, counted from 1 as in the metrics"))
     if system.periodic:
         lines.append(("Timer", f"a packet at the end of each freeze, with {waiting}"))
     length = f"mean {system.freeze:.12g}, Erlang-{system.k}" if system.k < math.inf else f"exactly {system.freeze:.12g}"

@@ -65,9 +65,7 @@ def check(
             raise asking.sends_for_ever(dispatch, view(worlds[0], 0))
         starved = np.setdiff1d(np.arange(rules.sources.count), survey.accepts[class_of_edge == number]).tolist()
         if not any(packet for world in worlds for packet in world.packets):
-            declined = next(
-                source for source in starved if rules.dispatcher.decide(worlds[0], source) == asking.DECLINE
-            )
+            declined = next(source for source in starved if _may_decline(rules, worlds[0], source))
             raise asking.idles_for_good(dispatch, view(worlds[0], declined))
         if starved:
             emptiest = max(worlds, key=lambda world: world.packets.count(None))
@@ -78,3 +76,7 @@ def check(
             f"this dispatch rule settles by chance into one of {len(closed)} patterns that it never leaves, such as "
             f"those of {views[0]} and {views[1]}. So it has no one law of age. Let it pass from each to the others."
         )
+
+
+def _may_decline(rules: Rules, world: World, source: int) -> bool:
+    return any(not servers for servers, _ in rules.dispatcher.decide(world, source))

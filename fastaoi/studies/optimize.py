@@ -66,7 +66,9 @@ class Optimum(Printable):
             ["no freeze", figure(self.no_freeze), percent(self.gain_vs_no_freeze)],
             ["zero wait", figure(self.zero_wait), percent(self.gain_vs_zero_wait)],
         ]
-        return Report(lines, ["", self.metric, "gain against it"], rows)
+        if self.system.periodic:  # a timer always has a period
+            rows = [["best period", *rows[0][1:]], rows[2]]
+        return Report(lines, ["", self.metric, "the best gains"], rows)
 
     def _advice(self) -> str:
         if not self.freeze:

@@ -12,7 +12,7 @@ from typing import Any
 from fastaoi import progress
 from fastaoi.arrays import Floats
 from fastaoi.errors import InputTypeError
-from fastaoi.jit import stopping
+from fastaoi.jit import kernels, stopping
 from fastaoi.studies.evaluation import Results
 from fastaoi.studies.layout import Layout
 from fastaoi.sweeps.job import Job
@@ -34,7 +34,8 @@ def on_threads(job: Job, layout: Layout, start: int, workers: int, out: Floats |
     abandoned = stopping.new_flag()
 
     def solve(first: int, stop: int) -> Results:
-        return job.solve(layout.points(first, stop), None if out is None else out[:, first:stop])
+        with kernels.repeated((layout.size - first) / (stop - first)):
+            return job.solve(layout.points(first, stop), None if out is None else out[:, first:stop])
 
     def solve_in_pool(first: int, stop: int) -> Results:
         with stopping.obeying(abandoned):

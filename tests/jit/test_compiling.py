@@ -4,6 +4,7 @@ import gc
 import math
 import os
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 from importlib import import_module
 
 import numpy as np
@@ -14,7 +15,7 @@ from fastaoi.arrays import Flags
 from fastaoi.cli.samples import run_samples
 from fastaoi.jit import kernel
 from fastaoi.jit.filling import variants_called_by
-from fastaoi.jit.kernels import Kernel
+from fastaoi.jit.kernels import Kernel, repeated
 from tests.support import COMMAND, CYCLIC, MAIN, cli, python
 from tests.test_imports import FILES
 
@@ -137,6 +138,32 @@ def test_a_long_loop_of_small_calls_is_compiled_in_the_end(uncached):
     double(x)
     assert x[0] == 2 and not double.compiled.signatures
     assert any(double(x) or double.compiled.signatures for _ in range(10**6))
+
+
+def test_a_call_that_will_be_repeated_often_is_compiled_at_once(uncached):
+    @kernel(compiles_in=100, steps=len)
+    def double(x):
+        x[0] *= 2
+
+    with repeated(10):
+        double(np.ones(1))
+    assert not double.compiled.signatures
+    with repeated(1e9):
+        double(np.ones(1))
+    assert double.compiled.signatures
+
+
+def test_threads_share_the_time_that_a_kernel_may_run_as_python(uncached):
+    @kernel(compiles_in=0.2)
+    def count(stop: Flags):
+        done = 0
+        while done < 10**8 and not stop[0]:
+            done += 1
+        return done
+
+    with ThreadPoolExecutor(8) as pool:
+        assert set(pool.map(count, np.zeros((8, 1), bool))) == {10**8}
+    assert 0.2 < count._python_seconds < 0.8  # each on its own would make 1.6
 
 
 def test_a_call_that_outlasts_its_estimate_is_cut_short_and_compiled(uncached):

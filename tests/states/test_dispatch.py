@@ -238,6 +238,7 @@ def counting():
         ("replace_oldest", 0, r"for ever at one instant, as for View\(idle=\(\)"),
         (lambda view: (), 1, r"idle for good, since it declines View\(idle=\(0, 1\)"),
         (lambda view: (), 0, "idle for good"),
+        (lambda view: {(0,): 0.5, (): 0.5}, 1, "idle for good.*periodic=True"),
         (lambda view: (1,), 1, "never deliver.*View"),
     ],
 )

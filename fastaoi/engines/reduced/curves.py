@@ -34,7 +34,7 @@ _BRIEF_SECONDS = 0.05
 _REFUSALS = {
     TOO_LONG: (
         "this system's distributions need more time steps than the reduced engine's limit. Its moments still work. Use "
-        "less loss, a shorter freeze, fewer service phases, or simulate."
+        "less loss, a freeze or period that is nearer to the service times, fewer service phases, or simulate."
     ),
     TOO_SHARP: (
         "this distribution has features too sharp for the reduced engine to resolve. Its moments still work. Use a "
@@ -42,7 +42,7 @@ _REFUSALS = {
     ),
     UNBALANCED: (
         "the reduced engine's distribution does not match its exact moments to 1e-10, so it is withheld. The moments "
-        "still work. Use less extreme rates or losses, or simulate."
+        "still work. Use less loss, bring the service times and the freeze or period nearer together, or simulate."
     ),
 }
 

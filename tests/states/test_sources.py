@@ -99,9 +99,8 @@ def with_any_sources(ks, least=1):
 @given(with_any_sources(orders(0.7)) | random_rules(with_any_sources(orders(0.7))))
 def test_engines_and_the_simulator_agree(system):
     solution = solved_or_skipped(system)
-    if not (system.buffer and system.freeze):
-        for pair in zip(fa.solve(system, "sparse").sources, fa.solve(system, "reduced").sources, strict=True):
-            assert_same_laws(*pair)
+    for pair in zip(fa.solve(system, "sparse").sources, fa.solve(system, "reduced").sources, strict=True):
+        assert_same_laws(*pair)
     assert_simulator_agrees(solution, fa.simulate(system, 100_000))
 
 

@@ -59,7 +59,8 @@ def test_swept_values_keep_it_for_general_systems(system):
 
 
 @pytest.mark.parametrize("engine", ["auto", "reduced"])
-def test_a_value_depends_on_its_point_alone(engine, monkeypatch, batched):
+def test_a_value_depends_on_its_point_alone(engine, monkeypatch):
+    monkeypatch.setitem(plan.METHODS, Question.CURVES, BATCHED)  # a point that these refuse fails the test
     axes = {"k": [1, 50, 3000, math.inf], "freeze": [0, 0.02, 1, 3000], "loss2": [0, 0.2], "preempt": [True, False]}
     whole = fa.sweep(MAIN, axes, ["aoi_p99", "aoi_sf@10", "peak_p5", "aoi_p99.9999"], engine=engine, workers=1)
     monkeypatch.setattr(job, "_LARGEST_CHUNK", 1)

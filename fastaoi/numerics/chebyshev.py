@@ -71,7 +71,14 @@ def mass(series: Lanes, width: float) -> float:
     return total(series * load(MEAN, 0)) * width
 
 
-@helper
+def _fill_basis_in_numpy(x: Lanes, scale: Lanes, basis: Floats) -> None:
+    rows, twice = [scale * x, scale], 2.0 * x
+    for _ in range(POINTS - 1):
+        rows.append(twice * rows[-1] - rows[-2])
+    basis[:] = rows[1:]
+
+
+@helper(plain=_fill_basis_in_numpy)
 def fill_basis(x: Lanes, scale: Lanes, basis: Floats) -> None:
     """basis[n] = scale·Tₙ(x). `combine(series, basis)` then evaluates a series at x."""
     previous, current, twice = scale * x, scale, 2.0 * x

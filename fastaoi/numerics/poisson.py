@@ -70,12 +70,28 @@ def mix(terms: Floats, start: int, count: int, mean: float, weights: Floats, out
     stored, beyond = max(min(count - first, len(window)), 0), 0.0
     for n in range(stored, len(window)):
         beyond += window[n]
-    in_lanes = stored - stored % WIDTH
+    _sum_rows(terms, start + first, window, stored, out)
+    for row in range(len(out)):
+        out[row] = (out[row] + beyond * terms[row, start + count - 1]) / whole
+
+
+def _sum_rows_in_numpy(terms: Floats, first: int, window: Floats, count: int, out: Floats) -> None:
+    products, in_lanes = (window[:count] * terms[: len(out), first : first + count]).T, count - count % WIDTH
+    sums = np.zeros((WIDTH, len(out)))
+    for n in range(0, in_lanes, WIDTH):
+        sums += products[n : n + WIDTH]
+    out[:] = sum(products[in_lanes:], total(sums))
+
+
+@helper(inline=True, plain=_sum_rows_in_numpy)
+def _sum_rows(terms: Floats, first: int, window: Floats, count: int, out: Floats) -> None:
+    """out[row] = Σ window[n]·terms[row, first + n], for n below `count`."""
+    in_lanes = count - count % WIDTH
     for row in range(len(out)):
         sums = full(0.0)
         for n in range(0, in_lanes, WIDTH):
-            sums += load(window, n) * load(terms, (row, start + first + n))
-        value = total(sums) + beyond * terms[row, start + count - 1]
-        for n in range(in_lanes, stored):
-            value += window[n] * terms[row, start + first + n]
-        out[row] = value / whole
+            sums += load(window, n) * load(terms, (row, first + n))
+        value = total(sums)
+        for n in range(in_lanes, count):
+            value += window[n] * terms[row, first + n]
+        out[row] = value

@@ -70,14 +70,23 @@ def fit_to_width(stays: Stays, width: float) -> None:
             back = length * _GAUSS[0, g]
             weight = _GAUSS[1, g] * (1.0 - _decayed(rate * width * back))
             fill_basis(2.0 * (places - back) - 1.0, weight, stays.basis)
-            for n in range(POINTS):
-                store(response, n, load(response, n) + load(stays.basis, n))
+            _add_rows(response, stays.basis)
         # Make the response to a constant exact, since under heavy loss a leak repeats thousands of times.
         lost = _decayed(rate * width * length)
         scale = lost / (rate * load(response, 0))
         for n in range(POINTS):
             store(response, n, load(response, n) * scale)
         store(stays.decays, kind, 1.0 - lost)
+
+
+def _add_rows_in_numpy(sums: Floats, rows: Floats) -> None:
+    sums += rows
+
+
+@helper(inline=True, plain=_add_rows_in_numpy)
+def _add_rows(sums: Floats, rows: Floats) -> None:
+    for n in range(POINTS):
+        store(sums, n, load(sums, n) + load(rows, n))
 
 
 @helper

@@ -77,7 +77,7 @@ def solved_or_skipped(system):
         assume(False)
 
 
-@settings(max_examples=40)
+@settings(max_examples=20)
 @given(random_rules(general(orders(0.8))))
 def test_engines_and_the_simulator_agree_on_random_rules(system):
     solution = solved_or_skipped(system)

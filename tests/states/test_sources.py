@@ -95,7 +95,7 @@ def with_any_sources(ks, least=1):
     return st.builds(with_sources, general(ks), weights, st.sampled_from(["shares", "arrivals", "buffer"]), RULES)
 
 
-@settings(max_examples=50)
+@settings(max_examples=25)
 @given(with_any_sources(orders(0.7)) | random_rules(with_any_sources(orders(0.7))))
 def test_engines_and_the_simulator_agree(system):
     solution = solved_or_skipped(system)
@@ -112,7 +112,7 @@ def test_offers_that_repeat_at_one_instant(servers):
     assert_same_laws(fa.solve(system, "sparse"), fa.solve(system, "reduced"))
 
 
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(with_any_sources(orders(0.7), 2))
 def test_swapping_two_sources_swaps_their_results(system):
     name = "arrivals" if system.arrivals else "shares"

@@ -61,13 +61,10 @@ class Optimum(Printable):
         for name, most in self.at_most.items():
             state = "binds" if name == self.binding else f"does not bind, at {self.limited[name]:.6g}"
             lines.append(("Limit", f"{name} at most {most:.12g}, which {state}"))
-        rows = [
-            ["best freeze", figure(self.value), ""],
-            ["no freeze", figure(self.no_freeze), percent(self.gain_vs_no_freeze)],
-            ["zero wait", figure(self.zero_wait), percent(self.gain_vs_zero_wait)],
-        ]
-        if self.system.periodic:  # a timer always has a period
-            rows = [["best period", *rows[0][1:]], rows[2]]
+        rows = [["best period" if self.system.periodic else "best freeze", figure(self.value), ""]]
+        if not self.system.periodic:  # a timer always has a period
+            rows.append(["no freeze", figure(self.no_freeze), percent(self.gain_vs_no_freeze)])
+        rows.append(["zero wait", figure(self.zero_wait), percent(self.gain_vs_zero_wait)])
         return Report(lines, ["", self.metric, "the best gains"], rows)
 
     def _advice(self) -> str:

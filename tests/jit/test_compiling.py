@@ -153,27 +153,26 @@ def test_a_call_that_will_be_repeated_often_is_compiled_at_once(uncached):
     assert double.compiled.signatures
 
 
-def test_threads_share_the_time_that_a_kernel_may_run_as_python(uncached):
-    @kernel(compiles_in=0.2)
+def counting_kernel(end, compiles_in):
+    @kernel(compiles_in=compiles_in)
     def count(stop: Flags):
         done = 0
-        while done < 10**8 and not stop[0]:
+        while done < end and not stop[0]:
             done += 1
         return done
 
+    return count
+
+
+def test_threads_share_the_time_that_a_kernel_may_run_as_python(uncached):
+    count = counting_kernel(10**8, compiles_in=0.2)
     with ThreadPoolExecutor(8) as pool:
         assert set(pool.map(count, np.zeros((8, 1), bool))) == {10**8}
     assert 0.2 < count._python_seconds < 0.8  # each on its own would make 1.6
 
 
 def test_a_call_that_outlasts_its_estimate_is_cut_short_and_compiled(uncached):
-    @kernel(compiles_in=0.02)
-    def count(stop: Flags):
-        done = 0
-        while done < 10**9 and not stop[0]:
-            done += 1
-        return done
-
+    count = counting_kernel(10**9, compiles_in=0.02)
     assert count(np.zeros(1, bool)) == 10**9 and count.compiled.signatures
 
 

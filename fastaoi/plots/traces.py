@@ -16,6 +16,10 @@ from fastaoi.traces.trace import Trace
 _MANY = 5000  # marks, above which they are drawn as pixels so that a PDF stays small
 
 
+def with_unit(label: str, trace: Trace) -> str:
+    return f"{label} ({trace.unit})" if trace.unit else label
+
+
 def log(trace: Trace, ax: Axes, name: str) -> Axes:
     """Latency against time, with the outages shaded and the lost probes along the top. With no times, by number."""
     ax, latencies = style.axes(ax), trace.latencies
@@ -46,7 +50,8 @@ def log(trace: Trace, ax: Axes, name: str) -> Axes:
         ax.set_yscale("log")
         ax.yaxis.set_major_formatter("{x:g}")
         ax.yaxis.set_minor_formatter(LogFormatter(labelOnlyBase=False, minor_thresholds=(2, 0.5)))
-    ax.set(xlabel="probe" if trace.times is None else "time of sending", ylabel="latency")
+    ax.set_xlabel("probe" if trace.times is None else with_unit("time of sending", trace))
+    ax.set_ylabel(with_unit("latency", trace))
     ax.set_title(name, parse_math=False, fontsize="medium", pad=22)
     ax.legend(
         loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, fontsize="small", frameon=False, borderaxespad=0,
@@ -65,5 +70,6 @@ def measured_figure(trace: Trace, name: str, resampled: Mapping[str, Trace]) -> 
         axes[1].set(xlabel="AoI $x$", ylabel="P(AoI > $x$)")
     else:
         laws.tail(trace, axes[1])
+    axes[1].set_xlabel(with_unit(axes[1].get_xlabel(), trace))
     axes[1].set_title("each tail ends where the log has too few cases", fontsize="medium")
     return figure

@@ -1,14 +1,17 @@
 """The probes of a log, checked and in the order of sending, and their time with the pauses in logging cut out."""
 
-from typing import Any
+import math
+from typing import Any, Self
 
 import numpy as np
 
 from fastaoi import progress
 from fastaoi.arrays import Floats, Ints
 from fastaoi.errors import InputError
+from fastaoi.model import checks
 from fastaoi.traces import measured, stamps
 
+NANOSECONDS = {"ns": 1, "us": 10**3, "ms": 10**6, "s": 10**9, "minutes": 60 * 10**9}
 _PAUSE = 10
 """In upper quartiles of the interval. Probes at Poisson times leave such a gap once in a million."""
 
@@ -18,10 +21,18 @@ class Probes:
 
     latencies: Floats
     times: Floats | None
+    unit: str | None = None
+    epoch: float | None = None
     _pauses: Ints
     """The probes after which logging paused."""
 
-    def __init__(self, latencies: Any, times: Any = None) -> None:
+    def __init__(self, latencies: Any, times: Any, unit: str | None, epoch: float | None) -> None:
+        self.unit = None if unit is None else checks.choice("unit", unit, list(NANOSECONDS))
+        self.epoch = None if epoch is None else checks.number("epoch", epoch)
+        if self.epoch is not None and not (unit and math.isfinite(self.epoch)):
+            raise InputError(
+                f"epoch must be a finite Unix time in seconds, and needs a unit, got {epoch!r} and {unit}."
+            )
         latencies = _check_latencies(latencies)
         if times is None:
             self._keep(latencies, None)
@@ -37,6 +48,13 @@ class Probes:
         for array in (latencies, times):
             if array is not None:
                 array.flags.writeable = False
+
+    def _with(self, latencies: Floats, times: Floats, pauses: Ints | None = None) -> Self:
+        """Other probes on the same clock. They are in order, so they need no check."""
+        other = type(self).__new__(type(self))
+        other.unit, other.epoch = self.unit, self.epoch
+        other._keep(latencies, times, pauses)
+        return other
 
 
 def times_of(trace: Probes) -> Floats:

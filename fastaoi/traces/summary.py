@@ -60,11 +60,13 @@ def describe(trace: Probes) -> list[Line]:
     latency = (
         "median {latency_p50:.6g}, mean {latency_mean:.6g}, percentile 99 {latency_p99:.6g}, most {latency_max:.6g}"
     )
+    unit = [("Unit", trace.unit)] if trace.unit else []
     if trace.times is None:
-        return [("Probes", f"{probes}, with no times"), ("Latency", latency.format_map(found)), ("Lost", lost)]
+        return [*unit, ("Probes", f"{probes}, with no times"), ("Latency", latency.format_map(found)), ("Lost", lost)]
     runs = ", in runs: {lost_runs:,}, of mean length {lost_run_mean:.6g} and at most {lost_run_max:.6g}"
     outages = "{outages:,}, of mean length {outage_mean:.6g} and at most {outage_max:.6g}"
     lines = [
+        *unit,
         ("Probes", f"{probes}, one every {found['interval']:.6g} for {found['duration']:.10g}"),
         ("Latency", latency.format_map(found)),
         ("Lost", lost + (runs.format_map(found) if found["lost"] else "")),

@@ -36,6 +36,10 @@ class Trace(Probes, Printable):
     times
         When each was sent, in the unit of the latencies, or None if that is unknown. Rows may be in the order of
         receipt. Probes that share a coarse stamp are spread over it, and a pause in logging adds no age.
+    unit
+        That of the latencies: "ns", "us", "ms", "s" or "minutes". Reports and plots show it.
+    epoch
+        The Unix time, in seconds, at which `times` is 0. It tells which logs were taken together.
 
     Examples
     --------
@@ -44,8 +48,15 @@ class Trace(Probes, Printable):
     (9.5, 6.375)
     """
 
-    def __init__(self, latencies: ArrayLike, times: ArrayLike | None = None) -> None:
-        super().__init__(latencies, times)
+    def __init__(
+        self,
+        latencies: ArrayLike,
+        times: ArrayLike | None = None,
+        *,
+        unit: str | None = None,
+        epoch: float | None = None,
+    ) -> None:
+        super().__init__(latencies, times, unit, epoch)
 
     def __repr__(self) -> str:
         span = "no times" if self.times is None else f"times from {self.times[0]:.12g} to {self.times[-1]:.12g}"
@@ -83,9 +94,7 @@ class Trace(Probes, Printable):
             )
         sent = interval * np.arange(math.floor(times[-1] / interval * (1 + 1e-12)) + 1)
         nearest = np.searchsorted((times[:-1] + times[1:]) / 2, sent, side="right")
-        resampled = Trace.__new__(Trace)  # these probes are in order, and have no pause and no doubtful unit
-        resampled._keep(self.latencies[nearest], times_of(self)[0] + sent)
-        return resampled
+        return self._with(self.latencies[nearest], times_of(self)[0] + sent)
 
     @cached_property
     def _batches(self) -> list[Floats]:
@@ -112,9 +121,8 @@ def samples_of(data: Any, has_loss: bool) -> Any:
 
 def without_lost_probes(trace: Trace) -> Trace:
     """Each lost probe of a timed trace is given the median latency, for a loss that the user states instead."""
-    mended = Trace.__new__(Trace)
-    mended._keep(np.nan_to_num(trace.latencies, nan=np.nanmedian(trace.latencies)), times_of(trace), trace._pauses)
-    return mended
+    mended = np.nan_to_num(trace.latencies, nan=np.nanmedian(trace.latencies))
+    return trace._with(mended, times_of(trace), trace._pauses)
 
 
 def updates_of(trace: Trace) -> int:

@@ -169,3 +169,12 @@ def test_no_times_give_no_age():
     assert trace.times is None and "1 (25.00 %)" in str(trace)
     with pytest.raises(ValueError, match="--probe-interval"):
         trace.aoi.mean()
+
+
+def test_the_unit_is_kept_and_shown():
+    trace = fa.Trace(*held(), unit="ms", epoch=1.7e9).every(20)
+    assert (trace.unit, trace.epoch) == ("ms", 1.7e9)
+    assert str(trace).startswith("Unit     ms\n") and "Unit" not in str(fa.Trace(*held()))
+    for bad in ({"unit": "hours"}, {"epoch": 1.7e9}, {"unit": "ms", "epoch": NAN}):
+        with pytest.raises(ValueError, match="unit"):
+            fa.Trace(*held(), **bad)

@@ -15,10 +15,10 @@ SMALLEST_SF = 1e-15
 
 DEFAULT_METRICS = ("aoi_mean", "peak_mean")
 _SUMMARY = [f"{law}_{kind}" for law in ("aoi", "peak") for kind in ("mean", "std", "p50", "p90", "p99", "p99.9")]
-_RATES = ["generation_rate", "delivery_rate"]
+RATES = ["generation_rate", "delivery_rate", "copy_rate"]
 _NUMBER = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _SOURCE = r"([1-9][0-9]*)?"
-_MOMENT_ORDERS = {"generation_rate": 0, "delivery_rate": 0, "utilization": 0, "mean": 1, "std": 2, "var": 2}
+_MOMENT_ORDERS = {**dict.fromkeys(RATES, 0), "utilization": 0, "mean": 1, "std": 2, "var": 2}
 
 
 @dataclass(frozen=True)
@@ -47,8 +47,8 @@ class Metric:
 
     @property
     def sign(self) -> int:
-        """1 where less is better, and -1 where more is: for a rate, and for the mgf of a negative a."""
-        return -1 if self.kind.endswith("_rate") or self.argument < 0 else 1
+        """1 where less is better, and -1 where more is: for a rate of packets, and for the mgf of a negative a."""
+        return -1 if self.kind in ("generation_rate", "delivery_rate") or self.argument < 0 else 1
 
     @property
     def is_over_sources(self) -> bool:
@@ -117,7 +117,7 @@ class Metric:
 
 def parse_metric(name: str) -> Metric:
     text = name if isinstance(name, str) else ""
-    if rate := re.fullmatch(rf"(generation_rate|delivery_rate){_SOURCE}", text):
+    if rate := re.fullmatch(rf"({'|'.join(RATES)}){_SOURCE}", text):
         return Metric(name, None, rate[1], source=int(rate[2]) - 1 if rate[2] else None)
     if busy := re.fullmatch(r"utilization([1-9][0-9]{0,8})", text):
         return Metric(name, None, "utilization", int(busy[1]) - 1)
@@ -126,7 +126,7 @@ def parse_metric(name: str) -> Metric:
         raise InputError(
             f"unknown metric {name!r}. A metric is aoi_ or peak_ followed by mean, std, var, a percentile (p99, "
             "p99.9), a violation probability (sf@5) or an exponential penalty (mgf@0.1); or generation_rate, "
-            "delivery_rate or utilization1. One source's is written as aoi2_mean or delivery_rate2, counting from 1."
+            "delivery_rate, copy_rate or utilization1. One source's is as in aoi2_mean or copy_rate2, counting from 1."
         )
     law, source = match[1], int(match[2]) - 1 if match[2] else None
     if match[3]:
@@ -157,8 +157,9 @@ def parse_metrics(names: str | Iterable[str] | None, system: System | None = Non
 
 
 def metrics_to_report(names: list[str] | None, system: System | None) -> list[Metric]:
-    """A bare chain, which has no system, has no rates."""
-    return parse_metrics(names or (_SUMMARY + _RATES if system else _SUMMARY), system)
+    """A bare chain, which has no system, has no rates. Copies are counted where the rule is to send them."""
+    rates = [name for name in RATES if system and (name != "copy_rate" or system.dispatch == "replicate")]
+    return parse_metrics(names or _SUMMARY + rates, system)
 
 
 def with_sources(metrics: list[Metric], sources: int) -> list[Metric]:

@@ -23,10 +23,12 @@ from fastaoi.simulator.state import (
     ARRIVAL,
     BIRTHS,
     BUSY,
+    COPIES,
     ELAPSED,
     NONE,
     NOW,
     OFFERED,
+    PACKETS,
     SENDS_AT_ONCE,
     THAW,
     TURN,
@@ -283,9 +285,10 @@ def _send(
             channels.serve(links.channels, state, server, service)
             state.by_sending[state.counts[BUSY]] = server
             state.counts[BUSY] += 1
+            state.sent[state.source[OFFERED], COPIES] += 1
             work, sent = work + steps, True
     if sent:
-        state.sent[state.source[OFFERED]] += 1
+        state.sent[state.source[OFFERED], PACKETS] += 1
         state.counts[SENDS_AT_ONCE] += 1
         if model.freeze and not model.periodic:
             _freeze(model, state, random)

@@ -22,6 +22,7 @@ class Record(NamedTuple):
 
     cycles: list[Floats]
     sent: Floats
+    """A row of packets, and one of copies."""
 
 
 class Run(Printable):
@@ -50,10 +51,11 @@ class Run(Printable):
             self._sources = tuple(Run(system, seed, [record], durations, busy, unit, origin) for record in records)
             self.aoi = MixedEstimate([source.aoi for source in self._sources])
             self.peak = MixedEstimate([source.peak for source in self._sources])
-        self._sent = np.sum([record.sent for record in records], axis=0)
+        self._sent, self._copies = np.sum([record.sent for record in records], axis=0)
         self._accepted = np.sum([[len(batch) for batch in record.cycles] for record in records], axis=0, dtype=float)
         self.updates = int(self._accepted.sum())
         self.generation_rate = float(self._sent.sum() / durations.sum() / unit)
+        self.copy_rate = float(self._copies.sum() / durations.sum() / unit)
         self.delivery_rate = float(self.updates / durations.sum() / unit)
         self.utilization = tuple(np.minimum(busy.sum(axis=1) / durations.sum(), 1).tolist())
 
@@ -69,6 +71,9 @@ class Run(Printable):
 
     def generation_rate_interval(self, confidence: float = 0.95) -> tuple[float, float]:
         return ratio_interval(self._sent, self._durations, confidence, 1 / self._unit)
+
+    def copy_rate_interval(self, confidence: float = 0.95) -> tuple[float, float]:
+        return ratio_interval(self._copies, self._durations, confidence, 1 / self._unit)
 
     def delivery_rate_interval(self, confidence: float = 0.95) -> tuple[float, float]:
         return ratio_interval(self._accepted, self._durations, confidence, 1 / self._unit)

@@ -70,7 +70,7 @@ def simulate(system: System, updates: int = 1_000_000, seed: Any = 0, *, latenci
     simulation.check_rule()
     _caution_of_few_outages(simulation)
 
-    sent, busy = np.array([batch.sent for batch in batches]).T, np.array([batch.busy for batch in batches]).T
+    sent, busy = np.dstack([batch.sent for batch in batches]), np.array([batch.busy for batch in batches]).T
     records = []
     for source, own in enumerate(sent):
         cycles = [batch.cycles if len(sent) == 1 else batch.cycles[batch.owners == source] for batch in batches]

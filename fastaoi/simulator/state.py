@@ -15,6 +15,7 @@ OFFERED, WAITING = -2, -1
 """Indices, from the end, of the two places for packets that follow those of the servers."""
 NOW, THAW, ARRIVAL, ELAPSED = range(4)
 BIRTHS, BUSY, SENDS_AT_ONCE, TURN = range(4)
+PACKETS, COPIES = range(2)
 
 
 class State(NamedTuple):
@@ -40,7 +41,7 @@ class State(NamedTuple):
     shown_age: Floats
     """These three describe the monitor's packet of each source, and its age when it was accepted."""
     sent: Floats
-    """By source."""
+    """By source, the PACKETS and the COPIES."""
     busy_time: Floats
 
     @classmethod
@@ -60,7 +61,7 @@ class State(NamedTuple):
             shown_born=np.zeros(sources),
             shown_number=np.zeros(sources, np.int64),
             shown_age=np.zeros(sources),
-            sent=np.zeros(sources),
+            sent=np.zeros((sources, 2)),
             busy_time=np.zeros(servers),
         )
 

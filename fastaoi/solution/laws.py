@@ -36,6 +36,9 @@ class SourceLaws:
     def generation_rate(self) -> Floats:
         return self.solved.traffic.generation_rate
 
+    def copy_rate(self) -> Floats:
+        return self.solved.traffic.copy_rate
+
     def delivery_rate(self) -> Floats:
         return self.solved.traffic.birth_rate * self.solved.moments.success
 
@@ -111,6 +114,9 @@ class Mixture:
 
     def generation_rate(self) -> Floats:
         return self._total(SourceLaws.generation_rate)
+
+    def copy_rate(self) -> Floats:
+        return self._total(SourceLaws.copy_rate)
 
     def delivery_rate(self) -> Floats:
         return self._total(SourceLaws.delivery_rate)

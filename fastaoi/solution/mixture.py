@@ -22,7 +22,7 @@ class _Sources(Sequence[SourceSolution]):
         if not -len(self) <= index < len(self):
             raise IndexError(f"there is no source {index}: the system has {len(self)}, numbered from 0.")
         laws, system = self._mixture[index % len(self)], self._system
-        return SourceSolution(*distributions(laws, fastest_rate(system)), system, *rates(laws, system))
+        return SourceSolution(*distributions(laws, fastest_rate(system)), system, **rates(laws, system))
 
     def __repr__(self) -> str:
         return f"<{len(self)} sources>"
@@ -46,11 +46,15 @@ class MixedSolution(Solution):
 
     @cached_property
     def generation_rate(self) -> float:
-        return rates(self._mixture, self.system)[0]
+        return rates(self._mixture, self.system)["generation_rate"]
 
     @cached_property
     def delivery_rate(self) -> float:
-        return rates(self._mixture, self.system)[1]
+        return rates(self._mixture, self.system)["delivery_rate"]
+
+    @cached_property
+    def copy_rate(self) -> float:
+        return rates(self._mixture, self.system)["copy_rate"]
 
     @cached_property
     def utilization(self) -> tuple[float, ...] | None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 from fastaoi.engines.protocols import AOI, PEAK
+from fastaoi.model.metrics import RATES
 from fastaoi.model.system import System, by_speed, fastest_rate
 from fastaoi.reports.printable import Printable
 from fastaoi.reports.table import Report
@@ -22,6 +23,7 @@ class SourceSolution:
     system: System | None = field(default=None, repr=False)
     generation_rate: float | None = None
     delivery_rate: float | None = None
+    copy_rate: float | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,6 +47,8 @@ class Solution(Printable):
         Packets sent, and packets accepted by the monitor, per unit of time.
     utilization
         The share of time that each server is busy, in the order of `system.servers`.
+    copy_rate
+        As `generation_rate`, but a packet counts once for each server that gets a copy of it.
 
     Examples
     --------
@@ -60,6 +64,7 @@ class Solution(Printable):
     generation_rate: float | None = None
     delivery_rate: float | None = None
     utilization: tuple[float, ...] | None = None
+    copy_rate: float | None = None
     _zero_wait: ClassVar[Any] = None
     """The `ZeroWait` that it prints beside, which `solve` sets for a system."""
 
@@ -73,17 +78,17 @@ class Solution(Printable):
     @property
     def sources(self) -> Sequence[SourceSolution]:
         """Each source's own laws and rates."""
-        return (SourceSolution(self.aoi, self.peak, self.system, self.generation_rate, self.delivery_rate),)
+        all_rates = self.generation_rate, self.delivery_rate, self.copy_rate
+        return (SourceSolution(self.aoi, self.peak, self.system, *all_rates),)
 
 
 def distributions(laws: Laws, fastest: float) -> tuple[Distribution, Distribution]:
     return Distribution(laws, AOI, fastest), Distribution(laws, PEAK, fastest)
 
 
-def rates(laws: Laws, system: System) -> tuple[float, float]:
-    """Those of generation and of delivery, in the user's unit of time."""
-    fastest = fastest_rate(system)
-    return float(laws.generation_rate()[0]) * fastest, float(laws.delivery_rate()[0]) * fastest
+def rates(laws: Laws, system: System) -> dict[str, Any]:
+    """By name, in the user's unit of time."""
+    return {name: float(getattr(laws, name)()[0]) * fastest_rate(system) for name in RATES}
 
 
 def utilization(laws: SourceLaws, system: System) -> tuple[float, ...]:

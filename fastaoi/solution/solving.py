@@ -53,7 +53,9 @@ def solve(system: System | AbsorbingChain, engine: str = "auto", transient: str 
     else:
         laws = solve_source(0)
         aoi, peak = distributions(laws, fastest_rate(system))
-        solution = Solution(aoi, peak, laws.solved.engine, system, *rates(laws, system), utilization(laws, system))
+        solution = Solution(
+            aoi, peak, laws.solved.engine, system, utilization=utilization(laws, system), **rates(laws, system)
+        )
     vars(solution)["_zero_wait"] = partial(_solve_zero_wait, system)  # the dataclass is frozen
     return solution
 

@@ -44,6 +44,8 @@ class Explored(NamedTuple):
     """From nowhere, into the recurrent chain."""
     sends: list[Edge]
     """An edge of the recurrent chain for each packet of the source that it sends."""
+    copies: list[Edge]
+    """The same, for each copy."""
     births: list[Edge]
     """From the recurrent chain, to the states in which a new packet starts the absorbing chain."""
 
@@ -55,7 +57,8 @@ def explore(rules: Rules, source: int) -> Explored:
         for step in rules.first_steps()
     ]
     recurrent = explorer.chain(starts)
-    return Explored(recurrent, explorer.chain(explorer.births), starts, explorer.sends, explorer.births)
+    absorbing = explorer.chain(explorer.births)
+    return Explored(recurrent, absorbing, starts, explorer.sends, explorer.copies, explorer.births)
 
 
 class _Explorer:
@@ -64,6 +67,7 @@ class _Explorer:
         self.steps = _shared_steps(rules) if tells_sources_apart(rules.dispatcher.reads) else partial(_steps, rules)
         self.is_bounded = rules.dispatcher.is_default and rules.sources == AtWill(1)
         self.sends: list[Edge] = []
+        self.copies: list[Edge] = []
         self.births: list[Edge] = []
 
     def chain(self, entries: list[Edge]) -> Chain:
@@ -92,6 +96,7 @@ class _Explorer:
 
     def _note_packets(self, edge: Edge, step: Step) -> None:
         self.sends += [edge for packet in step.sent if packet.source == self.source]
+        self.copies += [edge for packet in step.copies if packet.source == self.source]
         self.births += [edge._replace(target=start) for start in tagging.births(self.rules, self.source, step)]
 
 

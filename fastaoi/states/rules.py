@@ -132,7 +132,8 @@ class Rules:
         for server in servers:
             packets[server] = copy
         world = step.world._replace(packets=tuple(packets), frozen=self.freezes)
-        return step._replace(world=world, sent=(*step.sent, packet), started=step.started + servers, offer=None)
+        sent, copies = (*step.sent, packet), step.copies + (packet,) * len(servers)
+        return step._replace(world=world, sent=sent, copies=copies, started=step.started + servers, offer=None)
 
     def _end_service(self, world: World, server: int, packet: Packet, is_last: bool) -> Iterator[Step]:
         link = self.links[server]

@@ -24,7 +24,7 @@ SPENT, ENDED, BEGUN = range(3)
 They are the time spent in it; the same if it is unfrozen, and otherwise its number of thaws; and the number of times
 that a freeze, or a stay in an unfrozen state, begins in it.
 """
-PERIOD, SENDS, BIRTHS, FIRST_SERVER = range(4)
+PERIOD, SENDS, COPIES, BIRTHS, FIRST_SERVER = range(5)
 """The first sums of `Skeleton.traffic`."""
 INITIAL, BORN_AT_THAW, BORN_AT_START = range(3)
 """Its last sections, each with a sum for each of the `starts`. `Traffic` says what they hold."""
@@ -84,6 +84,7 @@ def _build(rules: Rules, source: int) -> Skeleton:
     before, after = (Blocks(rules.links, chain.states) for chain in (explored.recurrent, explored.absorbing))
     recurrent = Graph.of(explored.recurrent, before, expander.expand(explored.starts, before, before).targets, expander)
     sends = recurrent.leaving(expander.expand(explored.sends, before, before))
+    copies = recurrent.leaving(expander.expand(explored.copies, before, before))
     births = recurrent.leaving(expander.expand(explored.births, before, after))
     absorbing = Graph.of(explored.absorbing, after, births.targets, expander)
     births = births._replace(targets=absorbing.kept.searchsorted(births.targets))
@@ -102,7 +103,7 @@ def _build(rules: Rules, source: int) -> Skeleton:
         absorbing,
         aoi_states=delivered[None].astype(float),
         starts=starts,
-        traffic=_traffic(recurrent, kinds, sends, births, thawed, starts),
+        traffic=_traffic(recurrent, kinds, sends, copies, births, thawed, starts),
         earnings=_earnings(absorbing, np.flatnonzero(delivered)),
         births_in_freezes=BirthsInFreezes(
             waiting.origins, waiting.targets, Refill.of(waiting, np.arange(len(waiting.origins)), len(waiting.origins))
@@ -128,7 +129,9 @@ def _through_thaws(births: Edges, absorbing: Graph) -> Edges:
     return Edges(origins, absorbing.targets[edges], causes, weights * chances[edges]).where(absorbing.thaws[edges])
 
 
-def _traffic(recurrent: Graph, kinds: Ints, sends: Edges, births: Edges, thawed: Edges, starts: Ints) -> Readout:
+def _traffic(
+    recurrent: Graph, kinds: Ints, sends: Edges, copies: Edges, births: Edges, thawed: Edges, starts: Ints
+) -> Readout:
     """After the first sums come each server's busy time, and then one or three sums for each of the `starts`."""
     size, servers = len(recurrent.frozen), len(recurrent.blocks.links)
     held = np.array([[packet is not None for packet in state.world.packets] for state in recurrent.blocks.worlds])
@@ -151,6 +154,7 @@ def _traffic(recurrent: Graph, kinds: Ints, sends: Edges, births: Edges, thawed:
     parts = [
         _times(np.arange(size), PERIOD),
         count(sends, SENDS),
+        count(copies, COPIES),
         count(births, BIRTHS),
         _times(busy_states, FIRST_SERVER + busy_servers),
         by_start(births.where(~is_waiting), ENDED, INITIAL),

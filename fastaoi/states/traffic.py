@@ -6,7 +6,7 @@ import numpy as np
 
 from fastaoi.arrays import Floats
 from fastaoi.states.batch import Batch
-from fastaoi.states.skeleton import BIRTHS, FIRST_SERVER, PERIOD, SENDS
+from fastaoi.states.skeleton import BIRTHS, COPIES, FIRST_SERVER, PERIOD, SENDS
 
 
 class Traffic(NamedTuple):
@@ -15,6 +15,7 @@ class Traffic(NamedTuple):
     birth_rate: Floats
     """The rate at which absorbing chains start. With a buffer, more packets are born than are sent."""
     generation_rate: Floats
+    copy_rate: Floats
     utilization: Floats
     initial: Floats
     """What a new packet finds: β on the skeleton's `starts`, less any births in freezes."""
@@ -34,6 +35,7 @@ class Traffic(NamedTuple):
         return cls(
             per_time[:, BIRTHS],
             per_time[:, SENDS],
+            per_time[:, COPIES],
             np.minimum(per_time[:, FIRST_SERVER:], 1),
             per_birth[:, :starts],
             per_birth[:, starts : 2 * starts],

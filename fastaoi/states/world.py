@@ -58,6 +58,8 @@ class Step(NamedTuple):
     fresh: tuple[Packet, ...] = ()
     """The packets that were born."""
     sent: tuple[Packet, ...] = ()
+    copies: tuple[Packet, ...] = ()
+    """Each packet that was sent, once for each of its servers."""
     started: tuple[int, ...] = ()
     """The servers that began a service."""
     offer: Packet | None = None

@@ -1,5 +1,7 @@
 """Runs chunks on threads or on a Dask cluster. Results come back in order, with a bounded number in flight."""
 
+import math
+import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import ThreadPoolExecutor
@@ -84,15 +86,20 @@ def on_cluster(job: Job, layout: Layout, start: int, client: Any) -> Chunks:
 
 
 def _wait_for_task(client: Any, future: Any) -> Results:
-    has_said = False
-    while True:
-        with suppress(TimeoutError):
-            return future.result(timeout=1)
+    """Dask's own timeout covers the download too, so a slow one would start over for ever. This wait has none."""
+    next_look = time.monotonic() + 1
+
+    def watch_cluster() -> None:
+        nonlocal next_look
         if client.status != "running":
             raise ConnectionError
-        if not has_said and not client.nthreads():
-            has_said = True
-            progress.caution("The cluster has no workers. Waiting for one: start it, or stop with Ctrl-C.")
+        if time.monotonic() > next_look:
+            next_look = time.monotonic() + 1
+            if not client.nthreads():
+                next_look = math.inf
+                progress.caution("The cluster has no workers. Waiting for one: start it, or stop with Ctrl-C.")
+
+    return stopping.interruptibly(lambda stop: future.result(), watch_cluster)
 
 
 def _spans(start: int, stop: int, most: int, workers: int) -> Iterable[tuple[int, int]]:

@@ -4,10 +4,12 @@ import itertools
 import json
 import os
 import signal
+import socket
 import subprocess
 import sys
+import threading
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager, suppress
 
 import numpy as np
 import pytest
@@ -47,6 +49,38 @@ def test_a_worker_is_killed_and_few_tasks_are_in_flight(client, monkeypatch):
     monkeypatch.setattr(client, "submit", watched)
     xr.testing.assert_identical(fa.sweep(MAIN, AXES, client=client), expected)
     assert len(flying) == 60 and max(flying) <= 6
+
+
+@contextmanager
+def slow_line(address, bytes_a_second):
+    """The address of a relay to a scheduler."""
+
+    def relay(source, target):
+        with suppress(OSError), source:
+            while data := source.recv(10_000):
+                time.sleep(len(data) / bytes_a_second)
+                target.sendall(data)
+
+    def serve():
+        with suppress(OSError):
+            while near := listener.accept()[0]:
+                far = socket.create_connection(("127.0.0.1", int(address.rpartition(":")[2])))
+                for ends in (near, far), (far, near):
+                    threading.Thread(target=relay, args=ends, daemon=True).start()
+
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        threading.Thread(target=serve, daemon=True).start()
+        yield f"tcp://127.0.0.1:{listener.getsockname()[1]}"
+
+
+def test_a_chunk_that_takes_seconds_to_download_arrives(client):
+    axes, metrics = {"freeze": np.linspace(0.1, 2, 2000)}, ["aoi_mean", "peak_mean", "generation_rate", "delivery_rate"]
+    with slow_line(client.scheduler.address, 20_000) as address, Client(address, set_as_default=False) as distant:
+        give_up = threading.Timer(60, distant.close)
+        give_up.start()
+        found = fa.sweep(MAIN, axes, metrics, client=distant)
+        give_up.cancel()
+    xr.testing.assert_identical(found, fa.sweep(MAIN, axes, metrics))
 
 
 def test_a_users_rule_travels_to_the_workers(client):

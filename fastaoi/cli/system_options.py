@@ -24,9 +24,13 @@ def _settings(parameter: Parameter) -> dict[str, Any]:
     return {"type": NUMBERS if parameter.among else NUMBER, "help": parameter.help}
 
 
+_SCHEDULE_HELP = (
+    "In place of --shares: sources that take turns, numbered from 0. Metrics count from 1, so in --schedule 0,1 "
+    "source 0 has aoi1_mean, and source 1 has aoi2_mean."
+)
 _SYSTEM_OPTIONS: dict[str, tuple[str, dict[str, Any]]] = {
     **{kind: (parameter.option, _settings(parameter)) for kind, parameter in PARAMETERS.items()},
-    "schedule": ("--schedule", {"type": NUMBERS, "help": "In place of --shares: sources, from 0, that take turns."}),
+    "schedule": ("--schedule", {"type": NUMBERS, "help": _SCHEDULE_HELP}),
     "file": ("--system", {"type": FILE, "metavar": "FILE", "help": "A TOML file, in place of the servers' options."}),
     "latencies": LATENCIES,
     **LOG_OPTIONS,

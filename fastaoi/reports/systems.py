@@ -14,7 +14,8 @@ from fastaoi.reports.table import Line, percent
 
 def describe(system: System, freeze: str | None = None) -> list[Line]:
     """The system as it was understood. `freeze` replaces the description of its freeze."""
-    lines = [("Policy", system.policy)]
+    timer = f"periodic timer, {'with' if system.preempt else 'no'} preemption"
+    lines = [("Policy", timer if system.periodic else system.policy)]
     if system.dispatch != DEFAULT:
         lines.append(("Dispatch", name_of(system.dispatch)))
     lines += [(f"Server {place}", describe_server(server)) for place, server in enumerate(system.servers, 1)]
@@ -27,9 +28,9 @@ def describe(system: System, freeze: str | None = None) -> list[Line]:
         turns = ", ".join(str(source + 1) for source in system.schedule)
         lines.append(("Schedule", f"sources {turns} in turn, counted from 1 as in the metrics"))
     if system.periodic:
-        lines.append(("Timer", f"a packet at the end of each freeze, with {waiting}"))
+        lines.append(("Timer", f"a packet at the end of each period, with {waiting}"))
     length = f"mean {system.freeze:.12g}, Erlang-{system.k}" if system.k < math.inf else f"exactly {system.freeze:.12g}"
-    return [*lines, ("Freeze", freeze or (length if system.freeze else "none"))]
+    return [*lines, ("Period" if system.periodic else "Freeze", freeze or (length if system.freeze else "none"))]
 
 
 def busy(utilization: Sequence[float]) -> Line:

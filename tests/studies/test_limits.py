@@ -123,7 +123,7 @@ def test_a_timer_ticks_as_often_as_its_budget_allows(budget):
 def test_a_timer_ticks_as_seldom_as_its_deadline_allows(limit):
     best = fa.optimize_freeze(TIMER, "generation_rate", at_most={"aoi_p99": limit})
     assert best.freeze == pytest.approx(where(lambda period: dm11_aoi_sf(limit, period), 0.01, 0.01, 200), rel=1e-5)
-    assert "offer a packet every" in str(best)
+    assert "offer a packet every" in str(best) and "periodic timer" in str(best) and "freeze" not in str(best).lower()
 
 
 @pytest.mark.parametrize("budget", [2, 100])

@@ -79,7 +79,7 @@ def fit(
 
 
 def _fields(link: FittedLink, pairs: "dict[str, Pair]") -> dict[str, Any]:
-    from fastaoi.traces.summary import facts
+    from fastaoi.traces.probes import facts
 
     fields = {
         "file": str(link.path),
@@ -96,7 +96,7 @@ def _fields(link: FittedLink, pairs: "dict[str, Pair]") -> dict[str, Any]:
 
 
 def _report(link: FittedLink, pairs: "dict[str, Pair]", place: int) -> Report:
-    from fastaoi.traces.summary import describe
+    from fastaoi.traces.probes import describe
 
     samples, loss = link.log.samples, link.log.loss
     lines = [(f"Server {place}", f"{link.path}, {len(samples):,} latencies")]

@@ -9,7 +9,7 @@ from fastaoi.errors import located
 from fastaoi.reports.table import figure
 
 if TYPE_CHECKING:
-    from fastaoi.traces.summary import Estimates
+    from fastaoi.traces.trace import Estimates
 
 _TOO_SPARSE = 2  # resampled probes for each real one
 
@@ -51,8 +51,8 @@ def measure(
       fastaoi measure ping.log --every 200,500 --plot ping.png
     """
     from fastaoi.files.logs.reading import read_log
-    from fastaoi.traces import summary
-    from fastaoi.traces.probes import interval_of
+    from fastaoi.traces import trace as summary
+    from fastaoi.traces.probes import facts, interval_of
 
     chosen = summary.metrics_of_age(metrics)
     options.check_plots(force, plot)
@@ -68,7 +68,7 @@ def measure(
             f"an interval of {min(intervals):g} is a rough guide. To be sure, probe that often."
         )
     if as_json:
-        about = summary.facts(trace) | {"confidence": summary.CONFIDENCE}
+        about = facts(trace) | {"confidence": summary.CONFIDENCE}
         output.print_json(None, about | _fields(own, others, intervals))
     else:
         report = summary.report_of(trace, own)

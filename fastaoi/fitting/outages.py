@@ -11,7 +11,7 @@ from scipy import optimize, special
 
 from fastaoi.arrays import Floats, Ints
 from fastaoi.model.channel import Channel
-from fastaoi.traces.outages import Outages
+from fastaoi.traces.probes import Outages
 
 _LAYOUTS = [(1,), (2,), (3,), (1, 1), (4,), (1, 2), (2, 2), (1, 3), (2, 3), (1, 4), (1, 1, 3), (1, 2, 2)]
 """The orders of the branches, the shortest outages' first. Their sum is kept small, for the sake of pairs of links."""

@@ -18,8 +18,7 @@ from fastaoi.simulator.result import Run
 from fastaoi.simulator.run import simulate
 from fastaoi.solution.result import Solution
 from fastaoi.solution.solving import solve
-from fastaoi.traces.outages import usual_latencies
-from fastaoi.traces.probes import timeline
+from fastaoi.traces.probes import timeline, usual_latencies
 from fastaoi.traces.trace import Trace
 
 _WORDS = {

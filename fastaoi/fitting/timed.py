@@ -11,8 +11,7 @@ from fastaoi.fitting.independent import fit_mixture
 from fastaoi.model.server import Server
 from fastaoi.model.service import Erlang, Service
 from fastaoi.traces import measured
-from fastaoi.traces.outages import find_outages, lost_runs, usual_latencies
-from fastaoi.traces.probes import interval_of, loss_of, timeline
+from fastaoi.traces.probes import find_outages, interval_of, loss_of, lost_spells, timeline, usual_latencies
 from fastaoi.traces.trace import Trace, without_lost_probes
 
 _BUDGET = 700
@@ -36,7 +35,7 @@ def fit_timed(trace: Trace, order: int | None, loss: float | None) -> Server:
         loss = loss_of(trace)
     left = trace if loss is None else without_lost_probes(trace)
 
-    lost = lost_runs(left)
+    lost = lost_spells(left)
     lengths, channel = outages.merged(find_outages(left), lost).lengths, None
     if lengths.size:
         mixture = outages.fit_lengths(lengths / median, (timeline(trace)[-1] + interval) / median)

@@ -9,8 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter
 
 from fastaoi.plots import figures, laws, style
-from fastaoi.traces.outages import find_outages
-from fastaoi.traces.probes import timeline
+from fastaoi.traces.probes import find_outages, timeline
 from fastaoi.traces.trace import Trace
 
 _MANY = 5000  # marks, above which they are drawn as pixels so that a PDF stays small

@@ -199,8 +199,8 @@ class MixedEstimate(Estimate):
     def _mix(self, sums: list[Floats]) -> Floats:
         """Batches of equal weight. Each holds the mean of the sources' ratios, plus its own pull on that mean."""
         mixed = np.zeros(sums[0].shape)
-        for own, part in zip(sums, self._parts, strict=True):
+        for totals, part in zip(sums, self._parts, strict=True):
             weights = part._weights
-            ratio = own.sum(axis=-1, keepdims=True) / weights.sum()
-            mixed += ratio / len(weights) + (own - ratio * weights) / weights.sum()
+            ratio = totals.sum(axis=-1, keepdims=True) / weights.sum()
+            mixed += ratio / len(weights) + (totals - ratio * weights) / weights.sum()
         return mixed / len(sums)

@@ -1,17 +1,19 @@
-"""The probes of a log, checked and in the order of sending, and their time with the pauses in logging cut out."""
+"""The probes of a log, and what they show of the link: its latency, its loss and its outages."""
 
 import math
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from fastaoi import progress
-from fastaoi.arrays import Floats, Ints
+from fastaoi.arrays import Flags, Floats, Ints
 from fastaoi.errors import InputError
 from fastaoi.model import checks
-from fastaoi.traces import measured, stamps
+from fastaoi.reports.table import Line, percent
+from fastaoi.traces import measured
 
 NANOSECONDS = {"ns": 1, "us": 10**3, "ms": 10**6, "s": 10**9, "minutes": 60 * 10**9}
+_DEVIATIONS = 8
 _PAUSE = 10
 """In upper quartiles of the interval. Probes at Poisson times leave such a gap once in a million."""
 
@@ -37,8 +39,8 @@ class Probes:
         if times is None:
             self._keep(latencies, None)
             return
-        latencies, times = stamps.in_order(latencies, stamps.check_times(times, len(latencies)))
-        stamps.check_unit(latencies, times)
+        latencies, times = measured.in_order(latencies, measured.check_times(times, len(latencies)))
+        measured.check_unit(latencies, times)
         self._keep(latencies, times, _find_pauses(latencies, times))
         if pauses := describe_pauses(self):
             progress.caution(f"Logging paused {pauses}. A pause is cut out: it is no outage, and adds no age.")
@@ -117,3 +119,86 @@ def _find_pauses(latencies: Floats, times: Floats) -> Ints:
     timeout = np.quantile(gaps[lost], 0.5, method="lower") if lost.sum() > 1 else 0.0
     awaited = np.maximum.accumulate(times[:-1] + np.where(lost, timeout, latencies[:-1]))
     return np.flatnonzero(times[1:] - awaited > _PAUSE * np.quantile(gaps[gaps > 0], 0.75, method="lower"))
+
+
+class Outages(NamedTuple):
+    """Spells on the log's `timeline`, in order. No two overlap."""
+
+    starts: Floats
+    ends: Floats
+
+    @property
+    def lengths(self) -> Floats:
+        return self.ends - self.starts
+
+
+def slow_probes(trace: Probes) -> Flags:
+    """Those above the median latency by more than the median, and by more than eight median deviations."""
+    median = np.nanmedian(trace.latencies)
+    deviation = np.nanmedian(np.abs(trace.latencies - median))
+    return trace.latencies > median + max(median, _DEVIATIONS * deviation)
+
+
+def usual_latencies(trace: Probes) -> Floats:
+    """Of the probes that were neither slow nor lost."""
+    return trace.latencies[~(slow_probes(trace) | np.isnan(trace.latencies))]
+
+
+def find_outages(trace: Probes) -> Outages:
+    """A slow probe was held from its sending until a median latency before its receipt. Holds that overlap are one."""
+    slow = slow_probes(trace)
+    held = timeline(trace)[slow]
+    released = np.maximum.accumulate(held + trace.latencies[slow] - np.nanmedian(trace.latencies))
+    is_first = held > np.append(-np.inf, released[:-1])
+    return Outages(held[is_first], released[np.roll(is_first, -1)])
+
+
+def lost_spells(trace: Probes) -> Outages:
+    """The spells in which the nearest probe is a lost one. One of n probes lasts for n intervals."""
+    times = timeline(trace)
+    edges = np.concatenate(([0], (times[:-1] + times[1:]) / 2, [times[-1] + interval_of(trace) / 2]))
+    changes = np.diff(np.isnan(trace.latencies).astype(int), prepend=0, append=0)
+    return Outages(edges[changes > 0], edges[changes < 0])
+
+
+def facts(trace: Probes) -> dict[str, Any]:
+    """Its loss and latencies, and with times its outages."""
+    delivered = trace.latencies[~np.isnan(trace.latencies)]
+    known = {
+        "probes": len(trace.latencies),
+        "lost": len(trace.latencies) - len(delivered),
+        "loss": loss_of(trace),
+        "latency_mean": float(delivered.mean()),
+        "latency_p50": float(np.median(delivered)),
+        "latency_p99": float(np.quantile(delivered, 0.99)),
+        "latency_max": float(delivered.max()),
+    }
+    if trace.times is None:
+        return known
+    known |= {"interval": interval_of(trace), "duration": float(timeline(trace)[-1]), "pauses": len(trace._pauses)}
+    for name, spells in (("outage", find_outages(trace)), ("lost_run", lost_spells(trace))):
+        lengths = spells.lengths if spells.starts.size else np.array([math.nan])
+        known |= {f"{name}s": len(spells.starts), f"{name}_mean": float(lengths.mean())}
+        known[f"{name}_max"] = float(lengths.max())
+    return known
+
+
+def describe(trace: Probes) -> list[Line]:
+    known = facts(trace)
+    probes, lost = f"{known['probes']:,}", f"{known['lost']:,} ({percent(known['loss'])})" if known["lost"] else "none"
+    latency = (
+        "median {latency_p50:.6g}, mean {latency_mean:.6g}, percentile 99 {latency_p99:.6g}, most {latency_max:.6g}"
+    )
+    unit = [("Unit", trace.unit)] if trace.unit else []
+    if trace.times is None:
+        return [*unit, ("Probes", f"{probes}, with no times"), ("Latency", latency.format_map(known)), ("Lost", lost)]
+    spells = ", in runs: {lost_runs:,}, of mean length {lost_run_mean:.6g} and at most {lost_run_max:.6g}"
+    outages = "{outages:,}, of mean length {outage_mean:.6g} and at most {outage_max:.6g}"
+    lines = [
+        *unit,
+        ("Probes", f"{probes}, one every {known['interval']:.6g} for {known['duration']:.10g}"),
+        ("Latency", latency.format_map(known)),
+        ("Lost", lost + (spells.format_map(known) if known["lost"] else "")),
+        ("Outages", outages.format_map(known) if known["outages"] else "none"),
+    ]
+    return [*lines, ("Paused", describe_pauses(trace))] if known["pauses"] else lines

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -13,14 +14,17 @@ from fastaoi import progress
 from fastaoi.arrays import Floats
 from fastaoi.errors import InputError, LimitError
 from fastaoi.model import checks
+from fastaoi.model.metrics import Metric, metrics_to_report
 from fastaoi.reports.printable import Printable
-from fastaoi.reports.table import Report
-from fastaoi.traces import summary
+from fastaoi.reports.table import Report, figure
 from fastaoi.traces.estimates import AgeEstimate, Estimate, PeakEstimate
-from fastaoi.traces.probes import Probes, loss_of, stretches, timeline, times_of
+from fastaoi.traces.probes import Probes, describe, loss_of, stretches, timeline, times_of
 
 MAX_PROBES = 30_000_000
 _BATCHES = 40
+CONFIDENCE = 0.95
+Estimates = dict[str, tuple[float, float, float]]
+"""Each metric's value in the log, and the ends of a confidence interval for the link's."""
 
 
 class Trace(Probes, Printable):
@@ -64,9 +68,9 @@ class Trace(Probes, Printable):
 
     def _report(self) -> Report:
         try:
-            return summary.report_of(self, summary.estimates(self, summary.metrics_of_age(None)))
+            return report_of(self, estimates(self, metrics_of_age(None)))
         except InputError as error:  # a log with no age still has its loss and latencies
-            return Report(summary.describe(self), [], [], [f"No age: {error}"])
+            return Report(describe(self), [], [], [f"No age: {error}"])
 
     @cached_property
     def aoi(self) -> Estimate:
@@ -141,3 +145,23 @@ def _cycles(latencies: Floats, times: Floats) -> Floats:
     is_news = sent > np.append(-np.inf, np.maximum.accumulate(sent)[:-1])
     sent, received = sent[is_news], received[is_news]
     return np.column_stack((received[:-1] - sent[:-1], received[1:] - sent[:-1]))
+
+
+def metrics_of_age(names: list[str] | None) -> list[Metric]:
+    metrics = metrics_to_report(names, None)
+    if others := [metric.name for metric in metrics if metric.law is None or metric.source is not None]:
+        raise InputError(f"a log does not give {others[0]!r}. Ask for aoi_ and peak_ metrics, such as aoi_p99.")
+    return metrics
+
+
+def estimates(trace: Probes, metrics: Sequence[Metric]) -> Estimates:
+    found = {}
+    for metric in metrics:
+        low, high = metric.interval(trace, CONFIDENCE)
+        found[metric.name] = metric.of(trace), max(low, 0.0), high
+    return found
+
+
+def report_of(trace: Probes, found: Estimates) -> Report:
+    header = ["metric", "measured", f"{100 * CONFIDENCE:g} % from", "to"]
+    return Report(describe(trace), header, [[name, *(figure(x, 6) for x in three)] for name, three in found.items()])

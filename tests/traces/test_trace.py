@@ -11,8 +11,7 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 import fastaoi as fa
-from fastaoi.traces.outages import find_outages, lost_runs, slow_probes
-from fastaoi.traces.probes import interval_of, loss_of, timeline
+from fastaoi.traces.probes import find_outages, interval_of, loss_of, lost_spells, slow_probes, timeline
 
 NAN = math.nan
 PROBES = st.lists(st.tuples(st.integers(3, 9), st.integers(0, 30) | st.just(NAN)), min_size=3, max_size=40)
@@ -79,7 +78,7 @@ def test_outages_and_lost_runs():
     latencies[[50, 200, 201, 202]] = NAN
     trace = fa.Trace(latencies, times + 7000)
     np.testing.assert_allclose(find_outages(trace), [[1000, 3000], [1205, 3095]])
-    np.testing.assert_allclose(lost_runs(trace), [[495, 1995], [505, 2025]])
+    np.testing.assert_allclose(lost_spells(trace), [[495, 1995], [505, 2025]])
     assert (slow_probes(trace).sum(), loss_of(trace), interval_of(trace)) == (20 + 9, 0.01, 10)
     assert not find_outages(fa.Trace(*held(outages=()))).starts.size
 

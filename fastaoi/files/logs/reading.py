@@ -23,7 +23,7 @@ from fastaoi.files.opening import check_readable, read_bytes
 from fastaoi.files.tables import Cells, IsName, is_workbook, table_of_text, table_of_workbook
 from fastaoi.files.text import decode
 from fastaoi.model import checks
-from fastaoi.traces import stamps
+from fastaoi.traces import measured
 from fastaoi.traces.trace import Trace
 
 MAX_BYTES = 500e6
@@ -102,7 +102,7 @@ def read_log(
         trace = Trace(found.latencies)
         if timed and found.times is not None and len(found.latencies) > 1:
             with reading_times():
-                trace = Trace(*stamps.in_order(found.latencies, found.times, found.name_row))
+                trace = Trace(*measured.in_order(found.latencies, found.times, found.name_row))
     times = "no times" if trace.times is None else f"times from {found.origin}"
     progress.notice(f"Read {path} as {found.form}: {len(trace.latencies):,} probes, with {times}.")
     return Log(trace, found.samples, found.loss)

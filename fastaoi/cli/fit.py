@@ -7,7 +7,7 @@ from fastaoi import progress
 from fastaoi.cli import options, output
 from fastaoi.cli.links import FittedLink
 from fastaoi.cli.system_options import SystemOptions, system_options
-from fastaoi.files.atomic import check_output
+from fastaoi.files.access import check_output
 from fastaoi.files.systems import write_system
 from fastaoi.reports.systems import describe_server
 from fastaoi.reports.table import Report, figure, percent

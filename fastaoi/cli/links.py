@@ -1,6 +1,6 @@
 """The servers that `--latencies` describes."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -19,16 +19,19 @@ if TYPE_CHECKING:
 
 _MOST_RATIO_OF_MEANS = 300
 _EACH = "once for all files or once for each"
-LOG_OPTIONS: dict[str, tuple[str, dict[str, Any]]] = {
-    "columns": (
+READING_OPTIONS: dict[str, tuple[str, dict[str, Any]]] = {
+    "column": (
         "--latency-column",
         {"metavar": "NAME", "multiple": True, "help": f"The column of latencies, {_EACH}."},
     ),
-    "time_columns": ("--time-column", {"metavar": "NAME", "multiple": True, "help": f"The column of times, {_EACH}."}),
-    "intervals": (
+    "time_column": ("--time-column", {"metavar": "NAME", "multiple": True, "help": f"The column of times, {_EACH}."}),
+    "interval": (
         "--probe-interval",
         {"type": NUMBER, "multiple": True, "help": f"The time between probes, in the latencies' unit, {_EACH}."},
     ),
+}
+LOG_OPTIONS: dict[str, tuple[str, dict[str, Any]]] = {
+    **READING_OPTIONS,
     "independent": (
         "--independent",
         {"is_flag": True, "default": None, "help": "Ignore the logs' times, and so their outages."},
@@ -65,17 +68,30 @@ class FittedLink(NamedTuple):
         return self.log.trace.times is not None
 
 
+def reading_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Add the options that say how to read logs. The command passes them on to `read_logs`."""
+    for name, (flag, settings) in reversed(READING_OPTIONS.items()):
+        click.option(flag, name, **settings)(command)
+    return command
+
+
+def read_logs(paths: Sequence[Path], given: Mapping[str, Any]) -> "list[Log]":
+    from fastaoi.files.logs.reading import read_log
+
+    each = {name: _for_each(name, given[name], len(paths)) for name in READING_OPTIONS if given.get(name)}
+    return [
+        read_log(path, timed=not given.get("independent"), **{name: each[name][place] for name in each})
+        for place, path in enumerate(paths)
+    ]
+
+
 def fit_links(given: Mapping[str, Any]) -> list[FittedLink]:
     """`given` has the options by their names."""
     paths = given["latencies"]
-    if given.get("independent") and (timing := [name for name in ("time_columns", "intervals") if name in given]):
+    if given.get("independent") and (timing := [name for name in ("time_column", "interval") if name in given]):
         raise click.UsageError(f"both --independent and {LOG_OPTIONS[timing[0]][0]} are given. Keep one.")
-    columns, intervals, time_columns = (_for_each(given, name) for name in ("columns", "intervals", "time_columns"))
-    losses = given.get("loss", [None] * len(paths))
-    links = [
-        _fit_link(*own, given.get("fit_order"), not given.get("independent"))
-        for own in zip(paths, columns, intervals, time_columns, losses, strict=True)
-    ]
+    logs, losses = read_logs(paths, given), given.get("loss", [None] * len(paths))
+    links = [_fit_link(*each, given.get("fit_order")) for each in zip(paths, logs, losses, strict=True)]
     if any(link.log.loss and not link.is_timed for link in links) and "loss" not in given:
         suggested = ",".join(f"{link.log.loss or 0:.3g}" for link in links)
         progress.caution(f"Some pings were lost, which the model leaves out. To include that, add --loss {suggested}")
@@ -87,29 +103,18 @@ def fit_links(given: Mapping[str, Any]) -> list[FittedLink]:
     return links
 
 
-def _for_each(given: Mapping[str, Any], name: str) -> list[Any]:
-    values, files = list(given.get(name, [None])), len(given["latencies"])
+def _for_each(name: str, values: Sequence[Any], files: int) -> list[Any]:
     if len(values) not in (1, files):
         raise click.UsageError(
             f"{LOG_OPTIONS[name][0]} is given {len(values)} times for {files} files. Give it once, or once for each."
         )
-    return values * (files // len(values))
+    return list(values) * (files // len(values))
 
 
-def _fit_link(
-    path: Path,
-    column: str | None,
-    interval: float | None,
-    time_column: str | None,
-    loss: float | None,
-    order: int | None,
-    timed: bool,
-) -> FittedLink:
-    from fastaoi.files.logs.reading import read_log
+def _fit_link(path: Path, log: "Log", loss: float | None, order: int | None) -> FittedLink:
     from fastaoi.fitting.servers import fit_server
     from fastaoi.traces.trace import without_lost_probes
 
-    log = read_log(path, column, interval, time_column, timed)
     progress.notice(f"Fitting a server to {path}")
     data: Trace | Floats = log.samples
     if log.trace.times is not None:

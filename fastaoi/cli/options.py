@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from fastaoi.errors import InputError
-from fastaoi.files.atomic import check_output
+from fastaoi.files.access import check_output
 
 _Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 FILE = click.Path(path_type=Path, readable=False)

@@ -5,7 +5,7 @@ import click
 from fastaoi import progress
 from fastaoi.cli import options, output
 from fastaoi.errors import InputError
-from fastaoi.files.atomic import check_output, writing
+from fastaoi.files.access import check_output, writing
 
 
 @click.command()

@@ -17,10 +17,9 @@ from fastaoi.arrays import Floats
 from fastaoi.chain.absorbing import AbsorbingChain
 from fastaoi.errors import InputError, LimitError, located
 from fastaoi.files import versions
+from fastaoi.files.access import decode, read_bytes, unguard
 from fastaoi.files.cells import parse_column, parse_flag, read_numbers
-from fastaoi.files.opening import read_bytes
 from fastaoi.files.tables import as_list, read_table, text_of
-from fastaoi.files.text import decode, unguard
 from fastaoi.memory import physical_memory
 
 VECTORS = ("initial", "success", "failure", "aoi_states")

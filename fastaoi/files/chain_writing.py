@@ -11,9 +11,8 @@ from scipy.sparse import csr_array, diags_array, hstack, vstack
 
 from fastaoi.chain.absorbing import AbsorbingChain
 from fastaoi.files import versions
-from fastaoi.files.atomic import check_output, writing
+from fastaoi.files.access import check_output, guard, writing
 from fastaoi.files.chain_reading import VECTORS
-from fastaoi.files.text import guard
 
 _BLOCK = 100_000
 _Writer = Callable[[AbsorbingChain, Path], None]

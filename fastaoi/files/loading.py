@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from fastaoi.errors import InputError, located
-from fastaoi.files.opening import check_readable
+from fastaoi.files.access import check_readable
 
 CHAIN_SUFFIXES = (".npz", ".mtx", ".tra")
 # Each reader is imported on first use, since a system file should not wait for pandas or SciPy.

@@ -10,11 +10,11 @@ import numpy as np
 
 from fastaoi.errors import InputError
 from fastaoi.files import versions
+from fastaoi.files.access import unguard
 from fastaoi.files.cells import parse_cell, parse_column, parse_flag, read_numbers
 from fastaoi.files.datasets import ERROR, GOAL_COLUMNS, POINT, assemble, attributes, is_result
 from fastaoi.files.headers import parameter_of
 from fastaoi.files.tables import Cells, as_list, read_table, text_of
-from fastaoi.files.text import unguard
 from fastaoi.memory import check_memory, physical_memory
 from fastaoi.model import checks
 from fastaoi.model.parameter_table import Form

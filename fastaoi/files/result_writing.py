@@ -18,8 +18,8 @@ import numpy as np
 from fastaoi import progress
 from fastaoi.arrays import Floats
 from fastaoi.files import versions
+from fastaoi.files.access import guard
 from fastaoi.files.datasets import ERROR, GOAL_COLUMNS, POINT, provenance, reasons, shown, version_of
-from fastaoi.files.text import guard
 from fastaoi.model.parameters import form_of
 from fastaoi.studies.layout import Layout
 

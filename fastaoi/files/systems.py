@@ -11,9 +11,7 @@ from typing import Any
 
 from fastaoi.errors import InputError, located
 from fastaoi.files import versions
-from fastaoi.files.atomic import writing
-from fastaoi.files.opening import check_readable, read_bytes
-from fastaoi.files.text import decode
+from fastaoi.files.access import check_readable, decode, read_bytes, writing
 from fastaoi.model.channel import Channel, rescaled
 from fastaoi.model.parameter_table import PARAMETERS
 from fastaoi.model.parameters import check_value, parameters_of, with_parameters

@@ -16,8 +16,7 @@ import numpy as np
 
 from fastaoi import progress
 from fastaoi.errors import InputError, LimitError
-from fastaoi.files.opening import read_bytes
-from fastaoi.files.text import decode
+from fastaoi.files.access import decode, read_bytes
 
 MAX_UNPACKED_BYTES = 500_000_000
 MAX_CELLS = 50_000_000

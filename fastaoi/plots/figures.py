@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from fastaoi.errors import InputError
-from fastaoi.files.atomic import writing
+from fastaoi.files.access import writing
 from fastaoi.plots import heatmaps, laws, style, sweeps, variables
 
 if TYPE_CHECKING:

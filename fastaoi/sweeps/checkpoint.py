@@ -28,7 +28,7 @@ from fastaoi import progress
 from fastaoi.arrays import Floats
 from fastaoi.errors import InputError, LimitError, PathError
 from fastaoi.files import versions
-from fastaoi.files.atomic import UNFINISHED, writing
+from fastaoi.files.access import UNFINISHED, writing
 from fastaoi.files.datasets import version_of
 from fastaoi.files.result_writing import Block, in_blocks
 from fastaoi.files.systems import to_data

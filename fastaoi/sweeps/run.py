@@ -18,7 +18,7 @@ from fastaoi.arrays import Floats
 from fastaoi.engines.plan import ENGINES
 from fastaoi.errors import InputError, InputTypeError, PathError
 from fastaoi.files import points as points_files
-from fastaoi.files.atomic import check_output, writing
+from fastaoi.files.access import check_output, writing
 from fastaoi.files.datasets import BEST_FREEZE, to_dataset
 from fastaoi.files.result_writing import SUFFIXES, write_results
 from fastaoi.jit.stopping import cores

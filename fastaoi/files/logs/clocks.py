@@ -2,15 +2,16 @@
 
 import re
 from collections.abc import Sequence
-from datetime import date
+from datetime import datetime
 from typing import Any
 
 import numpy as np
+from dateutil import parser
 
 from fastaoi.arrays import Floats
 from fastaoi.errors import InputError
+from fastaoi.traces.probes import NANOSECONDS
 
-_NANOSECONDS = {"ns": 1, "us": 10**3, "ms": 10**6, "s": 10**9, "minutes": 60 * 10**9}
 _UNITS = {
     spelling: unit
     for unit, spellings in {
@@ -22,8 +23,7 @@ _UNITS = {
     }.items()
     for spelling in spellings.split()
 }
-_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
-_MONTH = rf"(?:{'|'.join(_MONTHS)})[a-z]*"
+_MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _DAY_MS = 86_400_000
 
 DAY = (
@@ -37,7 +37,22 @@ STAMP = re.compile(
 )
 """A time of day within a line, with its date and zone. The groups of an IPv6 address are none."""
 _PARTS = r"^(?P<before>.*?)(?P<hours>\d\d?):(?P<minutes>\d\d)(?::(?P<seconds>\d\d(?:[.,]\d+)?))?(?P<after>.*)$"
-_ZONE = re.compile(r"\|.*?([-+])(\d\d):?(\d\d)?\b")
+_ONE_O_CLOCK = "01:00:00"
+_AM_OR_PM = re.compile(rf"{_ONE_O_CLOCK} *[ap]\.?m\b", re.IGNORECASE)
+_NO_YEAR = 1e8  # a date that names none is placed before this Unix time
+_ZONES = {
+    1: "CET MEZ WEST BST",
+    2: "CEST MESZ EET",
+    3: "EEST MSK",
+    9: "JST KST",
+    10: "AEST",
+    11: "AEDT",
+    -4: "EDT",
+    -5: "EST CDT",
+    -6: "CST MDT",
+    -7: "MST PDT",
+    -8: "PST",
+}
 
 
 def unit_named(word: str) -> str | None:
@@ -46,7 +61,7 @@ def unit_named(word: str) -> str | None:
 
 def convert(values: Any, unit: str, target: str) -> Any:
     """By one whole factor, so that 800 µs are just 0.8 ms."""
-    given, wanted = _NANOSECONDS[unit], _NANOSECONDS[target]
+    given, wanted = NANOSECONDS[unit], NANOSECONDS[target]
     return values * (given // wanted) if given >= wanted else values / (wanted // given)
 
 
@@ -55,8 +70,11 @@ def epoch_unit(value: float) -> str | None:
     return next((unit for unit in ("s", "ms", "us", "ns") if 1e9 <= convert(value, unit, "s") < 2.2e9), None)
 
 
-def parse_dates(texts: Any, rows: Sequence[object]) -> Floats:
-    """Dates or times of day, in milliseconds from some midnight, with nan for an empty text."""
+def parse_dates(texts: Any, rows: Sequence[object]) -> tuple[Floats, float | None]:
+    """Dates or times of day, in milliseconds from the first midnight, and its Unix time if the year is given.
+
+    An empty text gives nan.
+    """
     import pyarrow as pa
     from pyarrow import compute
 
@@ -69,58 +87,50 @@ def parse_dates(texts: Any, rows: Sequence[object]) -> Floats:
     seconds = compute.utf8_lpad(compute.replace_substring(seconds, ",", "."), 1, "0")
     hour, minute, second = (part.cast(pa.float64()).to_numpy() for part in (hours, minutes, seconds))
 
-    # What stands around the clock seldom changes, so each such text is read once.
-    around = compute.binary_join_element_wise(before, after, "|").dictionary_encode()
-    contexts, which = [text.casefold() for text in around.dictionary.to_pylist()], around.indices.to_numpy()
-    half = np.array([_half_of_day(text) for text in contexts])[which]
-    hour = np.where(half < 0, hour, hour % 12 + 12 * half)
-    zones = np.array([_zone_minutes(text) for text in contexts])[which]
-    clock = 60_000 * (60 * hour + minute - zones) + np.round(1000 * second, 6)
-    days = [_ZONE.sub("|", text) for text in contexts]
+    # What stands around the time of day seldom changes, so each such text is parsed once, as at one o'clock.
+    around = compute.binary_join_element_wise(before, after, _ONE_O_CLOCK).dictionary_encode()
+    days, which = around.dictionary.to_pylist(), around.indices.to_numpy()
+    midnights = _unix_times(days) - 3600
+    hour = np.where(np.array([bool(_AM_OR_PM.search(day)) for day in days])[which], hour % 12, hour)
+    clock = 1000 * (midnights - midnights[0])[which] + 60_000 * (60 * hour + minute) + np.round(1000 * second, 6)
+    if not re.search(r"\d", before[0].as_py()):  # with no date, a step back by most of a day is midnight
+        clock += _DAY_MS * np.append(0, np.trunc(-np.diff(clock) / (0.75 * _DAY_MS))).cumsum()
     stamps = np.full(len(texts), np.nan)
-    if any(re.search(r"\d", day) for day in days):
-        stamps[known] = clock + _DAY_MS * _day_numbers(days)[which]
-    else:  # with no date, a step back by most of a day is midnight
-        stamps[known] = clock + _DAY_MS * np.append(0, np.trunc(-np.diff(clock) / (0.75 * _DAY_MS))).cumsum()
-    return stamps
+    stamps[known] = clock
+    return stamps, float(midnights[0]) if midnights[0] > _NO_YEAR else None
 
 
-def _half_of_day(context: str) -> int:
-    """0 before noon, 1 after it, and -1 on a clock of 24 hours."""
-    half = re.search(r"\|\s*([ap])\.? ?m\b", context)
-    return "ap".index(half[1]) if half else -1
-
-
-def _zone_minutes(context: str) -> int:
-    zone = _ZONE.search(context)
-    return int(f"{zone[1]}1") * (60 * int(zone[2]) + int(zone[3] or 0)) if zone else 0
-
-
-def _day_numbers(days: list[str]) -> Floats:
-    """Days from the first. 01/02 and 02/02 are read in the order that makes them neighbours, as in a log they are."""
-    fields = [tuple(re.findall(rf"\d+|\b{_MONTH}", day)) for day in days]
-    if len(set(fields)) == 1:
-        return np.zeros(len(days))
-    readings = set()
-    for order in ("ymd", "dmy", "mdy"):
-        try:
-            numbers = [_day_number(each, order) for each in fields]
-        except ValueError:
-            continue
-        readings.add(tuple(number - numbers[0] for number in numbers))
-    if len(readings) > 1:
-        readings = {reading for reading in readings if np.ptp(reading) < len(set(reading))}
-    if len(readings) != 1:
-        shown = " and ".join(repr(day.replace("|", "").strip()) for day in (days[0], days[-1]))
+def _unix_times(dates: list[str]) -> Floats:
+    """01/02 and 02/02 are read in the order that makes them neighbours, as in a log they are."""
+    readings = [times for first in ("day", "month", "year") if (times := _parse(dates, first))]
+    if len({tuple(np.diff(times)) for times in readings}) > 1:
+        readings = [times for times in readings if 1000 * np.ptp(times) < _DAY_MS * len(dates)]
+    if not readings:
+        shown = " and ".join(repr(date.replace(_ONE_O_CLOCK, "").strip()) for date in (dates[0], dates[-1]))
         raise InputError(f"the order of the dates {shown} is in doubt. Write them as in 2024-03-31.")
-    return np.array(readings.pop(), float)
+    return np.array(readings[0])
 
 
-def _day_number(fields: tuple[str, ...], order: str) -> int:
-    months = [_MONTHS.index(field[:3]) + 1 for field in fields if field.isalpha()]
-    numbers = [int(field) for field in fields if field.isdecimal()]
-    if months:  # a system's log names no year. A leap year has every date, and at worst adds a day's pause
-        day, year = [*numbers, 2000][:2]
-        return date(year, months[-1], day).toordinal()
-    named = dict(zip(order, numbers, strict=True))
-    return date(named["y"] or 2000, named["m"], named["d"]).toordinal()
+def _parse(dates: list[str], first: str) -> list[float]:
+    """Their Unix times, or none if their first number cannot be the `first` field."""
+    default = datetime(1972 if re.search(r"(?i)feb\w* +29\b|\b29.{1,2}feb", " ".join(dates)) else 1971, 1, 1)
+    order = parser.parserinfo(dayfirst=first == "day", yearfirst=first == "year")
+    times = []
+    for date in dates:
+        try:
+            # dateutil reads GMT+1 as POSIX does, with the opposite sign.
+            moment = parser.parse(
+                re.sub("(?:GMT|UTC)(?=[-+])", "", date), order, default=default, fuzzy=True, tzinfos=_zone
+            )
+        except (ValueError, OverflowError):
+            return []
+        number, value = re.search(r"\d{1,4}", date.partition(_ONE_O_CLOCK)[0]), getattr(moment, first)
+        if number and int(number[0]) not in (value, value % 100):
+            return []
+        times.append(moment.timestamp())
+    return times
+
+
+def _zone(name: str | None, seconds: int | None) -> int:
+    """Its offset in seconds. With none that is known, a time counts as UTC."""
+    return seconds or 3600 * next((hours for hours, names in _ZONES.items() if name in names.split()), 0)

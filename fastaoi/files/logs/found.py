@@ -32,6 +32,8 @@ class Found(NamedTuple):
     origin: str = ""
     """Where the times come from."""
     name_row: Callable[[int], str] = "probe {} (from 0)".format
+    unit: str | None = "ms"
+    epoch: float | None = None
 
 
 @contextmanager

@@ -61,7 +61,9 @@ def _irtt(records: list[Any]) -> Found:
     sent = [trip["timestamps"]["client"]["send"] for trip in trips]
     # The monotonic clock is never set back, but it starts anew with each run.
     clock = "monotonic" if len(records) == 1 and all("monotonic" in stamp for stamp in sent) else "wall"
-    return _found("the JSON of irtt", latencies, [(stamp[clock] - sent[0][clock]) / 1e6 for stamp in sent])
+    return _found("the JSON of irtt", latencies, [(stamp[clock] - sent[0][clock]) / 1e6 for stamp in sent])._replace(
+        epoch=sent[0]["wall"] / 1e9
+    )
 
 
 def _atlas(records: list[Any], link: str | None) -> Found:
@@ -76,7 +78,9 @@ def _atlas(records: list[Any], link: str | None) -> Found:
     if all(len(burst) == 1 for burst in bursts):
         start = own[0]["timestamp"]
         times = [clocks.convert(1.0 * r["timestamp"] - start, clocks.epoch_unit(start) or "s", "ms") for r in own]
-        return _found("the JSON of RIPE Atlas", latencies, times)
+        return _found("the JSON of RIPE Atlas", latencies, times)._replace(
+            epoch=clocks.convert(start, clocks.epoch_unit(start) or "s", "s")
+        )
     progress.notice("RIPE Atlas stamps each burst of pings, and not each ping, so the log has no times.")
     return _found("the JSON of RIPE Atlas", latencies, None)
 

@@ -60,11 +60,17 @@ def read_pings(lines: list[str], grammar: Grammar, host: str | None, timed: bool
     if timed and 2 * sum(map(bool, log.stamps)) > len(replies):
         paced = np.repeat([run.is_paced for run in runs], [len(run.probes) for run in runs])
         with reading_times():
-            receipts = schedule.pick(log.receipts(), probes)
+            stamps, epoch = log.receipts()
+            receipts = schedule.pick(stamps, probes)
             times = schedule.from_receipts(receipts, latencies, schedule.tick_of(receipts), paced)
         order = np.argsort(times, kind="stable")
         origin = "its stamps, less each latency"
-        return found._replace(latencies=latencies[order], times=times[order] - times.min(), origin=origin)
+        return found._replace(
+            latencies=latencies[order],
+            times=times[order] - times.min(),
+            origin=origin,
+            epoch=epoch and epoch + times.min() / 1000,
+        )
     if timed and all(run.interval > 0 for run in runs):
         gaps = np.repeat([run.interval for run in runs], [len(run.probes) for run in runs])
         origin = "its summary's count and duration" + (", with its runs joined end to end" if len(runs) > 1 else "")
@@ -204,11 +210,11 @@ class _Log:
         if probes:
             yield _Run(probes, section.interval, False)
 
-    def receipts(self) -> Floats:
+    def receipts(self) -> tuple[Floats, float | None]:
         """In milliseconds, for each entry."""
         first = next(filter(None, self.stamps))
         if ":" in first:
-            stamps = clocks.parse_dates(self.stamps, self.rows)
+            stamps, epoch = clocks.parse_dates(self.stamps, self.rows)
         else:
             if mixed := [row for row, stamp in zip(self.rows, self.stamps, strict=True) if ":" in stamp]:
                 raise InputError(f"row {mixed[0]}: the stamp is a date, unlike those above it. Split the log there.")
@@ -218,6 +224,7 @@ class _Log:
             if not unit:
                 raise InputError(f"the stamp {first!r} is neither a date nor a Unix time. Log with ping -D.")
             stamps = clocks.convert(stamps - start, unit, "ms").round(3)
+            epoch = clocks.convert(start, unit, "s") if start >= 1e9 else None
         known = np.flatnonzero(~np.isnan(stamps))
         if (back := np.flatnonzero(np.diff(stamps[known]) < -np.nan_to_num(self.latencies)[known[:-1]])).size:
             entry = known[back[0] + 1]
@@ -225,7 +232,7 @@ class _Log:
                 f"row {self.rows[entry]}: the stamp {self.stamps[entry]!r} is earlier than the one above it. If the "
                 "clock was set back or logs were joined, split the log there."
             )
-        return stamps
+        return stamps, epoch
 
     def report(self, replies: np.ndarray) -> None:
         unused = np.setdiff1d(np.flatnonzero(~np.isnan(self.latencies)), replies, assume_unique=True)

@@ -13,15 +13,14 @@ import numpy as np
 from fastaoi import progress
 from fastaoi.arrays import Floats
 from fastaoi.errors import InputError, InputTypeError, located
+from fastaoi.files.access import check_readable, decode, read_bytes
 from fastaoi.files.logs import json_logs, layout
 from fastaoi.files.logs.columns import LATENCY, is_number, names_a_latency
 from fastaoi.files.logs.found import COLUMN_OPTION, TIME_OPTION, Found, reading_times
 from fastaoi.files.logs.lines import Grammar, Kind, without_durations
 from fastaoi.files.logs.pings import read_pings
 from fastaoi.files.logs.table import Request, read_table, split_unit
-from fastaoi.files.opening import check_readable, read_bytes
 from fastaoi.files.tables import Cells, IsName, is_workbook, table_of_text, table_of_workbook
-from fastaoi.files.text import decode
 from fastaoi.model import checks
 from fastaoi.traces import measured
 from fastaoi.traces.trace import Trace
@@ -97,12 +96,14 @@ def read_log(
         found = _read(read_bytes(path, MAX_BYTES), request)
         if interval is not None:
             found = found._replace(
-                times=interval * np.arange(len(found.latencies), dtype=float), origin="the given interval"
+                times=interval * np.arange(len(found.latencies), dtype=float), origin="the given interval", epoch=None
             )
-        trace = Trace(found.latencies)
+        trace = Trace(found.latencies, unit=found.unit)
         if timed and found.times is not None and len(found.latencies) > 1:
             with reading_times():
-                trace = Trace(*measured.in_order(found.latencies, found.times, found.name_row))
+                trace = Trace(
+                    *measured.in_order(found.latencies, found.times, found.name_row), unit=found.unit, epoch=found.epoch
+                )
     times = "no times" if trace.times is None else f"times from {found.origin}"
     progress.notice(f"Read {path} as {found.form}: {len(trace.latencies):,} probes, with {times}.")
     return Log(trace, found.samples, found.loss)

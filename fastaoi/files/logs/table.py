@@ -70,18 +70,21 @@ def read_table(columns: list[Column], request: Request) -> Found:
     probes = _with_empty_cells(probes, np.isnan(values) & ~lost, is_timed)
     latencies = schedule.pick(values, probes)
     loss = 1 - np.count_nonzero(latencies >= 0) / len(probes) if np.isnan(latencies).any() else None
-    found = Found(form + (f" ({unit})" if unit else ""), latencies, values[~np.isnan(values)], loss)
+    found = Found(form + (f" ({unit})" if unit else ""), latencies, values[~np.isnan(values)], loss, unit=unit)
     if not timers:
         return found
     with reading_times():
         if pair and not chosen:
             times, origin = schedule.fill(schedule.pick(sent, probes), True), f"the column {pair[0].title!r}"
+            clock = pair[0]
         else:
             assert chosen
             clock = timing.with_its_days(given or timing.best_of(timers), columns)
             stamps = timing.stamps_of(clock, chosen.title, unit, values)
             times, origin = timing.sending_times(clock, schedule.pick(stamps, probes), latencies, unit or "ms")
-    return found._replace(times=times, origin=origin, name_row=lambda probe: f"row {rows[probes[probe]]}")
+    return found._replace(
+        epoch=timing.epoch_of(clock), times=times, origin=origin, name_row=lambda probe: f"row {rows[probes[probe]]}"
+    )
 
 
 def _named(columns: list[Column], name: str) -> Column:

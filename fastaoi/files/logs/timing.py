@@ -46,7 +46,7 @@ def of_pair(sent: Column, received: Column) -> tuple[Floats, Floats, str | None]
         both = np.column_stack(
             [sent.cleaned().to_numpy(False), received.cleaned().to_numpy(False)]
         ).ravel()  # row by row, so that midnight shows
-        stamps = clocks.parse_dates(both, np.repeat(sent.rows, 2).tolist())
+        stamps = clocks.parse_dates(both, np.repeat(sent.rows, 2).tolist())[0]
         first, second = stamps[::2], stamps[1::2]
     else:
         first, second = sent.numbers(), received.numbers()
@@ -72,7 +72,7 @@ def stamps_of(clock: Column, latency_title: str, unit: str | None, latencies: Fl
             f"Name the column as in rtt_ms, or state it, as in {COLUMN_OPTION} {latency_title}:ms (column= in "
             "read_trace)."
         )
-    stamps = clocks.parse_dates(clock.cleaned(), clock.rows) if clock.holds_dates else clock.numbers()
+    stamps = clocks.parse_dates(clock.cleaned(), clock.rows)[0] if clock.holds_dates else clock.numbers()
     _check_filled(clock, stamps, latencies)
     if clock.holds_dates or clock.epoch_unit:
         stamps = stamps - np.nanmin(stamps)
@@ -104,6 +104,13 @@ def sending_times(clock: Column, stamps: Floats, latencies: Floats, unit: str) -
             "steady pace, rounding adds to the age: give --probe-interval (interval= in read_trace)."
         )
     return times, origin
+
+
+def epoch_of(clock: Column) -> float | None:
+    if clock.holds_dates:
+        stamps, midnight = clocks.parse_dates(clock.cleaned(), clock.rows)
+        return midnight and midnight + np.nanmin(stamps) / 1000
+    return clocks.convert(np.nanmin(clock.numbers()), clock.epoch_unit, "s") if clock.epoch_unit else None
 
 
 def _unit_of(clock: Column) -> str | None:

@@ -31,8 +31,7 @@ from fastaoi.model.server import Server
 from fastaoi.model.system import System
 from fastaoi.states.batch import MAX_SPREAD
 from fastaoi.states.decisions import default_decisions, rules_of
-from fastaoi.states.rules import Link, Rules
-from fastaoi.states.sources import AtWill
+from fastaoi.states.rules import AtWill, Link, Rules
 
 METRICS = ("aoi_mean", "peak_mean", "generation_rate", "delivery_rate")
 _LINKS = (Link.of(Server(1.0)),) * 2

@@ -15,7 +15,7 @@ from fastaoi.engines.solved import Solved, Unsolved
 from fastaoi.engines.sparse import squaring
 from fastaoi.engines.transform import Exponent
 from fastaoi.states.batch import Batch
-from fastaoi.states.sources import AtWill
+from fastaoi.states.rules import AtWill
 
 _FIRST, _LAST = 0.0, math.inf
 """Costs for where the order is settled without an estimate."""

@@ -12,10 +12,9 @@ from fastaoi.model.system import System, by_speed, weights_of
 from fastaoi.numerics.resolvent import MAX_BORDER
 from fastaoi.states.decisions import rules_of
 from fastaoi.states.forgetting import as_seen_from, weights_seen_from
-from fastaoi.states.rules import Rules
+from fastaoi.states.rules import Poisson, Rules
 from fastaoi.states.sizes import SHRINK
 from fastaoi.states.skeleton import Skeleton, explore
-from fastaoi.states.sources import Poisson
 
 MAX_SPREAD = 1e30
 """How far a time scale may lie from the fastest server's. Farther out, products of rates could underflow."""

@@ -19,9 +19,7 @@ from fastaoi.model.dispatch import DEFAULT, Rule, View, fastest_idle
 from fastaoi.model.system import System, by_speed
 from fastaoi.states import long_run, sizes
 from fastaoi.states.forgetting import keeps_sendings, tells_sources_apart, with_distinct_sources
-from fastaoi.states.rules import Link, Rules
-from fastaoi.states.sources import AtWill, Sources, sources_of
-from fastaoi.states.world import OBSOLETE, World
+from fastaoi.states.rules import OBSOLETE, AtWill, Link, Occupancy, Rules, Sources, sources_of
 
 _Key = tuple[object, ...]
 
@@ -34,8 +32,8 @@ class Decisions:
     table: frozenset[tuple[_Key, Choices]]
     is_default: bool = False
 
-    def decide(self, world: World, source: int) -> Choices:
-        return self._by_key[_key(world, source, self.reads)]
+    def decide(self, occupancy: Occupancy, source: int) -> Choices:
+        return self._by_key[_key(occupancy, source, self.reads)]
 
     def in_words(self) -> list[str]:
         """Checkpoints store a hash of this, so its form must stay."""
@@ -171,11 +169,11 @@ class _Asker:
         self.table.clear()
         self.answers.clear()
 
-    def decide(self, world: World, source: int) -> Choices:
+    def decide(self, occupancy: Occupancy, source: int) -> Choices:
         """In a void survey every offer is declined, which soon ends it."""
-        key = _key(world, source, self.reads)
+        key = _key(occupancy, source, self.reads)
         if key not in self.table and not self.reads_too:
-            view = self.view(world, source)
+            view = self.view(occupancy, source)
             answer = self.answers[view] = asking.ask(self.dispatch, view)
             self.reads_too = answer.reads - self.reads
             if answer.fault and not self.reads_too:
@@ -185,32 +183,32 @@ class _Asker:
             )
         return asking.DECLINE if self.reads_too else self.table[key]
 
-    def view(self, world: World, source: int) -> View:
+    def view(self, occupancy: Occupancy, source: int) -> View:
         """The view in the user's numbering of the servers."""
-        idle, busy, obsolete = (tuple(self.order[server] for server in some) for some in _server_lists(world))
-        held = [world.packets[self.order.index(server)] for server in range(len(self.order))]
+        idle, busy, obsolete = (tuple(self.order[server] for server in some) for some in _server_lists(occupancy))
+        held = [occupancy.packets[self.order.index(server)] for server in range(len(self.order))]
         return View(idle, busy, obsolete, tuple(packet.source if packet else None for packet in held), source)
 
 
-def _server_lists(world: World) -> tuple[tuple[int, ...], ...]:
+def _server_lists(occupancy: Occupancy) -> tuple[tuple[int, ...], ...]:
     """A view's `idle`, `busy` and `obsolete`."""
-    sendings = sorted((packet.sent, server, packet.born) for server, packet in enumerate(world.packets) if packet)
+    sendings = sorted((packet.sent, server, packet.born) for server, packet in enumerate(occupancy.packets) if packet)
     busy, obsolete = [server for _, server, _ in sendings], [server for _, server, born in sendings if born == OBSOLETE]
-    return _idle(world), tuple(busy), tuple(obsolete)
+    return _idle(occupancy), tuple(busy), tuple(obsolete)
 
 
-def _idle(world: World) -> tuple[int, ...]:
-    return tuple([server for server, packet in enumerate(world.packets) if packet is None])
+def _idle(occupancy: Occupancy) -> tuple[int, ...]:
+    return tuple([server for server, packet in enumerate(occupancy.packets) if packet is None])
 
 
-def _key(world: World, source: int, reads: frozenset[str]) -> _Key:
+def _key(occupancy: Occupancy, source: int, reads: frozenset[str]) -> _Key:
     """The fields of the view that the rule reads."""
-    key: list[object] = [_idle(world)] if "idle" in reads else []
+    key: list[object] = [_idle(occupancy)] if "idle" in reads else []
     if keeps_sendings(reads):
-        _, busy, obsolete = _server_lists(world)
+        _, busy, obsolete = _server_lists(occupancy)
         key += [busy if "busy" in reads else None, obsolete if "obsolete" in reads else None]
     if "sources" in reads:
-        key.append(tuple([packet.source if packet else None for packet in world.packets]))
+        key.append(tuple([packet.source if packet else None for packet in occupancy.packets]))
     if "source" in reads:
         key.append(source)
     return tuple(key)

@@ -1,4 +1,4 @@
-"""The two chains of one source over worlds alone, found by following the rules from the start."""
+"""The two chains of one source over occupancies alone, found by following the rules from the start."""
 
 import heapq
 from collections.abc import Callable, Iterable
@@ -9,10 +9,8 @@ from fastaoi import progress
 from fastaoi.states import sizes, tagging
 from fastaoi.states.causes import Cause, Kind
 from fastaoi.states.forgetting import NEWER, forget, tells_sources_apart
-from fastaoi.states.rules import Rules
-from fastaoi.states.sources import AtWill
+from fastaoi.states.rules import AtWill, Occupancy, Rules, Step
 from fastaoi.states.tagging import REPLACED, Outcome, Stage, State
-from fastaoi.states.world import Step, World
 
 _ANY_RATE = Cause(Kind.PHASE)  # the fastest server's
 
@@ -28,7 +26,7 @@ class Edge(NamedTuple):
     @property
     def in_freeze(self) -> bool:
         """Whether the edge is repeated in every phase of a freeze."""
-        return self.origin.world.frozen and self.cause.kind != Kind.THAW
+        return self.origin.occupancy.frozen and self.cause.kind != Kind.THAW
 
 
 class Chain(NamedTuple):
@@ -53,7 +51,7 @@ class Explored(NamedTuple):
 def explore(rules: Rules, source: int) -> Explored:
     explorer = _Explorer(rules, source)
     starts = [
-        Edge(REPLACED, State(Stage.RECURRENT, forget(rules, step.world)), step.cause, step.weight, step.started)
+        Edge(REPLACED, State(Stage.RECURRENT, forget(rules, step.occupancy)), step.cause, step.weight, step.started)
         for step in rules.first_steps()
     ]
     recurrent = explorer.chain(starts)
@@ -79,7 +77,7 @@ class _Explorer:
                 if state == REPLACED:
                     edges.append(Edge(state, Outcome.FAILURE, _ANY_RATE, 1.0))
                     continue
-                for step in self.steps(state.world):
+                for step in self.steps(state.occupancy):
                     target = tagging.follow(self.rules, self.source, state.stage, step)
                     if not isinstance(target, Outcome):
                         if target not in seen:
@@ -100,17 +98,17 @@ class _Explorer:
         self.births += [edge._replace(target=start) for start in tagging.births(self.rules, self.source, step)]
 
 
-def _steps(rules: Rules, world: World) -> Iterable[Step]:
+def _steps(rules: Rules, occupancy: Occupancy) -> Iterable[Step]:
     """The acceptance of a newer packet than the tagged one ends the chain, so the rule is asked no further.
 
     The order among those packets is forgotten, so the next view could be one that the real system never shows.
     """
-    return rules.steps(world, ends_at=NEWER)
+    return rules.steps(occupancy, ends_at=NEWER)
 
 
 @lru_cache(maxsize=1)
-def _shared_steps(rules: Rules) -> Callable[[World], Iterable[Step]]:
-    """Where each source needs a skeleton of its own, they at least share the physical steps."""
+def _shared_steps(rules: Rules) -> Callable[[Occupancy], Iterable[Step]]:
+    """Where each source needs a separate skeleton, they at least share the physical steps."""
     return lru_cache(maxsize=4096)(partial(_steps, rules))
 
 
@@ -129,7 +127,7 @@ def _sort_forward(states: list[State], edges: list[Edge]) -> list[State]:
 
     def priority(place: int) -> tuple[int, ...]:
         # Frozen states go as early as they can: they drain first, and uniformization then skips them.
-        return waiting[place] > 0, repeated[place] > 0, not states[place].world.frozen, states[place].stage, place
+        return waiting[place] > 0, repeated[place] > 0, not states[place].occupancy.frozen, states[place].stage, place
 
     heap = sorted(map(priority, range(len(states))))
     ordered: dict[int, None] = {}

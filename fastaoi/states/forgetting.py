@@ -15,33 +15,32 @@ from functools import lru_cache
 import numpy as np
 
 from fastaoi.arrays import Floats
-from fastaoi.states.rules import Rules
-from fastaoi.states.world import OBSOLETE, Packet, World
+from fastaoi.states.rules import OBSOLETE, Occupancy, Packet, Rules
 
 NEWER, TAGGED, OLDER = 1, 0, -1
 """What `born` becomes. Where their order matters, older packets count down from OLDER."""
 
 
-def forget(rules: Rules, world: World, tagged: Packet | None = None) -> World:
-    """The one world that stands for all like this one. With no `tagged` packet, every packet counts as older."""
-    if tagged and not any(packet and packet.source == tagged.source for packet in world.held):
+def forget(rules: Rules, occupancy: Occupancy, tagged: Packet | None = None) -> Occupancy:
+    """The one occupancy that stands for all like this one. With no `tagged` packet, every packet counts as older."""
+    if tagged and not any(packet and packet.source == tagged.source for packet in occupancy.held):
         tagged = None  # so that the chains of many sources share this work
-    return _forget(rules.preempt, rules.dispatcher.reads, world, tagged)
+    return _forget(rules.preempt, rules.dispatcher.reads, occupancy, tagged)
 
 
 @lru_cache(maxsize=1 << 15)
-def _forget(preempt: bool, reads: frozenset[str], world: World, tagged: Packet | None) -> World:
+def _forget(preempt: bool, reads: frozenset[str], occupancy: Occupancy, tagged: Packet | None) -> Occupancy:
     """Replace each packet's numbers by small ranks.
 
     With preemption, packets born 7, 1000 and 3, of which the first is tagged, become TAGGED, NEWER and OLDER.
     """
-    held = list(world.held)
+    held = list(occupancy.held)
     ranks = _birth_ranks(held, tagged, preempt, reads)
-    turns = _sending_turns(world) if keeps_sendings(reads) else {}
+    turns = _sending_turns(occupancy) if keeps_sendings(reads) else {}
     for place, packet in enumerate(held):
         if packet:
             held[place] = packet._replace(born=ranks[packet.source, packet.born], sent=turns.get(place, 0))
-    return world.with_held(held)
+    return occupancy.with_held(held)
 
 
 def _birth_ranks(
@@ -62,9 +61,9 @@ def _birth_ranks(
     return ranks
 
 
-def _sending_turns(world: World) -> dict[int, int]:
+def _sending_turns(occupancy: Occupancy) -> dict[int, int]:
     """Each busy server's place in the order of sending, from 0."""
-    sendings = sorted((packet.sent, server) for server, packet in enumerate(world.packets) if packet)
+    sendings = sorted((packet.sent, server) for server, packet in enumerate(occupancy.packets) if packet)
     return {server: turn for turn, (_, server) in enumerate(sendings)}
 
 
@@ -93,7 +92,7 @@ def _sources_interact(rules: Rules) -> bool:
 
 
 def as_seen_from(source: int, rules: Rules) -> tuple[Rules, int]:
-    """The rules of a source's own chain, and its number there. Unless the rule tells sources apart, that is 0.
+    """The rules of a source's chain, and its number there. Unless the rule tells sources apart, that is 0.
 
     So sources that differ only in their shares have one chain. Under a schedule, so have those that see the same
     turns ahead of them, as in round robin.
@@ -112,7 +111,7 @@ def as_seen_from(source: int, rules: Rules) -> tuple[Rules, int]:
 
 
 def weights_seen_from(source: int, rules: Rules, weights: Floats) -> Floats:
-    """The systems' arrival rates or shares, in the order of a source's own chain. A schedule draws by none."""
+    """The systems' arrival rates or shares, in the order of a source's chain. A schedule draws by none."""
     if weights.shape[1] == 1 or tells_sources_apart(rules.dispatcher.reads):
         return weights
     others = np.delete(weights, source, axis=1)

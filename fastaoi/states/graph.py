@@ -87,7 +87,7 @@ class Graph:
             )
             return expander.expand(own, blocks, blocks)
 
-        moves = Edges.joined([expand(None), expander.within_worlds(blocks)])
+        moves = Edges.joined([expand(None), expander.within_occupancies(blocks)])
         success, failure = expand(Outcome.SUCCESS), expand(Outcome.FAILURE)
         is_thaw = np.array([cause.kind == Kind.THAW for cause in expander.causes])
         # An event that changes nothing is no edge. A freeze that ends where it began still starts anew.
@@ -102,7 +102,9 @@ class Graph:
         keys = 2 * (moves.origins * size + kept.searchsorted(moves.targets)) + ~is_thaw[moves.causes]
         pattern, places = np.unique(keys, return_inverse=True)
         indptr, columns = np.searchsorted(pattern, 2 * size * np.arange(size + 1)), pattern // 2 % size
-        frozen = np.array([state.world.frozen for state in blocks.worlds])[blocks.first.searchsorted(kept, "right") - 1]
+        frozen = np.array([state.occupancy.frozen for state in blocks.occupancies])[
+            blocks.first.searchsorted(kept, "right") - 1
+        ]
         rows, thaws, groups = row_numbers(indptr), pattern % 2 == 0, kept // blocks.conditions
         jumps = np.flatnonzero(thaws | ~frozen[rows])
         return cls(
@@ -122,14 +124,14 @@ class Graph:
         )
 
     @property
-    def world_of(self) -> Ints:
-        """By state, its place in `blocks.worlds`."""
+    def occupancy_of(self) -> Ints:
+        """By state, its place in `blocks.occupancies`."""
         return self.blocks.first.searchsorted(self.kept, "right") - 1
 
     def state(self, number: int) -> tuple[State, list[str]]:
-        """A state's world and stage, and each server's phase and condition in words."""
+        """A state's occupancy and stage, and each server's phase and condition in words."""
         place = int(self.kept[number])
-        return self.blocks.worlds[self.blocks.first.searchsorted(place, "right") - 1], self.blocks.details(place)
+        return self.blocks.occupancies[self.blocks.first.searchsorted(place, "right") - 1], self.blocks.details(place)
 
     def leaving(self, edges: Edges) -> Edges:
         """Those of some edges that leave this graph's states, with their origins in its numbers."""
@@ -138,7 +140,7 @@ class Graph:
 
 def _reachable(moves: Edges, entries: Ints, blocks: Blocks) -> Ints:
     size = int(blocks.first[-1])
-    if size == len(blocks.worlds):  # every world was reached
+    if size == len(blocks.occupancies):  # every occupancy was reached
         return np.arange(size)
     links = csr_array((np.ones(len(moves.origins)), (moves.origins, moves.targets)), (size, size))
     return np.flatnonzero(paths.reached(links, np.bincount(entries, minlength=size) > 0))

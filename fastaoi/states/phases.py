@@ -1,7 +1,7 @@
-"""Adds the phases of each service, and the conditions of each channel, to a chain over worlds.
+"""Adds the phases of each service, and the conditions of each channel, to a chain over occupancies.
 
-No dispatch rule sees them, so they never change which worlds follow which. A world just becomes a block of states,
-one for each phase of each busy server and each condition of each channel. An edge between two worlds becomes the
+No dispatch rule sees them, so they never change which occupancies follow which. Each just becomes a block of states,
+one for each phase of each busy server and each condition of each channel. An edge between two occupancies becomes the
 Kronecker product of what it does to each of those: its *factors*.
 """
 
@@ -44,7 +44,7 @@ class Edges(NamedTuple):
 
 
 class _Factor(NamedTuple):
-    """A sparse matrix."""
+    """A sparse matrix. SciPy's take ten times as long at these sizes, which would double the time of a small build."""
 
     rows: Ints
     columns: Ints
@@ -70,7 +70,7 @@ class _Factor(NamedTuple):
         )
 
 
-class _Shape(NamedTuple):
+class _ServiceFactors(NamedTuple):
     """A service time of mean 1."""
 
     phases: list[int]
@@ -86,7 +86,7 @@ _ONE = _Factor.diagonal([1.0])
 
 
 @lru_cache(maxsize=64)
-def _shape_of(shape: Service) -> _Shape:
+def _factors_of(shape: Service) -> _ServiceFactors:
     size = shape.order
     moves = [(phase, *move) for phase in range(size) for move in service.moves(shape, phase)]
     sorter = TopologicalSorter[int](dict.fromkeys(range(size), ()))
@@ -98,7 +98,7 @@ def _shape_of(shape: Service) -> _Shape:
     except CycleError:
         phases = list(range(size))
     place = {phase: place for place, phase in enumerate(phases)}
-    return _Shape(
+    return _ServiceFactors(
         phases,
         start=_Factor.of([(0, place[phase], chance) for phase, chance in service.starts(shape)], (1, size)),
         moves=_Factor.of([(place[a], place[b], rate) for a, b, rate in moves if b != service.DONE], (size, size)),
@@ -120,43 +120,43 @@ class _Effect(NamedTuple):
 
 
 class Blocks:
-    """Where the states of each world lie. Within a block, the conditions vary fastest.
+    """Where the states of each occupancy lie. Within a block, the conditions vary fastest.
 
-    Here a world is a `State` of the exploration, with its stage, and a state is an integer.
+    Here an occupancy is a `State` of the exploration, with its stage, and a state is an integer.
     """
 
-    def __init__(self, links: tuple[Link, ...], worlds: list[State]) -> None:
-        self.links, self.worlds = links, worlds
+    def __init__(self, links: tuple[Link, ...], occupancies: list[State]) -> None:
+        self.links, self.occupancies = links, occupancies
         self.phased = [server for server, link in enumerate(links) if link.service.order > 1]
         self.conditions = math.prod(len(link.conditions.speeds) for link in links)
         """How many all channels have together."""
-        lengths = [math.prod(self._orders(world)) * self.conditions for world in worlds] if self.phased else None
-        sizes.check_states(sum(lengths) / 2 if lengths else len(worlds) * self.conditions)  # some are out of reach
-        self.first = np.append(0, np.cumsum(lengths or np.full(len(worlds), self.conditions)))
-        """The first state of each world, and then the number of states."""
-        self.first_of: dict[State | Outcome, int] = dict(zip(worlds, self.first.tolist(), strict=False))
+        lengths = [math.prod(self._orders(one)) * self.conditions for one in occupancies] if self.phased else None
+        sizes.check_states(sum(lengths) / 2 if lengths else len(occupancies) * self.conditions)  # not all are reachable
+        self.first = np.append(0, np.cumsum(lengths or np.full(len(occupancies), self.conditions)))
+        """The first state of each occupancy, and then the number of states."""
+        self.first_of: dict[State | Outcome, int] = dict(zip(occupancies, self.first.tolist(), strict=False))
 
-    def busy(self, world: State | Outcome) -> tuple[int, ...]:
+    def busy(self, occupancy: State | Outcome) -> tuple[int, ...]:
         """Those of the busy servers that have several phases."""
-        packets = () if isinstance(world, Outcome) else world.world.packets
+        packets = () if isinstance(occupancy, Outcome) else occupancy.occupancy.packets
         return tuple(server for server in self.phased if packets and packets[server])
 
     def details(self, state: int) -> list[str]:
         """For each server, its phase and its condition in words."""
         place = int(self.first.searchsorted(state, "right")) - 1
-        world, counts = self.worlds[place], [len(link.conditions.speeds) for link in self.links]
-        digits = np.unravel_index(state - self.first[place], (*self._orders(world), *counts))
+        occupancy, counts = self.occupancies[place], [len(link.conditions.speeds) for link in self.links]
+        digits = np.unravel_index(state - self.first[place], (*self._orders(occupancy), *counts))
         words = [f"/c{digit}" if count > 1 else "" for digit, count in zip(digits[-len(counts) :], counts, strict=True)]
-        for server, digit in zip(self.busy(world), digits, strict=False):
-            words[server] = f"@{_shape_of(self.links[server].service).phases[digit] + 1}{words[server]}"
+        for server, digit in zip(self.busy(occupancy), digits, strict=False):
+            words[server] = f"@{_factors_of(self.links[server].service).phases[digit] + 1}{words[server]}"
         return words
 
-    def _orders(self, world: State) -> list[int]:
-        return [self.links[server].service.order for server in self.busy(world)]
+    def _orders(self, occupancy: State) -> list[int]:
+        return [self.links[server].service.order for server in self.busy(occupancy)]
 
 
 class Expander:
-    """Turns edges between worlds into edges between states, and numbers their `causes`."""
+    """Turns edges between occupancies into edges between states, and numbers their `causes`."""
 
     def __init__(self, links: tuple[Link, ...]) -> None:
         self.links = links
@@ -168,7 +168,7 @@ class Expander:
         return self.causes.setdefault(cause, len(self.causes))
 
     def expand(self, edges: Iterable[Edge], origins: Blocks, targets: Blocks) -> Edges:
-        """An origin or a target that has no block, such as an outcome, counts as one of its own from 0."""
+        """An origin or a target that has no block, such as an outcome, counts as a block that starts at 0."""
         alike: dict[_Effect | None, list[tuple[int, int, int, float]]] = defaultdict(list)
         is_plain = all(self._is_plain)
         for edge in edges:
@@ -178,11 +178,11 @@ class Expander:
             )
         return self._repeat((self._factor(effect) if effect else _ONE, rows) for effect, rows in alike.items())
 
-    def within_worlds(self, blocks: Blocks) -> Edges:
+    def within_occupancies(self, blocks: Blocks) -> Edges:
         """The moves of services and of channels."""
         alike: dict[tuple[int, ...], list[int]] = defaultdict(list)
-        for state in () if all(self._is_plain) else blocks.worlds:
-            if state != REPLACED and not state.world.offering:  # no time passes in these
+        for state in () if all(self._is_plain) else blocks.occupancies:
+            if state != REPLACED and not state.occupancy.offering:  # no time passes in these
                 alike[blocks.busy(state)].append(blocks.first_of[state])
         return self._repeat(
             (factor, [(first, first, self.number(cause), 1.0) for first in firsts])
@@ -216,7 +216,7 @@ class Expander:
     def _find_factor(self, effect: _Effect) -> _Factor:
         factors = []
         for server in sorted({*effect.before, *effect.after}):
-            shape = _shape_of(self.links[server].service)
+            shape = _factors_of(self.links[server].service)
             if server in effect.after and server not in effect.started:
                 factors.append(shape.keep)
                 continue
@@ -225,11 +225,11 @@ class Expander:
             if server in effect.after:
                 factors.append(shape.start)
         if effect.kind is not None and self.links[effect.server].service.order == 1:  # it is in neither list
-            factors.append(_shape_of(self.links[effect.server].service).end)
+            factors.append(_factors_of(self.links[effect.server].service).end)
         return reduce(_Factor.kron, [_ONE, *factors, *self._paces(effect.kind, effect.server)])
 
     def _moves(self, busy: tuple[int, ...]) -> Iterator[tuple[Cause, _Factor]]:
-        shapes = {server: _shape_of(self.links[server].service) for server in busy}
+        shapes = {server: _factors_of(self.links[server].service) for server in busy}
         for moving in busy:
             phases = [shape.moves if server == moving else shape.keep for server, shape in shapes.items()]
             yield Cause(Kind.PHASE, moving), reduce(_Factor.kron, [*phases, *self._paces(Kind.PHASE, moving)])

@@ -1,8 +1,11 @@
-"""The physical rules of docs/model.md, as steps from one world to the next.
+"""The physical rules of docs/model.md, as steps from one occupancy to the next.
 
-They know nothing of the tagged packet (`tagging`), and keep all that they are given (`forgetting` trims it).
+An *occupancy* is what the servers hold. It knows nothing of service phases or of channels, which `phases` adds later.
+The rules know nothing of the tagged packet (`tagging`), and keep all that they are given (`forgetting` trims it).
+Occupancies and steps are changed only by name, with `_replace`, so that a new field is carried along.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
@@ -14,9 +17,195 @@ from fastaoi.model.asking import Choices
 from fastaoi.model.channel import Channel, moves_of
 from fastaoi.model.server import Server
 from fastaoi.model.service import EXPONENTIAL, Service
+from fastaoi.model.system import System, weights_of
 from fastaoi.states.causes import Cause, Kind
-from fastaoi.states.sources import Poisson, Sources
-from fastaoi.states.world import FRESH, OBSOLETE, Packet, Step, World
+
+OBSOLETE = -(10**9)
+"""The `born` of an obsolete packet."""
+FRESH = 1000
+"""Within a step, births and sendings count from here, above any number that a stored state holds."""
+
+
+class Packet(NamedTuple):
+    source: int
+    born: int
+    """No time, but a rank: a larger number is newer, and copies share it.
+
+    Within a step, new packets count up from FRESH. `forgetting` then ranks each as NEWER (1), TAGGED (0), or OLDER
+    (-1, -2, ...). A packet that has been overtaken is OBSOLETE.
+    """
+    sent: int = 0
+    """A larger number was sent later."""
+
+
+class Occupancy(NamedTuple):
+    """What the servers and the waiting place hold, and whether a freeze is running."""
+
+    packets: tuple[Packet | None, ...]
+    """By server, fastest first."""
+    waiting: Packet | None = None
+    frozen: bool = False
+    offering: bool = False
+    """Whether a fresh packet is about to be offered. It is set only where offers can repeat without bound."""
+    turn: int = 0
+    """The place in the schedule of the source that is next."""
+
+    @property
+    def held(self) -> tuple[Packet | None, ...]:
+        """What is in each place: the servers, and last the waiting place."""
+        return (*self.packets, self.waiting)
+
+    def with_held(self, held: list[Packet | None]) -> "Occupancy":
+        return self._replace(packets=tuple(held[:-1]), waiting=held[-1])
+
+
+class Step(NamedTuple):
+    """An event, with all that follows from it at the same instant."""
+
+    cause: Cause
+    weight: float
+    """The rate, as a multiple of the cause's."""
+    occupancy: Occupancy
+    accepted: Packet | None = None
+    fresh: tuple[Packet, ...] = ()
+    """The packets that were born."""
+    sent: tuple[Packet, ...] = ()
+    copies: tuple[Packet, ...] = ()
+    """Each packet that was sent, once for each of its servers."""
+    started: tuple[int, ...] = ()
+    """The servers that began a service."""
+    offer: Packet | None = None
+    """A packet on which the dispatch rule has yet to decide. A finished step has none."""
+
+
+@dataclass(frozen=True)
+class Sources(ABC):
+    """When packets are born and offered: rules 1, 3, 8 and 9. Each kind of source is one subclass.
+
+    Each `after_` method is given a step as far as that moment, and returns the ways in which it goes on.
+
+    To offer a packet is to put it in the step's `offer`. `Rules` then asks the dispatch rule, and calls back.
+    """
+
+    count: int
+    """Fewer than the system has, where `forgetting` counts all other sources as one."""
+    schedule: tuple[int, ...] = field(default=(), kw_only=True)
+
+    @abstractmethod
+    def events(self, occupancy: Occupancy) -> Iterable[Step]:
+        """What the sources do unprompted."""
+
+    @abstractmethod
+    def after_service(self, step: Step) -> Iterable[Step]: ...
+
+    @abstractmethod
+    def after_thaw(self, step: Step) -> Iterable[Step]: ...
+
+    @abstractmethod
+    def after_send(self, step: Step) -> Iterable[Step]: ...
+
+    @abstractmethod
+    def after_decline(self, step: Step, packet: Packet) -> Iterable[Step]: ...
+
+    def _create(self, step: Step) -> Iterable[Step]:
+        """Offer a fresh packet, of the source whose turn it is, or else of one that is drawn by the shares."""
+        for source in (self.schedule[step.occupancy.turn],) if self.schedule else range(self.count):
+            cause = step.cause.with_draw(source) if self.count > 1 and not self.schedule else step.cause
+            packet = Packet(source, born=FRESH + len(step.fresh))
+            yield step._replace(cause=cause, fresh=(*step.fresh, packet), offer=packet)
+
+    def _pass_turn(self, step: Step) -> Step:
+        if not self.schedule:
+            return step
+        return step._replace(occupancy=step.occupancy._replace(turn=(step.occupancy.turn + 1) % len(self.schedule)))
+
+
+@dataclass(frozen=True)
+class AtWill(Sources):
+    """A fresh packet is offered whenever something has changed, unless a freeze is running."""
+
+    loops: bool = False
+    """Whether sends at one instant can come back to where they began. Each offer is then an occupancy itself."""
+
+    def events(self, occupancy: Occupancy) -> Iterable[Step]:
+        if occupancy.offering:
+            yield from self._create(Step(Cause(Kind.OFFER), 1.0, occupancy._replace(offering=False)))
+
+    def after_service(self, step: Step) -> Iterable[Step]:
+        if step.occupancy.frozen:
+            return (step,)
+        return (step._replace(occupancy=step.occupancy._replace(offering=True)),) if self.loops else self._create(step)
+
+    after_thaw = after_service
+
+    def after_send(self, step: Step) -> Iterable[Step]:
+        return self.after_service(self._pass_turn(step))
+
+    def after_decline(self, step: Step, packet: Packet) -> Iterable[Step]:
+        return (step,)
+
+
+@dataclass(frozen=True)
+class Poisson(Sources):
+    """An arrival is offered at once. If it is declined, or falls into a freeze, it waits or is dropped."""
+
+    buffer: bool
+
+    def events(self, occupancy: Occupancy) -> Iterable[Step]:
+        for source in range(self.count):
+            packet = Packet(source, born=FRESH)
+            arrival = Step(Cause(Kind.ARRIVAL, source), 1.0, occupancy, fresh=(packet,))
+            yield from self.after_decline(arrival, packet) if occupancy.frozen else [arrival._replace(offer=packet)]
+
+    def after_service(self, step: Step) -> Iterable[Step]:
+        return (step if step.occupancy.frozen else _offer_waiting(step),)
+
+    after_thaw = after_service
+
+    def after_send(self, step: Step) -> Iterable[Step]:
+        return (step,)
+
+    def after_decline(self, step: Step, packet: Packet) -> Iterable[Step]:
+        """An arrival that is dropped changes nothing, and is no step."""
+        return (_let_wait(step, packet),) if self.buffer else ()
+
+
+@dataclass(frozen=True)
+class Periodic(Sources):
+    """The freeze's clock never stops. At each tick a fresh packet is offered, and one that is declined may wait."""
+
+    buffer: bool
+
+    def events(self, occupancy: Occupancy) -> Iterable[Step]:
+        return ()
+
+    def after_service(self, step: Step) -> Iterable[Step]:
+        return (_offer_waiting(step),)
+
+    def after_thaw(self, step: Step) -> Iterable[Step]:
+        return map(self._pass_turn, self._create(step._replace(occupancy=step.occupancy._replace(frozen=True))))
+
+    def after_send(self, step: Step) -> Iterable[Step]:
+        return (step,)
+
+    def after_decline(self, step: Step, packet: Packet) -> Iterable[Step]:
+        return (_let_wait(step, packet) if self.buffer else step,)
+
+
+def sources_of(system: System) -> Sources:
+    count, schedule = len(weights_of(system)), system.schedule or ()
+    if system.arrivals:
+        return Poisson(count, system.buffer)
+    return Periodic(count, system.buffer, schedule=schedule) if system.periodic else AtWill(count, schedule=schedule)
+
+
+def _offer_waiting(step: Step) -> Step:
+    waiting = step.occupancy.waiting
+    return step._replace(occupancy=step.occupancy._replace(waiting=None), offer=waiting) if waiting else step
+
+
+def _let_wait(step: Step, packet: Packet) -> Step:
+    return step._replace(occupancy=step.occupancy._replace(waiting=packet))
 
 
 class Conditions(NamedTuple):
@@ -67,7 +256,7 @@ class Dispatcher(Protocol):
     @property
     def is_default(self) -> bool: ...
 
-    def decide(self, world: World, source: int) -> Choices: ...
+    def decide(self, occupancy: Occupancy, source: int) -> Choices: ...
 
 
 @dataclass(frozen=True)
@@ -84,7 +273,7 @@ class Rules:
         return self.freezes and isinstance(self.sources, Poisson) and self.sources.buffer
 
     def without_phases(self) -> "Rules":
-        """All that the worlds depend on."""
+        """All that the occupancies depend on."""
         return replace(self, links=tuple(Link(link.delivers, link.losses) for link in self.links))
 
     def with_source_count(self, count: int) -> "Rules":
@@ -92,19 +281,19 @@ class Rules:
 
     def first_steps(self) -> list[Step]:
         """How the system starts, from idle servers."""
-        return self._finish(self._thaw(World(packets=(None,) * len(self.links))))
+        return self._finish(self._thaw(Occupancy(packets=(None,) * len(self.links))))
 
-    def steps(self, world: World, ends_at: int | None = None) -> list[Step]:
+    def steps(self, occupancy: Occupancy, ends_at: int | None = None) -> list[Step]:
         """All that can happen next. No offer follows the acceptance of a packet whose `born` is `ends_at`."""
-        if world.offering:
-            return self._finish(self.sources.events(world))
+        if occupancy.offering:
+            return self._finish(self.sources.events(occupancy))
         events: list[Step] = []
-        for server, packet in enumerate(world.packets):
+        for server, packet in enumerate(occupancy.packets):
             if packet is not None:
-                events += self._end_service(world, server, packet, packet.born == ends_at)
-        events += self.sources.events(world)
-        if world.frozen:
-            events += self._thaw(world)
+                events += self._end_service(occupancy, server, packet, packet.born == ends_at)
+        events += self.sources.events(occupancy)
+        if occupancy.frozen:
+            events += self._thaw(occupancy)
         return self._finish(events)
 
     def _finish(self, events: Iterable[Step]) -> list[Step]:
@@ -119,7 +308,7 @@ class Rules:
         return finished
 
     def _dispatch(self, step: Step, packet: Packet) -> Iterator[Step]:
-        for servers, chance in self.dispatcher.decide(step.world, packet.source):
+        for servers, chance in self.dispatcher.decide(step.occupancy, packet.source):
             chosen = step if chance == 1 else step._replace(weight=step.weight * chance)
             if servers:
                 yield from self.sources.after_send(self._send(chosen, packet, servers))
@@ -128,16 +317,16 @@ class Rules:
 
     def _send(self, step: Step, packet: Packet, servers: tuple[int, ...]) -> Step:
         """Put a copy on each server, and begin the freeze."""
-        packets, copy = list(step.world.packets), packet._replace(sent=FRESH + len(step.sent))
+        packets, copy = list(step.occupancy.packets), packet._replace(sent=FRESH + len(step.sent))
         for server in servers:
             packets[server] = copy
-        world = step.world._replace(packets=tuple(packets), frozen=self.freezes)
+        occupancy = step.occupancy._replace(packets=tuple(packets), frozen=self.freezes)
         sent, copies = (*step.sent, packet), step.copies + (packet,) * len(servers)
-        return step._replace(world=world, sent=sent, copies=copies, started=step.started + servers, offer=None)
+        return step._replace(occupancy=occupancy, sent=sent, copies=copies, started=step.started + servers, offer=None)
 
-    def _end_service(self, world: World, server: int, packet: Packet, is_last: bool) -> Iterator[Step]:
+    def _end_service(self, occupancy: Occupancy, server: int, packet: Packet, is_last: bool) -> Iterator[Step]:
         link = self.links[server]
-        freed = world._replace(packets=(*world.packets[:server], None, *world.packets[server + 1 :]))
+        freed = occupancy._replace(packets=(*occupancy.packets[:server], None, *occupancy.packets[server + 1 :]))
         if link.delivers and packet.born == OBSOLETE:
             yield from self.sources.after_service(Step(Cause(Kind.DELIVERY, server), 1.0, freed))
         elif link.delivers:
@@ -146,13 +335,13 @@ class Rules:
         for kind in link.losses:
             yield from self.sources.after_service(Step(Cause(kind, server), 1.0, freed))
 
-    def _accept(self, world: World, accepted: Packet) -> World:
+    def _accept(self, occupancy: Occupancy, accepted: Packet) -> Occupancy:
         """The packet's other copies, and the older packets of its source, become obsolete."""
-        held = list(world.held)
+        held = list(occupancy.held)
         for place, packet in enumerate(held):
             if packet and packet.source == accepted.source and packet.born <= accepted.born:
                 held[place] = None if self.preempt else packet._replace(born=OBSOLETE)
-        return world.with_held(held)
+        return occupancy.with_held(held)
 
-    def _thaw(self, world: World) -> Iterable[Step]:
-        return self.sources.after_thaw(Step(Cause(Kind.THAW), 1.0, world._replace(frozen=False)))
+    def _thaw(self, occupancy: Occupancy) -> Iterable[Step]:
+        return self.sources.after_thaw(Step(Cause(Kind.THAW), 1.0, occupancy._replace(frozen=False)))

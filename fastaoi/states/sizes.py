@@ -46,8 +46,8 @@ def check_ahead(system: System) -> None:
         )
 
 
-def check_explored(worlds: int, transitions: int) -> None:
-    check_states(worlds)
+def check_explored(occupancies: int, transitions: int) -> None:
+    check_states(occupancies)
     check_transitions(transitions, MAX_EXPLORED_TRANSITIONS)
 
 
@@ -89,10 +89,10 @@ def _delivered(orders: list[float], idle: int, preempt: bool) -> float:
 def _in_flight(orders: list[float], idle: int, preempt: bool) -> float:
     """One server holds the tagged packet. Each other one is idle, or in some phase with a newer or an older packet."""
     total = 0.0
-    for tagged, own in enumerate(orders):
+    for tagged, its_phases in enumerate(orders):
         # ways[n] counts the states of the others in which n hold older packets. With preemption, their order matters.
         ways = np.ones(1)
         for order in orders[:tagged] + orders[tagged + 1 :]:
             ways = np.convolve(ways, [idle + order, order])
-        total += own * sum(count * (math.factorial(n) if preempt else 1) for n, count in enumerate(ways))
+        total += its_phases * sum(count * (math.factorial(n) if preempt else 1) for n, count in enumerate(ways))
     return total

@@ -93,7 +93,7 @@ def _build(rules: Rules, source: int) -> Skeleton:
     waiting = births.where(_in_freeze(births, recurrent, kinds))
     thawed = _through_thaws(waiting, absorbing)
     starts = np.union1d(births.targets, thawed.targets)
-    delivered = np.array([state.stage == Stage.DELIVERED for state in after.worlds])[absorbing.world_of]
+    delivered = np.array([state.stage == Stage.DELIVERED for state in after.occupancies])[absorbing.occupancy_of]
     moves = sum(len(link.conditions.moves) for link in rules.links)
     return Skeleton(
         rules,
@@ -134,8 +134,10 @@ def _traffic(
 ) -> Readout:
     """After the first sums come each server's busy time, and then one or three sums for each of the `starts`."""
     size, servers = len(recurrent.frozen), len(recurrent.blocks.links)
-    held = np.array([[packet is not None for packet in state.world.packets] for state in recurrent.blocks.worlds])
-    busy_states, busy_servers = held[recurrent.world_of].nonzero()
+    held = np.array(
+        [[packet is not None for packet in state.occupancy.packets] for state in recurrent.blocks.occupancies]
+    )
+    busy_states, busy_servers = held[recurrent.occupancy_of].nonzero()
     is_waiting = _in_freeze(births, recurrent, kinds)
     waiting = births.where(is_waiting)
 

@@ -10,9 +10,7 @@ from typing import NamedTuple
 
 from fastaoi.states.causes import Kind
 from fastaoi.states.forgetting import NEWER, TAGGED, forget, keeps_births, keeps_sendings
-from fastaoi.states.rules import Rules
-from fastaoi.states.sources import Periodic
-from fastaoi.states.world import OBSOLETE, Packet, Step, World
+from fastaoi.states.rules import OBSOLETE, Occupancy, Packet, Periodic, Rules, Step
 
 
 class Stage(IntEnum):
@@ -30,10 +28,10 @@ class Outcome(Enum):
 
 class State(NamedTuple):
     stage: Stage
-    world: World
+    occupancy: Occupancy
 
 
-REPLACED = State(Stage.REPLACED, World(packets=()))
+REPLACED = State(Stage.REPLACED, Occupancy(packets=()))
 """Where the chain goes when the send at a freeze's end replaces the tagged packet. It can only fail from there, so its
 rate does not matter. This spares the engines a failure that has a probability and no rate."""
 
@@ -41,33 +39,33 @@ rate does not matter. This spares the engines a failure that has a probability a
 def births(rules: Rules, source: int, step: Step) -> Iterator[State]:
     """Where the absorbing chain starts, for each packet of `source` that is born in a step and outlives it."""
     for packet in step.fresh:
-        if packet.source == source and _holds(step.world, packet):
-            yield State(Stage.IN_FLIGHT, forget(rules, step.world, packet))
+        if packet.source == source and _holds(step.occupancy, packet):
+            yield State(Stage.IN_FLIGHT, forget(rules, step.occupancy, packet))
 
 
 def follow(rules: Rules, source: int, stage: Stage, step: Step) -> State | Outcome:
     """Where a step leads a chain that was at `stage`."""
     if stage == Stage.RECURRENT:
-        return State(stage, forget(rules, step.world))
+        return State(stage, forget(rules, step.occupancy))
     tagged, accepted = Packet(source, TAGGED), step.accepted
     if accepted and accepted.source == source:
         if accepted.born > TAGGED:
             return Outcome.SUCCESS if stage == Stage.DELIVERED else Outcome.FAILURE
         if accepted.born == TAGGED:
             stage = Stage.DELIVERED
-    if stage == Stage.IN_FLIGHT and not _holds(step.world, tagged):
+    if stage == Stage.IN_FLIGHT and not _holds(step.occupancy, tagged):
         return REPLACED if step.cause.kind == Kind.THAW else Outcome.FAILURE
-    world = forget(rules, step.world, tagged)
-    if stage == Stage.DELIVERED and world.frozen and _clock_is_moot(rules, world):
-        world = world._replace(frozen=False)
-    return State(stage, world)
+    occupancy = forget(rules, step.occupancy, tagged)
+    if stage == Stage.DELIVERED and occupancy.frozen and _clock_is_moot(rules, occupancy):
+        occupancy = occupancy._replace(frozen=False)
+    return State(stage, occupancy)
 
 
-def _holds(world: World, packet: Packet) -> bool:
-    return any(copy and copy.source == packet.source and copy.born == packet.born for copy in world.held)
+def _holds(occupancy: Occupancy, packet: Packet) -> bool:
+    return any(copy and copy.source == packet.source and copy.born == packet.born for copy in occupancy.held)
 
 
-def _clock_is_moot(rules: Rules, world: World) -> bool:
+def _clock_is_moot(rules: Rules, occupancy: Occupancy) -> bool:
     """Whether the chain must end before any server falls idle, as in the paper's state 14.
 
     Only the default rule is known to do nothing until then. A periodic source sends in mid-freeze, and the engines
@@ -75,7 +73,7 @@ def _clock_is_moot(rules: Rules, world: World) -> bool:
     """
     if isinstance(rules.sources, Periodic):
         return False
-    pairs = zip(world.packets, rules.links, strict=True)
+    pairs = zip(occupancy.packets, rules.links, strict=True)
     return rules.dispatcher.is_default and all(held and held.born == NEWER and not link.losses for held, link in pairs)
 
 
@@ -97,15 +95,15 @@ def describe(state: State, details: list[str], rules: Rules, servers: list[int],
         return whose + {TAGGED: "tagged", NEWER: "newer"}.get(packet.born, older)
 
     words = {}
-    for number, packet, detail in zip(servers, state.world.packets, details, strict=True):
+    for number, packet, detail in zip(servers, state.occupancy.packets, details, strict=True):
         words[number] = (role(packet) if packet else "idle") + detail
         if packet and keeps_sendings(reads):
             words[number] += f"#{packet.sent + 1}"
     parts = ["delivered" if delivered else "in-flight", *(f"S{number + 1}={words[number]}" for number in sorted(words))]
-    if state.world.waiting:
-        parts.append(f"waiting={role(state.world.waiting)}")
-    if state.world.offering:
+    if state.occupancy.waiting:
+        parts.append(f"waiting={role(state.occupancy.waiting)}")
+    if state.occupancy.offering:
         parts.append("offering")
     if rules.sources.schedule:
-        parts.append(f"turn={state.world.turn + 1}")
+        parts.append(f"turn={state.occupancy.turn + 1}")
     return " ".join(parts)

@@ -9,13 +9,13 @@ import fastaoi as fa
 from fastaoi.files.systems import write_system
 from fastaoi.states.decisions import rules_of
 from fastaoi.states.forgetting import forget
-from fastaoi.states.world import World
+from fastaoi.states.rules import Occupancy
 
 SERVERS = [fa.Server(1, 0.1, fa.Erlang(2)), 0.5]
 
 
-class WiderWorld(namedtuple("Fields", [*World._fields, "extra"])):
-    held, with_held = World.held, World.with_held
+class WiderOccupancy(namedtuple("Fields", [*Occupancy._fields, "extra"])):
+    held, with_held = Occupancy.held, Occupancy.with_held
 
 
 @pytest.mark.parametrize(
@@ -29,11 +29,11 @@ class WiderWorld(namedtuple("Fields", [*World._fields, "extra"])):
 )
 def test_the_rules_carry_along_a_field_that_they_do_not_know(system):
     rules = rules_of(system)
-    worlds = [WiderWorld(*rules.first_steps()[0].world, extra="kept")]
-    for world in worlds:
-        following = {forget(rules, step.world) for step in rules.steps(world)}
-        worlds += following - set(worlds)
-    assert len(worlds) >= 5 and {world.extra for world in worlds} == {"kept"}
+    occupancies = [WiderOccupancy(*rules.first_steps()[0].occupancy, extra="kept")]
+    for occupancy in occupancies:
+        following = {forget(rules, step.occupancy) for step in rules.steps(occupancy)}
+        occupancies += following - set(occupancies)
+    assert len(occupancies) >= 5 and {occupancy.extra for occupancy in occupancies} == {"kept"}
 
 
 BASE = fa.System((1, 0.5), 0.3, 5, arrivals=[1])

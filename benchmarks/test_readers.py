@@ -6,7 +6,7 @@ import pytest
 
 import fastaoi as fa
 from benchmarks import work
-from fastaoi.files.chain_writing import chain_files, write_chain
+from fastaoi.files.chains import chain_files, write_chain
 
 
 def write(kind, rows, folder):

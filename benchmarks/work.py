@@ -136,7 +136,7 @@ def storm(k: int, folder: Path) -> Callable[[], float]:
     """Load the exported chain into Storm. What is returned finds the peak CDF at the last age."""
     import stormpy
 
-    from fastaoi.files.chain_writing import chain_files, write_chain
+    from fastaoi.files.chains import chain_files, write_chain
 
     chain = fa.build_chain(main_system(k))
     write_chain(chain, chain_files(folder / "chain", "storm", True), True)

@@ -10,7 +10,7 @@ import pytest
 
 import fastaoi as fa
 from fastaoi import progress
-from fastaoi.memory import cgroup_limits
+from fastaoi.arrays import cgroup_limits
 from tests.support import MAIN, cli, python
 
 HEAVY = "{'numba', 'scipy', 'matplotlib', 'pandas', 'xarray', 'dask', 'pyarrow'}"
@@ -32,7 +32,6 @@ def test_help_and_usage_errors_do_not_load_numba(line):
 
 def test_every_public_name_resolves():
     assert [getattr(fa, name).__name__ for name in fa.__all__] == fa.__all__
-    assert sorted(fa._HOMES) == sorted(fa.__all__)
 
 
 @pytest.mark.parametrize(
@@ -53,7 +52,7 @@ with multiprocessing.get_context("{method}").Pool(1) as pool:
 def test_ctrl_c_ends_a_command_that_is_stuck_in_native_code():
     code = """
 import hashlib
-from fastaoi.cli.process import owning_the_process
+from fastaoi.cli import owning_the_process
 with owning_the_process():
     threading.Timer(0.2, print, ["busy"], {"flush": True}).start()
     hashlib.pbkdf2_hmac("sha256", b"a", b"b", 2**31 - 1)

@@ -10,14 +10,11 @@ from numpy.typing import ArrayLike
 from scipy.sparse import csr_array, diags_array, issparse
 
 from fastaoi.arrays import Floats
-from fastaoi.chain.builder import Chains, build
-from fastaoi.chain.labels import Labels
-from fastaoi.chain.lift import Phases
+from fastaoi.chain.builder import Chains, Labels, Phases, build
 from fastaoi.errors import InputError, InputTypeError
 from fastaoi.model import checks
 from fastaoi.model.system import System, by_speed, check_system, weights_of
-from fastaoi.numerics import paths
-from fastaoi.numerics.rates import Rates
+from fastaoi.numerics.rates import Rates, reached
 from fastaoi.states.batch import Batch
 from fastaoi.states.forgetting import tells_sources_apart
 from fastaoi.states.tagging import describe
@@ -106,7 +103,7 @@ class AbsorbingChain:
             own = AbsorbingChain(*parts)
         # Only the states that can be reached are kept. The diagonal is made anew from the rates and the exits, which
         # are all that the moments see, so that distributions see the same chain.
-        kept = np.flatnonzero(paths.reached(own.generator > 0, own.initial > 0))
+        kept = np.flatnonzero(reached(own.generator > 0, own.initial > 0))
         initial, success, failure, marks = (
             part[kept] for part in (own.initial, own.success, own.failure, own.aoi_states)
         )
@@ -154,12 +151,12 @@ class AbsorbingChain:
 
     def _check_paths(self) -> None:
         moves = self.generator > 0
-        if (state := checks.first(~paths.reached(moves.T, self.success + self.failure > 0))) is not None:
+        if (state := checks.first(~reached(moves.T, self.success + self.failure > 0))) is not None:
             raise InputError(
                 f"the chain never absorbs from state {state}. Leave absorbing states out of generator, and give every "
                 "state a path to a row that sums to less than 0."
             )
-        visited = paths.reached(moves, self.initial > 0)
+        visited = reached(moves, self.initial > 0)
         for name, marks in (("success", self.success), ("aoi_states", self.aoi_states)):
             if not marks[visited].any():
                 raise InputError(f"{name} is 0 in every state that the chain can reach. Check {name} and initial.")

@@ -1,14 +1,22 @@
-"""The paper's first two steps: the absorbing chain's generator, and its initial vector from the recurrent chain."""
+"""The paper's first two steps: the absorbing chain's generator, and its initial vector from the recurrent chain.
+
+A skeleton's graph is lifted over the k phases of a freeze, straight into CSR.
+
+A frozen state becomes k neighbouring states. With r = k/freeze, and A the moves during a freeze, their block is
+A ⊗ I + I ⊗ r·(shift - I), and the last phase takes the thaws at rate r.
+"""
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple, overload
 
 import numpy as np
 
-from fastaoi.arrays import Floats, Ints
-from fastaoi.chain.lift import Phases, count_entries, groups_of, lift
+from fastaoi.arrays import Flags, Floats, Ints, keep_freed_arrays
 from fastaoi.errors import LimitError
-from fastaoi.memory import keep_freed_arrays
+from fastaoi.jit import helper, kernel
+from fastaoi.numerics.products import row_numbers
 from fastaoi.numerics.rates import Rates
 from fastaoi.numerics.resolvent import stationary
 from fastaoi.states.batch import Batch
@@ -96,3 +104,181 @@ def activity(batch: Batch, graph: Graph, time: Floats) -> Floats:
 def _clock(batch: Batch) -> Floats:
     """The rate at which a freeze's phases end."""
     return batch.k / batch.freeze if batch.skeleton.rules.freezes else np.zeros(len(batch.freeze))
+
+
+_CACHED_ROWS = 256  # rows that are copied from stay in the first cache
+
+
+class Phases(NamedTuple):
+    """Where the states of a graph lie in the lifted chain."""
+
+    first: Ints
+    """The first phase of each state, and then the number of states."""
+    runs: Ints
+    """As in `Rates`. All phases of a state but the last are one run."""
+    entries: int
+
+    @staticmethod
+    @lru_cache(maxsize=8)
+    def of(graph: Graph, k: int) -> "Phases":
+        first = np.concatenate(([0], np.where(graph.frozen, k, 1).cumsum()))
+        entries = int(count_entries(graph, k))
+        if k == 1:  # a thaw then shares its entry with the diagonal, or with another edge to the same state
+            rows, size = row_numbers(graph.indptr), len(graph.frozen)
+            entries = len(_union(rows * size + graph.targets, np.arange(size) * (size + 1)))
+        return Phases(first, _union(first, first[1:] - 1), entries)
+
+    def spread(self, values: Floats) -> Floats:
+        """Copy each state's value to all of its phases."""
+        out = np.empty((len(values), self.first[-1]))
+        _spread(values, self.first, out)
+        return out
+
+
+def _union(one: Ints, other: Ints) -> Ints:
+    """Of numbers from 0. np.union1d hashes them, which takes a fifth of a small solve."""
+    both = np.sort(np.concatenate((one, other)))
+    return both[np.diff(both, prepend=-1) > 0]
+
+
+def groups_of(graph: Graph, k: int) -> Ints | None:
+    """With channels, a number for each state of the lifted chain. Their cycles join only states of one number.
+
+    It is None with no channel, or if a service too has cycles.
+    """
+    if graph.blocks.conditions == 1:
+        return None
+    rows = row_numbers(graph.indptr)
+    if (graph.frozen[rows] & ~graph.thaws & (graph.groups[graph.targets] < graph.groups[rows])).any():
+        return None
+    first = Phases.of(graph, k).first
+    return np.arange(first[-1]) + (graph.groups * k - first[:-1]).repeat(np.diff(first))
+
+
+def count_states(graph: Graph, k: Any) -> Any:
+    return len(graph.frozen) + (k - 1) * np.count_nonzero(graph.frozen)
+
+
+def count_entries(graph: Graph, k: Any) -> Any:
+    """The number of non-zeros of the lifted generator, for one k or an array of them."""
+    return len(graph.targets) + len(graph.frozen) + (k - 1) * _entries_per_phase(graph)
+
+
+@lru_cache(maxsize=8)
+def _entries_per_phase(graph: Graph) -> float:
+    return float(np.diff(graph.indptr)[graph.frozen].sum() - graph.thaws.sum() + 2 * graph.frozen.sum())
+
+
+def lift(graph: Graph, phases: Phases, rates: Floats, exits: Floats, clock: Floats) -> Rates:
+    """The generators, with their diagonals, for the graph's `rates` and `exits` and the phase rates `clock`."""
+    entries = phases.entries
+    indptr, indices = np.empty(phases.first[-1] + 1, np.int32), np.empty(entries, np.int32)
+    values = np.empty((len(rates), entries))
+    row = np.empty(2 * len(phases.first), np.int64), np.empty(2 * len(phases.first))  # room for one row's entries
+    _lift(graph.indptr, graph.targets, graph.thaws, phases.first, rates, exits, clock, indptr, indices, values, *row)
+    return Rates(indptr, indices, values, phases.runs)
+
+
+@kernel
+def _spread(values: Floats, first: Ints, out: Floats) -> None:
+    """np.repeat would do, but it holds the GIL."""
+    for point in range(len(out)):
+        for state in range(len(first) - 1):
+            phases = out[point, first[state] : first[state + 1]]
+            for phase in range(len(phases)):
+                phases[phase] = values[point, state]
+
+
+@kernel(compiles_in=1)
+def _lift(
+    rows: Ints,
+    targets: Ints,
+    thaws: Flags,
+    first: Ints,
+    rates: Floats,
+    exits: Floats,
+    clock: Floats,
+    indptr: Ints,
+    indices: Ints,
+    values: Floats,
+    columns: Ints,
+    weights: Floats,
+) -> None:
+    for point in range(len(rates)):
+        filled = indptr[0] = 0
+        for state in range(len(first) - 1):
+            k = first[state + 1] - first[state]
+            # All phases but the last have one row, shifted along. The last has its own.
+            for phase, repeats in ((0, k - 1), (k - 1, 1)):
+                last, row = phase == k - 1, first[state] + phase
+                width, leaving = 0, exits[point, state]
+                for e in range(rows[state], rows[state + 1]):
+                    column = first[targets[e]] + (0 if thaws[e] else phase)
+                    if (last or not thaws[e]) and column != row:
+                        weight = rates[point, e] * (clock[point] if thaws[e] else 1.0)
+                        width, leaving = _insert(column, weight, columns, weights, width), leaving + weight
+                if not last:
+                    width = _insert(row + 1, clock[point], columns, weights, width)
+                    leaving += clock[point]
+                width = _insert(row, -leaving, columns, weights, width)
+
+                _repeat(columns[:width], weights, repeats, indices[filled:], values[point, filled:])
+                ends = indptr[row + 1 :]
+                for repeat in range(repeats):
+                    ends[repeat] = filled + (repeat + 1) * width
+                filled += repeats * width
+
+
+@helper
+def _insert(column: int, weight: float, columns: Ints, weights: Floats, width: int) -> int:
+    """Add an entry to a sorted row of `width` entries, and return its new width."""
+    place = width
+    while place > 0 and columns[place - 1] > column:
+        place -= 1
+    if place > 0 and columns[place - 1] == column:
+        weights[place - 1] += weight
+        return width
+    for later in range(width, place, -1):
+        columns[later], weights[later] = columns[later - 1], weights[later - 1]
+    columns[place], weights[place] = column, weight
+    return width + 1
+
+
+@helper
+def _repeat(columns: Ints, weights: Floats, repeats: int, indices: Ints, values: Floats) -> None:
+    """Write a row `repeats` times, a column further right each time. Doubling makes the copies long."""
+    if repeats == 0:
+        return
+    width, done = len(columns), 1
+    for j in range(width):
+        indices[j], values[j] = columns[j], weights[j]
+    while done < repeats:
+        more = min(min(done, _CACHED_ROWS), repeats - done)
+        next_indices, next_values = indices[done * width :], values[done * width :]
+        for j in range(more * width):
+            next_indices[j], next_values[j] = indices[j] + done, values[j]
+        done += more
+
+
+class Labels(Sequence[str]):
+    """Each name is made on demand, since there may be millions."""
+
+    def __init__(self, names: list[str], frozen: Flags, phases: Phases) -> None:
+        self._names, self._frozen, self._first = names, frozen, phases.first
+
+    def __len__(self) -> int:
+        return int(self._first[-1])
+
+    @overload
+    def __getitem__(self, index: int) -> str: ...
+    @overload
+    def __getitem__(self, index: slice) -> list[str]: ...
+    def __getitem__(self, index: int | slice) -> str | list[str]:
+        places = range(len(self))[index]
+        if isinstance(places, range):
+            return [self[place] for place in places]
+        state = int(self._first.searchsorted(places, "right")) - 1
+        return self._names[state] + (f" freeze@{places - self._first[state] + 1}" if self._frozen[state] else "")
+
+    def __repr__(self) -> str:
+        return f"<{len(self)} labels, from {self[0]!r}>"

@@ -1,30 +1,113 @@
-"""The command line. Commands import the solvers only when they run, so that help and usage errors are quick."""
+"""The `fastaoi` program: its commands, and the exit codes, Ctrl-C and notices that they share.
 
+Commands import the solvers only when they run, so that help and usage errors are quick.
+"""
+
+import atexit
+import gc
+import logging
+import os
+import signal
+import socket
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import click
 
-from fastaoi import version
+from fastaoi import __version__, progress
 from fastaoi.cli import (
     compiling,
     converge,
     export,
+    figures,
     fit,
     measure,
     optimize,
     options,
-    plot,
-    reproduce,
     simulate,
     solve,
     sweep,
 )
-from fastaoi.cli.process import command_context, owning_the_process
+from fastaoi.errors import InputError, InputTypeError
+
+_INTERRUPTED = 130
+_GRACE_SECONDS = 0.7
+
+
+class _Refusal(click.ClickException):
+    exit_code = 2
+
+
+@contextmanager
+def owning_the_process() -> Iterator[None]:
+    """What only the `fastaoi` program may do, and no host that calls `main`: tune the process, and end it."""
+    if reconfigure := getattr(sys.stdout, "reconfigure", None):
+        reconfigure(errors="replace")
+    # Loading numba makes some 100,000 lasting objects. Searching them for cycles takes a fifth of a short command.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
+    logging.disable(logging.CRITICAL)  # Dask logs a traceback for each lost connection, which we report once
+    with _prompt_interrupt():
+        yield
+
+
+@contextmanager
+def _command_context() -> Iterator[None]:
+    """Turn what a user can mend into a message and an exit code. A bug keeps its traceback."""
+    try:
+        with progress.reporting():
+            yield
+    except BrokenPipeError:
+        raise  # click ends quietly
+    except (InputError, InputTypeError, OSError, ImportError) as error:
+        raise _Refusal(str(error)) from None
+    except MemoryError:
+        raise _Refusal("this ran out of memory. Use a smaller model or fewer points.") from None
+    except KeyboardInterrupt:
+        _say_interrupted()
+        raise click.exceptions.Exit(_INTERRUPTED) from None
+
+
+def _say_interrupted() -> None:
+    print("\nInterrupted.", file=sys.stderr, flush=True)
+
+
+@contextmanager
+def _prompt_interrupt() -> Iterator[None]:
+    """End the process soon after Ctrl-C, even inside native code such as SuperLU. Every write is safe against that."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    receiver, sender = socket.socketpair()
+    sender.setblocking(False)
+    unwound = threading.Event()
+
+    def watch() -> None:
+        with receiver:
+            while signals := receiver.recv(16):
+                if signal.SIGINT in signals:
+                    time.sleep(_GRACE_SECONDS)
+                    if not unwound.is_set():
+                        _say_interrupted()
+                    os._exit(_INTERRUPTED)
+
+    threading.Thread(target=watch, daemon=True).start()
+    previous = signal.set_wakeup_fd(sender.fileno(), warn_on_full_buffer=False)
+    try:
+        yield
+    finally:
+        unwound.set()
+        signal.set_wakeup_fd(previous)
+        sender.close()
 
 
 class _Group(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
-        with command_context():
+        with _command_context():
             return super().invoke(ctx)
 
     def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
@@ -42,16 +125,16 @@ class _Group(click.Group):
         optimize.optimize,
         converge.converge,
         sweep.sweep,
-        plot.plot,
+        figures.plot,
         measure.measure,
         fit.fit,
         export.export,
-        reproduce.reproduce,
+        figures.reproduce,
         compiling.compile_kernels,
     ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-@click.version_option(version.__version__, prog_name="fastaoi", message="%(prog)s %(version)s")
+@click.version_option(__version__, prog_name="fastaoi", message="%(prog)s %(version)s")
 def main() -> None:
     """Exact Age of Information (AoI) and peak AoI for a source that sends updates over parallel servers.
 

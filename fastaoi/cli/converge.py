@@ -3,12 +3,12 @@ from typing import TYPE_CHECKING
 
 import click
 
+from fastaoi import reports
 from fastaoi.cli import options, output
 from fastaoi.cli.system_options import SystemOptions, system_options
 from fastaoi.errors import LimitError
 from fastaoi.model.parameters import NO_FREEZE
 from fastaoi.model.system import System
-from fastaoi.reports import systems, table
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -62,7 +62,9 @@ def converge(
         output.print_json(system, fields | {f"{name}_required_order": order for name, order in required.items()})
     else:
         click.echo(
-            table.lines_as_text(systems.describe(system, f"mean {system.freeze:.12g}, Erlang-k against deterministic"))
+            reports.lines_as_text(
+                reports.describe(system, f"mean {system.freeze:.12g}, Erlang-k against deterministic")
+            )
         )
         for name in names:
             _print(study, name)
@@ -99,8 +101,8 @@ def _print(study: "xr.Dataset", name: str) -> None:
     columns = {name: (name, 12), "error": (f"{name}_error", 3), "relative": (f"{name}_relative_error", 3)}
     columns = (columns if is_metric else {name: (name, 3)}) | {"rate": (f"{name}_rate", 3)}
     rows = [
-        [str(k), *(table.figure(study[variable].values[row], digits) for variable, digits in columns.values())]
+        [str(k), *(reports.figure(study[variable].values[row], digits) for variable, digits in columns.values())]
         for row, k in enumerate(study["k"].values)
     ]
-    limit = [["inf", table.figure(float(study[f"{name}_limit"])), "", "", ""]] if is_metric else []
+    limit = [["inf", reports.figure(float(study[f"{name}_limit"])), "", "", ""]] if is_metric else []
     output.print_table(["k", *columns], rows + limit)

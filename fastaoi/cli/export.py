@@ -40,7 +40,7 @@ def export(given: SystemOptions, out: Path, form: str | None, source: int, force
     if source > (sources := len(weights_of(system))):
         raise click.UsageError(f"--source {source} does not exist: the system has {sources}. Lower it.")
     from fastaoi.chain.absorbing import build_chain
-    from fastaoi.files.chain_writing import chain_files, write_chain
+    from fastaoi.files.chains import chain_files, write_chain
 
     files = chain_files(out, form, force)
     chain = build_chain(system, source - 1)

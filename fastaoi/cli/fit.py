@@ -9,8 +9,7 @@ from fastaoi.cli.links import FittedLink
 from fastaoi.cli.system_options import SystemOptions, system_options
 from fastaoi.files.access import check_output
 from fastaoi.files.systems import write_system
-from fastaoi.reports.systems import describe_server
-from fastaoi.reports.table import Report, figure, percent
+from fastaoi.reports import Report, describe_server, figure, percent
 from fastaoi.traces.measured import lag_one_correlation
 
 if TYPE_CHECKING:

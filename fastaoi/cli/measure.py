@@ -6,7 +6,7 @@ import click
 from fastaoi import progress
 from fastaoi.cli import options, output
 from fastaoi.errors import located
-from fastaoi.reports.table import figure
+from fastaoi.reports import figure
 
 if TYPE_CHECKING:
     from fastaoi.traces.trace import Estimates

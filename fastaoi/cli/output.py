@@ -9,7 +9,7 @@ import click
 
 from fastaoi.model.parameters import parameters_of
 from fastaoi.model.system import System
-from fastaoi.reports.table import Report, table_as_text
+from fastaoi.reports import Report, table_as_text
 
 
 def print_json(system: System | None, fields: Mapping[str, Any]) -> None:

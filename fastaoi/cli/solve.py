@@ -5,7 +5,7 @@ import click
 from fastaoi.cli import options, output
 from fastaoi.cli.system_options import SystemOptions, system_options
 from fastaoi.errors import InputError
-from fastaoi.files.loading import CHAIN_SUFFIXES, load
+from fastaoi.files import CHAIN_SUFFIXES, load
 from fastaoi.model.dispatch import DEFAULT
 from fastaoi.model.metrics import metrics_to_report
 from fastaoi.model.system import System, zero_wait

@@ -10,9 +10,9 @@ import click
 from fastaoi.cli.links import LATENCIES, LOG_OPTIONS, FittedLink, fit_links
 from fastaoi.cli.options import FILE, NUMBER, NUMBERS
 from fastaoi.files.systems import read_system
+from fastaoi.model.dispatch import POLICIES
 from fastaoi.model.parameter_table import PARAMETERS, Form, Parameter
 from fastaoi.model.parameters import NO_FREEZE, check_value, split_name
-from fastaoi.model.policies import POLICIES
 from fastaoi.model.system import System
 
 

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from fastaoi.arrays import Flags, Floats, Ints, equal_sets
-from fastaoi.chain.lift import count_entries, count_states
+from fastaoi.chain.builder import count_entries, count_states
 from fastaoi.engines.embedding import embedding
 from fastaoi.engines.solved import Solved, Unsolved
 from fastaoi.engines.sparse import squaring

@@ -17,9 +17,8 @@ from fastaoi.engines.protocols import AOI
 from fastaoi.engines.reduced.embedded_chain import AT_THE_POLE
 from fastaoi.engines.reduced.moments import tilted_totals
 from fastaoi.engines.solved import Solved
-from fastaoi.numerics.paths import reached
 from fastaoi.numerics.products import row_numbers
-from fastaoi.numerics.rates import Rates
+from fastaoi.numerics.rates import Rates, reached
 from fastaoi.numerics.resolvent import Resolvent
 from fastaoi.states.traffic import Traffic
 

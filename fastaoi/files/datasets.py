@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fastaoi import version
+from fastaoi import __version__
 from fastaoi.arrays import Floats
 from fastaoi.files import versions
 from fastaoi.files.systems import to_data
@@ -72,7 +72,7 @@ def version_of(layout: Layout, variables: Iterable[str]) -> int:
 
 
 def provenance(layout: Layout, about: Mapping[str, str]) -> dict[str, Any]:
-    return {"fastaoi_version": version.__version__, **about, "system": to_data(layout.base)}
+    return {"fastaoi_version": __version__, **about, "system": to_data(layout.base)}
 
 
 def attributes(fixed: Mapping[str, Any], record: Mapping[str, Any]) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from fastaoi.arrays import check_memory, physical_memory
 from fastaoi.errors import InputError
 from fastaoi.files import versions
 from fastaoi.files.access import unguard
@@ -15,7 +16,6 @@ from fastaoi.files.cells import parse_cell, parse_column, parse_flag, read_numbe
 from fastaoi.files.datasets import ERROR, GOAL_COLUMNS, POINT, assemble, attributes, is_result
 from fastaoi.files.headers import parameter_of
 from fastaoi.files.tables import Cells, as_list, read_table, text_of
-from fastaoi.memory import check_memory, physical_memory
 from fastaoi.model import checks
 from fastaoi.model.parameter_table import Form
 from fastaoi.model.parameters import form_of, parameter_named

@@ -1,13 +1,39 @@
-"""Dispatch rules: where an offered packet is sent. Your own rule is a function like the four below.
+"""When and where packets are sent: the paper's four policies, and the dispatch rules.
 
-A rule returns the servers that get a copy of the packet. Returning none declines it, and a busy server drops what it
-holds. A rule may also return a mapping from such answers to their probabilities.
+Your own rule is a function like the four below. It returns the servers that get a copy of the packet. Returning none
+declines it, and a busy server drops what it holds. It may also return a mapping from such answers to their chances.
 
 The simulator compiles these four on arrays, which is why they test `len(view.idle)` and not `view.idle`.
 """
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+
+from fastaoi.errors import InputError
+
+POLICIES = {
+    "zero wait": (False, False),
+    "preempt-only": (False, True),
+    "freeze-only": (True, False),
+    "freeze/preempt": (True, True),
+}
+"""Whether each freezes, and whether it preempts."""
+
+
+def policy_name(freezes: bool, preempt: bool) -> str:
+    return next(name for name, does in POLICIES.items() if does == (freezes, preempt))
+
+
+def check_has_freeze(policy: str, has_freeze: bool) -> None:
+    if POLICIES[policy][0] and not has_freeze:
+        raise InputError(
+            f"the policy {policy!r} needs a freeze, but the freeze is 0. Give one above 0, or optimise it."
+        )
+
+
+def check_preempt_agrees(policy: str, preempt: bool) -> None:
+    if POLICIES[policy][1] != preempt:
+        raise InputError(f"the policy {policy!r} contradicts preempt={preempt}. Leave preempt out: the policy sets it.")
 
 
 @dataclass(frozen=True, slots=True)

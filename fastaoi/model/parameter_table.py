@@ -7,8 +7,7 @@ from typing import Any
 
 from fastaoi.model import asking, checks
 from fastaoi.model.channel import mean_down, mean_up
-from fastaoi.model.dispatch import BUILT_IN, DEFAULT
-from fastaoi.model.policies import POLICIES
+from fastaoi.model.dispatch import BUILT_IN, DEFAULT, POLICIES
 from fastaoi.model.server import Server
 from fastaoi.model.service import Erlang, fit_service
 

@@ -13,8 +13,8 @@ from typing import Any, TypeVar
 from fastaoi.errors import InputError, located
 from fastaoi.model import asking
 from fastaoi.model.channel import Channel, rescaled
+from fastaoi.model.dispatch import POLICIES, check_has_freeze, check_preempt_agrees
 from fastaoi.model.parameter_table import PARAMETERS, Form, Parameter
-from fastaoi.model.policies import POLICIES, check_has_freeze, check_preempt_agrees
 
 System = TypeVar("System", bound=Any)
 """Stands for the class `System`, whose `replace` is built on this module."""

@@ -11,9 +11,8 @@ from typing import Any
 from fastaoi.errors import InputError, InputTypeError
 from fastaoi.model import checks
 from fastaoi.model.asking import check_rule
-from fastaoi.model.dispatch import DEFAULT, Rule
+from fastaoi.model.dispatch import DEFAULT, Rule, policy_name
 from fastaoi.model.parameters import with_parameters
-from fastaoi.model.policies import policy_name
 from fastaoi.model.server import Server
 
 NO_PERIOD = "periodic=True needs a freeze above 0, which is its period. Give one, such as freeze=1 (--freeze 1)."

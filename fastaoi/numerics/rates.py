@@ -1,10 +1,12 @@
-"""The rates of chains that share a shape."""
+"""The rates of chains that share a shape, and which states lead to which."""
 
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import sparray
+from scipy.sparse.csgraph import dijkstra
 
-from fastaoi.arrays import Floats, Ints
+from fastaoi.arrays import Flags, Floats, Ints
 
 
 class Rates(NamedTuple):
@@ -28,3 +30,10 @@ class Rates(NamedTuple):
             return self
         bounds = np.sort(np.concatenate((self.runs, states, states + 1)))
         return self._replace(runs=bounds[np.append(True, bounds[1:] > bounds[:-1])])
+
+
+def reached(moves: sparray, starts: Flags) -> Flags:
+    """The states on some path from one of `starts`. Every stored entry of `moves` is an edge."""
+    if not starts.any():
+        return starts
+    return np.isfinite(dijkstra(moves, indices=np.flatnonzero(starts), unweighted=True, min_only=True))

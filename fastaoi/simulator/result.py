@@ -5,13 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fastaoi import reports
 from fastaoi.arrays import Floats
 from fastaoi.model import checks
 from fastaoi.model.metrics import Metric, metrics_to_report, with_sources
 from fastaoi.model.system import System
-from fastaoi.reports import systems
-from fastaoi.reports.printable import Printable
-from fastaoi.reports.table import Report, figure
+from fastaoi.reports import Printable, Report, figure
 from fastaoi.traces.estimates import AgeEstimate, Estimate, MixedEstimate, PeakEstimate, ratio_interval
 
 CONFIDENCE = 0.95
@@ -99,9 +98,9 @@ def report_of(run: Run, metrics: list[Metric] | None = None, exact: Mapping[str,
     found = estimates(run, metrics or with_sources(metrics_to_report(None, run.system), len(run.sources)))
     served = f", {run._origin}" if run._origin else ""
     lines = [
-        *systems.describe(run.system),
+        *reports.describe(run.system),
         ("Run", f"{run.updates:,} updates, seed {run.seed}{served}"),
-        systems.busy(run.utilization),
+        reports.busy(run.utilization),
     ]
     header = ["metric", "estimate", f"{100 * CONFIDENCE:g} % from", "to"]
     columns: dict[str, Any] = {name: (*three, exact[name]) for name, three in found.items()} if exact else found

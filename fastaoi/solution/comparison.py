@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
+from fastaoi import reports
 from fastaoi.errors import LimitError
 from fastaoi.model.metrics import Metric, metrics_to_report, with_sources
-from fastaoi.reports import systems
-from fastaoi.reports.table import Report, figure, percent
+from fastaoi.reports import Report, figure, percent
 
 ZeroWait = Callable[[], Any]
 """Solves the same servers and sources under zero wait."""
@@ -39,9 +39,9 @@ class Comparison:
         solution, lines = self.solution, []
         if solution.system:
             lines = [
-                *systems.describe(solution.system),
+                *reports.describe(solution.system),
                 ("Engine", solution.engine),
-                systems.busy(solution.utilization or ()),
+                reports.busy(solution.utilization or ()),
             ]
         by_source = len(solution.sources) > 1 and any(metric.is_over_sources for metric in self.metrics)
         sources = range(len(solution.sources) if by_source else 0)

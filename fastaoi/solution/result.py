@@ -7,8 +7,7 @@ from typing import Any, ClassVar
 from fastaoi.engines.protocols import AOI, PEAK
 from fastaoi.model.metrics import RATES
 from fastaoi.model.system import System, by_speed, fastest_rate
-from fastaoi.reports.printable import Printable
-from fastaoi.reports.table import Report
+from fastaoi.reports import Printable, Report
 from fastaoi.solution.comparison import Comparison
 from fastaoi.solution.distribution import Distribution
 from fastaoi.solution.laws import Laws, SourceLaws

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from fastaoi.arrays import Flags, Floats, Ints
-from fastaoi.numerics import paths
 from fastaoi.numerics.products import Product, row_numbers
+from fastaoi.numerics.rates import reached
 from fastaoi.states import sizes
 from fastaoi.states.causes import Kind
 from fastaoi.states.exploring import Chain
@@ -143,7 +143,7 @@ def _reachable(moves: Edges, entries: Ints, blocks: Blocks) -> Ints:
     if size == len(blocks.occupancies):  # every occupancy was reached
         return np.arange(size)
     links = csr_array((np.ones(len(moves.origins)), (moves.origins, moves.targets)), (size, size))
-    return np.flatnonzero(paths.reached(links, np.bincount(entries, minlength=size) > 0))
+    return np.flatnonzero(reached(links, np.bincount(entries, minlength=size) > 0))
 
 
 def _from_kept(edges: Edges, kept: Ints) -> Edges:

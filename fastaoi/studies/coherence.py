@@ -8,9 +8,9 @@ import numpy as np
 
 from fastaoi import progress
 from fastaoi.errors import InputError, LimitError, located
+from fastaoi.model.dispatch import POLICIES, check_has_freeze, check_preempt_agrees
 from fastaoi.model.parameters import NO_FREEZE
 from fastaoi.model.points import policy_flags
-from fastaoi.model.policies import POLICIES, check_has_freeze, check_preempt_agrees
 from fastaoi.model.system import NO_PERIOD, weights_of
 from fastaoi.states.sizes import check_ahead
 from fastaoi.studies.layout import Layout

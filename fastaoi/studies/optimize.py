@@ -7,7 +7,7 @@ from itertools import compress
 
 import numpy as np
 
-from fastaoi import progress
+from fastaoi import progress, reports
 from fastaoi.engines.plan import ENGINES
 from fastaoi.errors import LimitError
 from fastaoi.jit.stopping import cores
@@ -16,9 +16,7 @@ from fastaoi.model.goal import Goal
 from fastaoi.model.metrics import Metric, parse_metric
 from fastaoi.model.points import Points
 from fastaoi.model.system import System, check_system, zero_wait
-from fastaoi.reports import systems
-from fastaoi.reports.printable import Printable
-from fastaoi.reports.table import Report, figure, percent
+from fastaoi.reports import Printable, Report, figure, percent
 from fastaoi.studies.evaluation import evaluate
 from fastaoi.studies.freeze_search import best_freezes
 from fastaoi.studies.limited_search import binds
@@ -55,7 +53,7 @@ class Optimum(Printable):
 
     def _report(self) -> Report:
         lines = [
-            *systems.describe(self.system, self._advice()),
+            *reports.describe(self.system, self._advice()),
             ("Sends", f"{self.generation_rate:.6g} per unit of time"),
         ]
         for name, most in self.at_most.items():

@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from fastaoi import version as installed
-from fastaoi.arrays import Floats
+import fastaoi
+from fastaoi.arrays import Floats, keep_freed_arrays
 from fastaoi.engines import closed_form
 from fastaoi.errors import InputError
 from fastaoi.files.datasets import AT_MOST, BEST_FREEZE, BINDS, OPTIMIZE
-from fastaoi.memory import keep_freed_arrays
 from fastaoi.model.goal import Goal
 from fastaoi.model.metrics import Metric
 from fastaoi.model.points import Points, policy_flags
@@ -31,7 +30,7 @@ class Job:
     metrics: tuple[Metric, ...]
     engine: str
     goal: Goal | None
-    version: str = installed.__version__
+    version: str = fastaoi.__version__
 
     @property
     def variables(self) -> list[str]:
@@ -67,9 +66,9 @@ class Job:
 
     def solve(self, points: Points, out: Floats | None = None) -> Results:
         """The values by variable and point. They may be put in `out`, to spare a copy."""
-        if self.version != installed.__version__:
+        if self.version != fastaoi.__version__:
             raise InputError(
-                f"a worker has fastaoi {installed.__version__}, not {self.version}. Install the same on all."
+                f"a worker has fastaoi {fastaoi.__version__}, not {self.version}. Install the same on all."
             )
         keep_freed_arrays()
         if self.goal is None:

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fastaoi import progress as progress_bars
-from fastaoi.arrays import Floats
+from fastaoi.arrays import Floats, check_memory
 from fastaoi.engines.plan import ENGINES
 from fastaoi.errors import InputError, InputTypeError, PathError
 from fastaoi.files import points as points_files
@@ -22,7 +22,6 @@ from fastaoi.files.access import check_output, writing
 from fastaoi.files.datasets import BEST_FREEZE, to_dataset
 from fastaoi.files.result_writing import SUFFIXES, write_results
 from fastaoi.jit.stopping import cores
-from fastaoi.memory import check_memory
 from fastaoi.model import checks
 from fastaoi.model.goal import Goal
 from fastaoi.model.metrics import parse_metrics

@@ -9,7 +9,7 @@ from fastaoi import progress
 from fastaoi.arrays import Flags, Floats, Ints
 from fastaoi.errors import InputError
 from fastaoi.model import checks
-from fastaoi.reports.table import Line, percent
+from fastaoi.reports import Line, percent
 from fastaoi.traces import measured
 
 NANOSECONDS = {"ns": 1, "us": 10**3, "ms": 10**6, "s": 10**9, "minutes": 60 * 10**9}

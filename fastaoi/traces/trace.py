@@ -15,8 +15,7 @@ from fastaoi.arrays import Floats
 from fastaoi.errors import InputError, LimitError
 from fastaoi.model import checks
 from fastaoi.model.metrics import Metric, metrics_to_report
-from fastaoi.reports.printable import Printable
-from fastaoi.reports.table import Report, figure
+from fastaoi.reports import Printable, Report, figure
 from fastaoi.traces.estimates import AgeEstimate, Estimate, PeakEstimate
 from fastaoi.traces.probes import Probes, describe, loss_of, stretches, timeline, times_of
 

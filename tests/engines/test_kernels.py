@@ -11,7 +11,7 @@ from scipy import integrate, sparse
 from scipy.linalg import expm
 
 import fastaoi as fa
-from fastaoi.chain.lift import Phases, lift
+from fastaoi.chain.builder import Phases, lift
 from fastaoi.engines import closed_form
 from fastaoi.engines.embedding import embedding
 from fastaoi.engines.reduced import clock, convolution, sojourn, stays

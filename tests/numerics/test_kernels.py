@@ -10,8 +10,7 @@ from fastaoi.numerics import brent, poisson
 from fastaoi.numerics.elimination import Elimination, find_border
 from fastaoi.numerics.fixed_lu import FixedLU
 from fastaoi.numerics.rates import Rates
-from fastaoi.numerics.resolvent import stationary
-from fastaoi.numerics.superlu import SuperLU
+from fastaoi.numerics.resolvent import SuperLU, stationary
 from fastaoi.states.batch import Batch
 from tests.engines.test_kernels import LOSSY
 

@@ -137,12 +137,12 @@ def test_a_missing_extra_says_how_to_install_it(monkeypatch):
 def test_a_worker_with_another_version_is_refused(client):
     client.wait_for_workers(2)
     version = fa.__version__
-    client.run(lambda: setattr(__import__("fastaoi").version, "__version__", "0.0.0"))
+    client.run(lambda: setattr(__import__("fastaoi"), "__version__", "0.0.0"))
     try:
         with pytest.raises(ValueError, match=r"a worker has fastaoi 0\.0\.0"):
             fa.sweep(MAIN, {"k": [1, 2]}, client=client)
     finally:
-        client.run(lambda: setattr(__import__("fastaoi").version, "__version__", version))
+        client.run(lambda: setattr(__import__("fastaoi"), "__version__", version))
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")

@@ -23,9 +23,10 @@ from fastaoi.engines.reduced.sojourn import END, TIME
 from fastaoi.jit import helper, kernel, lanes
 from fastaoi.jit.lanes import WIDTH, as_lanes, larger, where_less, where_negative
 from fastaoi.jit.stopping import interruptibly
-from fastaoi.numerics import fixed_lu, paths
+from fastaoi.numerics import fixed_lu
 from fastaoi.numerics.fixed_lu import LUPattern, LUValues
 from fastaoi.numerics.products import Product, apply, clear
+from fastaoi.numerics.rates import reached
 from fastaoi.states.graph import Graph, Readout
 from fastaoi.states.skeleton import Skeleton
 
@@ -105,7 +106,7 @@ class EmbeddedChain:
         factors = fixed_lu.find_pattern(embedded.indptr, embedded.indices, order[embedded.pattern.nodes[order]])
         succeeds = np.bincount(graph.success.product.into, minlength=size) > 0
         moves = csr_array((np.ones(len(graph.targets)), graph.targets, graph.indptr), (size, size))
-        can_succeed = paths.reached(moves.T, succeeds) if succeeds.any() else ~succeeds
+        can_succeed = reached(moves.T, succeeds) if succeeds.any() else ~succeeds
         self._shape = _Shape(
             embedded.pattern,
             starts.astype(np.uint32),

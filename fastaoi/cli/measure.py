@@ -1,3 +1,6 @@
+from __future__ import annotations
+
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -5,91 +8,136 @@ import click
 
 from fastaoi import progress
 from fastaoi.cli import options, output
+from fastaoi.cli.links import read_logs, reading_options
 from fastaoi.errors import located
-from fastaoi.reports import figure
+from fastaoi.reports import Report
 
 if TYPE_CHECKING:
-    from fastaoi.traces.trace import Estimates
+    from fastaoi.traces.trace import Estimates, Timer
+
+    Results = dict[float, list[Estimates]]
+    """At each interval: for the links together, and then for each alone."""
 
 _TOO_SPARSE = 2  # resampled probes for each real one
+_ADVICE = "every {every:g} keeps the limit (95 % from {every_low:g} to {every_high:g})"
 
 
 @click.command()
-@click.argument("log", type=options.FILE)
+@click.argument("logs", nargs=-1, required=True, type=options.FILE)
 @click.option(
     "--every",
     type=options.NUMBERS,
     multiple=True,
-    help="Also give the age if probes had been sent at these intervals, in the unit of the latencies.",
+    help="Give the age of a sender that ticks at these intervals, in the unit of the latencies.",
 )
+@click.option("--alternate", is_flag=True, help="Use the links in turn. By default, a tick sends a copy on each.")
+@options.at_most
 @options.metrics("means, standard deviations and percentiles")
-@click.option("--latency-column", metavar="NAME", help="The column of latencies. It may end in a unit, as in rtt:ms.")
-@click.option("--time-column", metavar="NAME", help="The column of times. It may end in a unit, as in t:s.")
-@click.option(
-    "--probe-interval",
-    type=options.NUMBER,
-    help="The time between probes, in the unit of the latencies, in place of the log's own times.",
-)
+@reading_options
 @options.as_json
-@options.plot("the log and the tails of its age")
+@options.plot("the age against the interval, and for one log its latencies and tails,")
 @options.force
 def measure(
-    log: Path,
+    logs: tuple[Path, ...],
     every: tuple[list[float], ...],
+    alternate: bool,
+    at_most: dict[str, float] | None,
     metrics: list[str] | None,
-    latency_column: str | None,
-    time_column: str | None,
-    probe_interval: float | None,
     as_json: bool,
     plot: Path | None,
     force: bool,
+    **reading: Any,
 ) -> None:
-    """Show a log's own age, its loss and its outages, with no model.
+    """Show the age, loss and outages of logs, with no model.
+
+    Give one log for each link. The sender is on a timer, and awaits no replies.
 
     \b
-    Example:
+    Examples:
       fastaoi measure ping.log --every 200,500 --plot ping.png
+      fastaoi measure cellular.csv satellite.csv --at-most aoi_p99=250
     """
-    from fastaoi.files.logs.reading import read_log
-    from fastaoi.traces import trace as summary
-    from fastaoi.traces.probes import facts, interval_of
+    from fastaoi.traces.probes import interval_of
+    from fastaoi.traces.trace import Timer, estimates, line_up, metrics_of_age
 
-    chosen = summary.metrics_of_age(metrics)
+    if every and at_most:
+        raise click.UsageError("both --every and --at-most are given, but a limit chooses the interval. Keep one.")
+    if alternate and len(logs) == 1:
+        progress.caution("--alternate has no effect on one log.")
+    limited = metrics_of_age(list(at_most)) if at_most else []
+    chosen, names = list(dict.fromkeys(metrics_of_age(metrics) + limited)), list(map(str, logs))
     options.check_plots(force, plot)
-    trace = read_log(log, latency_column, probe_interval, time_column).trace
+    timer = Timer(line_up([log.trace for log in read_logs(logs, reading)], names), alternate)
+    sparsest = max(interval_of(link.log) for link in timer.links)
     intervals = list(dict.fromkeys(interval for given in every for interval in given))
-    with located(log):
-        own = summary.estimates(trace, chosen)
-        resampled = {f"every {interval:.12g}": trace.every(interval) for interval in intervals}
-        others = [summary.estimates(each, chosen) for each in resampled.values()]
-    if intervals and _TOO_SPARSE * min(intervals) < interval_of(trace):
+    with located(", ".join(names)):
+        logged = {} if timer.alone else estimates(timer.links[0].log, chosen)
+        advice = _with_ends({"every": timer.longest_interval(at_most)}) if at_most else {}
+        intervals = [advice["every"]] if advice else intervals or ([sparsest] if timer.alone else [])
+        results = {
+            at: [estimates(timer.every(at), chosen), *(link.estimates_or_nan(at, chosen) for link in timer.alone)]
+            for at in intervals
+        }
+    if intervals and _TOO_SPARSE * min(intervals) * (len(logs) if alternate else 1) < sparsest:
         progress.caution(
-            f"The log has a probe every {interval_of(trace):.6g}, so it misses what happens between them. The age at "
-            f"an interval of {min(intervals):g} is a rough guide. To be sure, probe that often."
+            f"A log has a probe every {sparsest:.6g}, so it misses what happens between them. The age at an interval "
+            f"of {min(intervals):g} is a rough guide. To be sure, probe that often."
         )
     if as_json:
-        about = facts(trace) | {"confidence": summary.CONFIDENCE}
-        output.print_json(None, about | _fields(own, others, intervals))
+        output.print_json(None, _fields(timer, logged, results) | advice)
     else:
-        report = summary.report_of(trace, own)
-        rows = [[*row, *(figure(other[row[0]][0], 6) for other in others)] for row in report.rows]
-        output.print_report(report._replace(header=[*report.header, *resampled], rows=rows))
+        click.echo("\n\n".join(report.as_text() for report in _reports(timer, logged, results, advice)))
     if plot:
         from fastaoi.plots import figures, traces
 
-        figures.save(traces.measured_figure(trace, log.name, resampled), plot, force)
+        drawn = limited or metrics_of_age(metrics or ["aoi_mean", "aoi_p99"])
+        figures.save(traces.measured_figure(timer, intervals, drawn, at_most or {}), plot, force)
 
 
-def _fields(own: "Estimates", others: "list[Estimates]", intervals: list[float]) -> dict[str, Any]:
-    """With --every, a metric is that at the interval, or a list for several, and the log's own is logged_metric."""
-    logged = _with_ends(own)
-    if not intervals:
-        return logged
-    records = [{"every": interval} | _with_ends(each) for interval, each in zip(intervals, others, strict=True)]
-    fields = records[0] if len(records) == 1 else {key: [record[key] for record in records] for key in records[0]}
-    return fields | {f"logged_{key}": value for key, value in logged.items()}
+def _reports(timer: Timer, logged: Estimates, results: Results, advice: dict[str, float]) -> list[Report]:
+    """One log has one table, with a column for each interval. Several have one for each, with the links alone."""
+    from fastaoi.traces.probes import describe
+    from fastaoi.traces.trace import report_of
+
+    first, titles, lines = timer.links[0].log, [f"{link.name} alone" for link in timer.links], timer.describe()
+    if advice:
+        lines.append(("Longest", _ADVICE.format_map(advice)))
+    packets = "{packets_per_second:.4g} packets a second" if first.unit else "{copy_rate:.4g} packets per unit of time"
+    loads = [(f"Every {at:.12g}", packets.format_map(timer.rates(at))) for at in results]
+    if not timer.alone:
+        columns = [(f"every {at:.12g}", result[0]) for at, result in results.items()]
+        return [report_of([*describe(first), *lines, *loads], logged, columns)]
+    logs = [Report([("Log", link.name), *describe(link.log)], [], []) for link in timer.links]
+    tables = [
+        report_of([load], together, list(zip(titles, alone, strict=True)))
+        for load, (together, *alone) in zip(loads, results.values(), strict=True)
+    ]
+    return [*logs, Report(lines, [], []), *tables]
 
 
-def _with_ends(found: "Estimates") -> dict[str, float]:
+def _fields(timer: Timer, logged: Estimates, results: Results) -> dict[str, Any]:
+    """A metric is that at the interval, or a list for several intervals. That of the probes is then logged_metric."""
+    from fastaoi.traces.probes import facts
+    from fastaoi.traces.trace import CONFIDENCE
+
+    logs = [{"file": link.name} | facts(link.log) for link in timer.links]
+    fields = (
+        _by_link(logs) | {"in_step": len(timer.groups) == 1, "alternate": timer.alternate} if timer.alone else logs[0]
+    )
+    records = [
+        {"every": at} | timer.rates(at) | _with_ends(together) | _by_link(map(_with_ends, alone))
+        for at, (together, *alone) in results.items()
+    ]
+    for key in records[0] if records else ():
+        fields[key] = [record[key] for record in records] if len(records) > 1 else records[0][key]
+    fields |= {f"logged_{key}" if records else key: value for key, value in _with_ends(logged).items()}
+    return fields | {"unit": timer.links[0].log.unit, "confidence": CONFIDENCE}
+
+
+def _by_link(records: Iterable[dict[str, Any]]) -> dict[str, Any]:
+    return {f"link{place}_{key}": value for place, record in enumerate(records, 1) for key, value in record.items()}
+
+
+def _with_ends(measured: Estimates) -> dict[str, float]:
     ends = ("", "_low", "_high")
-    return {name + end: value for name, three in found.items() for end, value in zip(ends, three, strict=True)}
+    return {name + end: value for name, three in measured.items() for end, value in zip(ends, three, strict=True)}

@@ -107,5 +107,6 @@ at_most = click.option(
     metavar="METRIC=VALUE",
     multiple=True,
     callback=_limits,
-    help="A limit that the best freeze must keep. It may be repeated. With any, generation_rate is minimised.",
+    help="A limit that the best freeze or the longest interval must keep. It may be repeated. Under one, a best "
+    "freeze minimises generation_rate.",
 )

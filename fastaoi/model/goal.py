@@ -18,14 +18,7 @@ class Goal(NamedTuple):
     @classmethod
     def parse(cls, metric: str, at_most: Any, system: System) -> "Goal":
         (objective,) = parse_metrics([metric], system)
-        if not isinstance(at_most, Mapping | None):
-            raise InputTypeError(
-                f"at_most must map metrics to their limits, got {at_most!r:.200}. Write {{'generation_rate': 0.5}}."
-            )
-        limits = [
-            (parse_metrics([name], system)[0], _check_limit(name, most)) for name, most in (at_most or {}).items()
-        ]
-        return cls(objective, tuple(limits))
+        return cls(objective, parse_limits(at_most, system))
 
     @property
     def sign(self) -> int:
@@ -38,6 +31,14 @@ class Goal(NamedTuple):
 
     def limits_in_words(self) -> str:
         return ",".join(f"{metric.name}={most!r}" for metric, most in self.limits)
+
+
+def parse_limits(at_most: Any, system: System | None = None) -> tuple[tuple[Metric, float], ...]:
+    if not isinstance(at_most, Mapping | None):
+        raise InputTypeError(
+            f"at_most must map metrics to their limits, got {at_most!r:.200}. Write {{'aoi_p99': 100}}."
+        )
+    return tuple((parse_metrics([name], system)[0], _check_limit(name, most)) for name, most in (at_most or {}).items())
 
 
 def _check_limit(name: str, most: Any) -> float:

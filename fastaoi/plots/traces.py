@@ -1,18 +1,20 @@
-"""A log of probes, and the age that it shows."""
+"""Logs of probes, and the age that they show."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogFormatter
+from matplotlib.ticker import LogFormatter, LogLocator
 
-from fastaoi.plots import figures, laws, style
+from fastaoi.model.metrics import Metric
+from fastaoi.plots import figures, laws, style, words
 from fastaoi.traces.probes import find_outages, timeline
-from fastaoi.traces.trace import Trace
+from fastaoi.traces.trace import Timer, Trace
 
 _MANY = 5000  # marks, above which they are drawn as pixels so that a PDF stays small
+_POINTS, _BEYOND = 17, 3  # of a curve of age, and the factor by which it passes the marked intervals
 
 
 def with_unit(label: str, trace: Trace) -> str:
@@ -59,16 +61,59 @@ def log(trace: Trace, ax: Axes, name: str) -> Axes:
     return ax
 
 
-def measured_figure(trace: Trace, name: str, resampled: Mapping[str, Trace]) -> Figure:
-    """The log, and the tails of its age, beside those at other intervals."""
-    figure, axes = figures.panels(2)
-    log(trace, axes[0], name)
-    if resampled:
-        for label, each in ({"as logged": trace} | dict(resampled)).items():
-            laws.tail(each, axes[1], law="aoi", label=label)
-        axes[1].set(xlabel="AoI $x$", ylabel="P(AoI > $x$)")
-    else:
-        laws.tail(trace, axes[1])
-    axes[1].set_xlabel(with_unit(axes[1].get_xlabel(), trace))
-    axes[1].set_title("each tail ends where the log has too few cases", fontsize="medium")
+def measured_figure(
+    timer: Timer, intervals: Sequence[float], metrics: Sequence[Metric], at_most: Mapping[str, float]
+) -> Figure:
+    """For one log, its latencies and the tails of its age. With intervals, each metric against the interval."""
+    metrics, first = metrics if intervals else [], timer.links[0]
+    figure, axes = figures.panels(len(metrics) + (0 if timer.alone else 2))
+    if not timer.alone:
+        log(first.log, axes.pop(0), first.name)
+        _tails(first.log, {f"every {at:.12g}": timer.every(at) for at in intervals}, axes.pop(0))
+    for metric, ax in zip(metrics, axes, strict=True):
+        against_interval(timer, metric, intervals, at_most.get(metric.name), ax)
     return figure
+
+
+def against_interval(timer: Timer, metric: Metric, marked: Sequence[float], limit: float | None, ax: Axes) -> None:
+    """Around the `marked` intervals: for the links together, with the confidence interval, and for each alone."""
+    x, trace = np.geomspace(min(marked) / _BEYOND, max(marked) * _BEYOND, _POINTS), timer.links[0].log
+    together = "the links in turn" if timer.alternate else "a copy on every link"
+    senders = [timer, *timer.alone]
+    curves = np.array([[sender.estimates_or_nan(at, [metric])[metric.name] for at in x] for sender in senders])
+    for place, (sender, curve) in enumerate(zip(senders, curves, strict=True)):
+        name = together if sender.alone else words.as_text(sender.links[0].name)
+        ax.plot(x, curve[:, 0], label=name, **style.look(place))
+    top = 1.15 * np.nanmax(curves[..., 0])
+    low, high = np.minimum(curves[0, :, 1:], 2 * top).T  # an end at inf is shaded to the top
+    ax.fill_between(
+        x,
+        low,
+        high,
+        color=style.COLOURS[0],
+        alpha=0.15,
+        linewidth=0,
+        label="95 % interval, first curve" if timer.alone else "95 % interval",
+    )
+    if limit:
+        ax.axhline(limit, color="0.3", linewidth=1, label=f"limit, kept at {marked[0]:g}")
+    ax.vlines(marked, 0, 1, "0.3", ":", transform=ax.get_xaxis_transform(), linewidth=1)
+    label = (
+        with_unit(words.label(metric.name), trace) if metric.kind in ("mean", "std", "p") else words.label(metric.name)
+    )
+    style.axes(ax).set(
+        xscale="log", xlabel=with_unit("interval between ticks", trace), ylabel=label, ylim=(0, top or None)
+    )
+    ax.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}", minor_formatter="")
+    ax.legend(fontsize="small")
+
+
+def _tails(trace: Trace, resampled: dict[str, Trace], ax: Axes) -> None:
+    if resampled:
+        for label, each in ({"as logged": trace} | resampled).items():
+            laws.tail(each, ax, law="aoi", label=label)
+        ax.set(xlabel="AoI $x$", ylabel="P(AoI > $x$)")
+    else:
+        laws.tail(trace, ax)
+    ax.set_xlabel(with_unit(ax.get_xlabel(), trace))
+    ax.set_title("each tail ends where the log has too few cases", fontsize="medium")

@@ -18,7 +18,9 @@ from fastaoi.model import checks
 _MOST_OF_A_BATCH = 3  # times the median batch
 
 
-def ratio_interval(sums: Floats, weights: Floats, confidence: float, scale: float = 1.0) -> tuple[Any, Any]:
+def ratio_interval(
+    sums: Floats, weights: Floats, confidence: float, scale: float = 1.0, widening: int = 1
+) -> tuple[Any, Any]:
     """An interval for scale·Σ sums / Σ weights, from nearly independent batches along the last axis."""
     if not 0 < checks.number("confidence", confidence) < 1:
         raise InputError(f"confidence must lie strictly between 0 and 1, got {confidence!r}. Write 95 % as 0.95.")
@@ -26,16 +28,21 @@ def ratio_interval(sums: Floats, weights: Floats, confidence: float, scale: floa
     if len(weights) < 2:  # one batch shows no spread
         return ratio - math.inf, ratio + math.inf
     error = (sums - np.multiply.outer(ratio, weights)).std(axis=-1, ddof=1) * math.sqrt(len(weights)) / weights.sum()
-    margin = stdtrit(len(weights) - 1, (1 + confidence) / 2) * error
+    margin = widening * stdtrit(len(weights) - 1, (1 + confidence) / 2) * error
     return (ratio - margin) * scale, (ratio + margin) * scale
 
 
 class Estimate(ABC):
     """An observed law. Each `*_interval` method returns the two ends of a confidence interval."""
 
-    def __init__(self, batches: list[Floats], unit: float) -> None:
-        """The cycles are in a `unit` of time in which their powers cannot overflow."""
-        self._batches, self._unit, self._cycles = batches, unit, sum(map(len, batches))
+    def __init__(self, batches: list[Floats], unit: float, widening: int = 1, most_cycles: float = math.inf) -> None:
+        """The cycles are in a `unit` of time in which their powers cannot overflow.
+
+        Cycles that reuse a log's probes tell no more than the log: they count as `most_cycles` at most, and the
+        spread of their batches is multiplied by `widening`.
+        """
+        self._batches, self._unit, self._widening = batches, unit, widening
+        self._cycles = min(sum(map(len, batches)), most_cycles)
 
     def moment(self, order: int) -> float:
         order = checks.count("order", order, least=0)
@@ -62,10 +69,10 @@ class Estimate(ABC):
     def ppf(self, q: ArrayLike) -> Any:
         levels = checks.probabilities("q", q)
         low, high = 0 * levels, 0 * levels + max(batch[:, 1].max(initial=0) for batch in self._batches) * self._unit
-        for _ in range(56):
-            middle = (low + high) / 2
-            below = self.cdf(middle) < levels
-            low, high = np.where(below, middle, low), np.where(below, high, middle)
+        for _ in range(14):  # 16 parts at a time, since a call of cdf costs little more for several ages than for one
+            ages = np.linspace(low, high, 17)
+            below = (self.cdf(ages[1:-1]) < levels).sum(axis=0)
+            low, high = np.choose(below, ages[:-1]), np.choose(below, ages[1:])
         return high[()]
 
     def isf(self, q: ArrayLike) -> Any:
@@ -76,21 +83,21 @@ class Estimate(ABC):
         return float(self._settled_exponentials(a).sum() / self._weights.sum())
 
     def mgf_interval(self, a: float, confidence: float = 0.95) -> tuple[float, float]:
-        return ratio_interval(self._settled_exponentials(a), self._weights, confidence)
+        return ratio_interval(self._settled_exponentials(a), self._weights, confidence, widening=self._widening)
 
     def mean_interval(self, confidence: float = 0.95) -> tuple[float, float]:
-        return ratio_interval(self._sums(1), self._weights, confidence, self._unit)
+        return ratio_interval(self._sums(1), self._weights, confidence, self._unit, self._widening)
 
     def var_interval(self, confidence: float = 0.95) -> tuple[float, float]:
         low, high = self.std_interval(confidence)
         return low * low, high * high
 
     def std_interval(self, confidence: float = 0.95) -> tuple[float, float]:
-        low, high = ratio_interval(self._squares, self._weights, confidence)
+        low, high = ratio_interval(self._squares, self._weights, confidence, widening=self._widening)
         return math.sqrt(max(low, 0.0)) * self._unit, math.sqrt(high) * self._unit
 
     def sf_interval(self, x: ArrayLike, confidence: float = 0.95) -> tuple[Any, Any]:
-        low, high = ratio_interval(self._above(x), self._weights, confidence)
+        low, high = ratio_interval(self._above(x), self._weights, confidence, widening=self._widening)
         # Batches that never saw an event agree perfectly, yet it may still have this probability.
         unseen = -math.log((1 - confidence) / 2) / self._cycles
         return np.clip(low - unseen, 0, 1), np.clip(high + unseen, 0, 1)

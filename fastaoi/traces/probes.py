@@ -85,12 +85,6 @@ def timeline(trace: Probes) -> Floats:
     return times - times[0] - cut.cumsum()
 
 
-def stretches(trace: Probes) -> list[tuple[Floats, Floats]]:
-    """The latencies and times between one pause and the next."""
-    starts = trace._pauses + 1
-    return list(zip(np.split(trace.latencies, starts), np.split(times_of(trace), starts), strict=True))
-
-
 def describe_pauses(trace: Probes) -> str:
     """Such as "once, for 500 after the time 20", or "" if there is none."""
     if not trace._pauses.size:

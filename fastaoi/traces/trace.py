@@ -1,26 +1,30 @@
-"""`Trace`, and the age that a log shows with no model."""
+"""The age that logs show with no model: that of their probes, and that of a sender on a timer."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from functools import cached_property
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache, cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fastaoi import progress
-from fastaoi.arrays import Floats
-from fastaoi.errors import InputError, LimitError
+from fastaoi.arrays import Floats, Ints
+from fastaoi.errors import InputError, InputTypeError, LimitError, located
 from fastaoi.model import checks
+from fastaoi.model.goal import parse_limits
 from fastaoi.model.metrics import Metric, metrics_to_report
-from fastaoi.reports import Printable, Report, figure
+from fastaoi.reports import Line, Printable, Report, figure
 from fastaoi.traces.estimates import AgeEstimate, Estimate, PeakEstimate
-from fastaoi.traces.probes import Probes, describe, loss_of, stretches, timeline, times_of
+from fastaoi.traces.probes import NANOSECONDS, Probes, describe, interval_of, loss_of, timeline, times_of
 
 MAX_PROBES = 30_000_000
 _BATCHES = 40
+_TICKS, _FEWEST_PASSES, _MOST_PASSES = 1_000_000, 4, 200  # in all, and for each group, where logs repeat
+_UNIX_TIMES = 1e9  # in seconds or any finer unit, they are above this
+_OCTAVE = 256  # intervals that a search can choose from, between one and its double
 CONFIDENCE = 0.95
 Estimates = dict[str, tuple[float, float, float]]
 """Each metric's value in the log, and the ends of a confidence interval for the link's."""
@@ -51,6 +55,11 @@ class Trace(Probes, Printable):
     (9.5, 6.375)
     """
 
+    # What a `Timer` tells of the probes that it reused, for the confidence intervals.
+    _places: Ints | None = None
+    _widening: int = 1
+    _most_cycles: float = math.inf
+
     def __init__(
         self,
         latencies: ArrayLike,
@@ -67,46 +76,199 @@ class Trace(Probes, Printable):
 
     def _report(self) -> Report:
         try:
-            return report_of(self, estimates(self, metrics_of_age(None)))
+            return report_of(describe(self), estimates(self, metrics_of_age(None)))
         except InputError as error:  # a log with no age still has its loss and latencies
             return Report(describe(self), [], [], [f"No age: {error}"])
 
     @cached_property
     def aoi(self) -> Estimate:
-        return AgeEstimate(self._batches, 1.0)
+        return AgeEstimate(self._batches, 1.0, self._widening, self._most_cycles)
 
     @cached_property
     def peak(self) -> Estimate:
-        return PeakEstimate(self._batches, 1.0)
+        return PeakEstimate(self._batches, 1.0, self._widening, self._most_cycles)
 
-    def every(self, interval: float) -> Trace:
-        """The trace that probes sent at this interval would have given, each with the fate of the nearest real one.
+    def every(self, interval: float, *others: Trace, alternate: bool = False) -> Trace:
+        """The trace of a sender on a timer. Packets overlap freely, and each has the fate of the nearest real probe.
 
-        They overlap freely, as on a real link. Pauses in logging are closed up.
+        Logs that overlap in time for half of the shorter are kept in step, over that overlap. Any others repeat, and
+        the trace holds many passes over them, from different starts. Pauses in logging are closed up.
+
+        Parameters
+        ----------
+        interval
+            The time between ticks, in this trace's unit.
+        *others
+            The logs of further links. Each tick sends a copy on every link, and the first to arrive counts.
+        alternate
+            Send one packet at each tick, on the links in turn.
         """
-        interval, times = checks.number("interval", interval), timeline(self)
-        if not 0 < interval <= times[-1]:
-            raise InputError(
-                f"the interval must be above 0 and within the log's length of {times[-1]:.6g}, got {interval!r}. Give "
-                "it in the unit of the latencies."
-            )
-        if times[-1] > MAX_PROBES * interval:
-            raise LimitError(
-                f"an interval of {interval:g} gives {times[-1] / interval:.3g} probes, past the limit of "
-                f"{MAX_PROBES:,}. Use a longer one, in the unit of the latencies, or a part of the log."
-            )
-        sent = interval * np.arange(math.floor(times[-1] / interval * (1 + 1e-12)) + 1)
-        nearest = np.searchsorted((times[:-1] + times[1:]) / 2, sent, side="right")
-        return self._with(self.latencies[nearest], times_of(self)[0] + sent)
+        return Timer(line_up([self, *others]), alternate).every(interval)
+
+    def longest_interval(
+        self, at_most: Mapping[str, float], *others: Trace, alternate: bool = False
+    ) -> tuple[float, float, float]:
+        """The longest interval at which `every` keeps some limits, and the two ends of its 95 % confidence interval.
+
+        The lower end is 0 if the logs are too short to promise any interval. If none keeps the limits, a `LimitError`
+        says what can be reached.
+
+        Parameters
+        ----------
+        at_most
+            The most that each metric may be, as in {"aoi_p99": 250}.
+        *others, alternate
+            As for `every`.
+
+        Examples
+        --------
+        >>> fa.Trace([20] * 500, times=range(0, 5000, 10)).longest_interval({"aoi_mean": 45.01})
+        (50.0, 50.0, 50.0)
+        """
+        return Timer(line_up([self, *others]), alternate).longest_interval(at_most)
 
     @cached_property
     def _batches(self) -> list[Floats]:
-        cycles = np.concatenate([_cycles(*stretch) for stretch in stretches(self)])
-        if not len(cycles):
+        """A cycle holds the age just after a delivery that was news, and just before the next."""
+        sent = times_of(self) - times_of(self)[0]
+        received = sent + self.latencies
+        # A probe is news if it arrives before all that were sent later, and before any that left with it.
+        news = np.flatnonzero(received < np.fmin.accumulate(np.append(received, np.inf)[::-1])[-2::-1])
+        news = news[np.diff(sent[news], prepend=-np.inf) > 0]
+        sent, received = sent[news], received[news]
+        kept = np.flatnonzero(np.diff(self._pauses.searchsorted(news)) == 0)  # no pause breaks these cycles
+        if not len(kept):
             raise InputError(
                 "an age needs two deliveries in a row that are news, and there are none. Measure for longer."
             )
+        if self._places is not None:
+            kept = kept[self._places[news[kept]].argsort(kind="stable")]
+        cycles = np.column_stack((received[:-1] - sent[:-1], received[1:] - sent[:-1])).take(kept, axis=0)
         return np.array_split(cycles, min(_BATCHES, len(cycles)))
+
+
+class LoggedLink(NamedTuple):
+    """A log, over the time that it shares with the logs that are in step with it."""
+
+    log: Trace
+    name: str
+    group: int
+    """Logs that are in step have the same number. The longest group has 0."""
+    start: float
+    length: float
+    edges: Floats
+    """The times from `start` at which the next probe becomes the nearest, with the group's pauses closed up."""
+
+
+class Timer:
+    """A sender that awaits no replies. At each tick it sends a copy on every link, or uses the links in turn."""
+
+    def __init__(self, links: list[LoggedLink], alternate: bool = False) -> None:
+        self.links, self.alternate = links, checks.flag("alternate", alternate)
+        self.groups = [link for _, link in sorted({link.group: link for link in links}.items())]  # a link of each
+        self.shortest, self.longest = self.groups[-1].length, self.groups[0].length
+        self._fewest_passes = _FEWEST_PASSES * len(self.groups) if len(self.groups) > 1 else 1
+        self.alone = [Timer([link]) for link in links] if len(links) > 1 else []
+
+    def describe(self) -> list[Line]:
+        """How several links are used, and how their logs were lined up."""
+        groups = (" with ".join(link.name for link in self.links if link.group == each.group) for each in self.groups)
+        apart = f"{' and '.join(groups)} repeat independently, and ages are averaged over where each starts"
+        lined_up = apart if len(self.groups) > 1 else f"in step, over the {self.longest:.10g} that they share"
+        use = "the links in turn, one at each tick" if self.alternate else "a copy on every link at each tick"
+        return [("Sender", use), ("Logs", lined_up)] if self.alone else []
+
+    def rates(self, interval: float) -> dict[str, float]:
+        """Of packets on the wire."""
+        rate, unit = (1 if self.alternate else len(self.links)) / interval, self.links[0].log.unit
+        return {"copy_rate": rate, "packets_per_second": rate * 1e9 / NANOSECONDS[unit] if unit else math.nan}
+
+    def every(self, interval: float) -> Trace:
+        interval = checks.number("interval", interval)
+        if not 0 < interval <= self.shortest:
+            raise InputError(
+                f"the interval must be above 0 and within the log's length of {self.shortest:.6g}, got {interval!r}. "
+                "Give it in the unit of the latencies."
+            )
+        if (count := self._fewest_passes * self.longest / interval) > MAX_PROBES:
+            raise LimitError(
+                f"an interval of {interval:g} gives {count:.3g} probes, past the limit of {MAX_PROBES:,}. Use a longer "
+                "one, in the unit of the latencies, or a part of the log."
+            )
+        clocks, places = self._ticks(interval)
+        fates = np.array(
+            [link.log.latencies[link.edges.searchsorted(clocks[link.group], "right")] for link in self.links]
+        )
+        ticks = np.arange(fates.shape[1])
+        latencies = fates[ticks % len(fates), ticks] if self.alternate else np.fmin.reduce(fates)
+        trace = self.links[0].log._with(latencies, self.links[0].start + interval * ticks)
+        trace._places, trace._widening = places, len(self.groups)
+        trace._most_cycles = min(self.shortest / interval, *(np.isfinite(link.edges).sum() + 1 for link in self.links))
+        return trace
+
+    def estimates_or_nan(self, interval: float, metrics: Sequence[Metric]) -> Estimates:
+        """For comparisons, in which one link or interval may have too few deliveries to tell."""
+        try:
+            return estimates(self.every(interval), metrics)
+        except InputError:
+            return {metric.name: (math.nan,) * 3 for metric in metrics}
+
+    def longest_interval(self, at_most: Mapping[str, float]) -> tuple[float, float, float]:
+        if not (limits := dict(parse_limits(at_most))):
+            raise InputError("at_most is empty. Give a limit, as in {'aoi_p99': 250}.")
+        metrics, intervals = metrics_of_age(list(at_most)), self._intervals_to_try()
+
+        @cache
+        def excess(interval: float) -> Floats:
+            """The worst ratio of a metric to its limit: as measured, and at the two ends of its confidence interval."""
+            measured = self.estimates_or_nan(interval, metrics)
+            return np.max([np.divide(measured[metric.name], limits[metric]) for metric in metrics], axis=0)
+
+        if not (best := _first_kept(intervals, excess, 0)):
+            nearest = min(intervals[::_OCTAVE], key=lambda at: np.nan_to_num(excess(at)[0], nan=np.inf))
+            reached = ", ".join(f"{metric.name}={metric.of(self.every(nearest)):.6g}" for metric in metrics)
+            raise LimitError(
+                f"no interval from {intervals[-1]:g} to {intervals[0]:g} keeps the limit. The best that can be "
+                f"reached is {reached}, at an interval of {nearest:g}. Raise the limit, or add a link."
+            )
+        # Very long intervals have too few cycles to be ruled out, so the upper end is the first above the best.
+        ruled_out = [at for at in intervals[::_OCTAVE] if at > best and not excess(at)[1] <= 1]
+        high = _first_kept(intervals[intervals.index(ruled_out[-1]) :], excess, 1) if ruled_out else math.inf
+        low = min(_first_kept(intervals, excess, 2), best)
+        if not low or not ruled_out:
+            doubt = "rule out a longer interval" if low else "promise that any interval keeps the limit"
+            progress.caution(f"There are too few probes to {doubt}. To be sure, measure for longer.")
+        return best, low, max(high, best)
+
+    def _intervals_to_try(self) -> list[float]:
+        """To three digits, from a quarter of the log down to an eighth of the latency or the probes' interval."""
+        finest = min(min(interval_of(link.log), np.nanmedian(link.log.latencies)) for link in self.links)
+        first, last = self.shortest / 4, max(finest / 8, 10 * self._fewest_passes * self.longest / MAX_PROBES)
+        octaves = max(math.ceil(math.log2(first / last)), 0)
+        return [float(f"{interval:.3g}") for interval in np.geomspace(first, last, _OCTAVE * octaves + 1)]
+
+    def _ticks(self, interval: float) -> tuple[dict[int, Floats], Ints | None]:
+        """The time of every tick in each group's logs. Where they repeat, also the place by which it is batched.
+
+        More passes over the same logs must not narrow a confidence interval. So the passes take turns to be batched
+        by their place in one of the n groups. A batch then shows 1/n of what its part of each log changes.
+        """
+        if (count := len(self.groups)) == 1:
+            ticks = np.arange(math.floor(self.longest / interval * (1 + 1e-12)) + 1, dtype=float)
+            return {self.links[0].group: interval * ticks}, None
+        seams = np.array([[interval_of(link.log)] for link in self.groups])  # from the last probe to the first
+        periods = seams + [[link.length] for link in self.groups]
+        passes = count * int(np.clip(_TICKS * interval / self.longest / count, _FEWEST_PASSES, _MOST_PASSES))
+        elapsed = np.arange(0, passes * (1 - 1e-12), interval / periods.item(0))  # in passes
+        turn = elapsed.astype(int)
+        # Multiples of roots of 2 spread the starts evenly, and leave the longest log whole. A random part of a round
+        # of ticks lets them fall on every probe.
+        starts = np.outer(2 ** (np.arange(count) / count), np.arange(passes)) % 1 * periods
+        starts += np.random.default_rng(0).uniform(0, len(self.links) * interval, starts.shape)
+        shares = ((elapsed - turn) * periods[0] + starts.take(turn, axis=1)) / periods
+        shares -= np.floor(shares)
+        places = (255 * shares[turn % count, np.arange(len(turn))]).astype(np.uint8)
+        return dict(enumerate(shares * periods - seams / 2)), places
 
 
 def is_timed(data: object) -> bool:
@@ -130,20 +292,7 @@ def without_lost_probes(trace: Trace) -> Trace:
 
 def updates_of(trace: Trace) -> int:
     """How many cycles its laws rest on."""
-    return sum(map(len, trace._batches))
-
-
-def _cycles(latencies: Floats, times: Floats) -> Floats:
-    """The age just after each delivery that was news, and just before the next."""
-    delivered = ~np.isnan(latencies)
-    sent = times[delivered] - times[0]
-    received = sent + latencies[delivered]
-    # Of those that arrive together, the freshest comes first, so that the others are no news.
-    order = np.lexsort((-sent, received))
-    sent, received = sent[order], received[order]
-    is_news = sent > np.append(-np.inf, np.maximum.accumulate(sent)[:-1])
-    sent, received = sent[is_news], received[is_news]
-    return np.column_stack((received[:-1] - sent[:-1], received[1:] - sent[:-1]))
+    return int(trace.aoi._cycles)
 
 
 def metrics_of_age(names: list[str] | None) -> list[Metric]:
@@ -153,14 +302,95 @@ def metrics_of_age(names: list[str] | None) -> list[Metric]:
     return metrics
 
 
-def estimates(trace: Probes, metrics: Sequence[Metric]) -> Estimates:
-    found = {}
-    for metric in metrics:
-        low, high = metric.interval(trace, CONFIDENCE)
-        found[metric.name] = metric.of(trace), max(low, 0.0), high
-    return found
+def estimates(trace: Trace, metrics: Sequence[Metric]) -> Estimates:
+    ends = {metric: metric.interval(trace, CONFIDENCE) for metric in metrics}
+    return {metric.name: (metric.of(trace), max(low, 0.0), high) for metric, (low, high) in ends.items()}
 
 
-def report_of(trace: Probes, found: Estimates) -> Report:
-    header = ["metric", "measured", f"{100 * CONFIDENCE:g} % from", "to"]
-    return Report(describe(trace), header, [[name, *(figure(x, 6) for x in three)] for name, three in found.items()])
+def report_of(lines: Sequence[Line], measured: Estimates, beside: Sequence[tuple[str, Estimates]] = ()) -> Report:
+    """Metrics with their intervals, and a named column of values for each entry of `beside`."""
+    header = ["metric", "measured", f"{100 * CONFIDENCE:g} % from", "to", *(title for title, _ in beside)]
+    values = {name: [*three, *(other[name][0] for _, other in beside)] for name, three in measured.items()}
+    return Report(lines, header, [[name, *(figure(x, 6) for x in row)] for name, row in values.items()])
+
+
+def line_up(logs: Sequence[Trace], names: Sequence[str] = ()) -> list[LoggedLink]:
+    """Each log joins the first group with which it shares half of the shortest log's time."""
+    names = names or [f"log {place}" for place in range(1, len(logs) + 1)]
+    logs = _in_one_unit(logs, names)
+    groups: list[list[Trace]] = []
+    for log in logs:
+        for group in groups:
+            if _shared_time([*group, log]) >= min(timeline(each)[-1] for each in [*group, log]) / 2:
+                group.append(log)
+                break
+        else:
+            groups.append([log])
+    groups.sort(key=_shared_time, reverse=True)
+    return [
+        _link(log, name, group, number)
+        for log, name in zip(logs, names, strict=True)
+        for number, group in enumerate(groups)
+        if log in group
+    ]
+
+
+def _in_one_unit(logs: Sequence[Trace], names: Sequence[str]) -> list[Trace]:
+    """Copies in the first unit that is known."""
+    if strangers := [log for log in logs if not isinstance(log, Trace)]:
+        raise InputTypeError(f"each further link must be a Trace, got {strangers[0]!r:.100}. Write every(20, b, c).")
+    unit, copies = next((log.unit for log in logs if log.unit), None), []
+    if any(log.unit != unit for log in logs):
+        listed = ", ".join(log.unit or "unknown" for log in logs)
+        progress.caution(
+            f"The logs' units are {listed}. Known ones are converted to {unit}, and any other is taken as it."
+        )
+    for log, name in zip(logs, names, strict=True):
+        factor = NANOSECONDS[log.unit] / NANOSECONDS[unit] if unit and log.unit else 1.0
+        with located(name):
+            copies.append(log._with(factor * log.latencies, factor * times_of(log), log._pauses))
+        copies[-1].unit = unit
+    return copies
+
+
+def _link(log: Trace, name: str, group: list[Trace], number: int) -> LoggedLink:
+    spans, times = _shared_spans(group, log), times_of(log) - times_of(log)[0]
+    closed_up = np.append(0, np.diff(spans).cumsum()).repeat(2)[1:-1]
+    edges = np.interp((times[:-1] + times[1:]) / 2, spans.ravel(), closed_up, -np.inf, np.inf)
+    return LoggedLink(log, name, number, times_of(log)[0] + spans[0, 0], float(closed_up[-1]), edges)
+
+
+def _shared_time(group: list[Trace]) -> float:
+    return float(np.diff(_shared_spans(group, group[0])).sum())
+
+
+def _shared_spans(group: list[Trace], origin: Trace) -> Floats:
+    """The start and end of each span in which all the logs were being taken, from the first probe of `origin`."""
+    opens, closes = [], []
+    for log in group:
+        delay = 0 if log is origin else _first_sending(log) - _first_sending(origin)
+        times, margin = times_of(log) - times_of(log)[0] + delay, interval_of(log) / 2
+        opens += [times[0], *times[log._pauses + 1] - margin]
+        closes += [*times[log._pauses] + margin, times[-1]]
+    # All n logs are open from each opening to the closing that is n - 1 places earlier in order.
+    spans = np.column_stack((np.sort(opens)[len(group) - 1 :], np.sort(closes)[: len(closes) - len(group) + 1]))
+    return spans[spans[:, 0] < spans[:, 1]]
+
+
+def _first_sending(log: Trace) -> float:
+    """As a Unix time in the log's unit, or nan if the log does not tell."""
+    first = times_of(log)[0] + (log.epoch * 1e9 / NANOSECONDS[log.unit] if log.epoch and log.unit else 0)
+    return first if log.epoch is not None or first > _UNIX_TIMES else math.nan
+
+
+def _first_kept(intervals: list[float], excess: Callable[[float], Floats], end: int) -> float:
+    """The first interval with an excess of at most 1, or else 0.
+
+    Age need not rise with the interval, so each scan starts from above, and refines the last one's step.
+    """
+    place = 0
+    for step in (_OCTAVE, 64, 16, 4, 1):
+        scan = range(max(place - 4 * step, 0), len(intervals), step)
+        if (place := next((trial for trial in scan if excess(intervals[trial])[end] <= 1), -1)) < 0:
+            return 0.0
+    return intervals[place]

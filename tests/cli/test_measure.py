@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 
 import fastaoi as fa
 from fastaoi.plots import traces
+from fastaoi.traces.trace import Timer, line_up, metrics_of_age
 from tests.support import cli, cli_json
 from tests.traces.test_trace import brute_force, held
 
@@ -41,6 +42,57 @@ def test_other_intervals():
     assert "misses what happens between" in cli("measure log.csv --every 1").stderr
 
 
+@pytest.fixture
+def pair(folder):
+    """Two steady links, of 20 and 50 ms, that were logged together."""
+    for name, latency in (("a.csv", 20), ("b.csv", 50)):
+        rows = (f"{1_700_000_000_000 + 10 * probe},{latency}" for probe in range(2001))
+        (folder / name).write_text("\n".join(["sent_ms,rtt_ms", *rows]))
+
+
+def test_several_logs(pair):
+    copies = cli_json("measure a.csv b.csv --every 40,100 --metric aoi_mean")
+    assert copies["aoi_mean"] == copies["link1_aoi_mean"] == pytest.approx([40, 70])
+    assert copies["link2_aoi_mean"] == pytest.approx([70, 100])
+    assert (copies["packets_per_second"], copies["in_step"], copies["link2_probes"]) == ([50, 20], True, 2001)
+    turns = cli_json("measure a.csv b.csv --every 100 --alternate --metric aoi_mean")
+    assert (turns["aoi_mean"], turns["packets_per_second"]) == (pytest.approx((130 * 85 + 70 * 85) / 200), 10)
+    assert cli_json("measure a.csv b.csv --metric aoi_mean")["every"] == 10
+
+
+def test_the_report_of_several_logs(pair):
+    lines = cli("measure a.csv b.csv --every 40 --metric aoi_mean").stdout.splitlines()
+    assert {"Logs    in step, over the 20000 that they share", "Every 40  50 packets a second"} <= set(lines)
+    assert lines[-2].endswith("a.csv alone   b.csv alone")
+    assert lines[-1].split() == ["aoi_mean", "40", "40", "40", "40", "70"]
+    apart = cli("measure a.csv log.csv b.csv --every 400 --metric aoi_mean").stdout
+    assert "a.csv with b.csv and log.csv repeat independently" in apart
+
+
+@pytest.mark.parametrize("logs", ["a.csv", "b.csv a.csv"])
+def test_a_limit(pair, logs):
+    advice = cli_json(f"measure {logs} --at-most aoi_mean=60.01 --metric peak_mean")
+    assert advice["every_low"] == advice["every"] == advice["every_high"] == pytest.approx(80, rel=0.005)
+    assert (advice["aoi_mean"], advice["peak_mean"]) == pytest.approx((60, 100), rel=0.005)
+    assert f"every {advice['every']:g} keeps the limit" in cli(f"measure {logs} --at-most aoi_mean=60.01").stdout
+
+
+def test_a_dead_link_has_no_age_alone(pair, folder):
+    rows = (f"{1_700_000_000_000 + 10 * probe},{'lost' if probe else 5}" for probe in range(2001))
+    (folder / "dead.csv").write_text("\n".join(["sent_ms,rtt_ms", *rows]))
+    both = cli_json("measure a.csv dead.csv --every 40 --metric aoi_p50")
+    assert (both["aoi_p50"], both["link2_aoi_p50"]) == (pytest.approx(40, rel=0.01), None)
+
+
+def test_age_is_drawn_against_the_interval(pair):
+    timer = Timer(line_up([fa.read_trace("a.csv"), fa.read_trace("b.csv")], ["a", "b"]))
+    (ax,) = traces.measured_figure(timer, [80], metrics_of_age(["aoi_mean"]), {"aoi_mean": 60}).axes
+    for line, latency in zip(ax.lines, (20, 20, 50), strict=False):
+        assert line.get_ydata() == pytest.approx(latency + line.get_xdata() / 2)
+    assert [line.get_label() for line in ax.lines] == ["a copy on every link", "a", "b", "limit, kept at 80"]
+    assert ax.get_ylabel() == "mean AoI (ms)"
+
+
 def test_a_log_with_no_times_needs_its_interval(folder):
     (folder / "list").write_text("5\n5\n5\n")
     refused = cli("measure list")
@@ -55,7 +107,13 @@ def test_columns_and_their_units(folder):
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [("--metric delivery_rate", "does not give"), ("--every 0", "above 0"), ("--probe-interval -1", "> 0")],
+    [
+        ("--metric delivery_rate", "does not give"),
+        ("--every 0", "above 0"),
+        ("--probe-interval -1", "> 0"),
+        ("--every 20 --at-most aoi_p99=300", "Keep one"),
+        ("--at-most aoi_mean=1", "can be reached is aoi_mean="),
+    ],
 )
 def test_bad_options(options, message):
     refused = cli(f"measure log.csv {options}")

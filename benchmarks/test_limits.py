@@ -8,8 +8,7 @@ import pytest
 
 import fastaoi as fa
 from benchmarks import work
-from fastaoi.chain import lift
-from fastaoi.chain.builder import build
+from fastaoi.chain.builder import build, lift
 from fastaoi.engines import closed_form
 from fastaoi.engines.sparse import stepping
 from fastaoi.engines.sparse.moments import SparseMoments
@@ -41,10 +40,10 @@ def streaming_multiply_adds(vectors, passes):
 def test_builder(measure, method, k):
     batch = Batch.single(work.main_system(k))
     graph = batch.skeleton.absorbing
-    rates, exits, phases = graph.rates(batch.causes), graph.success(batch.causes), lift.Phases.of(graph, k)
+    rates, exits = graph.rates(batch.causes), graph.success(batch.causes)
 
     def ours():
-        return lift.lift(graph, phases, rates, exits, np.array([float(k)]))
+        return lift(graph, k, rates, exits, np.array([float(k)]))
 
     size = sum(array.nbytes for array in ours())
     measure(("builder", method, k), ours if method == "ours" else lambda: np.ones(size // 8), seconds=0.3)

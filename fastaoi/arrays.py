@@ -15,6 +15,8 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.integer]
 Flags = NDArray[np.bool_]
 
+_SURELY_FITS = 5e7  # bytes, far less than the process itself. Reading the limits would slow a small sweep
+
 
 def equal_sets(keys: list[np.ndarray]) -> list[Ints]:
     """The sets of rows on which all keys are equal. Each set ascends."""
@@ -26,7 +28,10 @@ def equal_sets(keys: list[np.ndarray]) -> list[Ints]:
     return np.split(ranked, np.flatnonzero(changes) + 1)
 
 
-_SURELY_FITS = 5e7  # bytes, far less than the process itself. Reading the limits would slow a small sweep
+def sorted_union(*numbers: Ints) -> Ints:
+    """np.union1d hashes the numbers, which takes a fifth of a small solve."""
+    every = np.sort(np.concatenate(numbers))
+    return every[np.append(True, every[1:] > every[:-1])]
 
 
 def check_memory(points: int, variables: int, cure: str) -> None:

@@ -1,6 +1,7 @@
 """The errors that a user can mend. Any other exception is a bug of ours, and the command line shows it as one."""
 
-from collections.abc import Iterator
+import difflib
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 
@@ -28,7 +29,7 @@ class LimitError(InputError):
 
 
 class NoLongRunError(LimitError):
-    """Under its dispatch rule, a system has no law of age: it stalls, starves a source, or sends for ever."""
+    """Under its dispatch rule, a system has no distribution of age: it stalls, starves a source, or sends for ever."""
 
 
 class PathError(OSError, InputError):
@@ -46,3 +47,9 @@ def located(place: object) -> Iterator[None]:
         yield
     except (InputError, InputTypeError) as error:
         raise type(error)(f"{place}: {error}") from None
+
+
+def did_you_mean(name: str, known: Iterable[str], cutoff: float = 0.6) -> str:
+    """A sentence, with a space before it, that suggests the nearest known name, if one is near."""
+    nearest = difflib.get_close_matches(name, list(known), n=1, cutoff=cutoff)
+    return f" Did you mean {nearest[0]!r}?" if nearest else ""

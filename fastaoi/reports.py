@@ -2,7 +2,7 @@
 
 import html
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from fastaoi.model.asking import name_of
@@ -25,9 +25,8 @@ class Report(NamedTuple):
     """Why the table has gaps."""
 
     def as_text(self) -> str:
-        table = table_as_text(self.header, self.rows) if self.header else ""
-        parts = lines_as_text(self.lines), table, "\n".join(self.notes)
-        return "\n\n".join(filter(None, parts))
+        table = _table_as_text([self.header, *self.rows]) if self.header else ""
+        return "\n\n".join(filter(None, (lines_as_text(self.lines), table, "\n".join(self.notes))))
 
     def as_html(self) -> str:
         lines = "".join(f"<tr>{_cell('th', name, 'left')}{_cell('td', text, 'left')}</tr>" for name, text in self.lines)
@@ -43,9 +42,8 @@ def lines_as_text(lines: Sequence[Line]) -> str:
     return "\n".join(f"{name:<{width}}  {text}" for name, text in lines)
 
 
-def table_as_text(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+def _table_as_text(table: Sequence[Sequence[str]]) -> str:
     """The first column is aligned left, and the rest right."""
-    table = [header, *rows]
     first, *widths = (max(map(len, column)) for column in zip(*table, strict=True))
     return "\n".join("   ".join((name.ljust(first), *map(str.rjust, cells, widths))).rstrip() for name, *cells in table)
 
@@ -67,6 +65,8 @@ def _cell(tag: str, text: str, side: str) -> str:
 
 
 class Printable:
+    """What makes a result print as its report."""
+
     def _report(self) -> Report:
         raise NotImplementedError
 

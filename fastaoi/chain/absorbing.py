@@ -88,8 +88,7 @@ class AbsorbingChain:
     @classmethod
     def _trusted(cls, chains: Chains, labels: Sequence[str]) -> AbsorbingChain:
         chain = cls.__new__(cls)
-        indptr, indices, values, _ = chains.generator
-        chain.generator = csr_array((values[0], indices, indptr), shape=(len(labels),) * 2)
+        chain.generator = chains.generator.matrix()
         chain.initial, chain.success, chain.failure, chain.aoi_states = (vector[0] for vector in chains[1:5])
         chain.labels = labels
         return chain

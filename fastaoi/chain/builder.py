@@ -1,19 +1,18 @@
 """The paper's first two steps: the absorbing chain's generator, and its initial vector from the recurrent chain.
 
-A skeleton's graph is lifted over the k phases of a freeze, straight into CSR.
-
-A frozen state becomes k neighbouring states. With r = k/freeze, and A the moves during a freeze, their block is
-A ⊗ I + I ⊗ r·(shift - I), and the last phase takes the thaws at rate r.
+A skeleton's graph is lifted over the k phases of a freeze, straight into CSR. A frozen state becomes k neighbouring
+states. With r = k/freeze, and A the moves during a freeze, their part of the generator is A ⊗ I + I ⊗ r·(shift - I),
+and the last phase takes the thaws at rate r.
 """
 
 import math
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any, NamedTuple, overload
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastaoi.arrays import Flags, Floats, Ints, keep_freed_arrays
+from fastaoi.arrays import Flags, Floats, Ints, keep_freed_arrays, sorted_union
 from fastaoi.errors import LimitError
 from fastaoi.jit import helper, kernel
 from fastaoi.numerics.products import row_numbers
@@ -25,6 +24,7 @@ from fastaoi.states.traffic import Traffic
 
 MAX_ENTRIES = 150_000_000
 """Non-zeros of a generator. A solve takes about 40 bytes for each."""
+_CACHED_ROWS = 256  # rows that are copied from stay in the first cache
 
 
 class Chains(NamedTuple):
@@ -43,22 +43,22 @@ def build(batch: Batch) -> tuple[Chains, Traffic]:
     """Build the chains of systems that share their `k`."""
     assert (batch.k == batch.k[0]).all()
     keep_freed_arrays()
-    k, skeleton = check_size(batch), batch.skeleton
+    k, skeleton = _check_size(batch), batch.skeleton
     clock = _clock(batch)
     traffic, time = _solve_recurrent(batch, k, clock)
     graph = skeleton.absorbing
     phases = Phases.of(graph, k)
     success, failure = graph.success(batch.causes), graph.failure(batch.causes)
-    generator = lift(graph, phases, graph.rates(batch.causes), success + failure, clock)
+    generator = lift(graph, k, graph.rates(batch.causes), success + failure, clock)
     initial = np.zeros((len(clock), phases.first[-1]))
     initial[:, phases.first[skeleton.starts]] = traffic.initial
     if skeleton.rules.births_in_freezes:
         _add_births_in_freezes(batch, time / (time.sum(axis=1) * traffic.birth_rate)[:, None], initial)
     success, failure, aoi_states = map(phases.spread, (success, failure, skeleton.aoi_states))
-    return Chains(generator, initial, success, failure, aoi_states, groups_of(graph, k)), traffic
+    return Chains(generator, initial, success, failure, aoi_states, _groups_of(graph, k)), traffic
 
 
-def check_size(batch: Batch) -> int:
+def _check_size(batch: Batch) -> int:
     """Return the number of phases, if a chain with so many can be built."""
     k = float(batch.k[0])
     if k == math.inf:
@@ -78,8 +78,8 @@ def _solve_recurrent(batch: Batch, k: int, clock: Floats) -> tuple[Traffic, Floa
     graph = batch.skeleton.recurrent
     phases = Phases.of(graph, k)
     rates = graph.rates(batch.causes)
-    generator = lift(graph, phases, rates, np.zeros((len(clock), len(graph.frozen))), clock)
-    time = stationary(generator, phases.first[graph.entries[0]], groups_of(graph, k))
+    generator = lift(graph, k, rates, np.zeros((len(clock), len(graph.frozen))), clock)
+    time = stationary(generator, phases.first[graph.entries[0]], _groups_of(graph, k))
     ended = activity(batch, graph, time)
     parts = np.add.reduceat(time, phases.first[:-1], axis=1), ended, graph.through_jump(ended, rates)
     return Traffic.of(batch, batch.skeleton.traffic(np.concatenate(parts, axis=1), batch.causes)), time
@@ -106,27 +106,19 @@ def _clock(batch: Batch) -> Floats:
     return batch.k / batch.freeze if batch.skeleton.rules.freezes else np.zeros(len(batch.freeze))
 
 
-_CACHED_ROWS = 256  # rows that are copied from stay in the first cache
-
-
 class Phases(NamedTuple):
     """Where the states of a graph lie in the lifted chain."""
 
     first: Ints
     """The first phase of each state, and then the number of states."""
-    runs: Ints
-    """As in `Rates`. All phases of a state but the last are one run."""
-    entries: int
+    blocks: Ints
+    """As in `Rates`. All phases of a state but the last are one block."""
 
     @staticmethod
     @lru_cache(maxsize=8)
     def of(graph: Graph, k: int) -> "Phases":
         first = np.concatenate(([0], np.where(graph.frozen, k, 1).cumsum()))
-        entries = int(count_entries(graph, k))
-        if k == 1:  # a thaw then shares its entry with the diagonal, or with another edge to the same state
-            rows, size = row_numbers(graph.indptr), len(graph.frozen)
-            entries = len(_union(rows * size + graph.targets, np.arange(size) * (size + 1)))
-        return Phases(first, _union(first, first[1:] - 1), entries)
+        return Phases(first, sorted_union(first, first[1:] - 1))
 
     def spread(self, values: Floats) -> Floats:
         """Copy each state's value to all of its phases."""
@@ -135,13 +127,7 @@ class Phases(NamedTuple):
         return out
 
 
-def _union(one: Ints, other: Ints) -> Ints:
-    """Of numbers from 0. np.union1d hashes them, which takes a fifth of a small solve."""
-    both = np.sort(np.concatenate((one, other)))
-    return both[np.diff(both, prepend=-1) > 0]
-
-
-def groups_of(graph: Graph, k: int) -> Ints | None:
+def _groups_of(graph: Graph, k: int) -> Ints | None:
     """With channels, a number for each state of the lifted chain. Their cycles join only states of one number.
 
     It is None with no channel, or if a service too has cycles.
@@ -169,14 +155,15 @@ def _entries_per_phase(graph: Graph) -> float:
     return float(np.diff(graph.indptr)[graph.frozen].sum() - graph.thaws.sum() + 2 * graph.frozen.sum())
 
 
-def lift(graph: Graph, phases: Phases, rates: Floats, exits: Floats, clock: Floats) -> Rates:
+def lift(graph: Graph, k: int, rates: Floats, exits: Floats, clock: Floats) -> Rates:
     """The generators, with their diagonals, for the graph's `rates` and `exits` and the phase rates `clock`."""
-    entries = phases.entries
+    phases, entries = Phases.of(graph, k), int(count_entries(graph, k))
     indptr, indices = np.empty(phases.first[-1] + 1, np.int32), np.empty(entries, np.int32)
     values = np.empty((len(rates), entries))
-    row = np.empty(2 * len(phases.first), np.int64), np.empty(2 * len(phases.first))  # room for one row's entries
+    row = np.empty(2 * len(phases.first), np.int64), np.empty(2 * len(phases.first))  # workspace for one row
     _lift(graph.indptr, graph.targets, graph.thaws, phases.first, rates, exits, clock, indptr, indices, values, *row)
-    return Rates(indptr, indices, values, phases.runs)
+    # At k = 1 a thaw can share its entry with the diagonal, or with another edge, which leaves some unused.
+    return Rates(indptr, indices[: indptr[-1]], np.ascontiguousarray(values[:, : indptr[-1]]), phases.blocks)
 
 
 @kernel
@@ -261,7 +248,7 @@ def _repeat(columns: Ints, weights: Floats, repeats: int, indices: Ints, values:
 
 
 class Labels(Sequence[str]):
-    """Each name is made on demand, since there may be millions."""
+    """The names of a lifted chain's states. Each is made on demand, since there may be millions."""
 
     def __init__(self, names: list[str], frozen: Flags, phases: Phases) -> None:
         self._names, self._frozen, self._first = names, frozen, phases.first
@@ -269,11 +256,7 @@ class Labels(Sequence[str]):
     def __len__(self) -> int:
         return int(self._first[-1])
 
-    @overload
-    def __getitem__(self, index: int) -> str: ...
-    @overload
-    def __getitem__(self, index: slice) -> list[str]: ...
-    def __getitem__(self, index: int | slice) -> str | list[str]:
+    def __getitem__(self, index: int | slice) -> Any:
         places = range(len(self))[index]
         if isinstance(places, range):
             return [self[place] for place in places]

@@ -23,21 +23,18 @@ def to_number(text: str) -> float:
         raise click.BadParameter(f"{text!r} is not a number. Write one such as 0.5, 1e3 or inf.") from None
 
 
-class _Number(click.ParamType):
-    name = "number"
+class _Numeric(click.ParamType):
+    """Text is parsed, and a default passes as it is."""
+
+    def __init__(self, name: str, parse: Callable[[str], Any]) -> None:
+        self.name, self._parse = name, parse
 
     def convert(self, value: Any, param: Any, ctx: Any) -> Any:
-        return to_number(value) if isinstance(value, str) else value
+        return self._parse(value) if isinstance(value, str) else value
 
 
-class _Numbers(click.ParamType):
-    name = "a,b,..."
-
-    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
-        return [to_number(part) for part in value.split(",")] if isinstance(value, str) else value
-
-
-NUMBER, NUMBERS = _Number(), _Numbers()
+NUMBER = _Numeric("number", to_number)
+NUMBERS = _Numeric("a,b,...", lambda text: [to_number(part) for part in text.split(",")])
 
 engine = click.option(
     "--engine",
@@ -69,7 +66,6 @@ def metrics(default: str) -> _Decorator:
 
 
 def check_plots(force: bool, *paths: Path | None) -> None:
-
     given = [check_output(path, force, PLOT_SUFFIXES) for path in paths if path]
     if len(set(given)) < len(given):
         raise InputError(f"two plots are both named {str(given[0])!r}. Give each its own file.")

@@ -9,7 +9,7 @@ import click
 
 from fastaoi.model.parameters import parameters_of
 from fastaoi.model.system import System
-from fastaoi.reports import Report, table_as_text
+from fastaoi.reports import Report
 
 
 def print_json(system: System | None, fields: Mapping[str, Any]) -> None:
@@ -40,7 +40,7 @@ def print_notes(notes: Iterable[str]) -> None:
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    click.echo(f"\n{table_as_text(header, rows)}")
+    click.echo(f"\n{Report([], header, list(rows)).as_text()}")
 
 
 def utilizations(shares: Sequence[float] | None) -> dict[str, float]:

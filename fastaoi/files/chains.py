@@ -27,6 +27,8 @@ from fastaoi.files.tables import as_list, read_table, text_of
 VECTORS = ("initial", "success", "failure", "aoi_states")
 _MATRIX = ("data", "indices", "indptr", "shape")
 _COLUMNS = ("state", *VECTORS, "label", versions.COLUMN)
+_BLOCK = 100_000
+_Writer = Callable[[AbsorbingChain, Path], None]
 
 
 def _most_bytes() -> float:
@@ -158,10 +160,6 @@ def _read_states(matrix: Path) -> tuple[np.ndarray, dict[str, Any]]:
     return numbers[order].astype(np.int64), states
 
 
-_BLOCK = 100_000
-_Writer = Callable[[AbsorbingChain, Path], None]
-
-
 def chain_files(path: Path, form: str, force: bool) -> dict[Path, _Writer]:
     """The files that make up an export as "npz", "mtx" or "storm", each checked to be writable."""
     stem = path.with_suffix("") if path.suffix.lower() in (".npz", ".mtx", ".tra", ".lab") else path
@@ -181,7 +179,7 @@ def write_chain(chain: AbsorbingChain, files: dict[Path, _Writer], force: bool) 
 
 def _write_npz(chain: AbsorbingChain, path: Path) -> None:
     """The matrix is stored under the keys of `scipy.sparse.save_npz`, so `load_npz` reads it too."""
-    matrix = {name: getattr(chain.generator, name) for name in ("data", "indices", "indptr", "shape")}
+    matrix = {name: getattr(chain.generator, name) for name in _MATRIX}
     np.savez_compressed(
         path,
         format_version=versions.CHAIN,

@@ -1,15 +1,17 @@
 """A system as plain data: the form of a TOML file, and of the record inside results and checkpoints."""
 
-import difflib
 import json
 import math
 import re
 import tomllib
 from collections.abc import Mapping
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from fastaoi.errors import InputError, located
+import numpy as np
+
+from fastaoi.errors import InputError, did_you_mean, located
 from fastaoi.files import versions
 from fastaoi.files.access import check_readable, decode, read_bytes, writing
 from fastaoi.model.channel import Channel, rescaled
@@ -45,7 +47,7 @@ def read_toml(path: Path) -> System:
 
 
 def write_system(system: System, target: Path, force: bool) -> None:
-    """Our numbers, words and lists are spelled in TOML as they are in JSON."""
+    """Our numbers, words and lists are spelled in TOML as they are in JSON. tomli-w would give each number a line."""
 
     def lines(entries: Mapping[str, Any]) -> str:
         text = "".join(f"{key} = {json.dumps(value)}\n" for key, value in entries.items())
@@ -76,12 +78,11 @@ def from_data(data: Mapping[str, Any], text: str = "") -> System:
 
 def to_data(system: System) -> dict[str, Any]:
     """Data that strict JSON can hold."""
-    servers = []
-    for server in system.servers:
-        shape: Any = server.service
-        service = {"order": shape.order} if isinstance(shape, Erlang) else _phase_type_data(shape)
-        channel = {"channel": _channel_data(server.channel)} if server.channel else {}
-        servers.append({"rate": server.rate, "loss": server.loss, **service, **channel})
+    servers = [
+        {"rate": server.rate, "loss": server.loss, **_fields_as_lists(server.service)}
+        | ({"channel": _fields_as_lists(server.channel)} if server.channel else {})
+        for server in system.servers
+    ]
     policy = {
         key: "inf" if value == math.inf else value
         for key, value in parameters_of(system).items()
@@ -91,8 +92,8 @@ def to_data(system: System) -> dict[str, Any]:
     return {"servers": servers} | policy | sources
 
 
-def _phase_type_data(shape: PhaseType) -> dict[str, Any]:
-    return {"initial": list(shape.initial), "generator": [list(row) for row in shape.generator]}
+def _fields_as_lists(part: Service | Channel) -> dict[str, Any]:
+    return {field.name: np.asarray(getattr(part, field.name)).tolist() for field in fields(part)}
 
 
 def _server(entry: Mapping[str, Any], text: str) -> Server:
@@ -114,11 +115,6 @@ def _channel(entry: Mapping[str, Any], text: str) -> Channel | None:
     return channel if up is None and down is None else rescaled(channel, up, down)
 
 
-def _channel_data(channel: Channel) -> dict[str, Any]:
-    generator = [list(row) for row in channel.generator]
-    return {"generator": generator, "speeds": list(channel.speeds), "losses": list(channel.losses)}
-
-
 def _service(entry: Mapping[str, Any]) -> Service:
     given = [key for key in _SHAPE_KEYS if key in entry]
     if given in ([], ["order"]):
@@ -131,13 +127,9 @@ def _service(entry: Mapping[str, Any]) -> Service:
 
 
 def _check_keys(data: Mapping[str, Any], known: tuple[str, ...], text: str) -> None:
-    unknown = [key for key in data if key not in known]
-    if unknown:
-        key = unknown[0]
-        nearest = difflib.get_close_matches(_SYNONYMS.get(key, key.lower()), known, n=1)
-        hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
-        if key in _SYSTEM_KEYS:
-            hint = " Move it above the first [[servers]]."
+    if (key := next((key for key in data if key not in known), None)) is not None:
+        is_misplaced, spelling = key in _SYSTEM_KEYS, _SYNONYMS.get(key, key.lower())
+        hint = " Move it above the first [[servers]]." if is_misplaced else did_you_mean(spelling, known)
         written = re.search(rf"^[^#\n]*?\b{re.escape(key)}\b[\"']?\s*[=\]]", text, re.MULTILINE)
         line = f" on line {len(text[: written.end()].splitlines())}" if written else ""
         raise InputError(f"unknown key {key!r}{line}.{hint} The keys here are {', '.join(known)}.")

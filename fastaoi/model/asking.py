@@ -1,6 +1,5 @@
 """Asking a dispatch rule: its answer is checked, and the fields of the view that it reads are noted."""
 
-import difflib
 import inspect
 import math
 import pickle
@@ -12,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastaoi.errors import InputError, InputTypeError, NoLongRunError
+from fastaoi.errors import InputError, InputTypeError, NoLongRunError, did_you_mean
 from fastaoi.model.dispatch import BUILT_IN, Rule, View
 
 FIELDS = tuple(field.name for field in fields(View))
@@ -40,8 +39,7 @@ def check_rule(name: str, value: Any) -> str | Rule:
         return value
     if isinstance(value, str) and value in BUILT_IN:
         return str(value)
-    nearest = difflib.get_close_matches(str(value), list(BUILT_IN), n=1)
-    hint = f" Did you mean {nearest[0]!r}?" if nearest and isinstance(value, str) else ""
+    hint = did_you_mean(value, BUILT_IN) if isinstance(value, str) else ""
     raise (InputError if isinstance(value, str) else InputTypeError)(
         f"{name} must be one of {', '.join(map(repr, BUILT_IN))}, got {value!r:.200}.{hint} A rule of your own is a "
         "function, which only Python can pass."

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from fastaoi.arrays import Floats
 from fastaoi.errors import InputError, LimitError
 from fastaoi.model import checks
-from fastaoi.model.service import can_reach, rewards_to_come
+from fastaoi.model.service import leads_to, rewards_to_come
 
 MAX_CONDITIONS = 1000
 _ROUNDING = 1e-12
@@ -145,10 +145,8 @@ def rescaled(channel: Channel | None, up: float | None, down: float | None) -> C
             "give the server a channel."
         )
     shape = shape_to_rescale(channel)
-    times = (
-        np.array([now if given is None else given]) for now, given in ((mean_up(shape), up), (mean_down(shape), down))
-    )
-    return Channel(np.array(shape.generator) * rate_multipliers(shape, *times).T, shape.speeds, shape.losses)
+    ups, downs = np.array([up or mean_up(shape)]), np.array([down or mean_down(shape)])
+    return Channel(np.array(shape.generator) * rate_multipliers(shape, ups, downs).T, shape.speeds, shape.losses)
 
 
 def has_outages(channel: Channel | None) -> bool:
@@ -175,7 +173,7 @@ def _check_generator(rates: Floats, rounding: float) -> None:
         )
     is_first = np.arange(len(rates)) == 0
     for linked, words in ((rates > 0, "never leads back to"), (rates.T > 0, "is never reached from")):
-        if (condition := checks.first(~can_reach(linked, is_first))) is not None:
+        if (condition := checks.first(~leads_to(linked, is_first))) is not None:
             raise InputError(
                 f"this channel is reducible: condition {condition} {words} condition 0. Add a rate that joins them, "
                 "or leave it out."

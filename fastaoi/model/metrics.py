@@ -38,7 +38,7 @@ class Metric:
 
     @property
     def order(self) -> int | None:
-        """The highest moment that the metric needs, or None if it needs the whole law."""
+        """The highest moment that the metric needs, or None if it needs the whole distribution."""
         return _MOMENT_ORDERS.get(self.kind)
 
     @property
@@ -65,7 +65,7 @@ class Metric:
 
     def of(self, solution: Any) -> float:
         """The metric's value for a `Solution`, or for a simulated run."""
-        solution = self._owner(solution)
+        solution = self._source_in(solution)
         if self.kind == "utilization":
             return float(solution.utilization[int(self.argument)])
         if self.law is None:
@@ -96,7 +96,7 @@ class Metric:
                 "shares, or lower the number."
             )
 
-    def _owner(self, result: Any) -> Any:
+    def _source_in(self, result: Any) -> Any:
         if self.source is None:
             return result
         self.check_source(len(result.sources))
@@ -104,7 +104,7 @@ class Metric:
 
     def interval(self, run: Any, confidence: float) -> tuple[float, float]:
         """The metric's confidence interval in a simulated run."""
-        run = self._owner(run)
+        run = self._source_in(run)
         if self.kind == "p":
             low, high = getattr(run, str(self.law)).ppf_interval(self.argument / 100, confidence)
         elif self.kind == "utilization":
@@ -165,5 +165,5 @@ def metrics_to_report(names: list[str] | None, system: System | None) -> list[Me
 def with_sources(metrics: list[Metric], sources: int) -> list[Metric]:
     """The metrics, and for several sources each one's own form of them."""
     shared = [metric for metric in metrics if metric.is_over_sources and sources > 1]
-    own = [metric.of_source(source) for source in range(sources) for metric in shared]
-    return list(dict.fromkeys(metrics + own))
+    by_source = [metric.of_source(source) for source in range(sources) for metric in shared]
+    return list(dict.fromkeys(metrics + by_source))

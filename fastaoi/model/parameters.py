@@ -3,14 +3,13 @@
 A parameter of a server or a source ends in its number, from 1, as the user listed them: mu2, loss1, arrival3.
 """
 
-import difflib
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import lru_cache
 from typing import Any, TypeVar
 
-from fastaoi.errors import InputError, located
+from fastaoi.errors import InputError, did_you_mean, located
 from fastaoi.model import asking
 from fastaoi.model.channel import Channel, rescaled
 from fastaoi.model.dispatch import POLICIES, check_has_freeze, check_preempt_agrees
@@ -79,9 +78,7 @@ def _why_unknown(name: object, system: System, known: list[str]) -> str:
     if f"{name}1" in known:
         return f"unknown parameter {name!r}. Write {' or '.join(one for one in known if split_name(one)[0] == name)}."
     spelling = re.sub("^(lambda|λ)_?", "arrival" if system.arrivals else "freeze_rate", str(name).lower())
-    nearest = difflib.get_close_matches(spelling, known, n=1, cutoff=0.5)
-    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
-    return f"unknown parameter {name!r}.{hint} The parameters are {', '.join(known)}."
+    return f"unknown parameter {name!r}.{did_you_mean(spelling, known, 0.5)} The parameters are {', '.join(known)}."
 
 
 def check_value(name: str, value: Any) -> Any:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -46,12 +45,6 @@ class Erlang:
     def scv(self) -> float:
         """The squared coefficient of variation."""
         return 1 / self.order
-
-    def _starts(self) -> Iterator[tuple[int, float]]:
-        yield 0, 1.0
-
-    def _moves(self, phase: int) -> Iterator[tuple[int, float]]:
-        yield phase + 1 if phase + 1 < self.order else DONE, float(self.order)
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -108,14 +101,6 @@ class PhaseType:
         rates = np.column_stack((np.maximum(generator, 0), _exits(generator)))
         return start, rates * (start @ rewards_to_come(rates, np.ones(self.order)))
 
-    def _starts(self) -> Iterator[tuple[int, float]]:
-        start = self._unit_mean[0]
-        return ((int(phase), float(start[phase])) for phase in np.flatnonzero(start))
-
-    def _moves(self, phase: int) -> Iterator[tuple[int, float]]:
-        row = self._unit_mean[1][phase]
-        return ((int(target) if target < self.order else DONE, float(row[target])) for target in np.flatnonzero(row))
-
 
 Service = Erlang | PhaseType
 EXPONENTIAL = Erlang(1)
@@ -123,12 +108,17 @@ EXPONENTIAL = Erlang(1)
 
 def starts(service: Service) -> list[tuple[int, float]]:
     """The phases in which service can begin, with their probabilities."""
-    return list(service._starts())
+    if isinstance(service, Erlang):
+        return [(0, 1.0)]
+    return [(phase, chance) for phase, chance in enumerate(service._unit_mean[0].tolist()) if chance]
 
 
 def moves(service: Service, phase: int) -> list[tuple[int, float]]:
     """The phases that can follow `phase`, DONE among them, with their rates when the mean service time is 1."""
-    return list(service._moves(phase))
+    if isinstance(service, Erlang):
+        return [(phase + 1 if phase + 1 < service.order else DONE, float(service.order))]
+    row = service._unit_mean[1][phase]
+    return [(int(target) if target < service.order else DONE, float(row[target])) for target in np.flatnonzero(row)]
 
 
 def fit_service(scv: float) -> Service:
@@ -147,9 +137,7 @@ def fit_service(scv: float) -> Service:
     >>> fa.fit_service(0.25)
     Erlang(order=4)
     """
-    scv = checks.number("scv", scv)
-    if not 0 < scv < math.inf:
-        raise InputError(f"scv must be a finite number > 0, got {scv!r}. Use 0.002 for nearly deterministic service.")
+    scv = checks.positive("scv", scv, "Use 0.002 for nearly deterministic service.")
     order = round(min(1 / scv, 1e300))
     if math.isclose(order * scv, 1, rel_tol=_ROUNDING):
         return Erlang(order)
@@ -158,7 +146,7 @@ def fit_service(scv: float) -> Service:
         return PhaseType([1 - rare, rare], [[-2 * (1 - rare), 0], [0, -2 * rare]])
     if order > _MAX_FITTED_PHASES:
         raise InputError(f"scv={scv!r} needs more than {_MAX_FITTED_PHASES} phases. Use Erlang({order:.6g}).")
-    # Erlang laws of two neighbouring orders, at one rate. The chance of skipping a phase matches the second moment.
+    # Erlangs of two neighbouring orders, at one rate. The chance of skipping a phase matches the second moment.
     order = math.ceil(1 / scv)
     skip = (order * scv - math.sqrt(order * (1 + scv - order * scv))) / (1 + scv)
     return PhaseType([1 - skip, skip] + [0] * (order - 2), np.eye(order, k=1) - np.eye(order))
@@ -193,7 +181,7 @@ def _check_ends(rates: Floats) -> None:
             f"row {phase} of generator is all 0, so that phase is absorbing. Leave the absorbing state out: give only "
             "the rows and columns of the others."
         )
-    if (phase := checks.first(~can_reach(rates > 0, _exits(rates) > 0))) is not None:
+    if (phase := checks.first(~leads_to(rates > 0, _exits(rates) > 0))) is not None:
         raise InputError(f"service never ends from phase {phase}. Give it a path to a row that sums to less than 0.")
 
 
@@ -217,7 +205,8 @@ def rewards_to_come(rates: Floats, rewards: Floats) -> Floats:
     return x
 
 
-def can_reach(linked: Flags, goal: Flags) -> Flags:
+def leads_to(linked: Flags, goal: Flags) -> Flags:
+    """The states with a path to `goal`. SciPy can find them too, but a `System` must not wait for it to load."""
     reached, frontier = goal.copy(), goal
     while frontier.any():
         frontier = linked[:, frontier].any(axis=1) & ~reached

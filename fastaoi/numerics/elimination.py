@@ -23,10 +23,10 @@ class _Triangle(NamedTuple):
     indices: Ints
     rates: Floats
     exits: Floats
-    runs: Ints
-    """As in `Rates`, but each state of the border is a run of its own."""
+    blocks: Ints
+    """As in `Rates`, but each state of the border is a block by itself."""
     holding: Floats
-    """The mean holding time, by system and run."""
+    """The mean holding time, by system and block."""
     on_border: Flags
     border: Ints
 
@@ -34,7 +34,7 @@ class _Triangle(NamedTuple):
 def find_border(rates: Rates) -> Flags:
     """The indices of each row must be sorted."""
     border = np.zeros(len(rates.indptr) - 1, bool)
-    _mark_border(rates.indptr.view(np.uint32), rates.indices.view(np.uint32), rates.runs, border)
+    _mark_border(rates.indptr.view(np.uint32), rates.indices.view(np.uint32), rates.blocks, border)
     return border
 
 
@@ -43,17 +43,17 @@ class Elimination:
 
     def __init__(self, rates: Rates, exits: Floats, on_border: Flags) -> None:
         border, systems = on_border.nonzero()[0], len(exits)
-        runs = rates.with_apart(border).runs
+        blocks = rates.with_apart(border).blocks
         # Unsigned indices spare the kernels a test for negative ones.
         pattern = rates.indptr.view(np.uint32), rates.indices.view(np.uint32)
-        holding = np.empty((systems, len(runs) - 1))
-        self._triangle = _Triangle(*pattern, rates.values, exits, runs, holding, on_border, border)
+        holding = np.empty((systems, len(blocks) - 1))
+        self._triangle = _Triangle(*pattern, rates.values, exits, blocks, holding, on_border, border)
         _fill_holding_times(self._triangle)
         self._dense = np.zeros((systems, len(border), len(border) + 1))
         step = int(_SLICE / (len(rates.indices) + len(border) ** 2 + 1)) + 1
         for start in range(0, len(border), step):
-            room = np.zeros(len(on_border)), np.zeros(2 * WIDTH)
-            _factor_rows(self._triangle, self._dense, start, min(start + step, len(border)), *room)
+            workspace = np.zeros(len(on_border)), np.zeros(2 * WIDTH)
+            _factor_rows(self._triangle, self._dense, start, min(start + step, len(border)), *workspace)
 
     def forward(self, b: Floats) -> Floats:
         """y with y·(-S) = b."""
@@ -69,26 +69,26 @@ class Elimination:
 
 
 @kernel
-def _mark_border(indptr: Ints, indices: Ints, runs: Ints, border: Flags) -> None:
-    for run in range(len(runs) - 1):
-        first = runs[run]
+def _mark_border(indptr: Ints, indices: Ints, blocks: Ints, border: Flags) -> None:
+    for block in range(len(blocks) - 1):
+        first = blocks[block]
         for e in range(indptr[first], indptr[first + 1]):
             if indices[e] >= first:
                 break
-            for shift in range(runs[run + 1] - first):
+            for shift in range(blocks[block + 1] - first):
                 border[indices[e] + shift] = True
 
 
 @kernel
 def _fill_holding_times(triangle: _Triangle) -> None:
-    indptr, indices, rates, exits, runs, holding, _, _ = triangle
+    indptr, indices, rates, exits, blocks, holding, _, _ = triangle
     for point in range(len(rates)):
-        for run in range(len(runs) - 1):
-            state = np.uint32(runs[run])
+        for block in range(len(blocks) - 1):
+            state = np.uint32(blocks[block])
             leaving = exits[point, state]
             for e in range(indptr[state], indptr[state + 1]):
                 leaving += rates[point, e] if indices[e] != state else 0.0
-            holding[point, run] = 1 / leaving
+            holding[point, block] = 1 / leaving
 
 
 @helper
@@ -99,17 +99,17 @@ def _pass_on(triangle: _Triangle, point: int, state: int, time: float, flow: Flo
 
 
 @helper
-def _sweep(triangle: _Triangle, point: int, first_run: int, flow: Floats, powers: Floats) -> None:
+def _sweep(triangle: _Triangle, point: int, first_block: int, flow: Floats, powers: Floats) -> None:
     """Turn the flow into each state of the triangle into the time spent there, and pass it on towards the border."""
-    runs = triangle.runs
-    for run in range(first_run, len(runs) - 1):
-        first, count, holding = runs[run], runs[run + 1] - runs[run], triangle.holding[point, run]
+    blocks = triangle.blocks
+    for block in range(first_block, len(blocks) - 1):
+        first, count, holding = blocks[block], blocks[block + 1] - blocks[block], triangle.holding[point, block]
         in_lanes = count - count % WIDTH
-        reached = 0
-        while reached < in_lanes and is_zero(load(flow, first + reached)):
-            reached += WIDTH
-        if reached < in_lanes:
-            _sweep_run(triangle, point, first, in_lanes, holding, flow, powers)
+        zeros = 0
+        while zeros < in_lanes and is_zero(load(flow, first + zeros)):
+            zeros += WIDTH
+        if zeros < in_lanes:
+            _sweep_block(triangle, point, first, in_lanes, holding, flow, powers)
         for state in range(np.uint32(first + in_lanes), np.uint32(first + count)):
             if flow[state] != 0 and not triangle.on_border[state]:
                 time = flow[state] * holding if abs(flow[state]) > _NEGLIGIBLE else 0.0
@@ -118,10 +118,10 @@ def _sweep(triangle: _Triangle, point: int, first_run: int, flow: Floats, powers
 
 
 @helper
-def _sweep_run(
+def _sweep_block(
     triangle: _Triangle, point: int, first: int, count: int, holding: float, flow: Floats, powers: Floats
 ) -> None:
-    """The same for `count` states of a run, a vector at a time. Otherwise each would wait for the one before."""
+    """The same for `count` states of a block, a vector at a time. Otherwise each would wait for the one before."""
     indices, rates = triangle.indices, triangle.rates[point]
     edges, onward = range(triangle.indptr[first], triangle.indptr[first + 1]), 0.0
     for e in edges:
@@ -153,13 +153,13 @@ def _factor_rows(triangle: _Triangle, dense: Floats, start: int, stop: int, flow
     """Fill rows of `dense` with -L below the diagonal, the pivots on it, -U above it, and exit rates at the end."""
     border, size = triangle.border, len(triangle.border)
     for point in range(len(dense)):
-        exits, run = triangle.exits[point], 0
+        exits, block = triangle.exits[point], 0
         for r in range(start, stop):
             row = dense[point, r]
             _pass_on(triangle, point, border[r], 1.0, flow)
-            while triangle.runs[run] < border[r]:
-                run += 1
-            _sweep(triangle, point, run, flow, powers)
+            while triangle.blocks[block] < border[r]:
+                block += 1
+            _sweep(triangle, point, block, flow, powers)
             for c in range(size):
                 row[c], flow[border[c]] = flow[border[c]], 0.0
             row[size] = exits[border[r]] + _drain(flow[border[r] :], exits[border[r] :])
@@ -243,11 +243,11 @@ def _backward(triangle: _Triangle, dense: Floats, b: Floats, x: Floats, known: F
 @helper
 def _sweep_back(triangle: _Triangle, point: int, b: Floats, x: Floats, known: Floats) -> None:
     """Fill in x off the border, from the last state to the first. What a border state earns goes into `known`."""
-    indptr, indices, rates, _, runs, holding, on_border, border = triangle
-    r, run = len(border), len(runs) - 2
+    indptr, indices, rates, _, blocks, holding, on_border, border = triangle
+    r, block = len(border), len(blocks) - 2
     for i in range(len(b) - 1, -1, -1):
-        if i < runs[run]:
-            run -= 1
+        if i < blocks[block]:
+            block -= 1
         earned = b[i]
         for e in range(indptr[i], indptr[i + 1]):
             earned += rates[point, e] * x[indices[e]] if indices[e] != i else 0.0
@@ -255,4 +255,4 @@ def _sweep_back(triangle: _Triangle, point: int, b: Floats, x: Floats, known: Fl
             r -= 1
             known[r] = earned
         else:
-            x[i] = earned * holding[point, run] if abs(earned) > _NEGLIGIBLE else 0.0
+            x[i] = earned * holding[point, block] if abs(earned) > _NEGLIGIBLE else 0.0

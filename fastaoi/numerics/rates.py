@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import sparray
+from scipy.sparse import csr_array, sparray
 from scipy.sparse.csgraph import dijkstra
 
-from fastaoi.arrays import Flags, Floats, Ints
+from fastaoi.arrays import Flags, Floats, Ints, sorted_union
 
 
 class Rates(NamedTuple):
@@ -15,21 +15,23 @@ class Rates(NamedTuple):
     indptr: Ints
     indices: Ints
     values: Floats
-    runs: Ints
-    """Where each run of states starts, and then the number of states. In a run, each row is the one before, shifted
-    one column right; it has the same exits; and it leads to no other state of the run than the next."""
+    blocks: Ints
+    """Where each block of states starts, and then the number of states. In a block, each row is the one before, shifted
+    one column right; it has the same exits; and it leads to no other state of the block than the next."""
 
     @classmethod
     def of(cls, indptr: Ints, indices: Ints, values: Floats) -> "Rates":
-        """Chains in which each state is a run of its own."""
+        """Chains in which each state is a block by itself."""
         return cls(indptr, indices, values, np.arange(len(indptr)))
 
+    def matrix(self, system: int = 0) -> csr_array:
+        return csr_array((self.values[system], self.indices, self.indptr), shape=(len(self.indptr) - 1,) * 2)
+
     def with_apart(self, states: Ints) -> "Rates":
-        """The same chains, with each of `states` as a run of its own."""
-        if len(self.runs) == len(self.indptr) or not len(states):
+        """The same chains, with each of `states` as a block by itself."""
+        if len(self.blocks) == len(self.indptr) or not len(states):
             return self
-        bounds = np.sort(np.concatenate((self.runs, states, states + 1)))
-        return self._replace(runs=bounds[np.append(True, bounds[1:] > bounds[:-1])])
+        return self._replace(blocks=sorted_union(self.blocks, states, states + 1))
 
 
 def reached(moves: sparray, starts: Flags) -> Flags:

@@ -14,6 +14,7 @@ from fastaoi.numerics.rates import Rates
 
 MAX_BORDER = 5000
 _MAX_BORDER_WORK = 1e11
+_MAX_SUPERLU_ENTRIES = 20_000_000
 _SAFE_STATES = 100_000  # elimination loses at most about one rounding per state on a path
 _REFINEMENTS = 12
 _REFINED = 1e-8  # each refinement squares the error, roughly
@@ -35,7 +36,7 @@ class Resolvent:
         elif is_thin(rates, border := find_border(rates) if border is None else border):
             self.factors = Elimination(rates, exits, border)
         else:
-            self.factors = SuperLU(rates.indptr, rates.indices, rates.values, exits)
+            self.factors = SuperLU(rates, exits)
         self.needs_refining = exits.shape[1] > _SAFE_STATES or isinstance(self.factors, SuperLU)
 
     def forward(self, b: Floats) -> Floats:
@@ -136,51 +137,38 @@ def _backward_residual(indptr: Ints, indices: Ints, rates: Floats, exits: Floats
                 b[point, i] += rates[point, e] * (x[point, indices[e]] - x[point, i])
 
 
-MAX_ENTRIES = 20_000_000
-
-
 class SuperLU:
-    """Solves with -S, where S has `rates` off its diagonal and each row leaks at its rate in `exits`."""
+    """LU factors of any chain, for the same solves as `Elimination`."""
 
-    def __init__(self, indptr: Ints, indices: Ints, rates: Floats, exits: Floats) -> None:
-        if len(indices) > MAX_ENTRIES:
+    def __init__(self, rates: Rates, exits: Floats) -> None:
+        if len(rates.indices) > _MAX_SUPERLU_ENTRIES:
             raise LimitError(
-                f"this cyclic chain has {len(indices):,} non-zeros, past SuperLU's limit here of {MAX_ENTRIES:,}. "
-                "Use fewer states, or number them so that fewer edges point back."
+                f"this cyclic chain has {len(rates.indices):,} non-zeros, past SuperLU's limit here of "
+                f"{_MAX_SUPERLU_ENTRIES:,}. Use fewer states, or number them so that fewer edges point back."
             )
-        self._factors = [_Factors(indptr, indices, *pair) for pair in zip(rates, exits, strict=True)]
+        self._factors = [_factorise(rates.matrix(system), leaks) for system, leaks in enumerate(exits)]
 
     def forward(self, b: Floats) -> Floats:
-        """y with y·(-S) = b."""
-        return np.array([factors.forward(row) for factors, row in zip(self._factors, b, strict=True)])
+        return np.array([_substitute(*factors, row) for factors, row in zip(self._factors, b, strict=True)])
 
     def backward(self, b: Floats) -> Floats:
-        """x with (-S)·x = b."""
-        return np.array([factors.backward(row) for factors, row in zip(self._factors, b, strict=True)])
+        transposed = ((upper.T, lower.T, columns, rows) for lower, upper, rows, columns in self._factors)
+        return np.array([_substitute(*factors, row) for factors, row in zip(transposed, b, strict=True)])
 
 
-class _Factors:
+def _factorise(moves: csr_array, exits: Floats) -> tuple[csr_array, csr_array, Ints, Ints]:
     """Factors of -Sᵀ as plain arrays, since SciPy's object cannot be pickled, and leaks if another thread frees it."""
-
-    def __init__(self, indptr: Ints, indices: Ints, rates: Floats, exits: Floats) -> None:
-        moves = csr_array((rates, indices, indptr), shape=(len(exits),) * 2)
-        moves = moves - diags_array(moves.diagonal())
-        matrix = (diags_array(moves.sum(axis=1) + exits) - moves).T.tocsc()
-        try:
-            # The matrix is diagonally dominant, so it needs no pivoting, which would only add fill.
-            lu = splu(matrix, permc_spec="COLAMD", diag_pivot_thresh=0)
-        except (RuntimeError, MemoryError) as error:
-            raise LimitError(f"SuperLU failed on this chain ({error}). Make it smaller or less stiff.") from None
-        self.lower, self.upper, self.rows, self.columns = lu.L, lu.U, lu.perm_r.copy(), lu.perm_c.copy()
-
-    def forward(self, b: Floats) -> Floats:
-        return _solve(self.lower, self.upper, self.rows, self.columns, b)
-
-    def backward(self, b: Floats) -> Floats:
-        return _solve(self.upper.T, self.lower.T, self.columns, self.rows, b)
+    moves = moves - diags_array(moves.diagonal())
+    matrix = (diags_array(moves.sum(axis=1) + exits) - moves).T.tocsc()
+    try:
+        # The matrix is diagonally dominant, so it needs no pivoting, which would only add fill.
+        lu = splu(matrix, permc_spec="COLAMD", diag_pivot_thresh=0)
+    except (RuntimeError, MemoryError) as error:
+        raise LimitError(f"SuperLU failed on this chain ({error}). Make it smaller or less stiff.") from None
+    return lu.L, lu.U, lu.perm_r.copy(), lu.perm_c.copy()
 
 
-def _solve(lower: csr_array, upper: csr_array, rows: Ints, columns: Ints, b: Floats) -> Floats:
+def _substitute(lower: csr_array, upper: csr_array, rows: Ints, columns: Ints, b: Floats) -> Floats:
     permuted = np.empty(len(b))
     permuted[rows] = b
     return spsolve_triangular(upper, spsolve_triangular(lower, permuted), lower=False)[columns]

@@ -11,7 +11,7 @@ from scipy import integrate, sparse
 from scipy.linalg import expm
 
 import fastaoi as fa
-from fastaoi.chain.builder import Phases, lift
+from fastaoi.chain.builder import lift
 from fastaoi.engines import closed_form
 from fastaoi.engines.embedding import embedding
 from fastaoi.engines.reduced import clock, convolution, sojourn, stays
@@ -47,7 +47,7 @@ def test_lift_is_a_kronecker_sum(k):
     phase = np.eye(k)
     ticks = 3 * (np.kron(np.diag(graph.frozen), np.eye(k, k=1) - phase) + np.kron(thaws, np.outer(phase[-1], phase[0])))
     kept = np.flatnonzero(np.where(graph.frozen[:, None], 1, phase[0]))
-    indptr, indices, values, _ = lift(graph, Phases.of(graph, k), rates, exits, np.array([3.0]))
+    indptr, indices, values, _ = lift(graph, k, rates, exits, np.array([3.0]))
     found = sparse.csr_array((values[0], indices, indptr)).toarray()
     np.testing.assert_allclose(found, (np.kron(moves, phase) + ticks)[np.ix_(kept, kept)], atol=1e-14)
 

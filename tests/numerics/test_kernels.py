@@ -23,7 +23,7 @@ def test_factors_solve_both_ways(kind, servers):
     s, exits = sparse.csr_array((values[0], indices, indptr)), chains.success + chains.failure
     if kind == "state by state":
         rates = Rates.of(indptr, indices, values)
-    factors = SuperLU(*rates[:3], exits) if kind == "superlu" else Elimination(rates, exits, find_border(rates))
+    factors = SuperLU(rates, exits) if kind == "superlu" else Elimination(rates, exits, find_border(rates))
     if kind == "fixed pattern":  # any groups must do
         factors = FixedLU(rates, exits, np.random.default_rng(1).integers(0, 9, exits.size))
     b = np.random.default_rng(0).normal(size=exits.shape)
@@ -37,8 +37,8 @@ def test_the_border_and_the_fill_do_not_outgrow_k():
         s = fa.build_chain(fa.System([fa.Server(1, 0.1), fa.Server(0.5, 0.2), 0.2], 1, k)).generator
         borders.append(find_border(Rates.of(s.indptr, s.indices, s.data[None])).sum())
         s = fa.build_chain(fa.System(LOSSY.servers, 1, k)).generator
-        (factors,) = SuperLU(s.indptr, s.indices, s.data[None], -s.sum(axis=1)[None])._factors
-        fills.append((factors.lower.nnz + factors.upper.nnz) / s.nnz)
+        ((lower, upper, *_),) = SuperLU(Rates.of(s.indptr, s.indices, s.data[None]), -s.sum(axis=1)[None])._factors
+        fills.append((lower.nnz + upper.nnz) / s.nnz)
     assert 0 < borders[0] == borders[1] and fills[1] < 1.1 * fills[0]
 
 

@@ -73,7 +73,8 @@ def converge(
             output.print_table([f"within {tolerance:g}", "smallest k"], rows)
     if plot:
         from fastaoi import plots
-        from fastaoi.plots.figures import panels, save
+        from fastaoi.plots.figures import save
+        from fastaoi.plots.style import panels
 
         figure, (ax,) = panels(1)
         plots.convergence(study, ax)

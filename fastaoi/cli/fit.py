@@ -1,5 +1,6 @@
+import math
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
@@ -11,9 +12,6 @@ from fastaoi.files.access import check_output
 from fastaoi.files.systems import write_system
 from fastaoi.reports import Report, describe_server, figure, percent
 from fastaoi.traces.measured import lag_one_correlation
-
-if TYPE_CHECKING:
-    from fastaoi.fitting.quality import Pair
 
 _WORDS = {
     "latency_mean": "mean latency",
@@ -47,7 +45,8 @@ def fit(
     """Fit a server to each file of latencies, and say how good the fit is.
 
     A timed log is fitted with its outages, and the model is shown beside a replay of the log: under zero wait, and
-    sending again (replace_oldest) every two median latencies.
+    sending again (replace_oldest) every two median latencies, or every hundredth of the percentile 99 of AoI if that
+    is longer.
 
     \b
     Example:
@@ -61,23 +60,23 @@ def fit(
     options.check_plots(force, plot)
     out = out and check_output(out, force, (".toml",))
     system = given.build()
-    found = [quality.compare(link.data, link.server) for link in given.links]
-    numbered = list(enumerate(zip(given.links, found, strict=True), 1))
+    links = [(place, link, quality.compare(link.data, link.server)) for place, link in enumerate(given.links, 1)]
     if as_json:
-        fields = {f"server{place}_{key}": value for place, both in numbered for key, value in _fields(*both).items()}
-        output.print_json(system, fields)
+        output.print_json(system, {key: value for each in links for key, value in _fields(*each).items()})
     else:
-        click.echo("\n\n".join(_report(*both, place).as_text() for place, both in numbered))
+        click.echo("\n\n".join(_report(*each).as_text() for each in links))
     if out:
         write_system(system, out, force)
         progress.notice(f"Wrote {out}. Use it with --system.")
     if plot:
-        from fastaoi.plots import figures, fits
+        from fastaoi.plots import figures
 
-        figures.save(fits.figure([(link.path.name, link.data, link.server) for link in given.links]), plot, force)
+        figures.save(
+            figures.fit_figure([(link.path.name, link.data, link.server) for link in given.links]), plot, force
+        )
 
 
-def _fields(link: FittedLink, pairs: "dict[str, Pair]") -> dict[str, Any]:
+def _fields(place: int, link: FittedLink, compared: dict[str, list[float]]) -> dict[str, Any]:
     from fastaoi.traces.probes import facts
 
     fields = {
@@ -89,12 +88,12 @@ def _fields(link: FittedLink, pairs: "dict[str, Pair]") -> dict[str, Any]:
     }
     if link.is_timed:
         fields |= {name: facts(link.log.trace)[name] for name in ("interval", "outages", "lost_runs")}
-    for name, pair in pairs.items():
-        fields |= {f"measured_{name}": pair.measured, f"fitted_{name}": pair.fitted}
-    return fields
+    for name, (measured, fitted) in compared.items():
+        fields |= {f"measured_{name}": measured, f"fitted_{name}": fitted}
+    return {f"server{place}_{key}": value for key, value in fields.items()}
 
 
-def _report(link: FittedLink, pairs: "dict[str, Pair]", place: int) -> Report:
+def _report(place: int, link: FittedLink, compared: dict[str, list[float]]) -> Report:
     from fastaoi.traces.probes import describe
 
     samples, loss = link.log.samples, link.log.loss
@@ -106,7 +105,8 @@ def _report(link: FittedLink, pairs: "dict[str, Pair]", place: int) -> Report:
         lines.append(("Correlation", f"{lag_one_correlation(samples):.2f} at lag 1"))
         lines += [] if loss is None else [("Lost pings", f"{percent(loss)}, which suggests loss = {loss:.3g}")]
     rows = [
-        [words, figure(pairs[name].measured, 5), figure(pairs[name].fitted, 5), percent(round(pairs[name].error, 4))]
+        [words, figure(measured, 5), figure(fitted, 5), percent(round(fitted / (measured or math.nan) - 1, 4))]
         for name, words in (_REPLAY_WORDS if link.is_timed else _WORDS).items()
+        for measured, fitted in [compared[name]]
     ]
     return Report(lines, ["", "replay" if link.is_timed else "measured", "fitted", "error"], rows)

@@ -66,7 +66,8 @@ def optimize(
         click.echo(best)
     if plot:
         from fastaoi import plots
-        from fastaoi.plots.figures import panels, save
+        from fastaoi.plots.figures import save
+        from fastaoi.plots.style import panels
 
         figure, (ax,) = panels(1)
         plots.optimum(best, ax)

@@ -74,6 +74,8 @@ class SystemOptions(dict[str, Any]):
                 unused.append(f"The given freeze is ignored: the policy {system.policy!r} has none.")
         if system.k < math.inf and not system.freeze and not freezes and "k" not in swept:
             unused.append(NO_FREEZE)
+        if "latencies" in self and (system.freeze or freezes):
+            unused.append("A fit is not compared with its data under this policy. simulate --latencies uses the data.")
         for message in unused:
             click.echo(message, err=True)
 

@@ -1,8 +1,10 @@
-"""How well a fitted server matches its samples, or a replay of its log."""
+"""How well a fitted server matches independent draws from its samples, or a replay of its log."""
 
 import warnings
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, optimize, special
@@ -10,104 +12,118 @@ from scipy import linalg, optimize, special
 from fastaoi import progress
 from fastaoi.arrays import Floats
 from fastaoi.errors import LimitError
-from fastaoi.fitting.atoms import Atoms
+from fastaoi.fitting.mixtures import Atoms, Erlangs
 from fastaoi.model.server import Server
 from fastaoi.model.service import Erlang
 from fastaoi.model.system import System
-from fastaoi.simulator.result import Run
 from fastaoi.simulator.run import simulate
-from fastaoi.solution.result import Solution
 from fastaoi.solution.solving import solve
 from fastaoi.traces.probes import timeline, usual_latencies
 from fastaoi.traces.trace import Trace
 
-_WORDS = {
-    "aoi_mean": "mean AoI under zero wait",
-    "aoi_p99": "percentile 99 of AoI under zero wait",
-    "resending_aoi_mean": "mean AoI when sending again",
-    "resending_aoi_p99": "percentile 99 of AoI when sending again",
-}
-_POOR_MEAN, _POOR_TAIL = 1.1, 1.3  # factors off the replay
+POLICIES = {"aoi": "zero wait", "resending_aoi": "sending again"}
+"""Those of a comparison, by their names in JSON."""
+_POOR_DRAWS, _POOR_MEAN, _POOR_TAIL = 1.05, 1.1, 1.3  # factors off the data
+_MORE_PHASES = "Try a higher order (--fit-order)"
+_MOST_TIMEOUTS = 100  # within the percentile 99 of the age. Thousands would take the solver minutes
+_TIMED_OUT = np.array([0.3, 0.2, 0.1])  # the shares of packets that the timeouts of a check give up, at most
+
+Sides = tuple[Any, Any]
+"""A measured distribution and its fitted one."""
 
 
-class Pair(NamedTuple):
-    measured: float
-    fitted: float
+class _Curve(NamedTuple):
+    """What a comparison reads of a distribution."""
 
-    @property
-    def error(self) -> float:
-        return self.fitted / self.measured - 1 if self.measured else np.nan
+    mean: Callable[[], float]
+    sf: Callable[[Floats], Floats]
+    isf: Callable[[float], Any]
 
 
-def compare(data: Trace | Floats, server: Server) -> dict[str, Pair]:
-    """The latency, and the AoI of the server alone. For a timed log: outside its outages, and in a replay."""
+def distributions(data: Trace | Floats, server: Server) -> dict[str, Sides]:
+    """The latency outside outages, and the AoI of the server alone under some `POLICIES`."""
+    samples = usual_latencies(data) if isinstance(data, Trace) else data
+    atoms, mean, sf = Atoms.of_samples(samples), 1 / server.rate, partial(_latency_sf, server)
+    latency = (
+        _Curve(lambda: atoms.mean, atoms.sf, lambda chance: np.quantile(samples, 1 - chance)),
+        _Curve(lambda: mean, sf, lambda chance: _invert(sf, chance, mean)),
+    )
     if not isinstance(data, Trace):
-        return _compare_with_draws(data, server)
-    return _compare_latencies(usual_latencies(data), server) | _compare_with_replay(data, server)
+        drawn = _Curve(atoms.aoi_mean, np.vectorize(atoms.aoi_sf), atoms.aoi_isf)
+        return {"latency": latency, "aoi": (drawn, solve(System([replace(server, loss=0.0)], preempt=False)).aoi)}
+    waiting = _replayed_and_solved(data, System([server], preempt=False))
+    timeout = float(max(2 * np.nanmedian(data.latencies), waiting[0].isf(0.01) / _MOST_TIMEOUTS))
+    resending = _replayed_and_solved(data, System([server], timeout, dispatch="replace_oldest"))
+    return {"latency": latency, "aoi": waiting, "resending_aoi": resending}
 
 
-def _compare_with_draws(samples: Floats, server: Server) -> dict[str, Pair]:
-    """Under zero wait, for which the AoI of independent draws is known exactly."""
-    atoms, aoi = Atoms.of_samples(samples), solve_alone(server).aoi
-    return _compare_latencies(samples, server) | {
-        "aoi_mean": Pair(atoms.aoi_mean(), aoi.mean()),
-        "aoi_p99": Pair(atoms.aoi_isf(0.01), float(aoi.isf(0.01))),
-    }
+def compare(data: Trace | Floats, server: Server) -> dict[str, list[float]]:
+    """Measured and fitted values, under names such as aoi_mean and latency_p99."""
+    values = {}
+    for name, sides in distributions(data, server).items():
+        values[f"{name}_mean"] = [side.mean() for side in sides]
+        values[f"{name}_p99"] = [float(side.isf(0.01)) for side in sides]
+    return values
 
 
-def _compare_latencies(samples: Floats, server: Server) -> dict[str, Pair]:
-    mean = 1 / server.rate
-    p99 = optimize.brentq(lambda x: latency_sf(server, np.array([x]))[0] - 0.01, 0, 101 * mean, xtol=1e-9 * mean)
-    return {
-        "latency_mean": Pair(Atoms.of_samples(samples).mean, mean),
-        "latency_p99": Pair(float(np.quantile(samples, 0.99)), p99),
-    }
-
-
-def policies_of(trace: Trace, server: Server) -> dict[str, System]:
-    """One that waits for each reply, and one that sends again, by their names in JSON."""
-    resending = System([server], 2 * float(np.nanmedian(trace.latencies)), dispatch="replace_oldest")
-    return {"aoi": System([server], preempt=False), "resending_aoi": resending}
-
-
-def replay(trace: Trace, system: System) -> Run:
-    """Some hundred passes over a short log, and a sample of a long one."""
-    updates = np.clip(100 * timeline(trace)[-1] / np.nanmedian(trace.latencies), 20_000, 2e6)
-    with progress.reporting(False), warnings.catch_warnings(action="ignore"):
-        return simulate(system, int(updates), latencies=[trace])
-
-
-def _compare_with_replay(trace: Trace, server: Server) -> dict[str, Pair]:
-    pairs = {}
-    for name, system in policies_of(trace, server).items():
-        replayed, solved = replay(trace, system).aoi, solve(system).aoi
-        pairs[f"{name}_mean"] = Pair(replayed.mean(), solved.mean())
-        pairs[f"{name}_p99"] = Pair(float(replayed.isf(0.01)), float(solved.isf(0.01)))
-    return pairs
-
-
-def caution_if_poor(trace: Trace, server: Server) -> None:
+def check_against_replay(trace: Trace, server: Server, is_sparse: bool) -> None:
+    """Between sparse probes a replay repeats one of them, which tells nothing of a packet that is sent again."""
     try:
-        pairs = _compare_with_replay(trace, server)
+        values = compare(trace, server)
     except LimitError as refusal:
         progress.caution(f"The fit could not be checked against a replay of its log: {refusal}")
         return
-    badness = {
-        name: abs(np.log1p(pair.error)) / np.log(_POOR_MEAN if name.endswith("mean") else _POOR_TAIL)
-        for name, pair in pairs.items()
+    ratios = {
+        f"{words} of {POLICIES[name]}": (values[name + ending][1] / values[name + ending][0], factor)
+        for name in (["aoi"] if is_sparse else POLICIES)
+        for ending, words, factor in (("_mean", "mean AoI", _POOR_MEAN), ("_p99", "percentile 99", _POOR_TAIL))
     }
-    if badness[name := max(badness, key=badness.__getitem__)] > 1:
+    _caution_if_poor(ratios, "a replay of its log", "Probe more often" if is_sparse else _MORE_PHASES)
+
+
+def check_against_draws(fit: Erlangs, atoms: Atoms, mean: float, aoi_mean: float) -> None:
+    """`fit` and `aoi_mean` are in units of the `mean` latency."""
+    percentile = atoms.aoi_isf(0.01) / mean
+    ages = percentile * np.geomspace(0.1, 10, 200)
+    # Sent again every T, a latency S gives the mean age E[min(S, T)] / P(S ≤ T) + T/2.
+    timeouts = np.maximum(atoms.values[(-atoms.sf(atoms.values)).searchsorted(-_TIMED_OUT)], mean)
+    drawn = (atoms.mean - np.interp(timeouts, *atoms.excess)) / (1 - atoms.sf(timeouts)) + timeouts / 2
+    fitted = mean * (1 - fit.excess(timeouts / mean)) / (1 - fit.sf(timeouts / mean)) + timeouts / 2
+    worst = np.abs(np.log(fitted / drawn)).argmax()
+    ratios = {
+        "mean AoI of zero wait": ((1 + fit.excess_integral()) / aoi_mean, _POOR_DRAWS),
+        "percentile 99 of zero wait": (np.interp(-0.01, -fit.aoi_sf(ages), ages) / percentile, _POOR_DRAWS),
+        f"mean AoI of sending again every {timeouts[worst]:.4g}": (fitted[worst] / drawn[worst], _POOR_MEAN),
+    }
+    _caution_if_poor(ratios, "draws from its latencies", _MORE_PHASES)
+
+
+def _caution_if_poor(ratios: Mapping[str, tuple[float, float]], data: str, cure: str) -> None:
+    """Each ratio of a fitted value to a measured one comes with the factor past which it is poor."""
+    if poor := [
+        f"{100 * (ratio - 1):+.0f} % off in the {what}"
+        for what, (ratio, factor) in ratios.items()
+        if not 1 / factor <= ratio <= factor
+    ]:
         progress.caution(
-            f"The fit is poor: its {_WORDS[name]} is {100 * pairs[name].error:+.0f} % off the replay of its log. Try a "
-            "higher order (--fit-order), and check your answer by a replay (simulate --latencies)."
+            f"The fit is poor beside {data}: {', and '.join(poor)}. It is not compared under the policy that you "
+            f"solve. {cure}, and check your answer by simulating from the latencies (simulate --latencies)."
         )
 
 
-def solve_alone(server: Server) -> Solution:
-    return solve(System([replace(server, loss=0.0)], preempt=False))
+def _replayed_and_solved(trace: Trace, system: System) -> Sides:
+    """The replay makes some hundred passes over a short log, and takes a sample of a long one."""
+    updates = np.clip(100 * timeline(trace)[-1] / np.nanmedian(trace.latencies), 20_000, 2e6)
+    with progress.reporting(False), warnings.catch_warnings(action="ignore"):
+        replayed = simulate(system, int(updates), latencies=[trace])
+    return replayed.aoi, solve(system).aoi
 
 
-def latency_sf(server: Server, latencies: Floats) -> Floats:
+def _invert(sf: Callable[[Floats], Floats], chance: float, mean: float) -> float:
+    return optimize.brentq(lambda x: sf(np.array([x]))[0] - chance, 0, mean + mean / chance, xtol=1e-9 * mean)
+
+
+def _latency_sf(server: Server, latencies: Floats) -> Floats:
     shape, scaled = server.service, latencies * server.rate
     if isinstance(shape, Erlang):
         return special.gammaincc(shape.order, shape.order * scaled)

@@ -31,7 +31,7 @@ class _Caption(NamedTuple):
     subject: str
     settings: Settings
     label: str | None
-    """The user's own, which replaces the rest."""
+    """The user's, which replaces the rest."""
 
 
 _captions: WeakKeyDictionary[Artist, _Caption] = WeakKeyDictionary()
@@ -87,7 +87,7 @@ def note(artist: Artist, subject: str, settings: Settings, label: str | None = N
 
 
 def write(ax: Axes, names_subject: bool = False, **legend: Any) -> None:
-    """Title and label the axes anew, for all that has been noted on them. A title of the user's own stays."""
+    """Title and label the axes anew, for all that has been noted on them. A title that the user set stays."""
     noted = {artist: _captions[artist] for artist in ax.get_children() if artist in _captions}
     captions = list(noted.values())
     shared = {
@@ -103,8 +103,8 @@ def write(ax: Axes, names_subject: bool = False, **legend: Any) -> None:
     names_subject |= len({caption.subject for caption in captions}) > 1
     taken: list[str] = []
     for artist, (subject, settings, label) in noted.items():
-        own = phrases({name: value for name, value in settings.items() if name not in shared})
-        text = label or ", ".join(filter(None, [subject if names_subject else "", *own]))
+        distinct = phrases({name: value for name, value in settings.items() if name not in shared})
+        text = label or ", ".join(filter(None, [subject if names_subject else "", *distinct]))
         if not text and len(noted) > 1:
             text = subject
         artist.set_label(f"{text} ({taken.count(text) + 1})" if text in taken else text)

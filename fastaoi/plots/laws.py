@@ -146,8 +146,8 @@ def _draw(
             x = _ages(system.freeze if system else 0, stop)
             y = getattr(distribution, function)(x)
         (drawn,) = ax.plot(x, y, **style.next_look(ax, line))
-        own_label = label if law or not label else f"{subject}, {label}"
-        captions.note(drawn, seen + subject, captions.of_system(system), own_label)
+        curve_label = label if law or not label else f"{subject}, {label}"
+        captions.note(drawn, seen + subject, captions.of_system(system), curve_label)
     ax.set(xlabel="age $x$", xlim=(0, ax.dataLim.x1))
     captions.write(ax, names_subject=True, loc=corner)
     return ax

@@ -11,7 +11,6 @@ from matplotlib.figure import Figure
 
 from fastaoi.model.system import System
 from fastaoi.plots import style, words
-from fastaoi.plots.figures import panels
 from fastaoi.simulator.run import simulate
 from fastaoi.solution.solving import solve
 from fastaoi.studies.optimize import optimize_freeze
@@ -28,7 +27,7 @@ def _order_line(k: float) -> dict[str, Any]:
 
 
 def _cdfs() -> tuple[Figure, pd.DataFrame]:
-    figure, axes = panels(2)
+    figure, axes = style.panels(2)
     x, tables = np.linspace(0, 15, 301), []
     for place, k in enumerate(_ORDERS):
         system = System((0.5, 0.1), freeze=1, k=k)
@@ -50,18 +49,18 @@ def _cdfs() -> tuple[Figure, pd.DataFrame]:
 
 
 def _against_freeze_rate(metric: str) -> tuple[Figure, pd.DataFrame]:
-    figure, axes = panels(2)
+    figure, axes = style.panels(2)
     base, mu1 = System((0.5, 0.1)), [0.1, 0.5]
     grid = sweep(base, {"mu1": mu1, "k": [50, math.inf], "freeze_rate": np.geomspace(0.1, 100, 121)}, metric)
     plain = sweep(base, {"mu1": mu1, "preempt": [False, True]}, metric)[metric]
     grid["zero_wait"], grid["preempt_only"] = (plain.sel(preempt=flag, drop=True) for flag in (False, True))
     for ax, rate in zip(axes, mu1, strict=True):
-        own = grid.sel(mu1=rate)
-        for k in own["k"].values:
-            ax.plot(own["freeze_rate"], own[metric].sel(k=k), **_order_line(k))
-        ax.axhline(float(own["zero_wait"]), color=style.COLOURS[1], linestyle="--", label="zero wait")
-        ax.axhline(float(own["preempt_only"]), color="0.4", linestyle=":", label="preempt-only")
-        low, high = float(own[metric].min()), float(own["zero_wait"])
+        panel = grid.sel(mu1=rate)
+        for k in panel["k"].values:
+            ax.plot(panel["freeze_rate"], panel[metric].sel(k=k), **_order_line(k))
+        ax.axhline(float(panel["zero_wait"]), color=style.COLOURS[1], linestyle="--", label="zero wait")
+        ax.axhline(float(panel["preempt_only"]), color="0.4", linestyle=":", label="preempt-only")
+        low, high = float(panel[metric].min()), float(panel["zero_wait"])
         style.axes(ax).set(xlabel=words.label("freeze_rate"), ylabel=words.label(metric), xscale="log", xlim=(0.1, 100))
         ax.set_ylim(low - 0.2 * (high - low), high + 2 * (high - low))
         ax.set_title(f"freeze/preempt, $\\mu$ = ({rate}, 0.1)")
@@ -81,7 +80,7 @@ def _optima() -> Any:
 
 
 def _against_mu2(variable: str, ylabel: str, preempt_only: str | None = None) -> tuple[Figure, pd.DataFrame]:
-    figure, (ax,) = panels(1)
+    figure, (ax,) = style.panels(1)
     best = _optima()
     for k in _ORDERS:
         ax.plot(_MU2, best[variable].sel(k=k), **_order_line(k))

@@ -1,5 +1,6 @@
 """The axes and looks that all plots share."""
 
+import math
 import textwrap
 from typing import Any
 
@@ -75,8 +76,15 @@ def axes(ax: Axes | None) -> Axes:
     return ax
 
 
+def panels(count: int, columns: int | None = None) -> tuple[Figure, list[Axes]]:
+    columns = columns or (2 if count == 4 else min(count, 3))
+    rows = math.ceil(count / columns)
+    figure = PrintableFigure(figsize=(5.2 * columns, 3.9 * rows), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+
+
 def look(place: int) -> dict[str, Any]:
-    """Each curve has its own dashes as well as its own colour, so that it stands out in greyscale."""
+    """Curves differ in dashes as well as in colour, so that they stand apart in greyscale."""
     return {"color": COLOURS[place % len(COLOURS)], "linestyle": _DASHES[place % len(_DASHES)]}
 
 
@@ -123,9 +131,9 @@ def name_ticks(axis: Axis, values: np.ndarray, places: np.ndarray, letters: int 
     chosen = firsts[np.unique(np.linspace(0, len(firsts) - 1, most).round().astype(int))]
     texts = [words.number(value) if isinstance(value, float) else str(value) for value in values[chosen]]
     is_across = getattr(axis, "axis_name", "") == "x"
-    room = max(letters // len(texts), 1) if is_across else _LETTERS_BESIDE
-    lines = [textwrap.wrap(text, room, break_long_words=False, break_on_hyphens=False) for text in texts]
-    is_crowded = is_across and any(len(own) > 3 or len(line) > room for own in lines for line in own)
-    texts = texts if is_crowded else ["\n".join(own) for own in lines]
+    width = max(letters // len(texts), 1) if is_across else _LETTERS_BESIDE
+    lines = [textwrap.wrap(text, width, break_long_words=False, break_on_hyphens=False) for text in texts]
+    is_crowded = is_across and any(len(wrapped) > 3 or len(line) > width for wrapped in lines for line in wrapped)
+    texts = texts if is_crowded else ["\n".join(wrapped) for wrapped in lines]
     slant: dict[str, Any] = {"rotation": 45, "horizontalalignment": "right"} if is_crowded else {}
     axis.set_ticks(places[chosen], texts, parse_math=False, **slant)

@@ -1,4 +1,4 @@
-"""A sweep as curves."""
+"""A sweep, or a study of convergence, as curves."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from fastaoi.files.datasets import POINT
 from fastaoi.model import checks
 from fastaoi.model.parameters import parameter_named
 from fastaoi.plots import captions, style, variables, words
+from fastaoi.studies.convergence import measures
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -77,9 +78,9 @@ def curves(
         curve = data.isel(dict(zip(others, chosen, strict=True)))
         look = style.next_look(ax, line, marked=len(positions) <= _MOST_MARKED or not is_joined, joined=is_joined)
         (drawn,) = ax.plot(positions, curve.values, **look)
-        own = {dim: curve[dim].item() for dim in others}
-        own_label = label and ", ".join([label, *captions.phrases(own)])
-        captions.note(drawn, subject, captions.tidy(fixed | own), own_label)
+        varied = {dim: curve[dim].item() for dim in others}
+        curve_label = label and ", ".join([label, *captions.phrases(varied)])
+        captions.note(drawn, subject, captions.tidy(fixed | varied), curve_label)
     ylabel = subject if ax.get_ylabel() in ("", subject) else "value"
     ax.set(xlabel=words.label("policy" if x == "preempt" else x, fixed), ylabel=ylabel, xscale=scale)
     if is_log:
@@ -88,6 +89,33 @@ def curves(
         ax.set_yticks([0, 1], style.BINDING)
     style.name_ticks(ax.xaxis, ticks, positions)
     captions.write(ax)
+    return ax
+
+
+def convergence(study: xr.Dataset, ax: Axes | None = None) -> Axes:
+    """Draw errors against k on log scales, with the last observed rate of each.
+
+    Parameters
+    ----------
+    study
+        What `fastaoi.convergence` returned.
+    ax
+        The axes to draw on, and to return. By default, those of a new figure.
+
+    Examples
+    --------
+    >>> study = fa.convergence(fa.System((1, 0.5), 0.3), [100, 1000], "aoi_mean", distances=False)
+    >>> fa.plots.convergence(study).get_legend_handles_labels()[1]
+    ['mean AoI ($k^{-1.00}$)']
+    """
+    ax, settings = style.axes(ax), captions.tidy(captions.of_attributes(study.attrs))
+    for name in measures(study):
+        errors, rates = study.get(f"{name}_relative_error", study[name]), study[f"{name}_rate"].dropna("k").values
+        slope = f" ($k^{{{-rates[-1]:.2f}}}$)" if len(rates) else ""
+        (drawn,) = ax.plot(study["k"], errors.where(errors > 0), **style.next_look(ax, {}, marked=True))
+        captions.note(drawn, words.label(name) + slope, settings)
+    ax.set(xlabel=words.label("k"), ylabel="relative error, or largest CDF gap", xscale="log", yscale="log")
+    captions.write(ax, names_subject=True, loc="lower left")
     return ax
 
 

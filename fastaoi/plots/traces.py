@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter, LogLocator
 
 from fastaoi.model.metrics import Metric
-from fastaoi.plots import figures, laws, style, words
+from fastaoi.plots import laws, style, words
 from fastaoi.traces.probes import find_outages, timeline
 from fastaoi.traces.trace import Timer, Trace
 
@@ -66,7 +66,7 @@ def measured_figure(
 ) -> Figure:
     """For one log, its latencies and the tails of its age. With intervals, each metric against the interval."""
     metrics, first = metrics if intervals else [], timer.links[0]
-    figure, axes = figures.panels(len(metrics) + (0 if timer.alone else 2))
+    figure, axes = style.panels(len(metrics) + (0 if timer.alone else 2))
     if not timer.alone:
         log(first.log, axes.pop(0), first.name)
         _tails(first.log, {f"every {at:.12g}": timer.every(at) for at in intervals}, axes.pop(0))

@@ -108,5 +108,5 @@ def is_violation(data: "xr.DataArray") -> bool:
 
 def is_flag(data: "xr.DataArray") -> bool:
     """Whether it tells where a limit binds."""
-    name, found = name_of(data), data.values[~np.isnan(data.values)]
-    return is_result(name) and name.startswith(BINDS) and bool(np.isin(found, (0, 1)).all())
+    name, known = name_of(data), data.values[~np.isnan(data.values)]
+    return is_result(name) and name.startswith(BINDS) and bool(np.isin(known, (0, 1)).all())

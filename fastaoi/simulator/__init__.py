@@ -1,1 +1,1 @@
-"""A simulator on real timestamps. Of the solvers' model it uses only `System` and the rule, so it can check them."""
+"""A simulator on real timestamps. It shares with the solvers only `System`, the rules and how they are asked."""

@@ -5,6 +5,7 @@ freeze. Each event is followed at once by its offers.
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,11 +15,9 @@ from fastaoi.jit import helper, kernel
 from fastaoi.model import asking
 from fastaoi.model.dispatch import View
 from fastaoi.model.system import System, fastest_rate, weights_of
-from fastaoi.simulator import channels, replay
-from fastaoi.simulator.channels import Channels
+from fastaoi.simulator import links
 from fastaoi.simulator.deciding import Decider, decide, view_of
-from fastaoi.simulator.replay import Logs, Replayed
-from fastaoi.simulator.services import Services, draw, has_empty_pool
+from fastaoi.simulator.links import Channels, Logs, Services
 from fastaoi.simulator.state import (
     ARRIVAL,
     BIRTHS,
@@ -31,14 +30,14 @@ from fastaoi.simulator.state import (
     PACKETS,
     SENDS_AT_ONCE,
     THAW,
+    TICKS,
     TURN,
     WAITING,
-    State,
+    LiveState,
     copy_packet,
     free,
     is_obsolete,
 )
-from fastaoi.simulator.supply import Supply
 
 _PAUSED, _MUST_ASK, _MUST_REFILL, _SENDS_FOR_EVER, _IDLE_FOR_GOOD = range(5)
 _END_OF_SERVICE, _END_OF_FREEZE, _ARRIVAL, _CHANGE = range(4)
@@ -61,9 +60,6 @@ class _Model(NamedTuple):
     schedule: Ints
     tie: float
     """Events that lie closer than this share of the time on the clock count as being at one instant."""
-
-
-class _Links(NamedTuple):
     services: Services
     channels: Channels
     logs: Logs
@@ -72,10 +68,10 @@ class _Links(NamedTuple):
 class Simulation:
     """A running system, in units of the fastest server's mean service time."""
 
-    def __init__(
-        self, system: System, supplies: dict[int, Supply], logs: dict[int, Replayed], random: np.random.Generator
-    ) -> None:
-        self.system, self.unit, self._supplies, self._random = system, 1 / fastest_rate(system), supplies, random
+    def __init__(self, system: System, latencies: Sequence[Any] | None, random: np.random.Generator) -> None:
+        system, self.samplers, logs = (system, {}, {}) if latencies is None else links.stand_ins(system, latencies)
+        self.system, self.unit, self._random = system, 1 / fastest_rate(system), random
+        self.channels, self.logs = Channels.of(system, self.unit), Logs.of(logs, len(system.servers), self.unit)
         weights = np.array(weights_of(system))
         shares = np.cumsum(weights / weights.max())
         self._model = _Model(
@@ -87,10 +83,11 @@ class Simulation:
             arrival_rate=float(weights.sum() * self.unit) if system.arrivals else 0.0,
             shares=shares / shares[-1],
             schedule=np.array(system.schedule or (), np.int64),
-            tie=_TIE if supplies or logs else 0.0,  # only given latencies can tie
+            tie=_TIE if self.samplers or logs else 0.0,  # only given latencies can tie
+            services=Services.of(system, self.unit, self.samplers),
+            channels=self.channels,
+            logs=self.logs,
         )
-        self.channels, self.logs = Channels.of(system, self.unit), Logs.of(logs, len(system.servers), self.unit)
-        self._links = _Links(Services.of(system, self.unit, supplies), self.channels, self.logs)
         self._decider = Decider.of(system.dispatch, len(system.servers))
         self._first_views: list[View] = []
         self.accepted = self.events = 0
@@ -98,7 +95,7 @@ class Simulation:
 
     def restart(self) -> None:
         """Begin with idle servers, and each log at a random place."""
-        self.state, random = State.idle(self.system), self._random
+        self.state, random = LiveState.idle(self.system), self._random
         if self.system.arrivals:
             self.state.times[ARRIVAL] = random.standard_exponential() / self._model.arrival_rate
         else:
@@ -107,16 +104,16 @@ class Simulation:
         if self.logs.until.size:
             self.logs.offsets[:] = random.uniform(0, self.logs.lengths())
 
-    def run(self, cycles: Floats, owners: Ints, most_work: int, until: float) -> int:
+    def advance(self, cycles: Floats, sources: Ints, most_work: int, until: float) -> int:
         """Fill rows of `cycles` with the age after one accepted update and before the next. Returns how many.
 
-        `owners` gets the source of each, or NONE for a source's first update, which ends no cycle. The
+        `sources` gets the source of each, or NONE for a source's first update, which ends no cycle. The
         first update by which the time `until` has elapsed is the last.
         """
         filled = work = 0
         while filled < len(cycles) and work < most_work and self.state.times[ELAPSED] < until:
-            running = self._model, self._links, self._decider, self.state, self._random
-            outcome, more, events = _run(*running, cycles[filled:], owners[filled:], until, most_work - work)
+            running = self._model, self._decider, self.state, self._random
+            outcome, more, events = _event_loop(*running, cycles[filled:], sources[filled:], until, most_work - work)
             filled, work, self.events = filled + more, work + events, self.events + events
             if outcome == _MUST_ASK:
                 self._ask_rule()
@@ -136,31 +133,30 @@ class Simulation:
 
     def _ask_rule(self) -> None:
         view = view_of(self.state)
-        self._decider.learn(self.system.dispatch, view)
+        self._decider.answers.add(asking.ask(self.system.dispatch, view))
         if len(self._first_views) < _VIEWS_CHECKED:
             self._first_views.append(view)
 
     def _refill(self) -> None:
-        pools, left = self._links.services.pools, self._links.services.left
+        pools, left = self._model.services.pools, self._model.services.left
         for server in np.flatnonzero(left == 0).tolist():
-            pools[server] = self._supplies[server].draw(pools.shape[1], self._random) / self.unit
+            pools[server] = self.samplers[server](pools.shape[1], self._random) / self.unit
             left[server] = pools.shape[1]
 
 
-def _likely_steps(model: _Model, links: _Links, decider: Decider, state: State, *rest: Any) -> float:
+def _likely_steps(model: _Model, decider: Decider, state: LiveState, *rest: Any) -> float:
     most_work = rest[-1]
     return most_work * (10 + len(state.ends))
 
 
 @kernel(compiles_in=6, steps=_likely_steps)
-def _run(
+def _event_loop(
     model: _Model,
-    links: _Links,
     decider: Decider,
-    state: State,
+    state: LiveState,
     random: np.random.Generator,
     cycles: Floats,
-    owners: Ints,
+    sources: Ints,
     until: float,
     most_work: int,
 ) -> tuple[int, int, int]:
@@ -170,11 +166,11 @@ def _run(
         if state.source[OFFERED] != NONE:
             if state.counts[SENDS_AT_ONCE] > _MOST_SENDS_AT_ONCE:
                 return _SENDS_FOR_EVER, filled, work
-            if has_empty_pool(links.services):
+            if links.has_empty_pool(model.services):
                 return _MUST_REFILL, filled, work
             if not decide(decider, state, random):
                 return _MUST_ASK, filled, work
-            steps, sent = _send(model, links, decider, state, random)
+            steps, sent = _send(model, decider, state, random)
             work += steps
             is_at_will = not (model.arrival_rate or model.periodic)
             if not sent and is_at_will and not state.counts[BUSY]:
@@ -187,11 +183,11 @@ def _run(
                 _offer(model, state, random)
             continue
 
-        event, server = _advance(model, state)
+        event, server = _next_event(model, state)
         if event == _END_OF_SERVICE:
-            if _is_delivered(links.channels, state, server, random) and not is_obsolete(state, server):
-                _accept(model, state, server, cycles[filled], owners[filled:])
-                _restart_clock(links.logs, state)
+            if _is_delivered(model.channels, state, server, random) and not is_obsolete(state, server):
+                _accept(model, state, server, cycles[filled], sources[filled:])
+                _restart_clock(model.logs, state)
                 filled += 1
             else:
                 free(state, server)
@@ -200,11 +196,12 @@ def _run(
             _freeze(model, state, random)
             _create(model, state, OFFERED, random)
             state.counts[TURN] += 1
+            state.sent[state.source[OFFERED], TICKS] += 1
         elif event == _END_OF_FREEZE:
             times[THAW] = math.inf
             _offer(model, state, random)
         elif event == _CHANGE:
-            channels.change(links.channels, state, server, random)
+            links.change_condition(model.channels, state, server, random)
         else:
             times[ARRIVAL] += random.standard_exponential() / model.arrival_rate
             if times[THAW] == math.inf or model.buffer:
@@ -213,7 +210,7 @@ def _run(
 
 
 @helper(inline=True)
-def _advance(model: _Model, state: State) -> tuple[int, int]:
+def _next_event(model: _Model, state: LiveState) -> tuple[int, int]:
     """Move to the next event. Returns its kind and its server."""
     ending, changing, times = 0, 0, state.times
     for server in range(len(state.ends)):
@@ -236,13 +233,13 @@ def _advance(model: _Model, state: State) -> tuple[int, int]:
 
 
 @helper(inline=True)
-def _is_delivered(running: Channels, state: State, server: int, random: np.random.Generator) -> bool:
+def _is_delivered(running: Channels, state: LiveState, server: int, random: np.random.Generator) -> bool:
     loss = running.losses[server, running.condition[server]]
     return not (state.is_doomed[server] or (loss > 0 and random.random() < loss))
 
 
 @helper(inline=True)
-def _offer(model: _Model, state: State, random: np.random.Generator) -> None:
+def _offer(model: _Model, state: LiveState, random: np.random.Generator) -> None:
     """Offer the waiting packet, or else a fresh one at will, unless a freeze holds them back."""
     if state.times[THAW] < math.inf and not model.periodic:
         return
@@ -254,7 +251,7 @@ def _offer(model: _Model, state: State, random: np.random.Generator) -> None:
 
 
 @helper(inline=True)
-def _create(model: _Model, state: State, place: int, random: np.random.Generator) -> None:
+def _create(model: _Model, state: LiveState, place: int, random: np.random.Generator) -> None:
     source = 0
     if len(model.schedule):
         source = model.schedule[state.counts[TURN] % len(model.schedule)]
@@ -267,22 +264,20 @@ def _create(model: _Model, state: State, place: int, random: np.random.Generator
 
 
 @helper(inline=True)
-def _send(
-    model: _Model, links: _Links, decider: Decider, state: State, random: np.random.Generator
-) -> tuple[int, bool]:
+def _send(model: _Model, decider: Decider, state: LiveState, random: np.random.Generator) -> tuple[int, bool]:
     """Copy the offered packet to the chosen servers, and freeze. Returns the work, and whether any was chosen."""
     work, sent = 0, False
     for server in state.by_speed:
         if decider.chosen[server]:
             if state.source[server] != NONE:
                 free(state, server)
-            if replay.has_log(links.logs, server):
-                probe = replay.nearest_probe(links.logs, server, state.times[NOW])
-                service, steps, state.is_doomed[server] = links.logs.latencies[probe], 0, links.logs.is_lost[probe]
+            if links.has_log(model.logs, server):
+                probe = links.nearest_probe(model.logs, server, state.times[NOW])
+                service, steps, state.is_doomed[server] = model.logs.latencies[probe], 0, model.logs.is_lost[probe]
             else:
-                service, steps = draw(links.services, server, random)
+                service, steps = links.draw(model.services, server, random)
             copy_packet(state, OFFERED, server)
-            channels.serve(links.channels, state, server, service)
+            links.serve(model.channels, state, server, service)
             state.by_sending[state.counts[BUSY]] = server
             state.counts[BUSY] += 1
             state.sent[state.source[OFFERED], COPIES] += 1
@@ -296,17 +291,17 @@ def _send(
 
 
 @helper(inline=True)
-def _freeze(model: _Model, state: State, random: np.random.Generator) -> None:
+def _freeze(model: _Model, state: LiveState, random: np.random.Generator) -> None:
     length = model.freeze * random.standard_gamma(model.k) / model.k if model.k < math.inf else model.freeze
     state.times[THAW] = state.times[NOW] + length
 
 
 @helper(inline=True)
-def _accept(model: _Model, state: State, server: int, cycle: Floats, owner: Ints) -> None:
+def _accept(model: _Model, state: LiveState, server: int, cycle: Floats, source_of_cycle: Ints) -> None:
     """The monitor takes the server's packet. Records the cycle that this ends."""
     source, now = state.source[server], state.times[NOW]
     cycle[0], cycle[1] = state.shown_age[source], now - state.shown_born[source]
-    owner[0] = source if state.shown_number[source] else NONE
+    source_of_cycle[0] = source if state.shown_number[source] else NONE
     state.shown_born[source], state.shown_age[source] = state.born[server], now - state.born[server]
     state.shown_number[source] = state.number[server]
     free(state, server)
@@ -319,11 +314,11 @@ def _accept(model: _Model, state: State, server: int, cycle: Floats, owner: Ints
 
 
 @helper(inline=True)
-def _restart_clock(logs: Logs, state: State) -> None:
+def _restart_clock(logs: Logs, state: LiveState) -> None:
     """At each accepted update, so that timestamps keep their precision in a long run."""
     now = state.times[NOW]
     state.times[ELAPSED] += now
-    replay.shift(logs, now)
+    links.shift_logs(logs, now)
     for moments in (state.times[:ELAPSED], state.born, state.ends, state.changes, state.shown_born):
         for place in range(len(moments)):
             moments[place] -= now

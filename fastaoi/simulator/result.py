@@ -21,7 +21,7 @@ class Record(NamedTuple):
 
     cycles: list[Floats]
     sent: Floats
-    """A row of packets, and one of copies."""
+    """A row of packets, one of copies and one of ticks."""
 
 
 class Run(Printable):
@@ -40,7 +40,7 @@ class Run(Printable):
         unit: float,
         origin: str,
     ) -> None:
-        """`busy` is each server's busy time, by batch. `origin` says in words what stood in for the servers' laws."""
+        """`busy` is each server's busy time, by batch. `origin` says in words what stood in for the service."""
         self._busy, self._origin, self.from_latencies = busy, origin, bool(origin)
         self.system, self.seed, self._records, self._durations, self._unit = system, seed, records, durations, unit
         if len(records) == 1:
@@ -50,7 +50,7 @@ class Run(Printable):
             self._sources = tuple(Run(system, seed, [record], durations, busy, unit, origin) for record in records)
             self.aoi = MixedEstimate([source.aoi for source in self._sources])
             self.peak = MixedEstimate([source.peak for source in self._sources])
-        self._sent, self._copies = np.sum([record.sent for record in records], axis=0)
+        self._sent, self._copies, _ = np.sum([record.sent for record in records], axis=0)
         self._accepted = np.sum([[len(batch) for batch in record.cycles] for record in records], axis=0, dtype=float)
         self.updates = int(self._accepted.sum())
         self.generation_rate = float(self._sent.sum() / durations.sum() / unit)
@@ -95,7 +95,7 @@ def estimates(run: Run, metrics: list[Metric]) -> dict[str, tuple[float, float, 
 
 
 def report_of(run: Run, metrics: list[Metric] | None = None, exact: Mapping[str, float] | None = None) -> Report:
-    found = estimates(run, metrics or with_sources(metrics_to_report(None, run.system), len(run.sources)))
+    estimated = estimates(run, metrics or with_sources(metrics_to_report(None, run.system), len(run.sources)))
     served = f", {run._origin}" if run._origin else ""
     lines = [
         *reports.describe(run.system),
@@ -103,6 +103,6 @@ def report_of(run: Run, metrics: list[Metric] | None = None, exact: Mapping[str,
         reports.busy(run.utilization),
     ]
     header = ["metric", "estimate", f"{100 * CONFIDENCE:g} % from", "to"]
-    columns: dict[str, Any] = {name: (*three, exact[name]) for name, three in found.items()} if exact else found
+    columns: dict[str, Any] = {name: (*three, exact[name]) for name, three in estimated.items()} if exact else estimated
     rows = [[name, *(figure(value, 6) for value in values)] for name, values in columns.items()]
     return Report(lines, [*header, "exact"] if exact else header, rows)

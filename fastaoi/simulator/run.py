@@ -19,7 +19,6 @@ from fastaoi.simulator.deciding import view_of
 from fastaoi.simulator.events import Simulation
 from fastaoi.simulator.result import Record, Run
 from fastaoi.simulator.state import ELAPSED
-from fastaoi.simulator.supply import as_replayed, supplies_of
 
 MIN_UPDATES, MAX_UPDATES = 100, 100_000_000
 _BATCHES = 40
@@ -30,12 +29,13 @@ _TYPICAL_EVENTS = 4  # for each update
 _LEAST_WARM_UP = 1000  # updates
 _MOST_PASSES, _WARM_UP_OF_A_PASS = 400, 50  # the second is in updates of each source
 _FEW_OUTAGES = 200
+_NOTABLE_DROPS = 0.01
 _MAX_WORK = 1e11
 _BAD_LUCK = 20  # no gap between updates is taken to be more than so many times the mean
 
 
 def simulate(system: System, updates: int = 1_000_000, seed: Any = 0, *, latencies: Sequence[Any] | None = None) -> Run:
-    """Estimate the laws of AoI and peak AoI by simulation, with confidence intervals.
+    """Estimate the distributions of AoI and peak AoI by simulation, with confidence intervals.
 
     Parameters
     ----------
@@ -48,9 +48,9 @@ def simulate(system: System, updates: int = 1_000_000, seed: Any = 0, *, latenci
         The same seed gives the same run. With None, a new one is drawn and kept as `run.seed`.
     latencies
         For each server, what it serves from: a timed `Trace` to replay, samples to draw from independently, a frozen
-        `scipy.stats` law, a constant, or None for its own law. Its rate's rank in the dispatch rule stays as in
-        `system`, and so do its loss and its channel. A replay has the log's outages and loss, unless the server
-        states another loss.
+        `scipy.stats` distribution, a constant, or None for its service in `system`. Its rate's rank in the dispatch
+        rule stays as it is, and so do its loss and its channel. A replay has the log's outages and loss, unless the
+        server states another loss.
 
     Examples
     --------
@@ -62,37 +62,41 @@ def simulate(system: System, updates: int = 1_000_000, seed: Any = 0, *, latenci
     if updates > MAX_UPDATES:
         raise LimitError(f"updates={updates:,} is past the limit of {MAX_UPDATES:,}. Average runs with several seeds.")
     seed = checks.count("seed", np.random.SeedSequence().entropy if seed is None else seed, least=0)
-    supplies, logs = supplies_of(check_system(system), latencies)
-    simulation = Simulation(as_replayed(system, latencies), supplies, logs, np.random.default_rng(seed))
+    simulation = Simulation(check_system(system), latencies, np.random.default_rng(seed))
+    replays = simulation.logs.until.size > 0
     with progress.bar("simulating", updates, " updates") as advance:
         runner = _Runner(simulation, updates, advance)
-        batches = _replay(runner) if logs else _run_on(runner)
+        batches = _replay(runner) if replays else _run_on(runner)
     simulation.check_rule()
     _caution_of_few_outages(simulation)
 
     sent, busy = np.dstack([batch.sent for batch in batches]), np.array([batch.busy for batch in batches]).T
     records = []
-    for source, own in enumerate(sent):
-        cycles = [batch.cycles if len(sent) == 1 else batch.cycles[batch.owners == source] for batch in batches]
+    for source, counts in enumerate(sent):
+        cycles = [batch.cycles if len(sent) == 1 else batch.cycles[batch.sources == source] for batch in batches]
         _check_served(source, sum(map(len, cycles)), updates)
-        records.append(Record(cycles, own))
-    origin = "replayed on the given logs" if logs else "served from the given latencies" if supplies else ""
+        records.append(Record(cycles, counts))
+    origin = (
+        "replayed on the given logs" if replays else "served from the given latencies" if simulation.samplers else ""
+    )
+    if origin and system.periodic:
+        _caution_of_dropped_ticks(system, *sent.sum(axis=(0, 2)))
     return Run(system, seed, records, np.array([batch.duration for batch in batches]), busy, simulation.unit, origin)
 
 
-class _Batch(NamedTuple):
-    """What a stretch of a run has seen."""
+class _Stretch(NamedTuple):
+    """What a part of a run has seen."""
 
     cycles: Floats
-    owners: Ints
+    sources: Ints
     sent: Floats
     busy: Floats
     duration: float
 
     @classmethod
-    def joined(cls, parts: Sequence[_Batch]) -> _Batch:
-        cycles, owners, sent, busy, durations = zip(*parts, strict=True)
-        return cls(np.concatenate(cycles), np.concatenate(owners), np.sum(sent, 0), np.sum(busy, 0), sum(durations))
+    def joined(cls, parts: Sequence[_Stretch]) -> _Stretch:
+        cycles, sources, sent, busy, durations = zip(*parts, strict=True)
+        return cls(np.concatenate(cycles), np.concatenate(sources), np.sum(sent, 0), np.sum(busy, 0), sum(durations))
 
 
 class _Runner(NamedTuple):
@@ -100,28 +104,28 @@ class _Runner(NamedTuple):
     updates: int
     advance: Callable[[float], object]
 
-    def take(self, count: int, until: float = math.inf) -> _Batch:
+    def take(self, count: int, until: float = math.inf) -> _Stretch:
         """The next `count` updates, or those up to the first that comes after the time `until` from now."""
         simulation, state = self.simulation, self.simulation.state
         state.sent[:] = state.busy_time[:] = state.times[ELAPSED] = 0
-        cycles, owners, done, stalled = np.empty((count, 2)), np.empty(count, np.int32), 0, 0
+        cycles, sources, done, stalled = np.empty((count, 2)), np.empty(count, np.int32), 0, 0
         most_work = _SLICE // (len(simulation.system.servers) + _EVENT_OVERHEAD)
         while done < count and state.times[ELAPSED] < until:
             # The kernel judges from its bound on work whether it is worth compiling, so that is kept near the need.
             before, work = simulation.events, min(_TYPICAL_EVENTS * self.updates + stalled, most_work)
-            filled = simulation.run(cycles[done:], owners[done:], work, until)
+            filled = simulation.advance(cycles[done:], sources[done:], work, until)
             done, stalled = done + filled, 0 if filled else stalled + simulation.events - before
             if done < count:
                 self._check_pace(stalled)
             self.advance(filled)
-        return _Batch(cycles[:done], owners[:done], state.sent.copy(), state.busy_time.copy(), state.times[ELAPSED])
+        return _Stretch(cycles[:done], sources[:done], state.sent.copy(), state.busy_time.copy(), state.times[ELAPSED])
 
-    def take_for(self, time: float, likely_count: int) -> _Batch:
+    def take_for(self, time: float, likely_count: int) -> _Stretch:
         """The cycles that start within a time. Unlike a count of updates, that gives a long outage its due weight."""
         parts = [self.take(likely_count, time)]
         while (time := time - parts[-1].duration) > 0:
             parts.append(self.take(likely_count, time))
-        return _Batch.joined(parts)
+        return _Stretch.joined(parts)
 
     def _check_pace(self, stalled: int) -> None:
         simulation = self.simulation
@@ -136,13 +140,13 @@ class _Runner(NamedTuple):
             )
 
 
-def _run_on(runner: _Runner) -> list[_Batch]:
+def _run_on(runner: _Runner) -> list[_Stretch]:
     runner.take(_LEAST_WARM_UP + runner.updates // 100)
     return [runner.take(count) for count in np.diff(np.arange(_BATCHES + 1) * runner.updates // _BATCHES).tolist()]
 
 
-def _replay(runner: _Runner) -> list[_Batch]:
-    """Passes that start anew are independent, so the intervals cover the choice of where each log starts."""
+def _replay(runner: _Runner) -> list[_Stretch]:
+    """A replay can fall into a cycle, so each of many passes starts the logs at random. The intervals cover that."""
     simulation, updates = runner.simulation, runner.updates
     pilot = runner.take(_LEAST_WARM_UP)
     cycle, longest = pilot.duration / _LEAST_WARM_UP, simulation.logs.lengths().max()
@@ -150,14 +154,14 @@ def _replay(runner: _Runner) -> list[_Batch]:
     length = min(math.ceil(updates * cycle / _MOST_PASSES / longest) * longest, updates * cycle / _BATCHES)
     warm_up, likely_count = _WARM_UP_OF_A_PASS * len(pilot.sent) * cycle, int(2 * length / cycle) + 100
 
-    passes, done = list[_Batch](), 0
+    passes, done = list[_Stretch](), 0
     while done < updates or len(passes) < _BATCHES:
         simulation.restart()
         overshoot = runner.take_for(warm_up, likely_count).duration - warm_up
         passes.append(runner.take_for(length - overshoot, likely_count))
         done += len(passes[-1].cycles)
     bounds = np.arange(_BATCHES + 1) * len(passes) // _BATCHES
-    return [_Batch.joined(passes[start:stop]) for start, stop in pairwise(bounds)]
+    return [_Stretch.joined(passes[start:stop]) for start, stop in pairwise(bounds)]
 
 
 def _caution_of_few_outages(simulation: Simulation) -> None:
@@ -166,6 +170,16 @@ def _caution_of_few_outages(simulation: Simulation) -> None:
         progress.caution(
             f"The run saw only {simulation.channels.returns[server]} outages of server {server + 1}, so its intervals "
             "may be too narrow. Use more updates, or solve."
+        )
+
+
+def _caution_of_dropped_ticks(system: System, packets: float, copies: float, ticks: float) -> None:
+    """Real senders on a timer seldom wait for a free link. A copy is due on every link, or a packet on any one."""
+    dropped = 1 - (copies / len(system.servers) if system.dispatch == "replicate" else packets) / ticks
+    if dropped > _NOTABLE_DROPS:
+        progress.caution(
+            f"{100 * dropped:.3g} % of the timer's ticks were dropped, since a link carries one packet at a time, and "
+            "was busy. If your packets can overlap, use fastaoi measure --every (Trace.every) instead."
         )
 
 

@@ -15,10 +15,10 @@ OFFERED, WAITING = -2, -1
 """Indices, from the end, of the two places for packets that follow those of the servers."""
 NOW, THAW, ARRIVAL, ELAPSED = range(4)
 BIRTHS, BUSY, SENDS_AT_ONCE, TURN = range(4)
-PACKETS, COPIES = range(2)
+PACKETS, COPIES, TICKS = range(3)
 
 
-class State(NamedTuple):
+class LiveState(NamedTuple):
     times: Floats
     """NOW, the next THAW and the next ARRIVAL (inf for none), and the time that ELAPSED before the clock restarted."""
     counts: Ints
@@ -41,11 +41,11 @@ class State(NamedTuple):
     shown_age: Floats
     """These three describe the monitor's packet of each source, and its age when it was accepted."""
     sent: Floats
-    """By source, the PACKETS and the COPIES."""
+    """By source, the PACKETS and the COPIES that were sent, and the TICKS of a timer."""
     busy_time: Floats
 
     @classmethod
-    def idle(cls, system: System) -> "State":
+    def idle(cls, system: System) -> "LiveState":
         servers, sources = len(system.servers), len(weights_of(system))
         return cls(
             times=np.array([0, math.inf, math.inf, 0]),
@@ -61,18 +61,18 @@ class State(NamedTuple):
             shown_born=np.zeros(sources),
             shown_number=np.zeros(sources, np.int64),
             shown_age=np.zeros(sources),
-            sent=np.zeros((sources, 2)),
+            sent=np.zeros((sources, 3)),
             busy_time=np.zeros(servers),
         )
 
 
 @helper(inline=True)
-def is_obsolete(state: State, place: int) -> bool:
+def is_obsolete(state: LiveState, place: int) -> bool:
     return state.source[place] != NONE and state.number[place] <= state.shown_number[state.source[place]]
 
 
 @helper(inline=True)
-def copy_packet(state: State, place: int, target: int) -> None:
+def copy_packet(state: LiveState, place: int, target: int) -> None:
     state.source[target], state.born[target], state.number[target] = (
         state.source[place],
         state.born[place],
@@ -81,7 +81,7 @@ def copy_packet(state: State, place: int, target: int) -> None:
 
 
 @helper(inline=True)
-def free(state: State, server: int) -> None:
+def free(state: LiveState, server: int) -> None:
     """Make a busy server idle."""
     state.source[server], state.ends[server], kept = NONE, math.inf, 0
     for turn in range(state.counts[BUSY]):

@@ -1,6 +1,7 @@
 """Fitted servers, and simulation from the data, against the exact ages for independent draws."""
 
 import json
+import re
 import warnings
 
 import numpy as np
@@ -9,7 +10,7 @@ import pytest
 from scipy import optimize, stats
 
 import fastaoi as fa
-from fastaoi.plots import fits
+from fastaoi.plots import figures
 from tests.support import cli
 
 RANDOM, N = np.random.default_rng(7), 1500
@@ -122,6 +123,16 @@ def test_a_poor_fit_gets_a_notice():
         fa.fit_server(stats.pareto(2.1))
 
 
+def test_a_fit_that_is_poor_only_for_a_timeout_says_by_how_much():
+    samples = 0.9 + np.random.default_rng(0).exponential(0.1, 5000)
+    with pytest.warns(UserWarning, match="not compared under the policy that you solve") as notices:
+        server = fa.fit_server(samples)
+    percent, period = map(float, re.search(r"(\d+) % off .* every ([\d.]+)\. ", str(notices[0].message)).groups())
+    system = fa.System([server], period, periodic=True, dispatch="replace_oldest")
+    drawn = fa.simulate(system, 100_000, latencies=[samples]).aoi.mean()
+    assert 100 * (fa.solve(system).aoi.mean() / drawn - 1) == pytest.approx(percent, abs=1) and percent > 10
+
+
 def test_independent_samples_get_no_notice():
     with warnings.catch_warnings(action="error"):
         assert fa.fit_server(SAMPLES["pareto"]).loss == 0
@@ -167,7 +178,7 @@ def test_fit_reports_and_writes_a_system(folder):
 
 def test_the_plot_of_a_fit_draws_both_tails():
     samples, shape = SAMPLES["lognormal"], fa.PhaseType([0.5, 0.5], [[-2, 0], [0, -2 / 3]])
-    of_latency, of_aoi = fits.figure([("a", samples, fa.Server(0.1, service=shape))]).axes
+    of_latency, of_aoi = figures.fit_figure([("a", samples, fa.Server(0.1, service=shape))]).axes
     x = of_latency.lines[0].get_xdata()
     assert of_latency.lines[0].get_ydata() == pytest.approx((samples > x[:, None]).mean(axis=1))
     assert of_latency.lines[1].get_ydata() == pytest.approx((np.exp(-x / 5) + np.exp(-x / 15)) / 2)
@@ -176,10 +187,17 @@ def test_the_plot_of_a_fit_draws_both_tails():
 
 @pytest.mark.parametrize(
     "line",
-    ["solve", "simulate --updates 1000", "optimize", "converge --freeze 9 --orders 1,2", "sweep --vary freeze=1,2"],
+    [
+        "solve",
+        "simulate --updates 1000",
+        "optimize",
+        "converge --freeze 9 --orders 1,2 --no-distances",
+        "sweep --vary freeze=1,2",
+    ],
 )
 def test_every_command_takes_latencies(line, folder):
     np.savetxt("a.txt", SAMPLES["shifted"])
     done = cli(f"{line} --latencies a.txt --latencies a.txt --fit-order 3 --json")
     assert json.loads(done.stdout)["mu2"] == pytest.approx(1 / SAMPLES["shifted"].mean())
+    assert ("under this policy" in done.stderr) == ("freeze" in line or line == "optimize")
     assert "Keep one" in cli(f"{line} --latencies a.txt --mu 1").stderr

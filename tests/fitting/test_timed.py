@@ -2,11 +2,13 @@
 
 import math
 import warnings
+from unittest import mock
 
 import numpy as np
 import pytest
 
 import fastaoi as fa
+from fastaoi.fitting import quality
 from tests.support import cli, cli_json
 from tests.traces.links import link, write
 
@@ -53,6 +55,7 @@ def up_and_down(server):
     return up, up * generator[0, 1:] @ np.linalg.solve(-generator[1:, 1:], np.ones(len(generator) - 1))
 
 
+@pytest.mark.filterwarnings("ignore:.*ticks were dropped")
 @pytest.mark.parametrize("policy", [{}, {"freeze": 40, "dispatch": "replace_oldest"}, {"freeze": 60, "periodic": True}])
 @pytest.mark.parametrize("name", LOGS)
 def test_a_fitted_link_is_near_its_replay(name, policy, fits):
@@ -85,6 +88,39 @@ def test_sending_again_does_not_escape_an_outage_as_it_would_a_slow_draw(fits):
         return fa.solve(waiting).aoi.ppf(0.99) / fa.solve(resending).aoi.ppf(0.99)
 
     assert drawn.channel is None and gain(drawn) > 2 and gain(fits["held"][0]) < 1.1
+
+
+@pytest.mark.parametrize("interval", [200.0, 1000.0])
+def test_sparse_probes_keep_their_share_of_slow_ones(interval):
+    random = np.random.default_rng(1)
+    latencies = 2.4 + random.gamma(3, 0.35, 292)
+    latencies[random.choice(292, 40, replace=False)] = random.uniform(10, 110, 40)
+    trace = fa.Trace(latencies, interval * np.arange(292), unit="ms")
+    server, notices = fitted(trace)
+    up, down = up_and_down(server)
+    assert down / (up + down) == pytest.approx(40 / 292, rel=0.15)
+    assert_near_the_replay(fa.System([server]), [trace], 1.3)
+    assert "too sparse" in notices and f"every {5 * np.median(latencies):.3g} ms" in notices
+    assert "--fit-order" not in notices
+
+
+def test_a_sparse_sample_of_a_log_is_fitted_near_the_whole_log():
+    whole = link(1, 400_000, 2.0, up=300, down=50, base=2.0)
+    server, _ = fitted(fa.Trace(whole.latencies[::250], whole.times[::250]))
+    assert_near_the_replay(fa.System([server]), [whole])
+
+
+@pytest.mark.parametrize("is_one_outage", [False, True])
+def test_outages_of_thousands_of_latencies_are_checked_with_a_longer_timeout(is_one_outage):
+    """The solver's work grows with the timeouts that fit into the age."""
+    random = np.random.default_rng(0)
+    latencies = 2 + random.gamma(3, 0.3, 646)
+    latencies[200 + np.arange(210) if is_one_outage else random.choice(646, 210, replace=False)] = np.nan
+    trace = fa.Trace(latencies, 1000 * np.arange(646))
+    with mock.patch.object(quality, "solve", wraps=fa.solve) as solve:
+        _, notices = fitted(trace)
+    waiting, resending = (call.args[0] for call in solve.call_args_list)
+    assert fa.solve(waiting).aoi.ppf(0.99) < 150 * resending.freeze and "could not be checked" not in notices
 
 
 def test_lone_losses_are_a_chance_of_loss():

@@ -1,6 +1,7 @@
 """Replays of timed logs against a brute force, and the order of events at one instant."""
 
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from tests.traces.links import link
 FIRST, SECOND = link(1, 300, up=500, down=80), link(2, 170, 13.0, up=700, down=60, base=22)
 LOSSY = link(3, 300, up=400, down=50, loses=True)
 UNITS = [1, 1e-3, 1 / 3, 7, 1e9]
+pytestmark = pytest.mark.filterwarnings("ignore:.*ticks were dropped")
 
 
 def fate_in(trace, random):
@@ -132,6 +134,21 @@ def test_a_replay_has_the_outages_of_its_log_in_place_of_its_servers():
     servers = fa.Server(0.05), fa.Server(0.05, channel=fa.outages(100, 100))
     plain, fitted = (fa.simulate(fa.System([server]), 50_000, latencies=[FIRST]) for server in servers)
     assert fitted.aoi.mean() == pytest.approx(plain.aoi.mean(), rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("latencies", "policy", "percent"),
+    [([25], {}, 50), ([45], {"buffer": True}, 55.6), ([15, 45], {"dispatch": "replicate", "preempt": False}, 33.3)],
+)
+def test_a_timer_says_how_many_of_its_ticks_found_a_link_busy(latencies, policy, percent):
+    system = fa.System([1 / latency for latency in latencies], 20, periodic=True, **policy)
+    traces = [fa.Trace([latency] * 30, 10 * np.arange(30)) for latency in latencies]
+    with pytest.warns(UserWarning, match="ticks were dropped.*measure") as notices:
+        fa.simulate(system, 20_000, latencies=traces)
+    assert float(str(notices[0].message).split()[0]) == pytest.approx(percent, abs=0.5)
+    with warnings.catch_warnings(action="error"):
+        fa.simulate(system.replace(freeze=50), 1000, latencies=traces)
+        fa.simulate(system, 1000)
 
 
 def test_a_pause_in_logging_is_no_outage():

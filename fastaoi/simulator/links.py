@@ -1,0 +1,266 @@
+"""What serves the packets: random service times, channels, and the user's own latencies.
+
+Samples are drawn in Python, and handed to the event loop a pool at a time. A timed log is replayed: a packet takes the
+fate of the probe that was sent nearest to it, and each log repeats.
+"""
+
+import math
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastaoi import progress
+from fastaoi.arrays import Flags, Floats, Ints
+from fastaoi.errors import InputError, InputTypeError, LimitError, located
+from fastaoi.jit import helper
+from fastaoi.model.channel import moves_of, shares_of_time
+from fastaoi.model.service import PhaseType
+from fastaoi.model.system import System
+from fastaoi.simulator.state import NONE, NOW, LiveState
+from fastaoi.traces import measured
+from fastaoi.traces.probes import loss_of, timeline
+from fastaoi.traces.trace import Trace, is_timed, samples_of, without_lost_probes
+
+_MAX_STEPS = 1e7
+_POOL = 16384
+
+Sampler = Callable[[int, np.random.Generator], Floats]
+TimesAndLatencies = tuple[Floats, Floats]
+
+
+def stand_ins(system: System, latencies: Any) -> tuple[System, dict[int, Sampler], dict[int, TimesAndLatencies]]:
+    """The system less the outages and loss that logs hold, and by server what it draws from or what it replays."""
+    cure = "Give a list with a Trace, samples, a scipy.stats distribution, a constant or None for each server."
+    if not isinstance(latencies, list | tuple | np.ndarray) or getattr(latencies, "ndim", 1) == 0:
+        raise InputTypeError(f"latencies is {latencies!r:.100}. {cure}")
+    if len(latencies) != len(system.servers):
+        raise InputError(
+            f"latencies has {len(latencies):,} entries, but the system has {len(system.servers)} servers. {cure}"
+        )
+    servers, samplers, logs = list(system.servers), {}, {}
+    stated_means = np.array([1 / server.rate for server in servers])
+    means = stated_means.copy()
+    for place, (server, data) in enumerate(zip(system.servers, latencies, strict=True)):
+        with located(f"latencies[{place}]"):
+            if is_timed(data):
+                # A server that was fitted to the log may state the log's loss. Any other replaces it.
+                loss = 0.0 if math.isclose(server.loss, loss_of(data)) else server.loss
+                servers[place] = replace(server, loss=loss, channel=None)
+                logs[place] = _replayable(without_lost_probes(data) if loss else data)
+                means[place] = np.nanmedian(logs[place][1])
+            elif data is not None:
+                means[place], samplers[place] = _mean_and_sampler(samples_of(data, server.loss > 0))
+    ranked = means[np.argsort(stated_means, kind="stable")]
+    if (ranked[:-1] > 1.05 * ranked[1:]).any():
+        progress.caution(
+            "The dispatch rule ranks servers by the system's rates, and the latencies' means are in another order. To "
+            "prefer the faster server, give each the rate 1/mean."
+        )
+    return replace(system, servers=tuple(servers)), samplers, logs
+
+
+def _replayable(trace: Trace) -> TimesAndLatencies:
+    if len(trace.latencies) < 2 or not np.nanmedian(trace.latencies) > 0:
+        raise InputError("a replay needs two probes or more, most with a latency above 0. Measure with a finer clock.")
+    if (trace.latencies == 0).any():
+        progress.caution(
+            "Some latencies are 0, in which no time would pass. Each is replayed as half of the least other."
+        )
+    least = np.nanmin(trace.latencies, where=trace.latencies > 0, initial=np.inf)
+    return timeline(trace), np.maximum(trace.latencies, least / 2)
+
+
+def _mean_and_sampler(data: Any) -> tuple[float, Sampler]:
+    if measured.is_law(data):
+        return measured.check_law(data).mean(), lambda size, random: data.rvs(size=size, random_state=random)
+    is_constant = isinstance(data, Real) and not isinstance(data, bool)
+    if is_constant and not 0 < data < math.inf:
+        raise InputError(f"a constant latency must be finite and > 0, got {data!r}. Use None for the server's service.")
+    samples = measured.check_samples([float(data)] if is_constant else data, 1)
+    return samples.mean(), lambda size, random: random.choice(samples, size)
+
+
+class Services(NamedTuple):
+    """By server."""
+
+    scale: Floats
+    """What a draw of the service's shape is multiplied by."""
+    order: Floats
+    """The Erlang order, or 0 for a phase-type service."""
+    phases: Floats
+    """A row of cumulative rates out of each phase, absorption last; and a last row for the start."""
+    pools: Floats
+    """Times that were drawn ahead from the user's latencies."""
+    left: Ints
+    """How many of them are left, or -1 for a server that has no pool."""
+
+    @classmethod
+    def of(cls, system: System, unit: float, pooled: Collection[int]) -> "Services":
+        shapes = [server.service for server in system.servers]
+        most = max((shape.order for shape in shapes if isinstance(shape, PhaseType)), default=0)
+        phases, orders, means = np.zeros((len(shapes), most + 1, most + 1)), np.zeros(len(shapes)), np.ones(len(shapes))
+        for place, shape in enumerate(shapes):
+            if isinstance(shape, PhaseType):
+                size, generator = shape.order, np.array(shape.generator)
+                phases[place, :size, :size] = np.maximum(generator, 0)
+                phases[place, :size, most] = np.maximum(-generator.sum(axis=1), 0)
+                phases[place, most, :size] = shape.initial
+                times = np.linalg.solve(-generator.T, shape.initial)
+                means[place] = times.sum()
+                if not 0 < (steps := -times @ generator.diagonal()) < _MAX_STEPS:
+                    raise LimitError(
+                        f"one service on server {place + 1} takes {abs(steps):.2g} steps. Use solve instead."
+                    )
+            else:
+                orders[place] = means[place] = shape.order
+        rates = np.array([server.rate for server in system.servers])
+        pools = np.zeros((len(shapes), _POOL if pooled else 0))
+        left = np.array([0 if server in pooled else -1 for server in range(len(shapes))])
+        return cls(1 / (rates * unit * means), orders, phases.cumsum(axis=2), pools, left)
+
+
+@helper(inline=True)
+def has_empty_pool(services: Services) -> bool:
+    empty = False
+    for server in range(len(services.left) if services.pools.size else 0):
+        empty |= services.left[server] == 0
+    return empty
+
+
+@helper(inline=True)
+def draw(services: Services, server: int, random: np.random.Generator) -> tuple[float, int]:
+    """A service time, and the number of phases that it took to find it."""
+    if services.left[server] > 0:
+        services.left[server] -= 1
+        return services.pools[server, services.left[server]], 0
+    if services.order[server]:
+        return random.standard_gamma(services.order[server]) * services.scale[server], 0
+    phases = services.phases[server]
+    last = len(phases) - 1
+    phase, time, steps = last, 0.0, 0
+    while True:
+        chance, following = random.random() * phases[phase, last], 0
+        while following < last and phases[phase, following] <= chance:
+            following += 1
+        if following == last:
+            return time * services.scale[server], steps
+        phase, steps = following, steps + 1
+        time += random.standard_exponential() / phases[phase, last]
+
+
+class Channels(NamedTuple):
+    """By server. One with no channel stays in a condition 0 that changes nothing."""
+
+    moves: Floats
+    """By condition, the cumulative rates to each other."""
+    speeds: Floats
+    losses: Floats
+    """By condition. The losses include the server's."""
+    condition: Ints
+    paused_work: Floats
+    """What is left of a service that is paused."""
+    returns: Ints
+    """How often it has come back to condition 0."""
+
+    @classmethod
+    def of(cls, system: System, unit: float) -> "Channels":
+        channels = [server.channel for server in system.servers]
+        count, most = len(channels), max((len(channel.speeds) for channel in channels if channel), default=1)
+        moves, speeds, losses = np.zeros((count, most, most)), np.ones((count, most)), np.zeros((count, most))
+        for place, channel in enumerate(channels):
+            if channel:
+                size = len(channel.speeds)
+                moves[place, :size, :size] = moves_of(channel) * unit
+                speeds[place, :size], losses[place, :size] = channel.speeds, channel.losses
+        by_server = np.array([[server.loss] for server in system.servers])
+        zeros = np.zeros(count, np.int64)
+        return cls(
+            moves.cumsum(axis=2), speeds, by_server + (1 - by_server) * losses, zeros, np.zeros(count), zeros.copy()
+        )
+
+    def start(self, system: System, state: LiveState, random: np.random.Generator) -> None:
+        """Each begins in its stationary distribution, since a slow one would not forget its start in the warm-up."""
+        for place, server in enumerate(system.servers):
+            if server.channel and self.moves[place].any():
+                shares = shares_of_time(server.channel)
+                self.condition[place] = random.choice(len(shares), p=shares)
+                state.changes[place] = random.standard_exponential() / self.moves[place, self.condition[place], -1]
+
+
+@helper(inline=True)
+def serve(channels: Channels, state: LiveState, server: int, work: float) -> None:
+    """Set when a server ends so much `work`, if its condition lasts."""
+    speed = channels.speeds[server, channels.condition[server]]
+    channels.paused_work[server] = work
+    state.ends[server] = state.times[NOW] + work / speed if speed else math.inf
+
+
+@helper(inline=True)
+def change_condition(channels: Channels, state: LiveState, server: int, random: np.random.Generator) -> None:
+    """Move a channel to its next condition."""
+    before, following = channels.condition[server], 0
+    chance = random.random() * channels.moves[server, before, -1]
+    while channels.moves[server, before, following] <= chance:
+        following += 1
+    channels.condition[server] = following
+    channels.returns[server] += following == 0
+    state.changes[server] = state.times[NOW] + random.standard_exponential() / channels.moves[server, following, -1]
+    if state.source[server] != NONE:
+        speed = channels.speeds[server, before]
+        work = (state.ends[server] - state.times[NOW]) * speed if speed else channels.paused_work[server]
+        serve(channels, state, server, work)
+
+
+class Logs(NamedTuple):
+    """The logs of all servers, end to end."""
+
+    until: Floats
+    """By probe: the time in its log up to which it is the nearest. The first probe stands again at the end."""
+    latencies: Floats
+    is_lost: Flags
+    first: Ints
+    """By server, and then their total: where its probes start. One with no log has none."""
+    offsets: Floats
+    """By server: the time in its log when the simulator's clock is 0."""
+
+    @classmethod
+    def of(cls, logs: Mapping[int, TimesAndLatencies], servers: int, unit: float) -> "Logs":
+        until, latencies, lost, counts = [np.zeros(0)], [np.zeros(0)], [np.zeros(0, bool)], np.zeros(servers, np.int64)
+        for server, (times, logged) in sorted(logs.items()):
+            looped, fates = np.append(times, times[-1] + np.median(np.diff(times))), np.append(logged, logged[0])
+            until.append(np.append((looped[1:] + looped[:-1]) / 2, looped[-1]) / unit)
+            latencies.append(np.nan_to_num(fates, nan=np.nanmedian(logged)) / unit)
+            lost.append(np.isnan(fates))
+            counts[server] = len(fates)
+        first = np.append(0, counts.cumsum())
+        return cls(np.concatenate(until), np.concatenate(latencies), np.concatenate(lost), first, np.zeros(servers))
+
+    def lengths(self) -> Floats:
+        """By server, with 0 for no log."""
+        return np.where(np.diff(self.first) > 0, np.append(0, self.until)[self.first[1:]], 0)
+
+
+@helper(inline=True)
+def has_log(logs: Logs, server: int) -> bool:
+    return logs.first[server] < logs.first[server + 1]
+
+
+@helper(inline=True)
+def nearest_probe(logs: Logs, server: int, now: float) -> int:
+    low, high = logs.first[server], logs.first[server + 1] - 1
+    time = np.fmod(logs.offsets[server] + now, logs.until[high])
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if logs.until[middle] <= time else (low, middle)
+    return low
+
+
+@helper(inline=True)
+def shift_logs(logs: Logs, time: float) -> None:
+    """Follow the simulator's clock, which is put back by so much."""
+    for server in range(len(logs.offsets) if len(logs.until) else 0):
+        if has_log(logs, server):
+            logs.offsets[server] = np.fmod(logs.offsets[server] + time, logs.until[logs.first[server + 1] - 1])

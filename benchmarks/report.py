@@ -157,6 +157,7 @@ TARGETS = [
             *("table of numbers", "table of dates", "ping -D"),
         )
     ),
+    Target("timer: 25 intervals / a search", ("timer", "an interval", 1), ("timer", "a search", 1), 0.5, 25),
     Target("process: imports / solve", ("process", "import numba, scipy", 1), ("process", "solve", 1), 0.4),
     *(
         Target(

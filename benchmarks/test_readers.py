@@ -82,3 +82,16 @@ def test_measuring_a_log(kind, probes, measure, tmp_path):
         assert work.measure_log(path) == probes
 
     measure(("reading", kind, probes), read, warm_up=lambda: work.measure_log(small), source=f"measure_log({path!r})")
+
+
+TIMER = {
+    "an interval": lambda first, second: first.every(100, second).aoi.ppf_interval(0.99),
+    "a search": lambda first, second: first.longest_interval({"aoi_p99": 150}, second),
+}
+
+
+@pytest.mark.parametrize("job", TIMER)
+def test_a_sender_on_a_timer(job, measure, tmp_path):
+    """Two logs that repeat. A search should cost no more than some dozens of intervals."""
+    first, second = map(fa.read_trace, work.write_logs(tmp_path, timed=True)[1::2])
+    measure(("timer", job, 1), lambda: TIMER[job](first, second), warm_up=lambda: first.every(2000, second).aoi.mean())

@@ -79,10 +79,16 @@ def read_logs(paths: Sequence[Path], given: Mapping[str, Any]) -> "list[Log]":
     from fastaoi.files.logs.reading import read_log
 
     each = {name: _for_each(name, given[name], len(paths)) for name in READING_OPTIONS if given.get(name)}
-    return [
+    logs = [
         read_log(path, timed=not given.get("independent"), **{name: each[name][place] for name in each})
         for place, path in enumerate(paths)
     ]
+    means = [log.samples.mean() for log in logs]
+    if max(means) > _MOST_RATIO_OF_MEANS * min(means) > 0:
+        progress.caution(
+            f"The mean latencies differ {max(means) / min(means):,.0f}-fold. Check that they share a unit."
+        )
+    return logs
 
 
 def fit_links(given: Mapping[str, Any]) -> list[FittedLink]:
@@ -95,11 +101,6 @@ def fit_links(given: Mapping[str, Any]) -> list[FittedLink]:
     if any(link.log.loss and not link.is_timed for link in links) and "loss" not in given:
         suggested = ",".join(f"{link.log.loss or 0:.3g}" for link in links)
         progress.caution(f"Some pings were lost, which the model leaves out. To include that, add --loss {suggested}")
-    rates = [link.server.rate for link in links]
-    if max(rates) > _MOST_RATIO_OF_MEANS * min(rates):
-        progress.caution(
-            f"The mean latencies differ {max(rates) / min(rates):,.0f}-fold. Check that they share a unit."
-        )
     return links
 
 

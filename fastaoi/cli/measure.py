@@ -19,7 +19,6 @@ if TYPE_CHECKING:
     """At each interval: for the links together, and then for each alone."""
 
 _TOO_SPARSE = 2  # resampled probes for each real one
-_ADVICE = "every {every:g} keeps the limit (95 % from {every_low:g} to {every_high:g})"
 
 
 @click.command()
@@ -101,9 +100,12 @@ def _reports(timer: Timer, logged: Estimates, results: Results, advice: dict[str
 
     first, titles, lines = timer.links[0].log, [f"{link.name} alone" for link in timer.links], timer.describe()
     if advice:
-        lines.append(("Longest", _ADVICE.format_map(advice)))
-    packets = "{packets_per_second:.4g} packets a second" if first.unit else "{copy_rate:.4g} packets per unit of time"
-    loads = [(f"Every {at:.12g}", packets.format_map(timer.rates(at))) for at in results]
+        ends = f"95 % from {advice['every_low']:g} to {advice['every_high']:g}"
+        lines.append(("Longest", f"an interval of {timer.with_unit(advice['every'])} keeps the limit ({ends})"))
+    packets = "{packets_per_second:.4g} a second" if first.unit else "{copy_rate:.4g} per unit of time"
+    loads = [
+        ("Packets", f"{packets.format_map(timer.rates(at))}, with a tick every {timer.with_unit(at)}") for at in results
+    ]
     if not timer.alone:
         columns = [(f"every {at:.12g}", result[0]) for at, result in results.items()]
         return [report_of([*describe(first), *lines, *loads], logged, columns)]

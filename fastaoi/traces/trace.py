@@ -33,8 +33,8 @@ Estimates = dict[str, tuple[float, float, float]]
 class Trace(Probes, Printable):
     """A log of probes over one link, and the age that they gave their receiver. There is no model in it.
 
-    Its `latencies` and `times` are in the order of sending. `aoi` and `peak` are the laws of age from the first
-    delivery to the last that was news, with the methods of a simulated run's.
+    Its `latencies` and `times` are in the order of sending. `aoi` and `peak` are the distributions of age from the
+    first delivery to the last that was news, with the methods of a simulated run's.
 
     Parameters
     ----------
@@ -102,6 +102,12 @@ class Trace(Probes, Printable):
             The logs of further links. Each tick sends a copy on every link, and the first to arrive counts.
         alternate
             Send one packet at each tick, on the links in turn.
+
+        Examples
+        --------
+        >>> fast, slow = (fa.Trace([latency] * 500, times=range(0, 5000, 10)) for latency in (20, 30))
+        >>> round(fast.every(50, slow).aoi.mean()), round(fast.every(50, slow, alternate=True).aoi.mean())
+        (45, 50)
         """
         return Timer(line_up([self, *others]), alternate).every(interval)
 
@@ -122,8 +128,8 @@ class Trace(Probes, Printable):
 
         Examples
         --------
-        >>> fa.Trace([20] * 500, times=range(0, 5000, 10)).longest_interval({"aoi_mean": 45.01})
-        (50.0, 50.0, 50.0)
+        >>> fa.Trace([20] * 500, times=range(0, 5000, 10)).longest_interval({"aoi_mean": 45})
+        (49.9, 49.9, 49.9)
         """
         return Timer(line_up([self, *others]), alternate).longest_interval(at_most)
 
@@ -174,9 +180,14 @@ class Timer:
         """How several links are used, and how their logs were lined up."""
         groups = (" with ".join(link.name for link in self.links if link.group == each.group) for each in self.groups)
         apart = f"{' and '.join(groups)} repeat independently, and ages are averaged over where each starts"
-        lined_up = apart if len(self.groups) > 1 else f"in step, over the {self.longest:.10g} that they share"
+        lined_up = (
+            apart if len(self.groups) > 1 else f"in step, over the {self.with_unit(self.longest)} that they share"
+        )
         use = "the links in turn, one at each tick" if self.alternate else "a copy on every link at each tick"
         return [("Sender", use), ("Logs", lined_up)] if self.alone else []
+
+    def with_unit(self, time: float) -> str:
+        return f"{time:.10g} {self.links[0].log.unit or ''}".strip()
 
     def rates(self, interval: float) -> dict[str, float]:
         """Of packets on the wire."""
@@ -229,7 +240,7 @@ class Timer:
             reached = ", ".join(f"{metric.name}={metric.of(self.every(nearest)):.6g}" for metric in metrics)
             raise LimitError(
                 f"no interval from {intervals[-1]:g} to {intervals[0]:g} keeps the limit. The best that can be "
-                f"reached is {reached}, at an interval of {nearest:g}. Raise the limit, or add a link."
+                f"reached is {reached}, at an interval of {self.with_unit(nearest)}. Raise the limit, or add a link."
             )
         # Very long intervals have too few cycles to be ruled out, so the upper end is the first above the best.
         ruled_out = [at for at in intervals[::_OCTAVE] if at > best and not excess(at)[1] <= 1]
@@ -291,7 +302,7 @@ def without_lost_probes(trace: Trace) -> Trace:
 
 
 def updates_of(trace: Trace) -> int:
-    """How many cycles its laws rest on."""
+    """How many cycles its distributions rest on."""
     return int(trace.aoi._cycles)
 
 

@@ -62,7 +62,10 @@ def test_several_logs(pair):
 
 def test_the_report_of_several_logs(pair):
     lines = cli("measure a.csv b.csv --every 40 --metric aoi_mean").stdout.splitlines()
-    assert {"Logs    in step, over the 20000 that they share", "Every 40  50 packets a second"} <= set(lines)
+    assert {
+        "Logs    in step, over the 20000 ms that they share",
+        "Packets  50 a second, with a tick every 40 ms",
+    } <= set(lines)
     assert lines[-2].endswith("a.csv alone   b.csv alone")
     assert lines[-1].split() == ["aoi_mean", "40", "40", "40", "40", "70"]
     apart = cli("measure a.csv log.csv b.csv --every 400 --metric aoi_mean").stdout
@@ -74,7 +77,14 @@ def test_a_limit(pair, logs):
     advice = cli_json(f"measure {logs} --at-most aoi_mean=60.01 --metric peak_mean")
     assert advice["every_low"] == advice["every"] == advice["every_high"] == pytest.approx(80, rel=0.005)
     assert (advice["aoi_mean"], advice["peak_mean"]) == pytest.approx((60, 100), rel=0.005)
-    assert f"every {advice['every']:g} keeps the limit" in cli(f"measure {logs} --at-most aoi_mean=60.01").stdout
+    assert f"of {advice['every']:g} ms keeps the limit" in cli(f"measure {logs} --at-most aoi_mean=60.01").stdout
+
+
+def test_logs_with_no_units_that_seem_to_differ(folder):
+    for name, latency in (("a", 20), ("b", 0.02)):
+        (folder / name).write_text(f"{latency}\n" * 50)
+    printed = cli("measure a b --probe-interval 100 --metric aoi_mean")
+    assert "differ 1,000-fold" in printed.stderr and "0.02 per unit of time" in printed.stdout
 
 
 def test_a_dead_link_has_no_age_alone(pair, folder):

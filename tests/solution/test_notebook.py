@@ -18,6 +18,8 @@ PUBLIC = [
     *(getattr(fa, name) for name in fa.__all__),
     *(getattr(fa.plots, name) for name in fa.plots.__all__),
     fa.System.replace,
+    fa.Trace.every,
+    fa.Trace.longest_interval,
 ]
 
 

@@ -17,12 +17,11 @@ from fastaoi.model.parameter_table import PARAMETERS
 from fastaoi.model.parameters import parameter_named, parameters_of, split_name
 from fastaoi.model.service import PhaseType
 from fastaoi.model.system import System
-from fastaoi.plots import words
+from fastaoi.plots import style, words
 
 Settings = dict[str, Any]
 """Values by the names of parameters, and phrases for what is no parameter. A value of None is one that varies."""
 
-_TITLE_WIDTH = 58  # characters in a line
 _MOST_LISTED = 6
 _FIRST = ["policy", "periodic"]
 
@@ -96,8 +95,9 @@ def write(ax: Axes, names_subject: bool = False, **legend: Any) -> None:
         for name, value in caption.settings.items()
         if all(_agrees(other.settings, name, value) for other in captions)
     }
+    letters = style.letters_across(ax)
     if ax.get_title() == _titles.get(ax, ""):
-        _titles[ax] = _wrapped(phrases(tidy(shared) if "policy" in shared else _in_order(shared)))
+        _titles[ax] = _wrapped(phrases(tidy(shared) if "policy" in shared else _in_order(shared)), letters)
         ax.set_title(_titles[ax], fontsize="medium")
 
     names_subject |= len({caption.subject for caption in captions}) > 1
@@ -110,7 +110,7 @@ def write(ax: Axes, names_subject: bool = False, **legend: Any) -> None:
         artist.set_label(f"{text} ({taken.count(text) + 1})" if text in taken else text)
         taken.append(text)
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(fontsize="small", handlelength=3, **legend)
+        ax.legend(fontsize="small" if letters > style.NARROW else "x-small", handlelength=3, **legend)
 
 
 def phrases(settings: Settings) -> list[str]:
@@ -146,10 +146,10 @@ def _place(name: str) -> tuple[int, int]:
     return (kinds.index(kind) if kind in kinds else len(kinds)), index or 0
 
 
-def _wrapped(texts: list[str]) -> str:
+def _wrapped(texts: list[str], letters: int) -> str:
     lines: list[str] = []
     for text in texts:
-        if lines and len(re.sub(r"\\[a-z]+|[${}^]", "", f"{lines[-1]}, {text}")) <= _TITLE_WIDTH:
+        if lines and len(re.sub(r"\\[a-z]+|[${}^]", "", f"{lines[-1]}, {text}")) <= letters:
             lines[-1] += f", {text}"
         else:
             lines.append(text)

@@ -74,7 +74,7 @@ def heatmap(result: xr.Dataset | xr.DataArray, ax: Axes | None = None, metric: s
     captions.note(painted, "", captions.tidy(fixed))
     ax.set(xlabel=words.label(x, fixed), ylabel=words.label(y, fixed), xscale=xscale, yscale=yscale)
     ax.set(xlim=edges[0][[0, -1]], ylim=edges[1][[0, -1]])
-    style.name_ticks(ax.xaxis, xticks, across, letters=44)
+    style.name_ticks(ax.xaxis, xticks, across, share=0.76)
     style.name_ticks(ax.yaxis, yticks, up)
     ax.grid(False)
     captions.write(ax, **_legend_place(ax))
@@ -87,7 +87,12 @@ def _legend_place(ax: Axes) -> dict[str, Any]:
     if not ax.figure.get_constrained_layout() or any(tick.get_rotation() for tick in ticks):
         return {"loc": "upper left"}
     more_lines = max((tick.get_text().count("\n") for tick in ticks), default=0)
-    return {"loc": "upper center", "bbox_to_anchor": (0.5, -0.17 - 0.09 * more_lines), "frameon": False}
+    return {
+        "loc": "upper center",
+        "bbox_to_anchor": (0.5, 0),
+        "borderaxespad": 4.6 + 1.6 * more_lines,
+        "frameon": False,
+    }
 
 
 def _draw_ridge(ax: Axes, data: xr.DataArray, cost: Floats, places: tuple[Floats, Floats], clock: str) -> None:
@@ -111,7 +116,8 @@ def _mark_best(ax: Axes, data: xr.DataArray, cost: Floats, places: tuple[Floats,
     where = ", ".join(
         words.setting(clock if dim == "freeze" else dim, data[dim][at].item()) for dim, at in ((x, column), (y, row))
     )
-    label = f"{'best shown' if goes_on else 'optimum'}: {data.values[row, column]:.5g} at {where}"
+    space = " " if style.letters_across(ax) > style.NARROW else "\n"
+    label = f"{'best shown' if goes_on else 'optimum'}: {data.values[row, column]:.5g}{space}at {where}"
     ax.plot(places[0][column], places[1][row], label=label, **(_DOT if goes_on else style.STAR))
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import matplotlib
 import numpy as np
+from matplotlib.artist import setp
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.cbook import normalize_kwargs
@@ -16,6 +17,7 @@ from matplotlib.ticker import LogFormatterSciNotation
 from fastaoi.errors import InputTypeError
 from fastaoi.plots import words
 
+NARROW, _FULL_LINE = 42, 58  # letters
 BINDING = ("does not bind", "binds")
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
 """Okabe and Ito's palette, which colour-blind readers can tell apart."""
@@ -73,7 +75,13 @@ def axes(ax: Axes | None) -> Axes:
         ax = pyplot.subplots(layout="constrained", FigureClass=PrintableFigure)[1]
     ax.grid(True, color="0.9", linewidth=0.6)
     ax.set_axisbelow(True)
+    setp([ax.title, ax.xaxis.label, ax.yaxis.label], wrap=True)  # the figure may yet shrink to a journal's column
     return ax
+
+
+def letters_across(ax: Axes) -> int:
+    """About how many fit along the axes, up to a line that is easy to read."""
+    return min(int(ax.bbox.width / ax.figure.dpi * 72 / (0.5 * matplotlib.rcParams["font.size"])), _FULL_LINE)
 
 
 def panels(count: int, columns: int | None = None) -> tuple[Figure, list[Axes]]:
@@ -122,8 +130,8 @@ def positions(values: np.ndarray) -> tuple[np.ndarray, str]:
     return np.array([places[value] for value in values.tolist()]), "linear"
 
 
-def name_ticks(axis: Axis, values: np.ndarray, places: np.ndarray, letters: int = 56) -> None:
-    """`letters` is about how many fit along the axis."""
+def name_ticks(axis: Axis, values: np.ndarray, places: np.ndarray, share: float = 0.97) -> None:
+    """Ticks for values that are no finite numbers. Their words may fill this `share` of the width."""
     if values.dtype.kind in "iuf" and np.isfinite(values).all():
         return
     firsts = np.unique(places, return_index=True)[1]
@@ -131,7 +139,7 @@ def name_ticks(axis: Axis, values: np.ndarray, places: np.ndarray, letters: int 
     chosen = firsts[np.unique(np.linspace(0, len(firsts) - 1, most).round().astype(int))]
     texts = [words.number(value) if isinstance(value, float) else str(value) for value in values[chosen]]
     is_across = getattr(axis, "axis_name", "") == "x"
-    width = max(letters // len(texts), 1) if is_across else _LETTERS_BESIDE
+    width = max(int(share * letters_across(axis.axes) / len(texts)), 1) if is_across else _LETTERS_BESIDE
     lines = [textwrap.wrap(text, width, break_long_words=False, break_on_hyphens=False) for text in texts]
     is_crowded = is_across and any(len(wrapped) > 3 or len(line) > width for wrapped in lines for line in wrapped)
     texts = texts if is_crowded else ["\n".join(wrapped) for wrapped in lines]

@@ -71,7 +71,7 @@ def measure(
     intervals = list(dict.fromkeys(interval for given in every for interval in given))
     with located(", ".join(names)):
         logged = {} if timer.alone else estimates(timer.links[0].log, chosen)
-        advice = _with_ends({"every": timer.longest_interval(at_most)}) if at_most else {}
+        advice = output.with_ends({"every": timer.longest_interval(at_most)}) if at_most else {}
         intervals = [advice["every"]] if advice else intervals or ([sparsest] if timer.alone else [])
         results = {
             at: [estimates(timer.every(at), chosen), *(link.estimates_or_nan(at, chosen) for link in timer.alone)]
@@ -127,19 +127,14 @@ def _fields(timer: Timer, logged: Estimates, results: Results) -> dict[str, Any]
         _by_link(logs) | {"in_step": len(timer.groups) == 1, "alternate": timer.alternate} if timer.alone else logs[0]
     )
     records = [
-        {"every": at} | timer.rates(at) | _with_ends(together) | _by_link(map(_with_ends, alone))
+        {"every": at} | timer.rates(at) | output.with_ends(together) | _by_link(map(output.with_ends, alone))
         for at, (together, *alone) in results.items()
     ]
     for key in records[0] if records else ():
         fields[key] = [record[key] for record in records] if len(records) > 1 else records[0][key]
-    fields |= {f"logged_{key}" if records else key: value for key, value in _with_ends(logged).items()}
+    fields |= {f"logged_{key}" if records else key: value for key, value in output.with_ends(logged).items()}
     return fields | {"unit": timer.links[0].log.unit, "confidence": CONFIDENCE}
 
 
 def _by_link(records: Iterable[dict[str, Any]]) -> dict[str, Any]:
     return {f"link{place}_{key}": value for place, record in enumerate(records, 1) for key, value in record.items()}
-
-
-def _with_ends(measured: Estimates) -> dict[str, float]:
-    ends = ("", "_low", "_high")
-    return {name + end: value for name, three in measured.items() for end, value in zip(ends, three, strict=True)}

@@ -45,3 +45,8 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
 
 def utilizations(shares: Sequence[float] | None) -> dict[str, float]:
     return {f"utilization{place}": share for place, share in enumerate(shares or (), 1)}
+
+
+def with_ends(measured: Mapping[str, Sequence[float]]) -> dict[str, float]:
+    ends = ("", "_low", "_high")
+    return {name + end: value for name, three in measured.items() for end, value in zip(ends, three, strict=True)}

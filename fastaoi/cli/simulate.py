@@ -43,9 +43,10 @@ def simulate(
     system = given.build()
     if given.keys() & {"up", "down"} and any(link.is_timed for link in given.links):
         raise click.UsageError("a replay has the outages of its log. Leave out --up and --down, or add --independent.")
-    from fastaoi.simulator import result as results
+    from fastaoi.simulator.result import report_of
     from fastaoi.simulator.run import simulate
     from fastaoi.solution.solving import solve
+    from fastaoi.traces.trace import CONFIDENCE, estimates
 
     chosen = with_sources(metrics_to_report(metrics, system), len(weights_of(system)))
     options.check_plots(force, plot)
@@ -53,16 +54,12 @@ def simulate(
     exact = {metric.name: metric.of(solution) for metric in chosen if solution}
     run = simulate(system, updates, seed, latencies=[link.data for link in given.links] or None)
     if as_json:
-        fields = {
-            name + end: value
-            for name, three in results.estimates(run, chosen).items()
-            for end, value in zip(("", "_low", "_high"), three, strict=True)
-        }
-        about = {"updates": run.updates, "seed": run.seed, "confidence": results.CONFIDENCE}
+        fields = output.with_ends(estimates(run, chosen))
+        about = {"updates": run.updates, "seed": run.seed, "confidence": CONFIDENCE}
         compared = {f"exact_{name}": value for name, value in exact.items()}
         output.print_json(system, about | fields | output.utilizations(run.utilization) | compared)
     else:
-        output.print_report(results.report_of(run, chosen, exact))
+        output.print_report(report_of(run, chosen, exact))
     if plot:
         from fastaoi.plots.figures import laws_figure, save
 

@@ -6,7 +6,6 @@ from typing import Any
 
 import matplotlib
 import numpy as np
-from matplotlib.artist import setp
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.cbook import normalize_kwargs
@@ -75,7 +74,8 @@ def axes(ax: Axes | None) -> Axes:
         ax = pyplot.subplots(layout="constrained", FigureClass=PrintableFigure)[1]
     ax.grid(True, color="0.9", linewidth=0.6)
     ax.set_axisbelow(True)
-    setp([ax.title, ax.xaxis.label, ax.yaxis.label], wrap=True)  # the figure may yet shrink to a journal's column
+    for text in (ax.title, ax.xaxis.label, ax.yaxis.label):
+        text.set_wrap(True)  # the figure may yet shrink to a journal's column
     return ax
 
 

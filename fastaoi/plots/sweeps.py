@@ -114,7 +114,7 @@ def convergence(study: xr.Dataset, ax: Axes | None = None) -> Axes:
         slope = f" ($k^{{{-rates[-1]:.2f}}}$)" if len(rates) else ""
         (drawn,) = ax.plot(study["k"], errors.where(errors > 0), **style.next_look(ax, {}, marked=True))
         captions.note(drawn, words.label(name) + slope, settings)
-    ax.set(xlabel=words.label("k"), ylabel="relative error, or largest CDF gap", xscale="log", yscale="log")
+    ax.set(xlabel=words.label("k"), ylabel="relative error,\nor largest CDF gap", xscale="log", yscale="log")
     captions.write(ax, names_subject=True)
     return ax
 

@@ -1,7 +1,7 @@
 """What `simulate` returns."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -12,16 +12,7 @@ from fastaoi.model.metrics import Metric, metrics_to_report, with_sources
 from fastaoi.model.system import System
 from fastaoi.reports import Printable, Report, figure
 from fastaoi.traces.estimates import AgeEstimate, Estimate, MixedEstimate, PeakEstimate, ratio_interval
-
-CONFIDENCE = 0.95
-
-
-class Record(NamedTuple):
-    """What was seen of one source, by batch."""
-
-    cycles: list[Floats]
-    sent: Floats
-    """A row of packets, one of copies and one of ticks."""
+from fastaoi.traces.trace import CONFIDENCE, estimates
 
 
 class Run(Printable):
@@ -34,24 +25,31 @@ class Run(Printable):
         self,
         system: System,
         seed: int,
-        records: list[Record],
+        cycles: list[list[Floats]],
+        sent: Floats,
         durations: Floats,
         busy: Floats,
         unit: float,
         origin: str,
     ) -> None:
-        """`busy` is each server's busy time, by batch. `origin` says in words what stood in for the service."""
+        """All is by batch: each source's `cycles`, the packets and the copies that it `sent`, and `busy` times.
+
+        `origin` says in words what stood in for the service.
+        """
         self._busy, self._origin, self.from_latencies = busy, origin, bool(origin)
-        self.system, self.seed, self._records, self._durations, self._unit = system, seed, records, durations, unit
-        if len(records) == 1:
+        self.system, self.seed, self._cycles, self._durations, self._unit = system, seed, cycles, durations, unit
+        if len(cycles) == 1:
             self._sources: Sequence[Run] = ()
-            self.aoi, self.peak = AgeEstimate(records[0].cycles, unit), PeakEstimate(records[0].cycles, unit)
+            self.aoi, self.peak = AgeEstimate(cycles[0], unit), PeakEstimate(cycles[0], unit)
         else:
-            self._sources = tuple(Run(system, seed, [record], durations, busy, unit, origin) for record in records)
+            self._sources = tuple(
+                Run(system, seed, cycles[one : one + 1], sent[one : one + 1], durations, busy, unit, origin)
+                for one in range(len(cycles))
+            )
             self.aoi = MixedEstimate([source.aoi for source in self._sources])
             self.peak = MixedEstimate([source.peak for source in self._sources])
-        self._sent, self._copies, _ = np.sum([record.sent for record in records], axis=0)
-        self._accepted = np.sum([[len(batch) for batch in record.cycles] for record in records], axis=0, dtype=float)
+        self._sent, self._copies = sent.sum(axis=0)
+        self._accepted = np.sum([[len(batch) for batch in batches] for batches in cycles], axis=0, dtype=float)
         self.updates = int(self._accepted.sum())
         self.generation_rate = float(self._sent.sum() / durations.sum() / unit)
         self.copy_rate = float(self._copies.sum() / durations.sum() / unit)
@@ -85,13 +83,8 @@ class Run(Printable):
     def sample_path(self, updates: int = 20) -> tuple[Floats, Floats]:
         """The times and ages of the corners of the first source's AoI curve, over its first `updates` cycles."""
         wanted = checks.count("updates", updates)
-        cycles = np.concatenate([batch[:wanted] for batch in self._records[0].cycles])[:wanted] * self._unit
+        cycles = np.concatenate([batch[:wanted] for batch in self._cycles[0]])[:wanted] * self._unit
         return np.append(0, np.diff(cycles).cumsum()).repeat(2)[1:-1], cycles.ravel()
-
-
-def estimates(run: Run, metrics: list[Metric]) -> dict[str, tuple[float, float, float]]:
-    """Each metric's estimate, and the two ends of its confidence interval."""
-    return {metric.name: (metric.of(run), *metric.interval(run, CONFIDENCE)) for metric in metrics}
 
 
 def report_of(run: Run, metrics: list[Metric] | None = None, exact: Mapping[str, float] | None = None) -> Report:

@@ -17,8 +17,8 @@ from fastaoi.model.dispatch import DEFAULT
 from fastaoi.model.system import System, check_system
 from fastaoi.simulator.deciding import view_of
 from fastaoi.simulator.events import Simulation
-from fastaoi.simulator.result import Record, Run
-from fastaoi.simulator.state import ELAPSED
+from fastaoi.simulator.result import Run
+from fastaoi.simulator.state import ELAPSED, TICKS
 
 MIN_UPDATES, MAX_UPDATES = 100, 100_000_000
 _BATCHES = 40
@@ -29,7 +29,7 @@ _TYPICAL_EVENTS = 4  # for each update
 _LEAST_WARM_UP = 1000  # updates
 _MOST_PASSES, _WARM_UP_OF_A_PASS = 400, 50  # the second is in updates of each source
 _FEW_OUTAGES = 200
-_NOTABLE_DROPS = 0.01
+_NOTABLE_DROPS = 0.001  # so few can set a far percentile
 _MAX_WORK = 1e11
 _BAD_LUCK = 20  # no gap between updates is taken to be more than so many times the mean
 
@@ -71,17 +71,18 @@ def simulate(system: System, updates: int = 1_000_000, seed: Any = 0, *, latenci
     _caution_of_few_outages(simulation)
 
     sent, busy = np.dstack([batch.sent for batch in batches]), np.array([batch.busy for batch in batches]).T
-    records = []
-    for source, counts in enumerate(sent):
-        cycles = [batch.cycles if len(sent) == 1 else batch.cycles[batch.sources == source] for batch in batches]
-        _check_served(source, sum(map(len, cycles)), updates)
-        records.append(Record(cycles, counts))
+    cycles = [
+        [batch.cycles if len(sent) == 1 else batch.cycles[batch.sources == source] for batch in batches]
+        for source in range(len(sent))
+    ]
+    _check_served([sum(map(len, of_source)) for of_source in cycles], updates)
     origin = (
         "replayed on the given logs" if replays else "served from the given latencies" if simulation.samplers else ""
     )
     if origin and system.periodic:
         _caution_of_dropped_ticks(system, *sent.sum(axis=(0, 2)))
-    return Run(system, seed, records, np.array([batch.duration for batch in batches]), busy, simulation.unit, origin)
+    durations = np.array([batch.duration for batch in batches])
+    return Run(system, seed, cycles, sent[:, :TICKS], durations, busy, simulation.unit, origin)
 
 
 class _Stretch(NamedTuple):
@@ -183,9 +184,9 @@ def _caution_of_dropped_ticks(system: System, packets: float, copies: float, tic
         )
 
 
-def _check_served(source: int, cycles: int, updates: int) -> None:
-    if cycles < _LEAST_CYCLES:
+def _check_served(cycles: list[int], updates: int) -> None:
+    if (source := checks.first(np.array(cycles) < _LEAST_CYCLES)) is not None:
         raise LimitError(
-            f"source {source + 1} (view.source = {source}) had {cycles} of the {updates:,} updates, too few for an "
-            "estimate. Use more updates, or check that the dispatch rule ever serves it."
+            f"source {source + 1} (view.source = {source}) had {cycles[source]} of the {updates:,} updates, too few "
+            "for an estimate. Use more updates, or check that the dispatch rule ever serves it."
         )

@@ -313,7 +313,8 @@ def metrics_of_age(names: list[str] | None) -> list[Metric]:
     return metrics
 
 
-def estimates(trace: Trace, metrics: Sequence[Metric]) -> Estimates:
+def estimates(trace: Any, metrics: Sequence[Metric]) -> Estimates:
+    """Of a trace, or of a simulated run."""
     ends = {metric: metric.interval(trace, CONFIDENCE) for metric in metrics}
     return {metric.name: (metric.of(trace), max(low, 0.0), high) for metric, (low, high) in ends.items()}
 

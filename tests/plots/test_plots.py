@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -142,3 +144,26 @@ def test_a_data_array_or_a_derived_variable_is_drawn(ax):
     ]
     mesh = fa.plots.heatmap(grid.peak_mean / grid.aoi_mean, Figure().add_subplot()).collections[0]
     np.testing.assert_array_equal(mesh.get_array().T, grid.peak_mean / grid.aoi_mean)
+
+
+@pytest.mark.parametrize("kind", ["convergence", "shrunk afterwards", "tail", "heatmap", "rules"])
+def test_all_words_fit_in_a_journals_column(kind):
+    system = fa.System([fa.Server(0.5, 0.1), 0.125], 1.25, k=2)
+    figure = Figure(figsize=(6.4, 4.8) if kind == "shrunk afterwards" else (3.5, 2.5), layout="constrained")
+    ax = figure.add_subplot()
+    if kind == "tail":
+        fa.plots.tail(fa.solve(system), ax)
+    elif kind == "heatmap":
+        fa.plots.heatmap(fa.sweep(system, {"mu2": [0.5, 1], "freeze": [0, 0.4321, 2]}), ax)
+    elif kind == "rules":
+        fa.plots.curves(fa.sweep(system, {"dispatch": ["fastest_idle", "replicate", "replace_own"]}, "copy_rate"), ax)
+    else:
+        fa.plots.convergence(fa.convergence(system, [1, 4, 16], distances=False), ax)
+    figure.set_size_inches(3.5, 2.5)
+    figure.draw_without_rendering()
+    parts = [ax.title, ax.xaxis.label, ax.yaxis.label, *filter(None, [ax.get_legend()])]
+    for box in (part.get_window_extent() for part in parts):
+        assert min(box.x0, box.y0, figure.bbox.x1 - box.x1, figure.bbox.y1 - box.y1) > -1
+    if kind == "rules":
+        boxes = [tick.get_window_extent() for tick in ax.get_xticklabels()]
+        assert not any(one.overlaps(other) for one, other in pairwise(boxes)) and ax.get_ylabel() == "copy rate"

@@ -60,7 +60,7 @@ def metrics(default: str) -> _Decorator:
         multiple=True,
         callback=lambda _context, _option, given: [name.strip() for part in given for name in part.split(",")] or None,
         help="aoi_ or peak_ followed by mean, std, var, a percentile (p99.9), a violation probability (sf@5) or "
-        "mgf@0.1; or generation_rate, delivery_rate or utilization1. One source's is as in aoi2_mean. "
+        "mgf@0.1; or generation_rate, copy_rate, delivery_rate or utilization1. One source's is as in aoi2_mean. "
         f"Default: {default}.",
     )
 

@@ -43,19 +43,20 @@ def measure(benchmark, pytestconfig):
     """Time a call, and record it with its error and, given the call as source code, a fresh process's peak memory."""
 
     def run(key, call, error=None, warm_up=None, source=None, seconds=1.0):
+        is_tiny, rounds = pytestconfig.option.size == "tiny", 1
         # The first call compiles. A smaller one may stand in for it, where the real one is slow.
-        (warm_up or call)()
-        started = time.perf_counter()
-        rounds = 1
-        if warm_up is None:
+        if not is_tiny:
+            (warm_up or call)()
+        if not is_tiny and warm_up is None:
+            started = time.perf_counter()
             call()
             rounds = int(np.clip(seconds / (time.perf_counter() - started), 3, 300))
         benchmark.group = key[0]
         result = benchmark.pedantic(call, rounds=rounds)
         best = benchmark.stats.stats.min if benchmark.stats else np.nan
-        # A new process takes a second, so the quick size spends it only where the work is large.
-        weigh = pytestconfig.option.size != "quick" or best > 0.1
-        row = report.Row(best, error and error(result), _memory(source) if weigh else None)
+        # A new process takes a second. The quick size spends it where the work is large, and the tiny size once.
+        weigh = {"tiny": not any(row.megabytes for row in ROWS.values()), "quick": best > 0.1, "full": True}
+        row = report.Row(best, error and error(result), _memory(source) if weigh[pytestconfig.option.size] else None)
         ROWS[key] = row
         benchmark.extra_info.update(error=row.error, megabytes=row.megabytes)
         return row

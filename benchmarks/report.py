@@ -29,7 +29,7 @@ class Target(NamedTuple):
 INF, TEXTBOOK, STORM = math.inf, ("means", "textbook", 5000), ("peak CDF at one age", "Storm", 2000)
 YARDSTICK = ("both CDFs at one age", "textbook", 50)
 FP_GRID = ("grid", "F/P, k = 5000", 1e6)
-FITS, LOGS, MIXTURE = "best freeze for aoi_p99, two fits", "process, optimize aoi_p99", "aoi_p99 of two sources"
+MIXTURE = "aoi_p99 of two sources"
 FIRST_JOBS = {
     **{
         f"solve, k = {k}{words}": f"solve --mu 0.5,0.1 --freeze 1 --k {k} {options}"
@@ -102,21 +102,8 @@ TARGETS = [
         for name, least in [("a user's rule", 1 / 3), ("arrivals", 1 / 5), ("arrivals and a freeze", 1 / 5)]
     ),
     *(
-        target
+        Target(f"means, {name}: 1 worker / 2", ("1 worker", name, 700**2), ("2 workers", name, 700**2), 1.6)
         for name in POLICY_SYSTEMS
-        for target in (
-            Target(
-                f"means, {name}: release / ours",
-                (f"means, {name}", "release", 150**2),
-                (f"means, {name}", "ours", 150**2),
-                4,
-            ),
-            Target(f"means, {name}: 1 worker / 2", ("1 worker", name, 700**2), ("2 workers", name, 700**2), 1.6),
-        )
-    ),
-    Target("best freeze of two fits: release / ours", (FITS, "release", 40), (FITS, "ours", 40), 4),
-    Target(
-        "optimize aoi_p99: release, untimed logs / ours, timed", (LOGS, "release, untimed", 2), (LOGS, "timed", 2), 1
     ),
     *(
         Target(f"{name}: mean / mgf", (f"mgf, {name}", "aoi_mean", 1e4), (f"mgf, {name}", "aoi_mgf@0.1", 1e4), 1 / 5)

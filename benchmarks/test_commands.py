@@ -62,7 +62,10 @@ def test_percentile_grid(measure, tmp_path, pytestconfig):
     measure(("process", "sweep of aoi_p99", side * (2 * side + 1)), sweep, warm_up=sweep)
 
 
-def test_reproduce(measure, tmp_path):
+def test_reproduce(measure, tmp_path, pytestconfig):
+    if pytestconfig.option.size == "tiny":
+        pytest.skip("it has no tiny size, and the tests run it")
+
     def reproduce():
         assert "0.2894" in python("-m", "fastaoi", "reproduce", "--force", "-o", tmp_path).stdout
 

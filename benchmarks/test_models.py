@@ -1,5 +1,8 @@
 """Dispatch rules, arrivals and several sources."""
 
+import json
+import subprocess
+import sys
 from math import inf
 
 import numpy as np
@@ -89,3 +92,15 @@ def test_fit(samples, measure):
         return abs(fa.solve(fa.System([server])).aoi.mean() / mean_aoi - 1)
 
     assert measure(("fit", "fit_server", samples), lambda: fa.fit_server(data), error).error < 0.02
+
+
+@sized("case,options", [("timed", ["--fit-order", "3"])], [("timed", []), ("untimed", [])], [])
+def test_from_logs_to_the_best_freeze(measure, tmp_path, case, options):
+    line = [sys.executable, "-m", "fastaoi", "optimize", "--metric", "aoi_p99", "--json", *options]
+    line += work.write_logs(tmp_path, case == "timed")
+
+    def optimize():
+        found = json.loads(subprocess.run(line, capture_output=True, check=True).stdout)
+        assert found["aoi_p99"] <= found["no_freeze_aoi_p99"]
+
+    measure(("process, optimize aoi_p99", case, 2), optimize, warm_up=optimize)

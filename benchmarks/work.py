@@ -1,8 +1,7 @@
-"""The work that is measured. Each function starts from a new `System`. The last release imports this file too."""
+"""The work that is measured. Each function starts from a new `System`."""
 
 import math
 from collections.abc import Callable
-from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -99,21 +98,6 @@ def stream_means(name: str, side: int, path: str) -> int:
     """Sweep both means into a file, and count its points."""
     axes = {"mu2": np.linspace(0.4, 1, side), "freeze": np.linspace(0.05, 2, side)}
     return fa.sweep(POLICY_SYSTEMS[name], axes, out=path, force=True, progress=False)["aoi_mean"].size
-
-
-@cache
-def _two_fits(order: int) -> fa.System:
-    return fa.System([fa.fit_server(latencies(samples, seed), order) for seed, samples in enumerate((1200, 3600))])
-
-
-def best_tail_of_fits(order: int) -> list[float]:
-    """The least percentile 99 that the search found, and that of a new solve at its freeze."""
-    best = fa.optimize_freeze(_two_fits(order), "aoi_p99")
-    return [best.value, float(fa.solve(_two_fits(order).replace(freeze=best.freeze)).aoi.ppf(0.99))]
-
-
-def package_folder() -> str:
-    return str(Path(fa.__file__).parent)
 
 
 def forget_skeletons() -> None:

@@ -14,6 +14,7 @@ from fastaoi.cli import main
 
 ROOT = Path(__file__).parents[1]
 COMMAND = [sys.executable, "-m", "fastaoi"]
+REPRODUCE = "reproduce -o figures"
 MAIN = fa.System((0.5, 0.1), freeze=1.0, k=50)
 CYCLIC = fa.PhaseType([0.6, 0.4, 0], [[-3, 2, 0], [0, -2, 1.5], [1, 0, -4]])
 

@@ -5,7 +5,7 @@ import re
 
 import pytest
 
-from tests.support import ROOT, cli
+from tests.support import REPRODUCE, ROOT, cli
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -24,6 +24,8 @@ def test_examples(page, folder):
             names = example.globs
         elif kind == "console":
             for command, *shown in (part.splitlines() for part in text.split("$ fastaoi ")[1:]):
+                if command == REPRODUCE:  # slow, and tests/cli runs this very line
+                    continue
                 result = cli(command)
                 assert result.exit_code == 0, result.stderr
                 assert set(shown) - {"..."} <= set(result.stdout.splitlines())

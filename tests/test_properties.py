@@ -55,26 +55,6 @@ def test_engines_agree_on_distributions_at_large_k(system):
     assert_same_laws(fa.solve(system, "sparse"), fa.solve(system, "reduced"))
 
 
-@settings(max_examples=25)
-@given(general(orders(1.2)))
-def test_engines_agree_on_general_systems(system):
-    assert_same_laws(fa.solve(system, "sparse"), fa.solve(system, "reduced"))
-
-
-@settings(max_examples=25)
-@given(general(orders(1.5) | st.just(math.inf)))
-def test_the_simulator_agrees(system):
-    exact, run = fa.solve(system), fa.simulate(system, 100_000)
-    for law, estimate in zip(laws(exact), laws(run), strict=True):
-        low, high = estimate.mean_interval(0.99999)
-        assert low < law.mean() < high
-        low, high = estimate.cdf_interval(law.ppf([0.1, 0.5, 0.95]), 0.99999)
-        assert np.all((low < [0.1, 0.5, 0.95]) & (high > [0.1, 0.5, 0.95]))
-    assert run.generation_rate == pytest.approx(exact.generation_rate, rel=0.03)
-    assert run.delivery_rate == pytest.approx(exact.delivery_rate, rel=0.03)
-    assert run.utilization == pytest.approx(exact.utilization, abs=0.02)
-
-
 @given(DOMAIN, decades(-12, 12))
 def test_the_unit_of_time_does_not_matter(system, unit):
     scaled = replace(system, servers=[server.rate / unit for server in system.servers], freeze=system.freeze * unit)

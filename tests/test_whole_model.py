@@ -2,11 +2,14 @@
 
 import math
 from dataclasses import replace
+from random import Random
+from typing import NamedTuple
 
 import numpy as np
 import pytest
 
 import fastaoi as fa
+from fastaoi.errors import NoLongRunError
 from tests.support import (
     CYCLIC,
     assert_same_laws,
@@ -20,12 +23,26 @@ from tests.support import (
     sometimes_replace,
 )
 
-LARGEST = 75
+SHAPES = fa.Erlang(2), fa.Erlang(3), fa.fit_service(3), CYCLIC
 RATES = "generation_rate", "delivery_rate"
 
 
 def sometimes_favour_the_first_source(view):
     return view.idle[:1] or ({view.busy[-1:]: 0.4, (): 0.6} if view.source == 0 else ())
+
+
+class ArbitraryRule(NamedTuple):
+    """Any answer at all for each view, as a function of the idle servers and the `fields` that it reads."""
+
+    seed: int
+    servers: int
+    fields: tuple
+
+    def __call__(self, view):
+        draw = Random(f"{self.seed} {view.idle} {[getattr(view, field) for field in self.fields]}")
+        if len(view.idle) == self.servers:
+            return draw.sample(view.idle, draw.randint(1, self.servers))
+        return [server for server in range(self.servers) if draw.random() < (0.6 if server in view.idle else 0.2)]
 
 
 def pick(random, *options):
@@ -53,14 +70,14 @@ def any_system(random, ks):
     count = pick(random, 1, *[2] * 8, 3, 3, 3)
     servers = [
         fa.Server(
-            decades(random, -0.5, 0.3),
-            pick(random, 0, 0, 0.3),
-            pick(random, fa.Erlang(2), fa.Erlang(3), CYCLIC) if random.random() < 0.3 else fa.Erlang(1),
-            some_channel(random) if random.random() < 0.55 else None,
+            decades(random, -0.7, 0.3),
+            pick(random, 0, 0, 0, 0.3, 0.3, 1 if place else 0.4),
+            pick(random, *SHAPES) if random.random() < 0.3 else fa.Erlang(1),
+            some_channel(random) if random.random() < 0.4 else None,
         )
-        for _ in range(count)
+        for place in range(count)
     ]
-    buffer, weights = pick(random, False, True), random.uniform(0.3, 1.5, 2).tolist()
+    buffer, weights = pick(random, False, True), random.uniform(0.3, 1.5, pick(random, 2, 2, 3)).tolist()
     schedule = pick(random, (0, 1), (1, 0, 0), (0, 1, 0, 2), (0, 0, 1, 1))
     sources = pick(
         random,
@@ -77,7 +94,8 @@ def any_system(random, ks):
     rules = ["fastest_idle", "replicate", slowest_idle, one_at_a_time, sometimes_copy, sometimes_replace]
     if freeze or "arrivals" in sources:  # these would send for ever at one instant
         rules += ["replace_oldest", "replace_own", sometimes_favour_the_first_source, *[random_server] * (count > 1)]
-    rule = pick(random, *rules, reuse_obsolete)
+    fields = tuple(field for field in ("busy", "obsolete", "sources", "source") if random.random() < 0.5)
+    rule = pick(random, *rules, reuse_obsolete, *[ArbitraryRule(int(random.integers(1000)), count, fields)] * 4)
     return fa.System(servers, freeze, pick(random, *ks), pick(random, True, False), dispatch=rule, **sources)
 
 
@@ -90,38 +108,77 @@ def size_of(system):
     return size
 
 
-def some_system(seed, ks=(1, 2, 7, 30, math.inf, math.inf)):
+def has_a_long_run(system):
+    """Many arbitrary rules send for ever, and some others send only to a server that loses everything."""
+    try:
+        return bool(fa.solve(system))
+    except NoLongRunError:
+        return False
+
+
+def has_three_with_phases(system):
+    phases = [server.service.order for server in system.servers if not server.channel]
+    return len(phases) == 3 and max(phases) > 1
+
+
+def some_system(seed, ks=(1, 2, 7, 30, math.inf, math.inf), largest=75, such_that=bool):
     random = np.random.default_rng(seed)
-    while size_of(system := any_system(random, ks)) > LARGEST:
-        pass
-    return system
+    while True:
+        system = any_system(random, ks)
+        if size_of(system) <= largest and such_that(system) and has_a_long_run(system):
+            return system
 
 
 def assert_same_solutions(one, other):
     assert one.utilization == pytest.approx(other.utilization, rel=1e-10)
-    for own, others in [(one, other), *zip(one.sources, other.sources, strict=True)]:
-        assert_same_laws(own, others)
+    for part, others in [(one, other), *zip(one.sources, other.sources, strict=True)]:
+        assert_same_laws(part, others)
         for name in RATES:
-            assert getattr(own, name) == pytest.approx(getattr(others, name), rel=1e-10)
-        for law, other_law in zip(laws(own), laws(others), strict=True):
+            assert getattr(part, name) == pytest.approx(getattr(others, name), rel=1e-10)
+        for law, other_law in zip(laws(part), laws(others), strict=True):
             np.testing.assert_allclose(law.sf(other_law.isf([0.9, 0.01, 1e-9])), [0.9, 0.01, 1e-9], rtol=2e-6)
 
 
-@pytest.mark.parametrize("seed", range(30))
-def test_the_engines_agree(seed):
-    system = some_system(seed, ks=(1, 2, 7, 30))
-    assert_same_solutions(fa.solve(system, "sparse"), fa.solve(system, "reduced"))
-
-
-@pytest.mark.parametrize("seed", range(100, 130))
-def test_the_simulator_agrees(seed):
-    system = some_system(seed)
+@pytest.mark.parametrize("seed", range(90))
+def test_the_engines_and_the_simulator_agree(seed):
+    """Few small systems have three servers with phases, so some seeds ask for a larger one that does."""
+    system = some_system(seed) if seed % 6 else some_system(seed, (1, 2, 5, math.inf), 250, has_three_with_phases)
+    if system.k < math.inf:
+        assert_same_solutions(fa.solve(system, "sparse"), fa.solve(system, "reduced"))
     assert_simulator_agrees(fa.solve(system), fa.simulate(system, 100_000))
+
+
+@pytest.mark.parametrize("seed", range(100, 112))
+def test_swapping_two_sources_swaps_their_results(seed):
+    def treats_sources_alike(system):
+        return isinstance(system.dispatch, str) and len(system.arrivals or system.shares or ()) > 1
+
+    system = some_system(seed, such_that=treats_sources_alike)
+    name = "arrivals" if system.arrivals else "shares"
+    swapped = replace(system, **{name: getattr(system, name)[::-1]})
+    for one, other in zip(fa.solve(system).sources, fa.solve(swapped).sources[::-1], strict=True):
+        assert_same_laws(one, other, [0.5, 3])
+        assert (one.generation_rate, one.delivery_rate) == pytest.approx((other.generation_rate, other.delivery_rate))
+
+
+@pytest.mark.parametrize("seed", range(120, 132))
+def test_one_share_and_endless_arrivals_are_the_source_at_will(seed):
+    def is_at_will(system):
+        has_sources = system.arrivals or system.shares or system.schedule or system.periodic
+        return not has_sources and system.dispatch in ("fastest_idle", "replicate", slowest_idle)
+
+    system = some_system(seed, such_that=is_at_will)
+    solution, endless = fa.solve(system), fa.solve(replace(system, arrivals=[1e12]))
+    assert fa.solve(replace(system, shares=[3])).peak.moment(2) == solution.peak.moment(2)
+    assert_same_laws(endless, solution)
+    assert (endless.generation_rate, *endless.utilization) == pytest.approx(
+        (solution.generation_rate, *solution.utilization)
+    )
 
 
 @pytest.mark.parametrize("seed", range(200, 210))
 def test_a_constant_freeze_is_the_limit_of_the_sparse_engines_erlang_ones(seed):
-    system, ks = some_system(seed), np.array([100, 200, 400, 800])
+    system, ks = some_system(seed, largest=40), np.array([100, 200, 400, 800])
     system, names = replace(system, freeze=system.freeze or 0.7), ["aoi_mean", "aoi1_var", "peak_mean", *RATES]
     erlang = fa.sweep(system, {"k": ks}, names, engine="sparse")
     constant = fa.sweep(system, {"k": [math.inf]}, names, engine="reduced")
@@ -132,7 +189,7 @@ def test_a_constant_freeze_is_the_limit_of_the_sparse_engines_erlang_ones(seed):
 @pytest.mark.parametrize("seed", range(300, 316))
 def test_a_batched_sweep_agrees_with_single_solves(seed):
     """The first server passes the others in rate, and the points of one order of servers share a batch."""
-    system = some_system(seed)
+    system = some_system(seed, such_that=lambda system: all(server.loss < 1 for server in system.servers))
     axes = {"mu1": [0.3, 0.35, 2.2], "freeze": [system.freeze, 1.3 * system.freeze + 0.1]}
     axes |= {"down1": [0.4, 1.5]} if system.servers[0].channel else {}
     last = len(fa.solve(system).sources)
@@ -182,7 +239,8 @@ def test_neither_the_unit_of_time_nor_the_order_of_servers_matters(seed):
         channel = old and fa.Channel(np.array(old.generator) / unit, old.speeds, old.losses)
         return replace(server, rate=server.rate / unit, channel=channel)
 
-    servers = [scaled(server) for server in system.servers[:: 1 if system.dispatch is random_server else -1]]
+    names_servers = system.dispatch is random_server or isinstance(system.dispatch, ArbitraryRule)
+    servers = [scaled(server) for server in system.servers[:: 1 if names_servers else -1]]
     arrivals = system.arrivals and [rate / unit for rate in system.arrivals]
     other = fa.solve(replace(system, servers=servers, freeze=system.freeze * unit, arrivals=arrivals))
     for law, other_law in zip(laws(fa.solve(system)), laws(other), strict=True):

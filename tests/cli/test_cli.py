@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import fastaoi as fa
-from tests.support import cli, cli_json
+from tests.support import REPRODUCE, cli, cli_json
 
 SYSTEM = "--mu 0.5,0.1 --freeze 1"
 
@@ -109,11 +109,11 @@ def test_bad_input_exits_with_2(line, message, folder):
 
 
 def test_reproduce(folder):
-    rows = cli("reproduce -o figures").stdout.splitlines()[-3:]
+    rows = cli(REPRODUCE).stdout.splitlines()[-3:]
     assert [row.replace(" %", "").split()[-1] for row in rows] == ["10.00", "13.60", "0.2894"]
     assert len(list(folder.glob("figures/*.png"))) == len(list(folder.glob("figures/*.csv"))) == 5
     cdfs = pd.read_csv("figures/cdfs.csv")
     assert (
         set(cdfs["k"]) == {1, 10, 50, float("inf")} and (cdfs["aoi_cdf"] - cdfs["aoi_cdf_simulated"]).abs().max() < 3e-3
     )
-    assert "--force" in cli("reproduce -o figures").stderr
+    assert "--force" in cli(REPRODUCE).stderr

@@ -7,7 +7,7 @@ import pytest
 from scipy import linalg
 
 import fastaoi as fa
-from tests.support import assert_same_laws, cli, cli_json, laws
+from tests.support import assert_same_laws, cli_json, laws
 
 THREE = fa.Channel([[-0.5, 0.2, 0.3], [1, -1.5, 0.5], [0.4, 2, -2.4]], speeds=[1.5, 0, 0.4], losses=[0.1, 0.3, 0.7])
 PAIR = fa.System([fa.Server(1, channel=fa.outages(8, 2)), 0.5], freeze=0.6)
@@ -189,12 +189,6 @@ def test_a_bad_axis_of_outages_is_refused(axes, message):
         fa.sweep(PAIR, axes)
 
 
-@pytest.mark.parametrize("name", ["out.csv", "out.parquet"])
-def test_a_sweep_of_outages_loads_back(name, folder):
-    swept = fa.sweep(PAIR, {"up1": [8, math.inf], "down1": [1, 2]}, out=name)
-    assert fa.load(name).equals(swept)
-
-
 def test_a_table_of_points_gives_outages(folder):
     (folder / "points.csv").write_text("mu1,up1,down1\n1.3,8,2\n0.7,3,0.5\n")
     expected = [
@@ -228,12 +222,6 @@ def test_a_bad_channel_in_a_file_is_refused_with_its_place(lines, message, folde
         fa.load("links.toml")
 
 
-@pytest.mark.parametrize("name", ["chain.npz", "chain.mtx", "chain.tra"])
-def test_an_exported_chain_has_the_outages(name, folder):
-    assert cli("export --mu 1,0.5 --up 8,inf --down 2,0 --freeze 0.6 --k 3 -o", name).exit_code == 0
-    assert_same_laws(fa.solve(fa.load(name)), fa.solve(PAIR.replace(k=3), "reduced"))
-
-
 def test_a_chain_has_a_label_for_each_condition_and_gives_the_mean_by_plain_algebra():
     server = fa.Server(1.3, channel=THREE)
     chain = fa.build_chain(fa.System([server]))
@@ -243,29 +231,7 @@ def test_a_chain_has_a_label_for_each_condition_and_gives_the_mean_by_plain_alge
     assert visits @ inverse @ chain.aoi_states / (visits @ chain.aoi_states) == pytest.approx(zero_wait_on(server)[0])
 
 
-def test_the_commands_take_up_and_down():
-    exact = zero_wait_on(fa.Server(1.3, channel=fa.outages(8, 2)))[0]
-    solved = cli_json("solve --mu 1.3 --up 8 --down 2")
-    assert (solved["up1"], solved["down1"], solved["aoi_mean"]) == pytest.approx((8, 2, exact), rel=1e-10)
-    assert cli_json("sweep --mu 1.3 --vary up1=8 --vary down1=2")["aoi_mean"] == pytest.approx([exact], rel=1e-10)
-    assert cli_json("optimize --mu 1.3 --up 8 --down 2")["zero_wait_aoi_mean"] == pytest.approx(exact, rel=1e-10)
-    assert cli_json("simulate --mu 1.3 --up 8 --down 2 --updates 2e5")["aoi_mean"] == pytest.approx(exact, rel=0.03)
-
-
 @pytest.mark.parametrize("options", ["--up 8 --vary down1=0,2", "--down 2 --vary up1=inf,8"])
 def test_a_sweep_command_takes_one_of_up_and_down_from_its_axis(options):
     exact = zero_wait_on(fa.Server(1.3, channel=fa.outages(8, 2)))[0]
     assert cli_json(f"sweep --mu 1.3 {options}")["aoi_mean"] == pytest.approx([2 / 1.3, exact], rel=1e-10)
-
-
-def test_a_system_with_no_channel_reports_no_up_or_down():
-    assert not [key for key in cli_json("solve --mu 1,0.5") if key.startswith(("up", "down", "periodic", "schedule"))]
-
-
-@pytest.mark.parametrize(
-    ("options", "message"),
-    [("--up 8,8", "both up and down"), ("--up 8 --down 2", "2 servers"), ("--up 8,8 --down 2,-1", "down2")],
-)
-def test_bad_up_and_down_options_are_refused(options, message):
-    result = cli(f"solve --mu 1,0.5 {options}")
-    assert result.exit_code and message in result.stderr

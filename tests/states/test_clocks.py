@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import fastaoi as fa
-from tests.support import assert_same_laws, assert_simulator_agrees, cli, cli_json, laws
+from tests.support import assert_same_laws, assert_simulator_agrees, laws
 
 
 def timer(period, rate=1.0, **more):
@@ -229,55 +229,6 @@ def test_a_rule_that_draws_its_own_random_numbers_is_shown_how_to_give_probabili
         run(fa.System((1, 0.5), 0.6, dispatch=lambda view: (1,) if own.random() < chance else (0,)))
 
 
-def test_a_sweep_turns_the_timer_on_and_off():
-    swept = fa.sweep(fa.System([1], 0.8), {"periodic": [False, True]})
-    assert swept["aoi_mean"].values == pytest.approx([fa.solve(fa.System([1], 0.8)).aoi.mean(), dm11_mean(0.8)])
-
-
 def test_a_sweep_refuses_a_timer_with_no_period():
     with pytest.raises(ValueError, match="needs a freeze"):
         fa.sweep(timer(1), {"freeze": [0, 1]})
-
-
-@pytest.mark.parametrize("name", ["out.csv", "out.parquet"])
-def test_a_sweep_of_timers_with_a_schedule_loads_back(name, folder):
-    swept = fa.sweep(timer(1, schedule=(0, 1, 0)), {"periodic": [False, True], "k": [2, math.inf]}, out=name)
-    assert fa.load(name).equals(swept)
-
-
-def test_a_system_file_states_a_timer_and_a_schedule(folder):
-    (folder / "s.toml").write_text("freeze = 0.6\nperiodic = true\nbuffer = true\nschedule = [0, 1, 0]\nservers = [1]")
-    system = timer(0.6, buffer=True, schedule=(0, 1, 0))
-    assert fa.load("s.toml") == system
-    assert cli_json("solve --system s.toml")["aoi2_mean"] == pytest.approx(fa.solve(system).sources[1].aoi.mean())
-
-
-def test_an_exported_chain_follows_its_source_through_the_schedule(folder):
-    assert (
-        cli("export --mu 1 --freeze 0.6 --k 3 --periodic --buffer --schedule 0,1,0 --source 2 -o c.npz").exit_code == 0
-    )
-    exact = fa.solve(timer(0.6, k=3, buffer=True, schedule=(0, 1, 0)), "reduced")
-    assert_same_laws(fa.solve(fa.load("c.npz")), exact.sources[1])
-
-
-def test_the_commands_take_a_timer_and_a_schedule():
-    solved = cli_json("solve --mu 1 --freeze 1 --periodic --buffer")
-    assert solved["periodic"] is True and solved["peak_mean"] == pytest.approx(2.4680979275, abs=1e-10)
-    assert cli_json("solve --mu 2 --schedule 0,1,2")["aoi3_mean"] == pytest.approx(1.5, rel=1e-10)
-    swept = cli_json("sweep --mu 1 --periodic --vary freeze=0.5,2")
-    assert swept["aoi_mean"] == pytest.approx(dm11_mean(np.array([0.5, 2])), rel=1e-10)
-    assert cli_json("simulate --mu 2 --schedule 0,1,2 --updates 1e5")["aoi3_mean"] == pytest.approx(1.5, rel=0.02)
-
-
-@pytest.mark.parametrize(
-    ("options", "message"),
-    [
-        ("--periodic", "--freeze"),
-        ("--periodic --freeze 1 --arrivals 2", "arrivals"),
-        ("--schedule 1,2", "skips source 0"),
-        ("--schedule 0,1 --shares 1,1", "schedule and shares"),
-    ],
-)
-def test_the_commands_refuse_a_bad_timer_or_schedule(options, message):
-    result = cli(f"solve --mu 1 {options}")
-    assert result.exit_code and message in result.stderr

@@ -3,23 +3,18 @@
 import copy
 import math
 import pickle
-import random
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from hypothesis import assume, given, settings
-from hypothesis import strategies as st
 from scipy.optimize import brentq
 
 import fastaoi as fa
-from fastaoi.errors import NoLongRunError
 from fastaoi.sweeps import job
-from tests.support import MAIN, assert_same_laws, assert_simulator_agrees, cli, cli_json, one_at_a_time
+from tests.support import MAIN, assert_same_laws, one_at_a_time
 from tests.sweeps.test_streaming import fill_the_disk
-from tests.test_properties import general, orders
 
 ENGINES = ["sparse", "reduced"]
 
@@ -42,47 +37,6 @@ def test_a_freeze_that_ends_where_it_began(k):
         solution = fa.solve(fa.System([2.0], 0.7, k, dispatch="replace_oldest"), engine)
         assert solution.aoi.mean() == pytest.approx(1 / 2 + 0.7 * (1 + 1 / k) / 2, rel=1e-13)
         assert solution.generation_rate == pytest.approx(1 / 0.7, rel=1e-13)
-
-
-class RandomRule:
-    """Any answer at all for each view, as a function of the fields that it reads."""
-
-    def __init__(self, seed, fields):
-        self.seed, self.fields = seed, fields
-
-    def __repr__(self):
-        return f"RandomRule({self.seed}, {self.fields})"
-
-    def __call__(self, view):
-        draw = random.Random(f"{self.seed} {view.idle} {[getattr(view, field) for field in self.fields]}")
-        if len(view.idle) == self.servers:
-            return draw.sample(view.idle, draw.randint(1, self.servers))
-        return [server for server in range(self.servers) if draw.random() < (0.6 if server in view.idle else 0.2)]
-
-
-def with_random_rule(system, seed, fields):
-    rule = RandomRule(seed, sorted(fields))
-    rule.servers = len(system.servers)
-    return replace(system, dispatch=rule)
-
-
-def random_rules(systems, fields=("busy", "obsolete", "sources", "source")):
-    return st.builds(with_random_rule, systems, st.integers(0, 1000), st.sets(st.sampled_from(fields)))
-
-
-def solved_or_skipped(system):
-    try:
-        return fa.solve(system)
-    except NoLongRunError:  # many random rules send for ever
-        assume(False)
-
-
-@settings(max_examples=20)
-@given(random_rules(general(orders(0.8))))
-def test_engines_and_the_simulator_agree_on_random_rules(system):
-    solution = solved_or_skipped(system)
-    assert_same_laws(fa.solve(system, "sparse"), fa.solve(system, "reduced"))
-    assert_simulator_agrees(solution, fa.simulate(system, 50_000))
 
 
 @pytest.mark.parametrize("name", ["fastest_idle", "replicate", "replace_oldest", "replace_own"])
@@ -150,27 +104,10 @@ def test_a_checkpoint_resumes_only_under_the_same_decisions(folder, monkeypatch)
 
 
 @pytest.mark.parametrize("name", ["out.csv", "out.parquet"])
-def test_rules_as_an_axis(name, folder):
-    rules = ["replicate", "fastest_idle", "replace_oldest"]
-    with pytest.warns(RuntimeWarning, match="(?s)1 of 6 points.*dispatch=replace_oldest.*for ever"):
-        grid = fa.sweep(MAIN, {"dispatch": rules, "freeze": [0, 1]}, ["aoi_mean", "peak_p99"], out=name)
+def test_a_rule_on_an_axis_fails_only_where_it_sends_for_ever(name, folder):
+    with pytest.warns(RuntimeWarning, match="(?s)1 of 4 points.*dispatch=replace_oldest.*for ever"):
+        grid = fa.sweep(MAIN, {"dispatch": ["replicate", "replace_oldest"], "freeze": [0, 1]}, out=name)
     xr.testing.assert_equal(fa.load(name), grid)
-    for rule in rules:
-        single = fa.solve(replace(MAIN, dispatch=rule))
-        assert grid.sel(dispatch=rule, freeze=1)["peak_p99"].item() == pytest.approx(single.peak.ppf(0.99), rel=1e-9)
-
-
-def test_rules_in_files_and_options(folder):
-    expected = fa.solve(fa.System((1, 0.5), 0.3, dispatch="replicate")).aoi.mean()
-    (folder / "system.toml").write_text('servers = [1, 0.5]\nfreeze = 0.3\ndispatch = "replicate"')
-    (folder / "points.csv").write_text("Dispatch,freeze\nReplace oldest,1\nreplicate,0.3\n")
-    assert cli_json("solve --system system.toml")["aoi_mean"] == expected
-    assert cli_json("solve --mu 1,0.5 --freeze 0.3 --dispatch replicate")["dispatch"] == "replicate"
-    assert cli_json("sweep --mu 1,0.5 --points points.csv")["aoi_mean"][1] == pytest.approx(expected)
-    assert cli_json("sweep --mu 1,0.5 --freeze 0.3 --vary dispatch=replicate")["aoi_mean"] == [pytest.approx(expected)]
-    assert cli("export --mu 1,0.5 --freeze 0.3 --k 5 --dispatch replace_oldest -o a.npz").exit_code == 0
-    assert_same_laws(fa.solve(fa.load("a.npz")), fa.solve(fa.System((1, 0.5), 0.3, 5, dispatch="replace_oldest")))
-    assert len(set(labels := fa.load("a.npz").labels)) == len(labels)
 
 
 def test_a_data_file_never_names_code(folder):

@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
@@ -15,10 +14,8 @@ from scipy import stats
 import fastaoi as fa
 from fastaoi.engines.reduced import asymptote
 from fastaoi.engines.solved import Solved
-from fastaoi.model.metrics import parse_metric
-from tests.states.test_dispatch import random_rules, solved_or_skipped
 from tests.support import CYCLIC, ROOT, assert_same_laws, assert_simulator_agrees, cli, cli_json, laws
-from tests.test_properties import decades, general, orders
+from tests.test_properties import decades, orders
 
 ENGINES = ["sparse", "reduced"]
 TWO = fa.System((1, 0.5), 0.3, arrivals=(0.5, 1.0))
@@ -85,53 +82,12 @@ def test_dogan_akar(row):
     assert [source.aoi.mean() for source in fa.solve(system).sources] == printed(list(row[-3:]))
 
 
-def with_sources(system, weights, kind, rule):
-    options = {"shares": weights} if kind == "shares" else {"arrivals": weights, "buffer": kind == "buffer"}
-    return replace(system, servers=system.servers[:2], dispatch=rule, **options)
-
-
-def with_any_sources(ks, least=1):
-    weights = st.lists(decades(-0.5, 0.5), min_size=least, max_size=3)
-    return st.builds(with_sources, general(ks), weights, st.sampled_from(["shares", "arrivals", "buffer"]), RULES)
-
-
-@settings(max_examples=25)
-@given(with_any_sources(orders(0.7)) | random_rules(with_any_sources(orders(0.7))))
-def test_engines_and_the_simulator_agree(system):
-    solution = solved_or_skipped(system)
-    for pair in zip(fa.solve(system, "sparse").sources, fa.solve(system, "reduced").sources, strict=True):
-        assert_same_laws(*pair)
-    assert_simulator_agrees(solution, fa.simulate(system, 100_000))
-
-
 @pytest.mark.parametrize("servers", [[1], [1, 0.5]])
 def test_offers_that_repeat_at_one_instant(servers):
     """Each offer replaces its source's packet, until one comes from a source that has none in service."""
     system = fa.System(servers, dispatch="replace_own", shares=(1, 2, 3))
     assert_simulator_agrees(fa.solve(system), fa.simulate(system, 200_000))
     assert_same_laws(fa.solve(system, "sparse"), fa.solve(system, "reduced"))
-
-
-@settings(max_examples=15)
-@given(with_any_sources(orders(0.7), 2))
-def test_swapping_two_sources_swaps_their_results(system):
-    name = "arrivals" if system.arrivals else "shares"
-    solution, swapped = solved_or_skipped(system), fa.solve(replace(system, **{name: getattr(system, name)[::-1]}))
-    for own, other in zip(solution.sources, swapped.sources[::-1], strict=True):
-        assert_same_laws(own, other, [0.5, 3])
-        assert (own.generation_rate, own.delivery_rate) == pytest.approx((other.generation_rate, other.delivery_rate))
-
-
-@settings(max_examples=15)
-@given(general(orders(1) | st.just(math.inf)))
-def test_one_share_and_endless_arrivals_are_the_source_at_will(system):
-    solution = fa.solve(system)
-    assert fa.solve(replace(system, shares=[3])).peak.moment(2) == solution.peak.moment(2)
-    endless = fa.solve(replace(system, arrivals=[1e12]))
-    assert_same_laws(endless, solution)
-    assert (endless.generation_rate, *endless.utilization) == pytest.approx(
-        (solution.generation_rate, *solution.utilization)
-    )
 
 
 @settings(max_examples=60)
@@ -196,33 +152,6 @@ def test_a_source_is_solved_only_when_asked_for(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("base", "axes"),
-    [
-        (TWO, {"arrival1": [1e-6, 1, 1e12], "freeze": [0, 0.3]}),
-        (replace(TWO, k=3), {"buffer": [True, False], "k": [2, 5], "dispatch": ["replicate", "replace_own"]}),
-        (fa.System((1, 0.5), shares=(1, 1, 2)), {"share3": [0.1, 9], "freeze": [0, 0.3], "preempt": [True, False]}),
-    ],
-)
-@pytest.mark.parametrize("name", ["out.csv", "out.parquet"])
-def test_sweeps_equal_single_solves(base, axes, name, folder):
-    metrics = [
-        "aoi_mean",
-        "peak_std",
-        "aoi_p90",
-        "peak_sf@4",
-        "aoi2_p99",
-        "peak1_var",
-        "delivery_rate",
-        "generation_rate2",
-    ]
-    grid = fa.sweep(base, axes, metrics, out=name)
-    xr.testing.assert_equal(fa.load(name), grid)
-    for values, row in grid.to_dataframe(list(axes)).iterrows():
-        solution = fa.solve(fa.model.parameters.with_parameters(base, dict(zip(axes, values, strict=True))))
-        assert row.tolist() == pytest.approx([parse_metric(metric).of(solution) for metric in metrics], rel=1e-8)
-
-
-@pytest.mark.parametrize(
     ("system", "metric"),
     [
         (fa.System((1, 1), arrivals=[20]), "aoi_mean"),
@@ -243,28 +172,19 @@ def test_a_buffer_with_a_freeze_takes_any_k():
         assert_simulator_agrees(fa.solve(system), fa.simulate(system, 200_000))
 
 
-def test_convergence_and_a_sources_chain(folder):
-    assert fa.convergence(TWO, [100, 1000], "aoi2_mean")["aoi2_mean_rate"].values[-1] == pytest.approx(1, abs=0.01)
-    assert cli("export --mu 1,0.5 --freeze 0.3 --k 4 --arrivals 0.5,1 --source 2 -o a.npz").exit_code == 0
-    chain = fa.load("a.npz")
-    assert_same_laws(fa.solve(chain), fa.solve(replace(TWO, k=4)).sources[1])
-    assert "in-flight S1=source1:older1 S2=tagged freeze@1" in chain.labels and len(set(chain.labels)) == len(
-        chain.labels
-    )
+def test_a_label_names_the_source_of_another_packet():
+    assert "in-flight S1=source1:older1 S2=tagged freeze@1" in fa.build_chain(replace(TWO, k=4), source=1).labels
 
 
-def test_commands(folder):
-    exact, line = fa.solve(TWO), "--mu 1,0.5 --freeze 0.3 --arrivals 0.5,1"
-    row = next(row for row in cli(f"solve {line}").stdout.splitlines() if row.startswith("aoi_mean")).split()
+def test_a_report_has_each_source_then_all_and_then_zero_wait():
+    exact, report = fa.solve(TWO), cli("solve --mu 1,0.5 --freeze 0.3 --arrivals 0.5,1").stdout
+    row = next(row for row in report.splitlines() if row.startswith("aoi_mean")).split()
     zero_wait = fa.solve(fa.System((1, 0.5), preempt=False, arrivals=(0.5, 1)))
     assert list(map(float, row[1:5])) == pytest.approx([one.aoi.mean() for one in (*exact.sources, exact, zero_wait)])
-    assert cli_json(f"solve {line}")["peak2_p99"] == pytest.approx(exact.sources[1].peak.ppf(0.99))
-    run = cli_json(f"simulate {line} --updates 1e5 --engine auto")
-    assert run["aoi1_mean_low"] < run["exact_aoi1_mean"] < run["aoi1_mean_high"]
-    (folder / "system.toml").write_text("servers = [1, 0.5]\nfreeze = 0.3\narrivals = [0.5, 1]\nbuffer = false")
-    (folder / "points.csv").write_text("arrival1;Arrival 2\n0,5;1\n")
-    for command in ("solve --system system.toml", "sweep --mu 1,0.5 --freeze 0.3 --points points.csv"):
-        assert np.ravel(cli_json(command)["aoi_mean"])[0] == pytest.approx(exact.aoi.mean())
+
+
+def test_shares_replace_the_arrivals_of_a_file(folder):
+    (folder / "system.toml").write_text("servers = [1, 0.5]\narrivals = [0.5, 1]")
     assert cli_json("solve --system system.toml --shares 1,3")["share2"] == 3
 
 

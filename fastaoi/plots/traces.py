@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter, LogLocator
 
+from fastaoi.arrays import Floats
 from fastaoi.model.metrics import Metric
 from fastaoi.plots import laws, style, words
 from fastaoi.traces.probes import find_outages, timeline
@@ -65,47 +66,33 @@ def measured_figure(
     timer: Timer, intervals: Sequence[float], metrics: Sequence[Metric], at_most: Mapping[str, float]
 ) -> Figure:
     """For one log, its latencies and the tails of its age. With intervals, each metric against the interval."""
-    metrics, first = metrics if intervals else [], timer.links[0]
-    figure, axes = style.panels(len(metrics) + (0 if timer.alone else 2))
+    figure, axes = style.panels((0 if timer.alone else 2) + (len(metrics) if intervals else 0))
     if not timer.alone:
-        log(first.log, axes.pop(0), first.name)
-        _tails(first.log, {f"every {at:.12g}": timer.every(at) for at in intervals}, axes.pop(0))
-    for metric, ax in zip(metrics, axes, strict=True):
-        against_interval(timer, metric, intervals, at_most.get(metric.name), ax)
+        log(timer.links[0].log, axes.pop(0), timer.links[0].name)
+        _tails(timer.links[0].log, {f"every {at:.12g}": timer.every(at) for at in intervals}, axes.pop(0))
+    if intervals:
+        x = np.geomspace(min(intervals) / _BEYOND, max(intervals) * _BEYOND, _POINTS)
+        points = [[list(each.estimates_or_nan(at, metrics).values()) for at in x] for each in [timer, *timer.alone]]
+        for metric, curves, ax in zip(metrics, np.moveaxis(points, 2, 0), axes, strict=True):
+            _against_interval(timer, metric, x, curves, ax)
+            ax.vlines(intervals, 0, 1, "0.3", ":", transform=ax.get_xaxis_transform(), linewidth=1)
+            if metric.name in at_most:
+                ax.axhline(at_most[metric.name], color="0.3", linewidth=1, label=f"limit, kept at {intervals[0]:g}")
+            ax.legend(fontsize="small")
     return figure
 
 
-def against_interval(timer: Timer, metric: Metric, marked: Sequence[float], limit: float | None, ax: Axes) -> None:
-    """Around the `marked` intervals: for the links together, with the confidence interval, and for each alone."""
-    x, trace = np.geomspace(min(marked) / _BEYOND, max(marked) * _BEYOND, _POINTS), timer.links[0].log
-    together = "the links in turn" if timer.alternate else "a copy on every link"
-    senders = [timer, *timer.alone]
-    curves = np.array([[sender.estimates_or_nan(at, [metric])[metric.name] for at in x] for sender in senders])
-    for place, (sender, curve) in enumerate(zip(senders, curves, strict=True)):
-        name = together if sender.alone else words.as_text(sender.links[0].name)
-        ax.plot(x, curve[:, 0], label=name, **style.look(place))
-    top = 1.15 * np.nanmax(curves[..., 0])
-    low, high = np.minimum(curves[0, :, 1:], 2 * top).T  # an end at inf is shaded to the top
-    ax.fill_between(
-        x,
-        low,
-        high,
-        color=style.COLOURS[0],
-        alpha=0.15,
-        linewidth=0,
-        label="95 % interval, first curve" if timer.alone else "95 % interval",
-    )
-    if limit:
-        ax.axhline(limit, color="0.3", linewidth=1, label=f"limit, kept at {marked[0]:g}")
-    ax.vlines(marked, 0, 1, "0.3", ":", transform=ax.get_xaxis_transform(), linewidth=1)
-    label = (
-        with_unit(words.label(metric.name), trace) if metric.kind in ("mean", "std", "p") else words.label(metric.name)
-    )
-    style.axes(ax).set(
-        xscale="log", xlabel=with_unit("interval between ticks", trace), ylabel=label, ylim=(0, top or None)
-    )
+def _against_interval(timer: Timer, metric: Metric, x: Floats, curves: Floats, ax: Axes) -> None:
+    """`curves` are for the links together and then alone. Each point has a value and its confidence interval."""
+    together = ["the links in turn" if timer.alternate else "a copy on every link"] if timer.alone else []
+    for place, name in enumerate(together + [words.as_text(link.name) for link in timer.links]):
+        ax.plot(x, curves[place, :, 0], label=name, **style.look(place))
+    top, trace, y_label = 1.15 * np.nanmax(curves[..., 0]), timer.links[0].log, words.label(metric.name)
+    ends = np.minimum(curves[0, :, 1:], 2 * top).T  # an end at inf is shaded to the top
+    ax.fill_between(x, *ends, color=style.COLOURS[0], alpha=0.15, linewidth=0, label="95 % interval")
+    style.axes(ax).set(xscale="log", xlabel=with_unit("interval between ticks", trace), ylim=(0, top or None))
+    ax.set_ylabel(with_unit(y_label, trace) if metric.kind in ("mean", "std", "p") else y_label)
     ax.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}", minor_formatter="")
-    ax.legend(fontsize="small")
 
 
 def _tails(trace: Trace, resampled: dict[str, Trace], ax: Axes) -> None:

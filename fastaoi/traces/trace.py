@@ -22,7 +22,7 @@ from fastaoi.traces.probes import NANOSECONDS, Probes, describe, interval_of, lo
 
 MAX_PROBES = 30_000_000
 _BATCHES = 40
-_TICKS, _FEWEST_PASSES, _MOST_PASSES = 1_000_000, 4, 200  # in all, and for each group, where logs repeat
+_TICKS, _MOST_PASSES = 1_000_000, 200  # in all, and for each group, where logs repeat
 _UNIX_TIMES = 1e9  # in seconds or any finer unit, they are above this
 _OCTAVE = 256  # intervals that a search can choose from, between one and its double
 CONFIDENCE = 0.95
@@ -173,7 +173,6 @@ class Timer:
         self.links, self.alternate = links, checks.flag("alternate", alternate)
         self.groups = [link for _, link in sorted({link.group: link for link in links}.items())]  # a link of each
         self.shortest, self.longest = self.groups[-1].length, self.groups[0].length
-        self._fewest_passes = _FEWEST_PASSES * len(self.groups) if len(self.groups) > 1 else 1
         self.alone = [Timer([link]) for link in links] if len(links) > 1 else []
 
     def describe(self) -> list[Line]:
@@ -187,7 +186,7 @@ class Timer:
         return [("Sender", use), ("Logs", lined_up)] if self.alone else []
 
     def with_unit(self, time: float) -> str:
-        return f"{time:.10g} {self.links[0].log.unit or ''}".strip()
+        return f"{time:.8g} {self.links[0].log.unit or ''}".strip()
 
     def rates(self, interval: float) -> dict[str, float]:
         """Of packets on the wire."""
@@ -201,7 +200,7 @@ class Timer:
                 f"the interval must be above 0 and within the log's length of {self.shortest:.6g}, got {interval!r}. "
                 "Give it in the unit of the latencies."
             )
-        if (count := self._fewest_passes * self.longest / interval) > MAX_PROBES:
+        if (count := len(self.groups) * self.longest / interval) > MAX_PROBES:
             raise LimitError(
                 f"an interval of {interval:g} gives {count:.3g} probes, past the limit of {MAX_PROBES:,}. Use a longer "
                 "one, in the unit of the latencies, or a part of the log."
@@ -236,6 +235,7 @@ class Timer:
             return np.max([np.divide(measured[metric.name], limits[metric]) for metric in metrics], axis=0)
 
         if not (best := _first_kept(intervals, excess, 0)):
+            estimates(self.every(intervals[-1]), metrics)  # raises if the logs cannot tell, as for some mgf
             nearest = min(intervals[::_OCTAVE], key=lambda at: np.nan_to_num(excess(at)[0], nan=np.inf))
             reached = ", ".join(f"{metric.name}={metric.of(self.every(nearest)):.6g}" for metric in metrics)
             raise LimitError(
@@ -254,7 +254,7 @@ class Timer:
     def _intervals_to_try(self) -> list[float]:
         """To three digits, from a quarter of the log down to an eighth of the latency or the probes' interval."""
         finest = min(min(interval_of(link.log), np.nanmedian(link.log.latencies)) for link in self.links)
-        first, last = self.shortest / 4, max(finest / 8, 10 * self._fewest_passes * self.longest / MAX_PROBES)
+        first, last = self.shortest / 4, max(finest / 8, 5 * len(self.groups) * self.longest / MAX_PROBES)
         octaves = max(math.ceil(math.log2(first / last)), 0)
         return [float(f"{interval:.3g}") for interval in np.geomspace(first, last, _OCTAVE * octaves + 1)]
 
@@ -269,7 +269,7 @@ class Timer:
             return {self.links[0].group: interval * ticks}, None
         seams = np.array([[interval_of(link.log)] for link in self.groups])  # from the last probe to the first
         periods = seams + [[link.length] for link in self.groups]
-        passes = count * int(np.clip(_TICKS * interval / self.longest / count, _FEWEST_PASSES, _MOST_PASSES))
+        passes = count * int(np.clip(_TICKS * interval / self.longest / count, 1, _MOST_PASSES))
         elapsed = np.arange(0, passes * (1 - 1e-12), interval / periods.item(0))  # in passes
         turn = elapsed.astype(int)
         # Multiples of roots of 2 spread the starts evenly, and leave the longest log whole. A random part of a round
@@ -354,9 +354,7 @@ def _in_one_unit(logs: Sequence[Trace], names: Sequence[str]) -> list[Trace]:
     unit, copies = next((log.unit for log in logs if log.unit), None), []
     if any(log.unit != unit for log in logs):
         listed = ", ".join(log.unit or "unknown" for log in logs)
-        progress.caution(
-            f"The logs' units are {listed}. Known ones are converted to {unit}, and any other is taken as it."
-        )
+        progress.caution(f"The logs' units are {listed}. All are put in {unit}, with no change to an unknown one.")
     for log, name in zip(logs, names, strict=True):
         factor = NANOSECONDS[log.unit] / NANOSECONDS[unit] if unit and log.unit else 1.0
         with located(name):

@@ -166,6 +166,11 @@ def test_advice_from_too_few_probes_says_so():
         assert steady(20, 101).longest_interval({"aoi_mean": 1000})[::2] == (250, math.inf)
 
 
+def test_a_metric_that_the_log_cannot_tell_is_no_limit_out_of_reach():
+    with pytest.raises(fa.LimitError, match="few ages of this run decide"):
+        fa.Trace(*held()).longest_interval({"aoi_mgf@0.1": 20})
+
+
 def test_a_limit_that_no_interval_keeps():
     with pytest.raises(fa.LimitError, match=r"can be reached is aoi_mean=20.625, at an interval of 1.25"):
         steady(20).longest_interval({"aoi_mean": 15})

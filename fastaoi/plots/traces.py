@@ -73,7 +73,7 @@ def measured_figure(
     if intervals:
         x = np.geomspace(min(intervals) / _BEYOND, max(intervals) * _BEYOND, _POINTS)
         points = [[list(each.estimates_or_nan(at, metrics).values()) for at in x] for each in [timer, *timer.alone]]
-        for metric, curves, ax in zip(metrics, np.moveaxis(points, 2, 0), axes, strict=True):
+        for metric, curves, ax in zip(metrics, np.moveaxis(np.array(points), 2, 0), axes, strict=True):
             _against_interval(timer, metric, x, curves, ax)
             ax.vlines(intervals, 0, 1, "0.3", ":", transform=ax.get_xaxis_transform(), linewidth=1)
             if metric.name in at_most:

@@ -204,7 +204,7 @@ class MixedEstimate(Estimate):
         return self._mix([part._exponentials(a) for part in self._parts])
 
     def _mix(self, sums: list[Floats]) -> Floats:
-        """Batches of equal weight. Each holds the mean of the sources' ratios, plus its own pull on that mean."""
+        """Batches of equal weight. Each holds the mean of the sources' ratios, plus its pull on that mean."""
         mixed = np.zeros(sums[0].shape)
         for totals, part in zip(sums, self._parts, strict=True):
             weights = part._weights

@@ -8,6 +8,7 @@ from .fitting.servers import fit_server as fit_server
 from .model.channel import Channel as Channel
 from .model.channel import outages as outages
 from .model.dispatch import View as View
+from .model.hybrid import HybridSystem as HybridSystem
 from .model.server import Server as Server
 from .model.service import Erlang as Erlang
 from .model.service import PhaseType as PhaseType

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from fastaoi.model.asking import name_of
 from fastaoi.model.channel import Channel, has_outages, mean_down, mean_up
 from fastaoi.model.dispatch import DEFAULT
+from fastaoi.model.hybrid import HybridSystem, signature
 from fastaoi.model.server import Server
 from fastaoi.model.service import Erlang
 from fastaoi.model.system import System
@@ -77,8 +78,11 @@ class Printable:
         return self._report().as_html()
 
 
-def describe(system: System, freeze: str | None = None) -> list[Line]:
+def describe(system: System | HybridSystem, freeze: str | None = None) -> list[Line]:
     """The system as it was understood. `freeze` replaces the description of its freeze."""
+    if isinstance(system, HybridSystem):
+        table = f"{signature(system)}, with {len(system.transitions):,} rows and the monitor {system.monitor}"
+        return [("Table", table), *((name, figure(value)) for name, value in system.parameters.items())]
     timer = f"periodic timer, {'with' if system.preempt else 'no'} preemption"
     lines = [("Policy", timer if system.periodic else system.policy)]
     if system.dispatch != DEFAULT:

@@ -7,14 +7,16 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.sparse import csr_array, diags_array, issparse
+from scipy.sparse import block_diag, csr_array, diags_array, issparse
 
 from fastaoi.arrays import Floats
 from fastaoi.chain.builder import Chains, Labels, Phases, build
 from fastaoi.errors import InputError, InputTypeError
 from fastaoi.model import checks
+from fastaoi.model.hybrid import HybridSystem, table_rates
 from fastaoi.model.system import System, by_speed, check_system, weights_of
 from fastaoi.numerics.rates import Rates, reached
+from fastaoi.states.backward import Tables, label
 from fastaoi.states.batch import Batch
 from fastaoi.states.forgetting import tells_sources_apart
 from fastaoi.states.tagging import describe
@@ -161,13 +163,13 @@ class AbsorbingChain:
                 raise InputError(f"{name} is 0 in every state that the chain can reach. Check {name} and initial.")
 
 
-def build_chain(system: System, source: int = 0) -> AbsorbingChain:
+def build_chain(system: System | HybridSystem, source: int = 0) -> AbsorbingChain:
     """Return the absorbing chain of a system, in the system's own unit of time.
 
     Parameters
     ----------
     system
-        A `System` with a finite `k`, or with no freeze.
+        A `System` with a finite `k`, or with no freeze; or a `HybridSystem`.
     source
         Whose packet the chain follows, numbered from 0.
 
@@ -176,9 +178,11 @@ def build_chain(system: System, source: int = 0) -> AbsorbingChain:
     >>> fa.build_chain(fa.System((0.5, 0.1), freeze=1.0, k=10))
     <AbsorbingChain with 95 states and 271 non-zeros>
     """
-    sources, source = len(weights_of(check_system(system))), checks.count("source", source, least=0)
-    if source >= sources:
+    sources = 1 if isinstance(system, HybridSystem) else len(weights_of(check_system(system)))
+    if (source := checks.count("source", source, least=0)) >= sources:
         raise InputError(f"source={source} does not exist: the system has {sources}, numbered from 0. Lower it.")
+    if isinstance(system, HybridSystem):
+        return _chain_of_table(system)
     batch = Batch.single(system, source)
     chains, _ = build(batch)
     for rates in (chains.generator.values, chains.success, chains.failure):
@@ -193,6 +197,32 @@ def build_chain(system: System, source: int = 0) -> AbsorbingChain:
     owners.insert(batch.skeleton.source, "")
     names = [describe(*graph.state(state), rules, by_speed(system), owners) for state in range(len(graph.frozen))]
     return AbsorbingChain._trusted(chains, Labels(names, graph.frozen, Phases.of(graph, int(batch.k[0]))))
+
+
+def _chain_of_table(table: HybridSystem) -> AbsorbingChain:
+    """The peak's chain beside the age's, which is put in the paper's form.
+
+    That form reads the age's density from the chance of being in a marked state, and not from the rate of success. So
+    each state of the age's chain is marked on entry, with a chance in proportion to that rate.
+    """
+    rates, parts = table_rates(table, {}), []
+    for tables in (Tables(table, rates, "aoi"), Tables(table, rates, "peak")):
+        chains, explored = build(tables.batch())[0], tables.explore()
+        names = [f"{tables.law} {label(pair, explored.states, explored.ages)}" for pair in explored.pairs]
+        parts.append(AbsorbingChain._trusted(chains, names))
+    age, peak = parts
+    marking = age.success / age.success.max()
+    chances = np.column_stack((1 - marking, marking)).ravel()
+    kept = np.flatnonzero(chances)
+    pairs, marks = np.divmod(kept, 2)
+    moves = (age.generator - diags_array(age.generator.diagonal()))[pairs][:, pairs] @ diags_array(chances[kept])
+    moves = block_diag((moves, peak.generator - diags_array(peak.generator.diagonal())), "csr") * rates.max()
+    success = np.append(0 * pairs, peak.success) * rates.max()
+    failure = np.append(age.success[pairs], peak.failure) * rates.max()
+    generator = moves - diags_array(moves.sum(axis=1) + (success + failure))
+    initial = np.append(age.initial[pairs] * chances[kept], peak.initial) / 2
+    labels = [*np.array(age.labels)[pairs], *np.array(peak.labels)]
+    return AbsorbingChain(generator, initial, success, np.append(marks, 0 * peak.success), labels, failure)
 
 
 def _check_generator(generator: Any) -> csr_array:

@@ -4,7 +4,7 @@ import click
 
 from fastaoi.cli import options
 from fastaoi.cli.system_options import SystemOptions, system_options
-from fastaoi.model.system import weights_of
+from fastaoi.model.system import System, weights_of
 
 _FORMATS = {".npz": "npz", ".mtx": "mtx", ".tra": "storm", ".lab": "storm"}
 
@@ -36,8 +36,8 @@ def export(given: SystemOptions, out: Path, form: str | None, source: int, force
         raise click.UsageError(
             f"--format {form} does not match {str(out)!r}. Change the suffix, or leave --format out."
         )
-    system = given.build()
-    if source > (sources := len(weights_of(system))):
+    system = given.model()
+    if source > (sources := len(weights_of(system)) if isinstance(system, System) else 1):
         raise click.UsageError(f"--source {source} does not exist: the system has {sources}. Lower it.")
     from fastaoi.chain.absorbing import build_chain
     from fastaoi.files.chains import chain_files, write_chain

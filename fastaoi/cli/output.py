@@ -7,12 +7,13 @@ from typing import Any
 
 import click
 
+from fastaoi.model.hybrid import HybridSystem
 from fastaoi.model.parameters import parameters_of
 from fastaoi.model.system import System
 from fastaoi.reports import Report
 
 
-def print_json(system: System | None, fields: Mapping[str, Any]) -> None:
+def print_json(system: System | HybridSystem | None, fields: Mapping[str, Any]) -> None:
     """Strict JSON has no inf or nan, so they become "inf" and null."""
 
     def strict(value: Any) -> Any:
@@ -22,8 +23,9 @@ def print_json(system: System | None, fields: Mapping[str, Any]) -> None:
             return None if math.isnan(value) else str(float(value))
         return value
 
-    record = (parameters_of(system) | {"policy": system.policy} if system else {}) | dict(fields)
-    if system and system.schedule:
+    policy = {"policy": system.policy} if isinstance(system, System) else {}
+    record = (parameters_of(system) if system else {}) | policy | dict(fields)
+    if isinstance(system, System) and system.schedule:
         record["schedule"] = list(system.schedule)
     click.echo(json.dumps({name: strict(value) for name, value in record.items()}, allow_nan=False))
 

@@ -44,6 +44,7 @@ def solve(
     Examples:
       fastaoi solve --mu 0.5,0.1 --freeze 1 --k 5000
       fastaoi solve --mu 1,0.8,0.3 --loss 0.1,0,0.3 --freeze 0.25 --metric aoi_mean,aoi_sf@5
+      fastaoi solve --table queue.csv --set lam=1 --set mu=2
     """
     if chain and given:
         raise click.UsageError("--chain is a whole model. Leave out the options that describe a system.")
@@ -51,7 +52,7 @@ def solve(
         raise click.UsageError(
             f"--chain takes a {' or '.join(CHAIN_SUFFIXES)} file, got {str(chain)!r}. For a .toml, use --system."
         )
-    system = None if chain else given.build()
+    system = None if chain else given.model()
     from fastaoi.solution.comparison import Comparison
     from fastaoi.solution.solving import solve
 
@@ -60,30 +61,35 @@ def solve(
         raise InputError("a chain does not tell how often packets are sent. Ask for aoi_ and peak_ metrics only.")
     options.check_plots(force, plot)
     solution = solve(system or load(str(chain)), engine, transient)
-    found = Comparison(solution, solution._zero_wait, chosen)
+    comparison = Comparison(solution, solution._zero_wait, chosen)
     # A refusal of what was asked for by name is an error. Otherwise the summary just has a gap.
-    is_error = found.refusal and (metrics or engine != "auto")
+    is_error = comparison.refusal and (metrics or engine != "auto")
     if is_error and as_json:
-        raise InputError(found.refusal)
+        raise InputError(comparison.refusal)
     if is_error:
-        output.print_report(found.report()._replace(notes=()))
-        raise InputError(f"{found.refusal} To ask for moments alone, use --metric aoi_mean,peak_mean.")
+        output.print_report(comparison.report()._replace(notes=()))
+        raise InputError(f"{comparison.refusal} To ask for moments alone, use --metric aoi_mean,peak_mean.")
     if as_json:
-        baseline = {f"zero_wait_{name}": value for name, value in found.baseline.items()}
+        baseline = {f"zero_wait_{name}": value for name, value in comparison.baseline.items()}
         output.print_json(
-            system, {"engine": solution.engine} | found.values | output.utilizations(solution.utilization) | baseline
+            system,
+            {"engine": solution.engine} | comparison.values | output.utilizations(solution.utilization) | baseline,
         )
-        output.print_notes(found.notes)
+        output.print_notes(comparison.notes)
     else:
-        output.print_report(found.report())
+        output.print_report(comparison.report())
     if plot:
         from fastaoi.plots.figures import by_source, laws_figure, save
 
-        compared = {"zero wait": found.reference} if found.reference and system and system != zero_wait(system) else {}
+        compared = (
+            {"zero wait": comparison.reference}
+            if comparison.reference and isinstance(system, System) and system != zero_wait(system)
+            else {}
+        )
         save(laws_figure(by_source(solution) or {_name(system): solution} | compared), plot, force)
 
 
-def _name(system: System | None) -> str:
-    if system is None:
-        return "chain"
+def _name(system: object) -> str:
+    if not isinstance(system, System):
+        return "table" if system else "chain"
     return system.policy if system.dispatch == DEFAULT else f"{system.policy}, {system.dispatch}"

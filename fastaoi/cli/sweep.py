@@ -31,7 +31,8 @@ _CONNECT_SECONDS = 15
     metavar="NAME=VALUES",
     multiple=True,
     help="An axis: START:STOP:COUNT, with :log for equal ratios, or a list A,B,C that may hold such ranges. NAME is "
-    f"one of {', '.join(kind + '1' if one.among else kind for kind, one in PARAMETERS.items())}. Repeat it for a grid.",
+    f"one of {', '.join(kind + '1' if one.among else kind for kind, one in PARAMETERS.items())}, or a "
+    "parameter of the --table. Repeat it for a grid.",
 )
 @click.option("--points", type=options.FILE, metavar="FILE", help="A CSV or xlsx table with a row for each point.")
 @options.metrics("aoi_mean,peak_mean")
@@ -123,35 +124,35 @@ def _grid(given: SystemOptions, vary: tuple[str, ...], optimizes: bool) -> "Layo
 
     axes: dict[str, Any] = {}
     for written, _, values in (axis.partition("=") for axis in vary):
-        if (name := parameter_of(written) or written) in axes:
+        if (name := parameter_of(written, given.names) or written) in axes:
             raise click.UsageError(f"{name} is varied twice. Join its values in one --vary, with commas.")
         try:
-            axes[name] = _axis(name, values)
+            axes[name] = _axis(
+                name, values, form_of(name) if parameter_named(name) and given.names is None else Form.REAL
+            )
         except (ValueError, click.BadParameter) as error:
             raise click.UsageError(f"--vary {written}={values}: {error}") from None
-    return Layout.grid(given.build(axes, optimizes), axes)
+    return Layout.grid(given.model(axes, optimizes), axes)
 
 
 def _table(given: SystemOptions, path: Path, optimizes: bool) -> "Layout":
     from fastaoi.files.points import read_points
     from fastaoi.studies.layout import Layout
 
-    table = read_points(path)
-    system = given.build(table.values, optimizes)
+    table = read_points(path, given.names)
+    system = given.model(table.values, optimizes)
     with located(path):
         return Layout.table(system, *table)
 
 
-def _axis(name: str, text: str) -> Any:
-
-    if parameter_named(name) and form_of(name) in (Form.FLAG, Form.WORD):
+def _axis(name: str, text: str, form: Form) -> Any:
+    if form in (Form.FLAG, Form.WORD):
         return [parse_cell(name, part, set()) for part in text.split(",")]
-    parts = [_range(name, part.split(":")) if ":" in part else [options.to_number(part)] for part in text.split(",")]
+    parts = [_range(part.split(":"), form) if ":" in part else [options.to_number(part)] for part in text.split(",")]
     return np.concatenate(parts, dtype=float, casting="unsafe")
 
 
-def _range(name: str, fields: list[str]) -> Any:
-
+def _range(fields: list[str], form: Form) -> Any:
     if len(fields) < 3 or fields[3:] not in ([], ["log"], ["lin"]):
         raise InputError(f"{':'.join(fields)!r} is no range. {_FORMS}")
     start, stop, count = (float(options.to_number(field)) for field in fields[:3])
@@ -165,7 +166,7 @@ def _range(name: str, fields: list[str]) -> Any:
             "a range needs finite ends, above 0 for log. Add 0 or inf after a comma, as in 1:100:3:log,inf."
         )
     values = (np.geomspace if logarithmic else np.linspace)(start, stop, count)
-    if not parameter_named(name) or form_of(name) != Form.WHOLE:
+    if form != Form.WHOLE:
         return values
     # Orders are whole, so a range of them is rounded, and its repeats dropped.
     rounded = np.concatenate((values[:1], values[1:-1].round(), values[1:][-1:]))

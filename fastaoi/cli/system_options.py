@@ -2,17 +2,20 @@
 
 import functools
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import click
 
 from fastaoi.cli.links import LATENCIES, LOG_OPTIONS, FittedLink, fit_links
-from fastaoi.cli.options import FILE, NUMBER, NUMBERS
+from fastaoi.cli.options import FILE, NUMBER, NUMBERS, to_number
+from fastaoi.errors import located
 from fastaoi.files.systems import read_system
+from fastaoi.files.transitions import read_transitions
 from fastaoi.model.dispatch import POLICIES
+from fastaoi.model.hybrid import HybridSystem, check_known, names_in
 from fastaoi.model.parameter_table import PARAMETERS, Form, Parameter
-from fastaoi.model.parameters import NO_FREEZE, check_value, split_name
+from fastaoi.model.parameters import NO_FREEZE, as_kind, check_value, kind_of
 from fastaoi.model.system import System
 
 
@@ -32,11 +35,15 @@ _SYSTEM_OPTIONS: dict[str, tuple[str, dict[str, Any]]] = {
     **{kind: (parameter.option, _settings(parameter)) for kind, parameter in PARAMETERS.items()},
     "schedule": ("--schedule", {"type": NUMBERS, "help": _SCHEDULE_HELP}),
     "file": ("--system", {"type": FILE, "metavar": "FILE", "help": "A TOML file, in place of the servers' options."}),
+    "table": ("--table", {"type": FILE, "metavar": "FILE", "help": "Transitions, for solve, sweep and export."}),
+    "set": ("--set", {"metavar": "NAME=VALUE", "multiple": True, "help": "A parameter of the table. Repeat it."}),
+    "monitor": ("--monitor", {"metavar": "AGE", "help": "The table's age that is the AoI. Default: x0."}),
     "latencies": LATENCIES,
     **LOG_OPTIONS,
 }
 _NO_OUTAGES = " A server with no outages has an up time of inf, as in --up 90,inf --down 10,0."
-_PARTNERS = ("up", "down"), ("down", "up")
+_OF_TABLES = {"table", "set", "monitor"}
+_PARTNERS = {"up": "down", "down": "up"}
 
 
 class SystemOptions(dict[str, Any]):
@@ -47,8 +54,35 @@ class SystemOptions(dict[str, Any]):
         """A server for each file of latencies."""
         return fit_links(self) if "latencies" in self else []
 
+    @functools.cached_property
+    def transitions(self) -> dict[int, tuple[Any, ...]]:
+        if others := [name for name in self if name not in _OF_TABLES]:
+            raise click.UsageError(
+                f"--table is a whole model. Leave {_SYSTEM_OPTIONS[others[0]][0]} out, or use --set."
+            )
+        with located(self["table"]):
+            return read_transitions(self["table"])
+
+    @property
+    def names(self) -> list[str] | None:
+        """The parameters in the table's rates, if there is a table."""
+        return names_in(self.transitions.values()) if "table" in self else None
+
+    def model(self, swept: Mapping[str, Any] | None = None, chooses_freeze: bool = False) -> System | HybridSystem:
+        """The table if there is one, and else the system. A parameter that is `swept` needs no value."""
+        if (names := self.names) is None:
+            return self.build(swept or (), chooses_freeze)
+        settings = [part.partition("=") for given in self.get("set", ()) for part in given.split(",")]
+        values = {name.strip(): to_number(text) for name, _, text in settings}
+        values |= {name: float(column[0]) for name, column in (swept or {}).items()}
+        check_known(values, names)
+        with located(self["table"]):
+            return HybridSystem(self.transitions, values, self.get("monitor", "x0"))
+
     def build(self, swept: Collection[str] = (), chooses_freeze: bool = False) -> System:
         """Other options override a file's settings. Rates and shares that are all `swept` need no option."""
+        if self.keys() & _OF_TABLES:
+            raise click.UsageError("--table is for solve, sweep and export only, and --set and --monitor need it.")
         freezes = chooses_freeze or "freeze" in swept or "freeze_rate" in swept
         if freezes and "policy" in self:
             check_value("policy", self["policy"])
@@ -91,7 +125,7 @@ class SystemOptions(dict[str, Any]):
         named = {f"{kind}{place}": value for kind, values in lists.items() for place, value in enumerate(values, 1)}
         single = {name: value for name, value in self.items() if name in PARAMETERS and name not in lists}
         # Outages need both an up and a down, of which the points may give one.
-        partners = {name.replace(kind, other) for kind, other in _PARTNERS for name in named if name.startswith(kind)}
+        partners = {as_kind(name, _PARTNERS[kind_of(name)]) for name in named if kind_of(name) in _PARTNERS}
         stand_in = stand_in | dict.fromkeys(partners.intersection(swept), 1.0)
         return base.replace(**(sources if any(sources.values()) else {}), **(stand_in | named | single))
 
@@ -124,7 +158,7 @@ class SystemOptions(dict[str, Any]):
 
 def _placeholders(kind: str, swept: Collection[str]) -> list[float] | None:
     """Stand-ins for the rates or shares of one kind, if the points give them all."""
-    names = {name for name in swept if split_name(name)[0] == kind}
+    names = {name for name in swept if kind_of(name) == kind}
     missing = [f"{kind}{place}" for place in range(1, len(names) + 1) if f"{kind}{place}" not in names]
     if missing:
         raise click.UsageError(

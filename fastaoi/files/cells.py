@@ -15,7 +15,7 @@ from fastaoi.errors import InputError, located
 from fastaoi.files.tables import as_list
 from fastaoi.model.dispatch import BUILT_IN, POLICIES
 from fastaoi.model.parameter_table import Form
-from fastaoi.model.parameters import check_value, form_of
+from fastaoi.model.parameters import check_value, form_of, kind_of
 
 _FLAGS = dict.fromkeys(("true", "yes", "y", "t", "on", "1", "1.0", "wahr", "vrai"), True) | dict.fromkeys(
     ("false", "no", "n", "f", "off", "0", "0.0", "falsch", "faux"), False
@@ -43,7 +43,7 @@ def parse_cell(name: str, cell: object, marks: set[str]) -> float | bool | str:
     text = _filled(cell)
     if form_of(name) == Form.WORD:
         return check_value(name, _WORDS.get(re.sub(r"[\s_/-]+", "", text), text))
-    return parse_number(cell, marks, allows_percent=name.startswith("loss"))
+    return parse_number(cell, marks, allows_percent=kind_of(name) == "loss")
 
 
 def parse_flag(cell: object) -> bool:

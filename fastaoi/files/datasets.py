@@ -10,6 +10,7 @@ from fastaoi import __version__
 from fastaoi.arrays import Floats
 from fastaoi.files import versions
 from fastaoi.files.systems import to_data
+from fastaoi.model.hybrid import TABLE
 from fastaoi.model.metrics import parse_metric
 from fastaoi.model.parameters import as_attributes
 from fastaoi.studies.layout import Layout
@@ -23,6 +24,7 @@ BINDS = "binds_"
 OPTIMIZE, AT_MOST = "optimize", "at_most"
 """The attributes that record an optimised sweep's goal. A CSV file has them as columns, after "fastaoi_"."""
 GOAL_COLUMNS = {f"fastaoi_{key}": key for key in (OPTIMIZE, AT_MOST)}
+ATTRIBUTES = (OPTIMIZE, AT_MOST, "fastaoi_version", "engine", "system")
 
 
 def is_result(name: str) -> bool:
@@ -41,7 +43,7 @@ def result_names(result: "xr.Dataset") -> list[str]:
 
 
 def is_reserved(name: str) -> bool:
-    return name in (POINT, ERROR, versions.COLUMN, *GOAL_COLUMNS) or is_result(name)
+    return name in (POINT, ERROR, TABLE, versions.COLUMN, *GOAL_COLUMNS) or is_result(name)
 
 
 def to_dataset(
@@ -68,7 +70,7 @@ def shown(fixed: Mapping[str, Any], variables: Iterable[str]) -> dict[str, Any]:
 
 def version_of(layout: Layout, variables: Iterable[str]) -> int:
     """The format version that a sweep is stored in."""
-    return max(versions.first_to_know([*layout.columns, *layout.fixed, *variables]), 3 if layout.base.schedule else 1)
+    return max(versions.first_to_know([*layout.columns, *layout.fixed, *variables]), versions.least_for(layout.base))
 
 
 def provenance(layout: Layout, about: Mapping[str, str]) -> dict[str, Any]:

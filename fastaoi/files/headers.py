@@ -3,9 +3,10 @@
 import difflib
 import re
 import unicodedata
+from collections.abc import Collection
 
 from fastaoi import progress
-from fastaoi.errors import InputError
+from fastaoi.errors import InputError, did_you_mean
 from fastaoi.model.parameter_table import PARAMETERS
 from fastaoi.model.parameters import parameter_named
 
@@ -27,17 +28,27 @@ _LOOKALIKES = re.compile(
 _NEARLY = 0.78  # difflib's ratio, which "freze" passes and "size" does not
 
 
-def parameter_of(header: object) -> str | None:
-    """The parameter that a header names, whatever its letter case, spaces and spelling; or None."""
+def parameter_of(header: object, names: Collection[str] | None = None) -> str | None:
+    """The parameter that a header names, whatever its letter case, spaces and spelling; or None.
+
+    `names` are the parameters of a table of transitions, which replace those of a `System`.
+    """
     squeezed = _squeeze(str(header))
+    if names is not None:
+        alike = [name for name in names if _squeeze(name) == squeezed]
+        return alike[0] if len(alike) == 1 else str(header) if header in alike else None
     name = _SPELLINGS.get(squeezed) or re.sub("^serviceorder", "order", re.sub("^μ", "mu", squeezed))
     name = re.sub("^arrival(?:s|rate)", "arrival", name)
     return name if parameter_named(name) else None
 
 
-def check_label(header: str) -> None:
+def check_label(header: str, names: Collection[str] | None = None) -> None:
     """Refuse a column that would pass through as text, if it looks meant as a parameter."""
     bare = re.sub(r"\s*[(\[].*", "", header)
+    if names is not None:
+        if hint := did_you_mean(_squeeze(bare).replace("λ", "lam").replace("μ", "mu"), names, 0.65):
+            raise InputError(f"column {header!r} is no parameter.{hint} To keep it as text, name it 'label'.")
+        return
     squeezed, known = _squeeze(bare), [*_EASILY_MISSPELT, "lambda"]
     close = difflib.get_close_matches(squeezed, known, n=1, cutoff=_NEARLY) if squeezed != "order" else []
     if close or parameter_of(bare) or _LOOKALIKES.fullmatch(squeezed):

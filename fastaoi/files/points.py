@@ -2,8 +2,9 @@
 
 import difflib
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -11,13 +12,13 @@ import numpy as np
 
 from fastaoi import progress
 from fastaoi.errors import InputError, located
-from fastaoi.files.cells import decimal_marks, parse_cell, parse_column, plain_numbers
+from fastaoi.files.cells import decimal_marks, parse_cell, parse_column, parse_number, plain_numbers
 from fastaoi.files.datasets import is_reserved
 from fastaoi.files.headers import check_label, parameter_of
 from fastaoi.files.tables import as_list, read_table, text_of
 from fastaoi.model.dispatch import BUILT_IN
 from fastaoi.model.parameter_table import PARAMETERS, Form
-from fastaoi.model.parameters import form_of, split_name
+from fastaoi.model.parameters import form_of, kind_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -36,30 +37,33 @@ class Table(NamedTuple):
     """What the user calls each row."""
 
 
-def read_points(path: Path) -> Table:
+def read_points(path: Path, names: Collection[str] | None = None) -> Table:
+    """`names` are the parameters of a table of transitions. By default, they are those of a `System`."""
+    name_of = partial(parameter_of, names=names)
     with located(path):
-        header, cells, rows, mark = read_table(path, parameter_of, MAX_BYTES)
-        if not any(map(parameter_of, header)):
+        header, cells, rows, mark = read_table(path, name_of, MAX_BYTES)
+        if not any(map(name_of, header)):
             for title in re.split(r"[,;\t]", ",".join(header)):
-                check_label(title)
-            raise InputError("no header names a parameter. Start with a row such as mu1,mu2,freeze,k.")
+                check_label(title, names)
+            example = ",".join(names or ("mu1", "mu2", "freeze", "k"))
+            raise InputError(f"no header names a parameter. Start with a row such as {example}.")
         columns = [[cell.strip() if isinstance(cell, str) else cell for cell in as_list(column)] for column in cells]
-        comments = {row for row, first in enumerate(columns[0]) if _is_comment(first, columns, row, header)}
+        comments = {row for row, first in enumerate(columns[0]) if _is_comment(first, columns, row, name_of(header[0]))}
         if comments:
             rows = [number for row, number in enumerate(rows) if row not in comments]
             columns = [[cell for row, cell in enumerate(column) if row not in comments] for column in columns]
-        return _from_columns(header, columns, rows, mark)
+        return _from_columns(header, columns, rows, mark, names)
 
 
-def from_frame(frame: "pd.DataFrame") -> Table:
+def from_frame(frame: "pd.DataFrame", names: Collection[str] | None = None) -> Table:
     """An index other than 0, 1, 2, ... is kept among the labels, so that the results can be joined to the frame."""
-    if any(name is not None and parameter_of(name) for name in frame.index.names):
+    if any(name is not None and parameter_of(name, names) for name in frame.index.names):
         frame = frame.reset_index()
     columns = []
     for _, column in frame.items():
         plain = isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf"
         columns.append(column.to_numpy() if plain else column.astype(object).where(column.notna(), None).tolist())
-    table = _from_columns([str(name) for name in frame.columns], columns, frame.index, ".")
+    table = _from_columns([str(name) for name in frame.columns], columns, frame.index, ".", names)
     if frame.index.names != [None] or not np.array_equal(frame.index, np.arange(len(frame))):
         for level, name in enumerate(frame.index.names):
             values, unnamed = (
@@ -74,18 +78,20 @@ def from_frame(frame: "pd.DataFrame") -> Table:
     return table
 
 
-def _is_comment(first: object, columns: list[list[Any]], row: int, header: list[str]) -> bool:
+def _is_comment(first: object, columns: list[list[Any]], row: int, first_name: str | None) -> bool:
     if not (isinstance(first, str) and first.startswith("# ")):
         return False
-    return parameter_of(header[0]) is not None or not any(text_of(column[row]) for column in columns[1:])
+    return first_name is not None or not any(text_of(column[row]) for column in columns[1:])
 
 
-def _from_columns(header: list[str], columns: list[Any], rows: Sequence[object], mark: str) -> Table:
+def _from_columns(
+    header: list[str], columns: list[Any], rows: Sequence[object], mark: str, names: Collection[str] | None
+) -> Table:
     cells: dict[str, Any] = {}
     labels: dict[str, np.ndarray] = {}
     for place, (title, column) in enumerate(zip(header, columns, strict=True), 1):
-        name = parameter_of(title)
-        if name and _is_label_after_all(name, column):
+        name = parameter_of(title, names)
+        if name and names is None and _is_label_after_all(name, column):
             progress.caution(f"The column {title!r} holds no values of the parameter {name}, so it is kept as text.")
             _add_label(labels, title, _as_text(column))
         elif name:
@@ -93,14 +99,18 @@ def _from_columns(header: list[str], columns: list[Any], rows: Sequence[object],
                 raise InputError(f"two columns give {name}, one of them as {title!r}. Remove one.")
             cells[name] = column
         elif title or any(map(text_of, column)):
-            check_label(title)
+            check_label(title, names)
             _add_label(labels, title or f"column_{place}", _as_text(column))
     if not cells:
-        raise InputError(f"none of the columns {header} is a parameter. Name some mu1, mu2, freeze or k.")
+        raise InputError(
+            f"none of the columns {header} is a parameter. Name some {', '.join(names or ['mu1, mu2, freeze or k'])}."
+        )
     if not len(rows):
         raise InputError("the table has a header but no points. Add a row for each point.")
     marks = decimal_marks((cell for column in cells.values() if isinstance(column, list) for cell in column), mark)
-    table = Table({name: _parse(name, column, rows, marks) for name, column in cells.items()}, labels, rows)
+    table = Table(
+        {name: _parse(name, column, rows, marks, names is None) for name, column in cells.items()}, labels, rows
+    )
     _caution_of_totals(table)
     return table
 
@@ -130,7 +140,7 @@ def _as_text(column: Any) -> np.ndarray:
 
 def _is_label_after_all(name: str, column: Any) -> bool:
     """A name that format version 2 added was free text before, and stays so unless a cell suggests otherwise."""
-    if PARAMETERS[split_name(name)[0]].version == 1:
+    if PARAMETERS[kind_of(name)].version == 1:
         return False
     texts = set(map(text_of, column)) - {""}
     for text in texts:
@@ -142,9 +152,11 @@ def _is_label_after_all(name: str, column: Any) -> bool:
     return bool(texts)
 
 
-def _parse(name: str, cells: Any, rows: Sequence[object], marks: set[str]) -> np.ndarray:
-    if isinstance(cells, np.ndarray) and (form_of(name) in (Form.REAL, Form.WHOLE) or cells.dtype == bool):
+def _parse(name: str, cells: Any, rows: Sequence[object], marks: set[str], of_system: bool) -> np.ndarray:
+    is_number = not of_system or form_of(name) in (Form.REAL, Form.WHOLE)
+    if isinstance(cells, np.ndarray) and (is_number or cells.dtype == bool):
         return cells
-    if form_of(name) in (Form.REAL, Form.WHOLE) and (numbers := plain_numbers(cells, marks)) is not None:
+    if is_number and (numbers := plain_numbers(cells, marks)) is not None:
         return numbers
-    return parse_column(name, cells, rows, lambda cell: parse_cell(name, cell, marks))
+    parse = partial(parse_cell, name) if of_system else partial(parse_number, allows_percent=True)
+    return parse_column(name, cells, rows, lambda cell: parse(cell, marks))

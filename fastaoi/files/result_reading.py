@@ -4,7 +4,7 @@ import json
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -17,13 +17,36 @@ from fastaoi.files.datasets import ERROR, GOAL_COLUMNS, POINT, assemble, attribu
 from fastaoi.files.headers import parameter_of
 from fastaoi.files.tables import Cells, as_list, read_table, text_of
 from fastaoi.model import checks
+from fastaoi.model.hybrid import TABLE, parameters_in
 from fastaoi.model.parameter_table import Form
-from fastaoi.model.parameters import form_of, parameter_named
+from fastaoi.model.parameters import parameter_named
 
 if TYPE_CHECKING:
     import xarray as xr
 
 _Columns = dict[str, np.ndarray]
+
+
+class _Format(NamedTuple):
+    """What the columns of one file can be."""
+
+    version: int
+    names: list[str] | None
+    """The parameters of its table of transitions, if it is from one."""
+
+    @classmethod
+    def of(cls, version: int, signatures: Sequence[object]) -> "_Format":
+        return cls(version, [*{name for one in set(signatures) for name in parameters_in(str(one))}] or None)
+
+    def form(self, name: str) -> Form | None:
+        """It is None for all but parameters."""
+        if self.names:
+            return Form.WORD if name == TABLE else Form.REAL if name in self.names else None
+        parameter = parameter_named(name)
+        return parameter.form if parameter and parameter.version <= self.version else None
+
+    def is_result(self, name: str) -> bool:
+        return is_result(name) and versions.first_to_know([name]) <= self.version
 
 
 def read_parquet(path: Path) -> "xr.Dataset":
@@ -37,12 +60,13 @@ def read_parquet(path: Path) -> "xr.Dataset":
             version = record.get("format_version", versions.RESULTS)
             versions.check_version(version, versions.RESULTS, "it")
             names = [name for name in file.schema_arrow.names if not name.startswith("__index_level_")]
-            results = _results_among(names, version)
+            known = _Format.of(version, file.read([TABLE])[TABLE].unique().to_pylist() if TABLE in names else ())
+            results = _results_among(names, known)
             check_memory(file.metadata.num_rows, len(results) + 4, "Read it in parts with pyarrow or Dask.")
-            columns = {name: _compact(name, file.read([name])[name], version) for name in names}
+            columns = {name: _compact(name, file.read([name])[name], known) for name in names}
     except (pa.ArrowException, OSError, json.JSONDecodeError) as error:
         raise InputError(f"this is no readable Parquet file ({str(error).rstrip('.')}). Write it again.") from None
-    return _assemble(columns, version, record)
+    return _assemble(columns, known, record)
 
 
 def read_csv(path: Path) -> "xr.Dataset":
@@ -55,19 +79,20 @@ def read_csv(path: Path) -> "xr.Dataset":
     stated = read_numbers(versions.COLUMN, cells.columns[places[-1]], cells.rows, missing=True)
     _check_last_row(stated, cells.rows)
     version = versions.newest_in(stated, versions.RESULTS)
-    columns = {}
-    for name, column in _named_columns(cells, version).items():
-        if _is_result_in(version, name) or name == POINT:
+    tables = [column for title, column in zip(cells.header, cells.columns, strict=True) if _proper_name(title) == TABLE]
+    known, columns = _Format.of(version, as_list(tables[-1]) if tables and version > 3 else ()), {}
+    for name, column in _named_columns(cells, known).items():
+        if known.is_result(name) or name == POINT:
             columns[name] = read_numbers(name, column, cells.rows, missing=name != POINT)
-        elif not _is_parameter_in(version, name) or form_of(name) == Form.WORD or _holds_labels(name, column):
+        elif known.form(name) in (None, Form.WORD) or (not known.names and _holds_labels(name, column)):
             columns[name] = np.array([unguard(str(text or "")) for text in as_list(column)], object)
-        elif form_of(name) == Form.FLAG:
+        elif known.form(name) == Form.FLAG:
             columns[name] = parse_column(name, as_list(column), cells.rows, parse_flag)
         else:
             columns[name] = read_numbers(name, column, cells.rows)
     # A goal that has come to vary, by a join, is a label like any other.
     goal = [name for name in GOAL_COLUMNS if version > 2 and name in columns and len(set(columns[name])) == 1]
-    return _assemble(columns, version, {GOAL_COLUMNS[name]: columns.pop(name)[0] for name in goal})
+    return _assemble(columns, known, {GOAL_COLUMNS[name]: columns.pop(name)[0] for name in goal})
 
 
 def _check_last_row(stated: np.ndarray, rows: Sequence[int]) -> None:
@@ -80,15 +105,17 @@ def _check_last_row(stated: np.ndarray, rows: Sequence[int]) -> None:
         )
 
 
-def _proper_name(title: str) -> str | None:
+def _proper_name(title: str, names: list[str] | None = None) -> str | None:
     """The column that a header cell means, whatever its letter case, if it is one of ours."""
     plain = title.strip().casefold().replace(" ", "_")
-    return parameter_of(title) or (plain if is_result(plain) or plain in (POINT, ERROR, versions.COLUMN) else None)
+    return parameter_of(title, names) or (
+        plain if is_result(plain) or plain in (POINT, ERROR, TABLE, versions.COLUMN) else None
+    )
 
 
-def _named_columns(cells: Cells, version: int) -> dict[str, Any]:
+def _named_columns(cells: Cells, known: _Format) -> dict[str, Any]:
     columns = {}
-    for place, (name, column) in enumerate(zip(_column_names(cells.header, version), cells.columns, strict=True)):
+    for place, (name, column) in enumerate(zip(_column_names(cells.header, known), cells.columns, strict=True)):
         if name == versions.COLUMN or (not name and _is_left_by_a_tool(place, column)):
             continue
         if name in columns:
@@ -97,18 +124,18 @@ def _named_columns(cells: Cells, version: int) -> dict[str, Any]:
     return columns
 
 
-def _column_names(header: Sequence[str], version: int) -> list[str]:
-    """Our own columns get their proper names. A table's labels keep theirs, however like ours those are.
+def _column_names(header: Sequence[str], known: _Format) -> list[str]:
+    """Our columns get their proper names. A table's labels keep theirs, however like ours those are.
 
     They lie between `point` and the first parameter, as "Error" does in: point,site,Error,mu2,AOI_MEAN.
     """
     names, among_labels = [], False
     for title in map(unguard, header):
-        proper = _proper_name(title) or title
-        if versions.first_to_know([proper]) > version:
+        proper = _proper_name(title, known.names) or title
+        if versions.first_to_know([proper]) > known.version:
             proper = title
         # From version 2 on, a label can be a parameter's name in another letter case, such as "Policy".
-        if _is_parameter_in(version, title if version > 1 else proper):
+        if known.form(title if known.version > 1 else proper):
             among_labels = False
         names.append(title if among_labels else proper)
         if names[-1] == POINT:
@@ -131,38 +158,30 @@ def _holds_labels(name: str, column: Any) -> bool:
     return False
 
 
-def _is_parameter_in(version: int, name: str) -> bool:
-    return parameter_named(name) is not None and versions.first_to_know([name]) <= version
-
-
-def _is_result_in(version: int, name: str) -> bool:
-    return is_result(name) and versions.first_to_know([name]) <= version
-
-
-def _results_among(names: Sequence[str], version: int) -> list[str]:
-    results = [name for name in names if _is_result_in(version, name)]
+def _results_among(names: Sequence[str], known: _Format) -> list[str]:
+    results = [name for name in names if known.is_result(name)]
     if not results:
         raise InputError(f"none of its columns {list(names)} is a result, such as aoi_mean. Load a sweep's output.")
     return [*results, ERROR] if ERROR in names else results
 
 
-def _compact(name: str, column: Any, version: int) -> np.ndarray:
+def _compact(name: str, column: Any, known: _Format) -> np.ndarray:
     """An Arrow column as an array. A parameter that never changes takes no memory."""
     values = np.require(column.to_numpy(), requirements="W")
     if values.dtype == object:
         values[np.equal(values, None)] = ""  # type: ignore[call-overload]
-    is_fixed = len(values) and _is_parameter_in(version, name) and (values == values[0]).all()
+    is_fixed = len(values) and known.form(name) and (values == values[0]).all()
     return np.broadcast_to(values[:1].copy(), values.shape) if is_fixed else values
 
 
-def _assemble(columns: _Columns, version: int, record: Mapping[str, Any]) -> "xr.Dataset":
+def _assemble(columns: _Columns, known: _Format, record: Mapping[str, Any]) -> "xr.Dataset":
     names = list(columns)
-    results = _results_among(names, version)
+    results = _results_among(names, known)
     size = len(columns[results[0]])
     if not size:
         raise InputError("it has no rows. Run its sweep again.")
     # The fixed parameters follow the results. One that has come to vary, by a join, is a coordinate like the rest.
-    after = [name for name in names[names.index(results[0]) :] if _is_parameter_in(version, name)]
+    after = [name for name in names[names.index(results[0]) :] if known.form(name)]
     fixed = {name: columns[name][0] for name in after if (columns[name] == columns[name][0]).all()}
     coords = {name: values for name, values in columns.items() if name not in (*results, *fixed)}
     data = {name: columns[name] for name in results}
@@ -170,7 +189,7 @@ def _assemble(columns: _Columns, version: int, record: Mapping[str, Any]) -> "xr
     attrs = attributes(
         fixed, record if is_as_written else {key: record[key] for key in GOAL_COLUMNS.values() if key in record}
     )
-    if coords and all(_is_parameter_in(version, name) for name in coords):
+    if coords and all(known.form(name) for name in coords):
         axes = _stored_axes(coords, record.get("shape", ())) or _axes_in_order(coords)
         if axes:
             return assemble(axes, True, data, attrs)

@@ -20,7 +20,6 @@ from fastaoi.arrays import Floats
 from fastaoi.files import versions
 from fastaoi.files.access import guard
 from fastaoi.files.datasets import ERROR, GOAL_COLUMNS, POINT, provenance, reasons, shown, version_of
-from fastaoi.model.parameters import form_of
 from fastaoi.studies.layout import Layout
 
 if TYPE_CHECKING:
@@ -77,10 +76,10 @@ def in_blocks(
     waiting = next(failures, None)
     with progress.bar("writing", size, " points") as advance:
         for start in range(0, size, _ROWS):
-            stop, own = min(start + _ROWS, size), {}
+            stop, failed = min(start + _ROWS, size), {}
             while waiting and waiting[0] < stop:
-                own[waiting[0]], waiting = waiting[1], next(failures, None)
-            yield start, read(start, stop), own
+                failed[waiting[0]], waiting = waiting[1], next(failures, None)
+            yield start, read(start, stop), failed
             advance(stop - start)
 
 
@@ -119,5 +118,5 @@ def _arrow_table(layout: Layout, variables: Sequence[str], block: Block, any_fai
     if any_failed:
         columns[ERROR] = pa.array(reasons(start, stop, failures), pa.string())
     for name, value in shown(layout.fixed, variables).items():
-        columns[name] = np.full(stop - start, value, form_of(name).dtype)
+        columns[name] = np.full(stop - start, value, {str: object, bool: bool}.get(type(value), float))
     return pa.table(columns)

@@ -15,6 +15,7 @@ from fastaoi.errors import InputError, did_you_mean, located
 from fastaoi.files import versions
 from fastaoi.files.access import check_readable, decode, read_bytes, writing
 from fastaoi.model.channel import Channel, rescaled
+from fastaoi.model.hybrid import HybridSystem, signature
 from fastaoi.model.parameter_table import PARAMETERS
 from fastaoi.model.parameters import check_value, parameters_of, with_parameters
 from fastaoi.model.server import Server
@@ -76,8 +77,10 @@ def from_data(data: Mapping[str, Any], text: str = "") -> System:
     return with_parameters(System(servers, **{key: data[key] for key in _SOURCE_KEYS if key in data}), scalars)
 
 
-def to_data(system: System) -> dict[str, Any]:
+def to_data(system: System | HybridSystem) -> dict[str, Any]:
     """Data that strict JSON can hold."""
+    if isinstance(system, HybridSystem):
+        return {"table": signature(system)} | vars(system) | {"transitions": [*map(list, system.transitions)]}
     servers = [
         {"rate": server.rate, "loss": server.loss, **_fields_as_lists(server.service)}
         | ({"channel": _fields_as_lists(server.channel)} if server.channel else {})

@@ -1,8 +1,9 @@
 """The newest version of each stored format. A change of format raises it, and keeps a reader for every older one.
 
 Version 2 adds dispatch rules, arrivals, shares, the buffer, mgf, utilization and the metrics of one source.
-Version 3 adds channels, timers, schedules, limits, and in a CSV file the goal of an optimised sweep. A file is written
-in the first version that knows all that it holds, so that older releases still open it.
+Version 3 adds channels, timers, schedules, limits, and in a CSV file the goal of an optimised sweep.
+Version 4 adds tables of transitions.
+A file is written in the first version that knows all that it holds, so that older releases still open it.
 """
 
 from collections.abc import Iterable
@@ -10,11 +11,13 @@ from collections.abc import Iterable
 import numpy as np
 
 from fastaoi.errors import InputError
+from fastaoi.model.hybrid import HybridSystem
 from fastaoi.model.metrics import parse_metric
 from fastaoi.model.parameters import parameter_named, parameters_of
 from fastaoi.model.system import System
 
-RESULTS = CHECKPOINT = SYSTEM = 3
+RESULTS = CHECKPOINT = 4
+SYSTEM = 3
 CHAIN = 1
 COLUMN = "fastaoi_format"
 """Where a CSV file holds its version."""
@@ -41,7 +44,12 @@ def first_to_know(names: Iterable[str]) -> int:
 
 
 def of_system(system: System) -> int:
-    return 3 if system.schedule else first_to_know(parameters_of(system))
+    return max(least_for(system), first_to_know(parameters_of(system)))
+
+
+def least_for(system: System | HybridSystem) -> int:
+    """The first version that knows what a system has besides its parameters."""
+    return 4 if isinstance(system, HybridSystem) else 3 if system.schedule else 1
 
 
 def _first_to_know(name: str) -> int:

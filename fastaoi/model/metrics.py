@@ -8,6 +8,7 @@ from decimal import Decimal
 from typing import Any
 
 from fastaoi.errors import InputError
+from fastaoi.model.hybrid import HybridSystem
 from fastaoi.model.system import System, weights_of
 
 SMALLEST_SF = 1e-15
@@ -141,7 +142,7 @@ def parse_metric(name: str) -> Metric:
     return Metric(name, law, match[4].rstrip("@"), argument, source)
 
 
-def parse_metrics(names: str | Iterable[str] | None, system: System | None = None) -> list[Metric]:
+def parse_metrics(names: str | Iterable[str] | None, system: System | HybridSystem | None = None) -> list[Metric]:
     """Parse one name or several, without repeats, for a `system` or a chain. None stands for the default metrics."""
     if names is None:
         names = DEFAULT_METRICS
@@ -150,14 +151,18 @@ def parse_metrics(names: str | Iterable[str] | None, system: System | None = Non
         raise InputError("metrics is empty. Name at least one, such as 'aoi_mean'.")
     metrics = list({metric.name: metric for metric in map(parse_metric, listed)}.values())
     for metric in metrics:
-        metric.check_source(len(weights_of(system)) if system else 1)
-        if system and metric.kind == "utilization" and metric.argument >= len(system.servers):
+        if isinstance(system, HybridSystem) and (metric.source or (not metric.law and metric.kind != "delivery_rate")):
+            raise InputError(f"a table has no {metric.name!r}. Ask for aoi_ and peak_ metrics, or delivery_rate.")
+        metric.check_source(len(weights_of(system)) if isinstance(system, System) else 1)
+        if isinstance(system, System) and metric.kind == "utilization" and metric.argument >= len(system.servers):
             raise InputError(f"{metric.name!r} names a server that the system lacks. Use 1 to {len(system.servers)}.")
     return metrics
 
 
-def metrics_to_report(names: list[str] | None, system: System | None) -> list[Metric]:
+def metrics_to_report(names: list[str] | None, system: System | HybridSystem | None) -> list[Metric]:
     """A bare chain, which has no system, has no rates. Copies are counted where the rule is to send them."""
+    if isinstance(system, HybridSystem):
+        return parse_metrics(names or [*_SUMMARY, "delivery_rate"], system)
     rates = [name for name in RATES if system and (name != "copy_rate" or system.dispatch == "replicate")]
     return parse_metrics(names or _SUMMARY + rates, system)
 

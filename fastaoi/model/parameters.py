@@ -13,6 +13,7 @@ from fastaoi.errors import InputError, did_you_mean, located
 from fastaoi.model import asking
 from fastaoi.model.channel import Channel, rescaled
 from fastaoi.model.dispatch import POLICIES, check_has_freeze, check_preempt_agrees
+from fastaoi.model.hybrid import TABLE, HybridSystem, signature
 from fastaoi.model.parameter_table import PARAMETERS, Form, Parameter
 
 System = TypeVar("System", bound=Any)
@@ -29,6 +30,15 @@ def split_name(name: str) -> tuple[str, int | None]:
     return (match[1], int(match[2]) - 1) if match and numbered else (name, None)
 
 
+def kind_of(name: str) -> str:
+    return split_name(name)[0]
+
+
+def as_kind(name: str, kind: str) -> str:
+    """Another parameter of the same server or source: order2 for scv2."""
+    return kind + name.removeprefix(kind_of(name))
+
+
 def parameter_named(name: str) -> Parameter | None:
     kind, index = split_name(name)
     parameter = PARAMETERS.get(kind)
@@ -36,11 +46,11 @@ def parameter_named(name: str) -> Parameter | None:
 
 
 def form_of(name: str) -> Form:
-    return PARAMETERS[split_name(name)[0]].form
+    return PARAMETERS[kind_of(name)].form
 
 
 def changes_states(name: str) -> bool:
-    return PARAMETERS[split_name(name)[0]].changes_states
+    return PARAMETERS[kind_of(name)].changes_states
 
 
 def parameter_names(system: System) -> list[str]:
@@ -59,11 +69,9 @@ def check_names(system: System, names: Iterable[object]) -> None:
         raise InputError(_why_unknown(unknown[0], system, known))
     if "freeze" in names and "freeze_rate" in names:
         raise InputError("both freeze and freeze_rate are given. Keep one: freeze_rate is 1/freeze.")
-    twice = [name for name in map(str, names) if name.startswith("scv") and name.replace("scv", "order") in names]
-    if twice:
-        raise InputError(
-            f"both {twice[0]} and {twice[0].replace('scv', 'order')} are given. Keep one: each sets the shape."
-        )
+    for name in map(str, names):
+        if kind_of(name) == "scv" and (order := as_kind(name, "order")) in names:
+            raise InputError(f"both {name} and {order} are given. Keep one: each sets the shape.")
 
 
 def _why_unknown(name: object, system: System, known: list[str]) -> str:
@@ -76,14 +84,14 @@ def _why_unknown(name: object, system: System, known: list[str]) -> str:
         noun = "server" if parameter.among == "servers" else "source"
         return f"{name!r} names a {noun} that the system lacks: it has {count}. Add one."
     if f"{name}1" in known:
-        return f"unknown parameter {name!r}. Write {' or '.join(one for one in known if split_name(one)[0] == name)}."
+        return f"unknown parameter {name!r}. Write {' or '.join(one for one in known if kind_of(one) == name)}."
     spelling = re.sub("^(lambda|λ)_?", "arrival" if system.arrivals else "freeze_rate", str(name).lower())
     return f"unknown parameter {name!r}.{did_you_mean(spelling, known, 0.5)} The parameters are {', '.join(known)}."
 
 
 def check_value(name: str, value: Any) -> Any:
     """Return a valid value of the parameter `name` as a plain Python value."""
-    return PARAMETERS[split_name(name)[0]].check(name, value)
+    return PARAMETERS[kind_of(name)].check(name, value)
 
 
 def value_of(system: System, name: str) -> Any:
@@ -125,12 +133,12 @@ def _channel(channel: Channel | None, server: int, values: Mapping[str, Any]) ->
 
 def parameters_of(system: System) -> dict[str, Any]:
     """The parameters that describe `system`. A phase-type service has no order, and a plain link no up or down."""
+    if isinstance(system, HybridSystem):
+        return system.parameters | {TABLE: signature(system)}
     stated = {kind for kind, parameter in PARAMETERS.items() if parameter.is_stated(system)}
-    names = [name for name in parameter_names(system) if split_name(name)[0] in stated]
+    names = [name for name in parameter_names(system) if kind_of(name) in stated]
     values = {name: value_of(system, name) for name in names}
-    return {
-        name: value for name, value in values.items() if value is not None and (value or split_name(name)[0] != "order")
-    }
+    return {name: value for name, value in values.items() if value is not None and (value or kind_of(name) != "order")}
 
 
 def as_attributes(values: Mapping[str, Any]) -> dict[str, Any]:

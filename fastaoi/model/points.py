@@ -11,7 +11,7 @@ from fastaoi.arrays import Flags, Floats, Ints, equal_sets
 from fastaoi.model.channel import mean_down, mean_up, moves_of, rate_multipliers, shape_to_rescale
 from fastaoi.model.dispatch import POLICIES, Rule
 from fastaoi.model.parameter_table import PARAMETERS
-from fastaoi.model.parameters import changes_states, form_of, value_of, with_parameters
+from fastaoi.model.parameters import changes_states, form_of, kind_of, value_of, with_parameters
 from fastaoi.model.system import System
 
 
@@ -19,11 +19,12 @@ from fastaoi.model.system import System
 class Points:
     """`columns` holds checked values by parameter name. Any other parameter is as in `base`."""
 
-    base: System
+    base: Any
+    """A `System`. With a `HybridSystem`, only `take` applies."""
     columns: Mapping[str, np.ndarray]
     size: int
     rules: Mapping[str, Rule] = field(default_factory=dict)
-    """The user's own dispatch rules, by the names that stand for them in a column."""
+    """The user's dispatch rules, by the names that stand for them in a column."""
 
     def take(self, rows: Ints | slice) -> "Points":
         if isinstance(rows, slice) and rows == slice(0, self.size):
@@ -46,19 +47,19 @@ class Points:
         return self.base_with({name: column[row] for name, column in self.columns.items()})
 
     def base_with(self, values: dict[str, Any]) -> System:
-        own_rule = {"dispatch": self.rules[values["dispatch"]]} if values.get("dispatch") in self.rules else {}
-        return with_parameters(self.base, values | own_rule)
+        user_rule = {"dispatch": self.rules[values["dispatch"]]} if values.get("dispatch") in self.rules else {}
+        return with_parameters(self.base, values | user_rule)
 
     def families(self) -> list[tuple[Ints | range, "Points"]]:
         """Split the points into sets that differ only in rates, shares, the freeze and the size of their losses.
 
-        Each set comes with its rows. Its base has the set's own policy, service shapes and lossy servers.
+        Each set comes with its rows. Its base has the set's policy, service shapes and lossy servers.
         """
         assert "policy" not in self.columns, "expand the policy first"
         shaping = {name: column for name, column in self.columns.items() if changes_states(name)}
         if not shaping:
             return [(range(self.size), self)]
-        keys = [_kind_of_loss(column) if name.startswith("loss") else column for name, column in shaping.items()]
+        keys = [_kind_of_loss(column) if kind_of(name) == "loss" else column for name, column in shaping.items()]
         # A timer needs a freeze, even in a base whose points all give their own.
         stand_in = {"freeze": 1.0} if "periodic" in shaping and self.columns.keys() & {"freeze", "freeze_rate"} else {}
         families: list[tuple[Ints | range, Points]] = []
@@ -71,7 +72,7 @@ class Points:
         """Split a family's rows into sets that have one skeleton and one order of servers."""
         rates = [self.column(f"mu{place + 1}") for place in range(len(self.base.servers))]
         ranking = [one >= other for one, other in combinations(rates, 2)]
-        times = [column for name, column in self.columns.items() if name.startswith(("up", "down"))]
+        times = [column for name, column in self.columns.items() if kind_of(name) in ("up", "down")]
         return equal_sets([self.column("freeze") > 0, *ranking, *((time > 0) & (time < np.inf) for time in times)])
 
     def samples(self) -> list[tuple[Ints, System]]:

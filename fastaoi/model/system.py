@@ -12,6 +12,7 @@ from fastaoi.errors import InputError, InputTypeError
 from fastaoi.model import checks
 from fastaoi.model.asking import check_rule
 from fastaoi.model.dispatch import DEFAULT, Rule, policy_name
+from fastaoi.model.hybrid import HybridSystem
 from fastaoi.model.parameters import with_parameters
 from fastaoi.model.server import Server
 
@@ -161,6 +162,8 @@ def zero_wait(system: System) -> System:
 
 
 def check_system(system: object) -> System:
+    if isinstance(system, HybridSystem):
+        raise InputTypeError("a HybridSystem can only be solved, swept or exported. This needs a System of servers.")
     if not isinstance(system, System):
         raise InputTypeError(f"system must be a System, got {system!r:.200}. Make one as System(servers=(0.5, 0.1)).")
     return system

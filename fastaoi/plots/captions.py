@@ -13,6 +13,7 @@ from matplotlib.axes import Axes
 
 from fastaoi.model.channel import Channel
 from fastaoi.model.dispatch import POLICIES, policy_name
+from fastaoi.model.hybrid import HybridSystem
 from fastaoi.model.parameter_table import PARAMETERS
 from fastaoi.model.parameters import parameter_named, parameters_of, split_name
 from fastaoi.model.service import PhaseType
@@ -37,9 +38,11 @@ _captions: WeakKeyDictionary[Artist, _Caption] = WeakKeyDictionary()
 _titles: WeakKeyDictionary[Axes, str] = WeakKeyDictionary()
 
 
-def of_system(system: System | None, varied: Iterable[str] = ()) -> Settings:
+def of_system(system: System | HybridSystem | None, varied: Iterable[str] = ()) -> Settings:
     if system is None:
         return {}
+    if isinstance(system, HybridSystem):
+        return {words.OF_TABLE + name: value for name, value in system.parameters.items()}
     untold = _untold([one.service for one in system.servers], [one.channel for one in system.servers], system.schedule)
     return tidy({name: value for name, value in (parameters_of(system) | untold).items() if name not in varied})
 

@@ -131,7 +131,7 @@ def _draw(
     line: dict[str, Any],
     corner: str,
 ) -> Axes:
-    if not hasattr(result, "peak"):
+    if not hasattr(result, "aoi"):
         raise InputTypeError(f"result must come from solve or simulate, or be a Trace, got {result!r:.200}.")
     names = list(words.LAWS) if law is None else [checks.choice("law", law, list(words.LAWS))]
     seen = "measured " if isinstance(result, Trace) else "simulated " if hasattr(result, "updates") else ""
@@ -143,7 +143,7 @@ def _draw(
             edges = np.linspace(0, stop, 61)
             x, y = (edges[1:] + edges[:-1]) / 2, np.diff(distribution.cdf(edges)) / np.diff(edges)
         else:
-            x = _ages(system.freeze if system else 0, stop)
+            x = _ages(getattr(system, "freeze", 0), stop)
             y = getattr(distribution, function)(x)
         (drawn,) = ax.plot(x, y, **style.next_look(ax, line))
         curve_label = label if law or not label else f"{subject}, {label}"

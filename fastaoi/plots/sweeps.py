@@ -60,6 +60,8 @@ def curves(
     data, fixed = variables.chosen(result, metric), variables.fixed(result)
     if not data.ndim:
         raise InputError("this is a single value, with no axis to draw it along. Select fewer coordinates.")
+    if f"{words.OF_TABLE}{x}" in data.coords:
+        x = f"{words.OF_TABLE}{x}"
     x = (
         _default_x(data)
         if x is None

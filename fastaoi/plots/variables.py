@@ -9,6 +9,7 @@ from fastaoi.errors import InputError, InputTypeError
 from fastaoi.files.datasets import AT_MOST, BEST_FREEZE, BINDS, ERROR, OPTIMIZE, is_metric, is_result, result_names
 from fastaoi.model import checks
 from fastaoi.model.goal import Goal
+from fastaoi.model.hybrid import TABLE, parameters_in
 from fastaoi.model.metrics import SMALLEST_SF, parse_metric
 from fastaoi.model.parameters import parameter_named
 from fastaoi.plots import captions, words
@@ -24,13 +25,18 @@ def chosen(result: "xr.Dataset | xr.DataArray", metric: str | None) -> "xr.DataA
     if isinstance(result, xr.DataArray):
         if metric not in (None, result.name):
             raise InputError(f"metric is {metric!r}, but the DataArray is {result.name!r}. Leave metric out.")
-        return result
+        return _marked(result)
     if not isinstance(result, xr.Dataset):
         raise InputTypeError(f"result must come from sweep or load, got {result!r:.200}.")
     names = list(dict.fromkeys([*results(result), *(str(name) for name in result.data_vars if name != ERROR)]))
     if not names:
         raise InputError("the Dataset has no variable to draw. Pass a sweep's result.")
-    return result[names[0] if metric is None else checks.choice("metric", metric, names)]
+    return _marked(result[names[0] if metric is None else checks.choice("metric", metric, names)])
+
+
+def _marked(data: "xr.DataArray") -> "xr.DataArray":
+    names = parameters_in(data.attrs.get(TABLE, ""))
+    return data.rename({name: words.OF_TABLE + name for name in names if name in data.coords}) if names else data
 
 
 def results(result: "xr.Dataset") -> list[str]:
@@ -50,6 +56,9 @@ def goal_of(result: "xr.Dataset | xr.DataArray") -> Goal | None:
 
 def fixed(result: "xr.Dataset | xr.DataArray") -> captions.Settings:
     """The parameters that the sweep fixed, those that a selection has fixed since, and how the freeze was chosen."""
+    if TABLE in result.attrs:
+        values = result.attrs | {name: values.item() for name, values in result.coords.items() if not values.ndim}
+        return {words.OF_TABLE + name: values[name] for name in parameters_in(values[TABLE]) if name in values}
     coordinates = {str(name): values for name, values in result.coords.items() if parameter_named(str(name))}
     # A swept order replaces the shape that the base states as an scv.
     reshaped = [name.replace("order", "scv") for name in coordinates]

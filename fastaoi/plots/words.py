@@ -13,6 +13,8 @@ from fastaoi.model.parameters import parameter_named, split_name
 LAWS = {"aoi": "AoI", "peak": "peak AoI"}
 EITHER = "freeze or period"
 """What the freeze is called where only some of the systems are periodic."""
+OF_TABLE = "table:"
+"""Before a parameter of a table of transitions, which may share its name with one of a `System`."""
 
 _MOST_TURNS = 10
 _NAMES = {"aoi_cdf_distance": "CDF of AoI", "peak_cdf_distance": "CDF of peak AoI"}
@@ -94,7 +96,7 @@ def _metric(name: str) -> str:
 
 def as_text(text: str) -> str:
     """Users' own words, in which matplotlib must not look for mathematics."""
-    return text.replace("$", "\\$")
+    return text.removeprefix(OF_TABLE).replace("$", "\\$")
 
 
 def symbol(name: str) -> str:

@@ -41,7 +41,7 @@ class Comparison:
             lines = [
                 *reports.describe(solution.system),
                 ("Engine", solution.engine),
-                reports.busy(solution.utilization or ()),
+                *([reports.busy(solution.utilization)] if solution.utilization else []),
             ]
         by_source = len(solution.sources) > 1 and any(metric.is_over_sources for metric in self.metrics)
         sources = range(len(solution.sources) if by_source else 0)

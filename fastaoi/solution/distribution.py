@@ -33,12 +33,12 @@ _BLOCK = 1 << 15
 class Distribution:
     """An exact law. Functions of x take a scalar or an array of any shape, and return the same."""
 
-    def __init__(self, laws: Laws, law: int, fastest: float) -> None:
+    def __init__(self, laws: Laws, law: int, fastest: float, name: str = "") -> None:
         """`laws` is a batch of one, whose unit of time is 1/`fastest`."""
-        self._laws, self._law, self._fastest = laws, law, fastest
+        self._laws, self._law, self._fastest, self._name = laws, law, fastest, name or ("AoI", "peak AoI")[law]
 
     def __repr__(self) -> str:
-        return f"<Distribution of {('AoI', 'peak AoI')[self._law]} with mean {self.mean():.12g}>"
+        return f"<Distribution of {self._name} with mean {self.mean():.12g}>"
 
     def moment(self, order: int) -> float:
         """The raw moment E[X^order]."""

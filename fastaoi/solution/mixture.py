@@ -4,8 +4,11 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
+from fastaoi.engines.protocols import PEAK
+from fastaoi.model.hybrid import HybridSystem
 from fastaoi.model.system import System, fastest_rate
-from fastaoi.solution.laws import Mixture
+from fastaoi.solution.distribution import Distribution
+from fastaoi.solution.laws import Mixture, SourceLaws
 from fastaoi.solution.result import Solution, SourceSolution, distributions, rates, utilization
 
 
@@ -59,3 +62,19 @@ class MixedSolution(Solution):
     @cached_property
     def utilization(self) -> tuple[float, ...] | None:
         return utilization(self._mixture[0], self.system)
+
+
+class TableSolution(Solution):
+    """In a table's chains, each distribution is the time to success, as a peak is in the paper's."""
+
+    def __init__(self, table: HybridSystem, ages: SourceLaws, peaks: Mixture, fastest: float) -> None:
+        aoi, peak = Distribution(ages, PEAK, fastest, "AoI"), Distribution(peaks, PEAK, fastest)
+        vars(self).update(aoi=aoi, peak=peak, engine=ages.solved.engine, system=table)
+
+    @property
+    def delivery_rate(self) -> float:
+        return float(self.peak._laws.delivery_rate()[0]) * self.peak._fastest
+
+    @property
+    def sources(self) -> Sequence[Any]:
+        return (self,)

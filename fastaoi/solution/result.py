@@ -68,7 +68,7 @@ class Solution(Printable):
     """The `ZeroWait` that it prints beside, which `solve` sets for a system."""
 
     def __repr__(self) -> str:
-        subject = self.system.policy if self.system else "a chain"
+        subject = getattr(self.system, "policy", "a table") if self.system else "a chain"
         return f"<Solution of {subject} with mean AoI {self.aoi.mean():.12g}, by the {self.engine} engine>"
 
     def _report(self) -> Report:

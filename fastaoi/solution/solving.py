@@ -8,24 +8,29 @@ import numpy as np
 from fastaoi.arrays import Ints
 from fastaoi.chain.absorbing import AbsorbingChain
 from fastaoi.engines.plan import ENGINES, TRANSIENTS, Method, Plan, Question
+from fastaoi.engines.protocols import LAWS
 from fastaoi.engines.solved import Solved, Unsolved
 from fastaoi.engines.sparse.moments import SparseMoments
 from fastaoi.errors import InputError, InputTypeError
 from fastaoi.model import checks
+from fastaoi.model.hybrid import HybridSystem, table_rates
 from fastaoi.model.system import System, fastest_rate, zero_wait
 from fastaoi.solution.laws import Mixture, SourceLaws
-from fastaoi.solution.mixture import MixedSolution
+from fastaoi.solution.mixture import MixedSolution, TableSolution
 from fastaoi.solution.result import Solution, distributions, rates, utilization
+from fastaoi.states.backward import Tables
 from fastaoi.states.batch import Systems
 
 
-def solve(system: System | AbsorbingChain, engine: str = "auto", transient: str = "uniformization") -> Solution:
+def solve(
+    system: System | HybridSystem | AbsorbingChain, engine: str = "auto", transient: str = "uniformization"
+) -> Solution:
     """Return the exact laws of AoI and peak AoI. Distributions are computed on first use.
 
     Parameters
     ----------
     system
-        A `System`, or your own `AbsorbingChain`.
+        A `System`, a `HybridSystem`, or your own `AbsorbingChain`.
     engine
         "sparse", "reduced", or "auto" for the faster one that keeps the accuracy contract.
     transient
@@ -42,6 +47,10 @@ def solve(system: System | AbsorbingChain, engine: str = "auto", transient: str 
         if engine == "reduced":
             raise InputError(f"transient={transient!r} is a method of the sparse engine. Use engine='sparse'.")
         engine, engine_of_curves = "sparse", transient
+    if isinstance(system, HybridSystem):
+        tables = [Tables(system, table_rates(system, {}), law) for law in LAWS]
+        ages, peaks = (Mixture(1, partial(_solve_source, one, engine, engine_of_curves)) for one in tables)
+        return TableSolution(system, ages[0], peaks, float(tables[0].rates.max()))
     if not isinstance(system, System):
         return _solve_chain(system, engine_of_curves)
 
@@ -60,7 +69,7 @@ def solve(system: System | AbsorbingChain, engine: str = "auto", transient: str 
     return solution
 
 
-def _solve_source(systems: Systems, engine: str, engine_of_curves: str, source: int) -> SourceLaws:
+def _solve_source(systems: Systems | Tables, engine: str, engine_of_curves: str, source: int) -> SourceLaws:
     unsolved, solved = Unsolved(systems.batch(source), for_solution=True), []
 
     def ask(method: Method, _: Ints) -> None:
@@ -77,7 +86,7 @@ def _solve_zero_wait(system: System) -> Solution:
 def _solve_chain(chain: object, engine: str) -> Solution:
     if not isinstance(chain, AbsorbingChain):
         raise InputTypeError(
-            f"solve takes a System or an AbsorbingChain, got {chain!r:.200}. Try System(servers=(0.5, 0.1))."
+            f"solve takes a System, a HybridSystem or an AbsorbingChain, got {chain!r:.200}. Try System([0.5, 0.1])."
         )
     if engine == "reduced":
         raise InputError("engine='reduced' needs a System, since a chain has no skeleton. Use engine='sparse'.")

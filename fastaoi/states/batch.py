@@ -100,20 +100,20 @@ class Systems(NamedTuple):
                 "Leave that server out."
             )
         if moves.size:
-            _check_spread("a channel's rate over the fastest rate", moves, "Check the units of its times.")
+            check_spread("a channel's rate over the fastest rate", moves, "Check the units of its times.")
         if rules.freezes:
-            _check_spread("freeze × fastest rate", freeze, "Check the units, or use freeze=0.")
+            check_spread("freeze × fastest rate", freeze, "Check the units, or use freeze=0.")
         if arrivals:
-            _check_spread("an arrival rate over the fastest rate", weights, "Check the units, or leave arrivals out.")
+            check_spread("an arrival rate over the fastest rate", weights, "Check the units, or leave arrivals out.")
         elif rules.sources.count > 1:
             weights = weights / weights.max(axis=1, keepdims=True)
-            _check_spread("a share over the largest share", weights, "Leave that source out.")
+            check_spread("a share over the largest share", weights, "Leave that source out.")
             weights = weights / weights.sum(axis=1, keepdims=True)
         causes = skeleton.causes.rates(rates, self.losses, weights_seen_from(source, skeleton.rules, weights), moves)
         return Batch(skeleton, causes, freeze, self.k if rules.freezes else np.ones(len(freeze)), fastest)
 
 
-def _check_spread(name: str, values: Floats, cure: str) -> None:
+def check_spread(name: str, values: Floats, cure: str) -> None:
     least, most = values.min(), values.max()
     if least < 1 / MAX_SPREAD or most > MAX_SPREAD:
         raise LimitError(

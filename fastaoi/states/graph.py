@@ -15,6 +15,8 @@ from fastaoi.states.exploring import Chain
 from fastaoi.states.phases import Blocks, Edges, Expander
 from fastaoi.states.tagging import Outcome, State
 
+_NONE = Edges.joined([])
+
 
 class Refill(NamedTuple):
     """A vector whose entries are weighted sums of the causes."""
@@ -94,18 +96,31 @@ class Graph:
         moves = moves.where((moves.origins != moves.targets) | is_thaw[moves.causes])
 
         kept = _reachable(moves, entries, blocks)
-        size = len(kept)
-        sizes.check_states(size)
+        sizes.check_states(len(kept))
         moves, success, failure = (_from_kept(edges, kept) for edges in (moves, success, failure))
+        frozen = np.array([state.occupancy.frozen for state in blocks.occupancies]).repeat(np.diff(blocks.first))[kept]
+        moves, entries = moves._replace(targets=kept.searchsorted(moves.targets)), kept.searchsorted(entries)
+        edges = moves, success, failure
+        return cls._of_edges(blocks, kept, frozen, kept // blocks.conditions, entries, is_thaw[moves.causes], *edges)
+
+    @classmethod
+    def plain(
+        cls, groups: Ints, entries: Ints, moves: Edges = _NONE, success: Edges = _NONE, failure: Edges = _NONE
+    ) -> "Graph":
+        """A chain with no servers and no freeze."""
+        kept, frozen, is_thaw = np.arange(len(groups)), np.zeros(len(groups), bool), np.zeros(len(moves.causes), bool)
+        return cls._of_edges(Blocks((), []), kept, frozen, groups, entries, is_thaw, moves, success, failure)
+
+    @classmethod
+    def _of_edges(
+        cls, blocks: Blocks, kept: Ints, frozen: Flags, groups: Ints, entries: Ints, is_thaw: Flags, *edges: Edges
+    ) -> "Graph":
+        (moves, success, failure), size = edges, len(kept)
         # A key is (row, column, 0 for a thaw or else 1) as one number, so that sorting the keys gives the CSR order.
         # Within a row, a thaw comes before another edge to the same state: it enters that state's first phase.
-        keys = 2 * (moves.origins * size + kept.searchsorted(moves.targets)) + ~is_thaw[moves.causes]
-        pattern, places = np.unique(keys, return_inverse=True)
+        pattern, places = np.unique(2 * (moves.origins * size + moves.targets) + ~is_thaw, return_inverse=True)
         indptr, columns = np.searchsorted(pattern, 2 * size * np.arange(size + 1)), pattern // 2 % size
-        frozen = np.array([state.occupancy.frozen for state in blocks.occupancies])[
-            blocks.first.searchsorted(kept, "right") - 1
-        ]
-        rows, thaws, groups = row_numbers(indptr), pattern % 2 == 0, kept // blocks.conditions
+        rows, thaws = row_numbers(indptr), pattern % 2 == 0
         jumps = np.flatnonzero(thaws | ~frozen[rows])
         return cls(
             blocks,
@@ -114,7 +129,7 @@ class Graph:
             indptr=indptr.astype(np.int32),
             targets=columns.astype(np.int32),
             thaws=thaws,
-            entries=kept.searchsorted(np.unique(entries)),
+            entries=np.unique(entries),
             rates=Refill.of(moves, places, len(pattern)),
             success=Refill.of(success, success.origins, size),
             failure=Refill.of(failure, failure.origins, size),

@@ -5,7 +5,7 @@ Its shape depends on the rules, and on the shapes of services and channels, so i
 
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from fastaoi.states import exploring
 from fastaoi.states.causes import Causes, Kind
 from fastaoi.states.graph import Graph, Readout, Refill
 from fastaoi.states.phases import Blocks, Edges, Expander
-from fastaoi.states.rules import Rules
+from fastaoi.states.rules import AtWill, Rules
 from fastaoi.states.tagging import Stage
 
 SPENT, ENDED, BEGUN = range(3)
@@ -59,8 +59,28 @@ class Skeleton:
     arrivals: Ints
     """The causes that are arrivals."""
 
-    def __reduce__(self) -> tuple[object, ...]:
-        return explore, (self.rules, self.source)
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return (explore, (self.rules, self.source)) if self.rules.links else super().__reduce_ex__(protocol)
+
+
+def of_plain_chain(absorbing: Graph, births: Edges, causes: int) -> Skeleton:
+    """For a chain with no servers. Its recurrent chain is one state, which gives `births` at the rates of causes."""
+    starts, only, every = absorbing.entries, np.zeros(1, int), np.arange(len(absorbing.frozen))
+    total = births._replace(targets=0 * births.targets + BIRTHS)
+    by_start = births._replace(targets=FIRST_SERVER + starts.searchsorted(births.targets))
+    return Skeleton(
+        Rules((), False, False, None, AtWill(1)),  # type: ignore[arg-type]
+        0,
+        Causes(np.arange(causes), np.empty((0, causes), int), thaws=np.arange(causes) == 0),
+        Graph.plain(only, only),
+        absorbing,
+        aoi_states=np.ones((1, len(every))),
+        starts=starts,
+        traffic=Readout.of(Edges.joined([_times(only, PERIOD), total, by_start]), FIRST_SERVER + len(starts)),
+        earnings=_earnings(absorbing, every),
+        births_in_freezes=BirthsInFreezes(only[:0], only[:0], Refill.of(Edges.joined([]), only[:0], 0)),
+        arrivals=only[:0],
+    )
 
 
 def explore(rules: Rules, source: int = 0) -> Skeleton:

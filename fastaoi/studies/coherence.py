@@ -9,14 +9,34 @@ import numpy as np
 from fastaoi import progress
 from fastaoi.errors import InputError, LimitError, located
 from fastaoi.model.dispatch import POLICIES, check_has_freeze, check_preempt_agrees
-from fastaoi.model.parameters import NO_FREEZE
+from fastaoi.model.hybrid import table_rates
+from fastaoi.model.metrics import Metric
+from fastaoi.model.parameters import NO_FREEZE, as_kind, kind_of
 from fastaoi.model.points import policy_flags
 from fastaoi.model.system import NO_PERIOD, weights_of
+from fastaoi.states.backward import Tables
 from fastaoi.states.sizes import check_ahead
 from fastaoi.studies.layout import Layout
 
 
-def check_policies(layout: Layout, optimizes: bool) -> None:
+def check_table(layout: Layout, metrics: list[Metric]) -> None:
+    """Refuse a negative rate at any point of a `HybridSystem`, and chains that are faulty or too large."""
+    most, step = np.zeros((1, len(layout.base.transitions))), 1_000_000 // len(layout.base.transitions) + 1
+    for start in range(0, layout.size, step):
+        points = layout.points(start, min(start + step, layout.size))
+        most = np.maximum(most, table_rates(layout.base, points.columns, points.size).max(axis=0))
+    for metric in metrics:
+        Tables(layout.base, most, metric.law or "peak").explore()
+
+
+def check_axes(layout: Layout, optimizes: bool) -> None:
+    _check_policies(layout, optimizes)
+    _check_timers(layout, optimizes)
+    _caution_of_needless_axes(layout, optimizes)
+    _check_some_point_fits(layout)
+
+
+def _check_policies(layout: Layout, optimizes: bool) -> None:
     """Each policy must agree with every freeze and `preempt` that it meets."""
     columns = layout.columns
     lists_freezes = not layout.is_grid and columns.keys() & {"freeze", "freeze_rate"}
@@ -31,7 +51,7 @@ def check_policies(layout: Layout, optimizes: bool) -> None:
             progress.caution(f"The rows of the policy {policy!r} have no freeze, whatever freeze they give.")
 
 
-def check_timers(layout: Layout, optimizes: bool) -> None:
+def _check_timers(layout: Layout, optimizes: bool) -> None:
     """No point may have a timer with no freeze or with arrivals, or a buffer with nothing to keep."""
 
     def meet(one: np.ndarray, other: np.ndarray) -> bool:
@@ -57,20 +77,20 @@ def _met_by(policy: str, layout: Layout, name: str) -> np.ndarray:
     return np.broadcast_to(values, layout.size)[layout.columns["policy"] == policy]
 
 
-def check_some_point_fits(layout: Layout) -> None:
+def _check_some_point_fits(layout: Layout) -> None:
     """Refuse a sweep whose points would all be too large. Only fewer service phases are sure to help."""
     columns = layout.columns
     tried: dict[str, set[Any]] = {"freeze": set(np.unique(layout.values("freeze") > 0).astype(float))}
     for name, values in columns.items():
         if name in ("preempt", "dispatch"):
             tried[name] = set(values.tolist())
-        elif name.startswith("order"):
+        elif kind_of(name) == "order":
             tried[name] = {values.min()}
-        elif name.startswith("scv"):
-            tried[name.replace("scv", "order")] = {math.floor(1 / min(values.max(), 1))}
-        elif name.startswith("down") and values.min() == 0:
+        elif kind_of(name) == "scv":
+            tried[as_kind(name, "order")] = {math.floor(1 / min(values.max(), 1))}
+        elif kind_of(name) == "down" and values.min() == 0:
             tried[name] = {0.0}
-        elif name.startswith("up") and values.max() == math.inf:
+        elif kind_of(name) == "up" and values.max() == math.inf:
             tried[name] = {math.inf}
     if "policy" in columns:
         freezes, preempts = policy_flags(columns["policy"])
@@ -86,7 +106,7 @@ def check_some_point_fits(layout: Layout) -> None:
     raise refusals[0]
 
 
-def caution_of_needless_axes(layout: Layout, optimizes: bool) -> None:
+def _caution_of_needless_axes(layout: Layout, optimizes: bool) -> None:
     base, columns = layout.base, layout.columns
     freezes = optimizes or bool((layout.values("freeze") > 0).any())
     if "policy" in columns and not policy_flags(columns["policy"])[0].any():

@@ -5,20 +5,23 @@ families, into sets with one skeleton, and into the parts that a method takes at
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastaoi.arrays import Floats, Ints
+from fastaoi.arrays import Floats, Ints, equal_sets
 from fastaoi.engines.closed_form import Means
 from fastaoi.engines.plan import Method, Plan, Question, in_halves
 from fastaoi.engines.solved import Unsolved
 from fastaoi.errors import LimitError
+from fastaoi.model.hybrid import table_rates
 from fastaoi.model.metrics import Metric
 from fastaoi.model.points import Points
 from fastaoi.model.system import by_speed
 from fastaoi.solution.laws import Mixture, SourceLaws
+from fastaoi.states.backward import Tables
 from fastaoi.states.batch import Systems
 from fastaoi.studies.measuring import measure
 
@@ -50,6 +53,23 @@ def evaluate(points: Points, metrics: Sequence[Metric], engine: str, out: Floats
     return results
 
 
+def evaluate_table(points: Points, metrics: Sequence[Metric], engine: str) -> Results:
+    """For a `HybridSystem`. Each distribution has its chain, in which it takes the place of the peak."""
+    results, rates = (
+        Results(np.empty((len(metrics), points.size)), {}),
+        table_rates(points.base, points.columns, points.size),
+    )
+    for law in dict.fromkeys(metric.law or "peak" for metric in metrics):
+        places = [place for place, metric in enumerate(metrics) if (metric.law or "peak") == law]
+        asked = [replace(metrics[place], law=metrics[place].law and "peak") for place in places]
+        part, tables = Results(results.values[places], {}), Tables(points.base, rates, law)
+        for rows in equal_sets(list(rates.T > 0)):
+            _solve_in_halves(tables, rows, asked, engine, part)
+        results.values[places] = part.values
+        results.failures.update(part.failures | results.failures)
+    return results
+
+
 def _evaluate_family(family: Points, metrics: Sequence[Metric], engine: str, results: Results) -> None:
     def fill_means(method: Method, rows: Ints) -> None:
         span = slice(rows[0], rows[-1] + 1)  # halves of a range are ranges
@@ -72,14 +92,18 @@ def _evaluate_alike(points: Points, metrics: Sequence[Metric], engine: str) -> R
         return results
     order = by_speed(points.system(0))
     metrics = [metric.for_servers(order) for metric in metrics]
-    # A point whose time scales lie too far apart can be in no batch.
-    results.fail(in_halves(lambda rows: results.put(rows, _solve(systems.take(rows), metrics, engine)), every))
+    _solve_in_halves(systems, every, metrics, engine, results)
     return results
 
 
-def _solve(systems: Systems, metrics: Sequence[Metric], engine: str) -> Results:
+def _solve_in_halves(systems: Any, rows: Ints, metrics: Sequence[Metric], engine: str, results: Results) -> None:
+    """A point whose time scales lie too far apart can be in no batch."""
+    results.fail(in_halves(lambda some: results.put(some, _solve(systems.take(some), metrics, engine)), rows))
+
+
+def _solve(systems: Systems | Tables, metrics: Sequence[Metric], engine: str) -> Results:
     """The first source's chain decides on the method for the moments of all."""
-    results = Results(np.empty((len(metrics), len(systems.k))), {})
+    results = Results(np.empty((len(metrics), len(systems.rates))), {})
     order, needs_curves = max(metric.order or 1 for metric in metrics), any(metric.needs_curves for metric in metrics)
     first = Unsolved(systems.batch(0), False, order, needs_curves)
 
@@ -89,9 +113,11 @@ def _solve(systems: Systems, metrics: Sequence[Metric], engine: str) -> Results:
 
     def solve_part(method: Method, rows: Ints) -> None:
         """All metrics are read while a part's chains are at hand. Its distributions have plans of their own."""
-        sources = Mixture(systems.weights.shape[1], partial(solve_source, method, rows))
+        sources = Mixture(
+            1 if isinstance(systems, Tables) else systems.weights.shape[1], partial(solve_source, method, rows)
+        )
         results.put(rows, Results(*measure(sources, metrics, first.batch.fastest[rows])))
 
-    left = Plan(Question.MOMENTS, first, engine).attempt(np.arange(len(systems.k)), solve_part)
+    left = Plan(Question.MOMENTS, first, engine).attempt(np.arange(len(systems.rates)), solve_part)
     results.fail({row: left.refusals[row] for row in left.systems.tolist()})
     return results

@@ -13,8 +13,18 @@ from fastaoi.jit import kernel
 from fastaoi.model import checks
 from fastaoi.model.asking import name_of
 from fastaoi.model.dispatch import Rule
+from fastaoi.model.hybrid import HybridSystem, check_known
 from fastaoi.model.parameter_table import Form
-from fastaoi.model.parameters import changes_states, check_names, check_value, form_of, parameters_of, with_parameters
+from fastaoi.model.parameters import (
+    as_kind,
+    changes_states,
+    check_names,
+    check_value,
+    form_of,
+    kind_of,
+    parameters_of,
+    with_parameters,
+)
 from fastaoi.model.points import Points, policy_flags
 from fastaoi.model.system import System
 
@@ -23,7 +33,8 @@ from fastaoi.model.system import System
 class Layout:
     """`columns` are the axes of a grid, whose last varies fastest, or else the columns of a table."""
 
-    base: System
+    base: Any
+    """A `System` or a `HybridSystem`."""
     columns: dict[str, np.ndarray]
     is_grid: bool
     labels: dict[str, np.ndarray] = field(default_factory=dict)
@@ -32,9 +43,11 @@ class Layout:
     """As in `Points`."""
 
     @classmethod
-    def grid(cls, base: System, axes: Mapping[str, Any]) -> "Layout":
+    def grid(cls, base: System | HybridSystem, axes: Mapping[str, Any]) -> "Layout":
         if not axes:
             raise InputError("there is nothing to sweep. Give at least one axis, such as {'freeze': [0, 0.5, 1]}.")
+        if isinstance(base, HybridSystem):
+            return cls(base, _table_columns(base, axes), True)
         check_names(base, axes)
         axes, rules = _with_rules_named(axes)
         columns = {name: _check_column(name, values, None, rules) for name, values in axes.items()}
@@ -46,20 +59,17 @@ class Layout:
 
     @classmethod
     def table(
-        cls, base: System, values: Mapping[str, Any], labels: dict[str, np.ndarray], rows: Sequence[object]
+        cls, base: Any, values: Mapping[str, Any], labels: dict[str, np.ndarray], rows: Sequence[object]
     ) -> "Layout":
         """`rows` holds the name of each row, for errors."""
+        fixed = parameters_of(base)  # they have columns in a result too
+        labels = {f"input_{name}" if name in fixed else name: texts for name, texts in labels.items()}
+        if isinstance(base, HybridSystem):
+            return cls(base, _table_columns(base, values), False, labels)
         check_names(base, values)
         values, rules = _with_rules_named(values)
         columns = {name: _check_column(name, column, rows, rules) for name, column in values.items()}
-        fixed = parameters_of(base)  # they have columns of their own in a result
-        layout = cls(
-            base,
-            columns,
-            False,
-            {f"input_{name}" if name in fixed else name: texts for name, texts in labels.items()},
-            rules,
-        )
+        layout = cls(base, columns, False, labels, rules)
         layout._check_outages()
         if (row := checks.first(np.asarray(math.prod(layout._dead_servers())))) is not None:
             raise InputError(f"row {rows[row]}: every server has loss=1, so no update ever arrives. Lower one loss.")
@@ -77,8 +87,11 @@ class Layout:
     @property
     def fixed(self) -> dict[str, Any]:
         """The parameters that are the same at every point."""
-        sets = {"freeze_rate": "freeze", "scv": "order", "policy": "preempt"}
-        varied = {*self.columns, *(name.replace(kind, sets[kind]) for name in self.columns for kind in sets)}
+        sets = {"freeze_rate": "freeze", "scv": "order", "policy": "preempt"} if isinstance(self.base, System) else {}
+        varied = {
+            *self.columns,
+            *(as_kind(name, sets[kind_of(name)]) for name in self.columns if kind_of(name) in sets),
+        }
         return {name: value for name, value in parameters_of(self.base).items() if name not in varied}
 
     def values(self, name: str) -> np.ndarray:
@@ -87,19 +100,21 @@ class Layout:
 
     def extremes(self) -> list[System]:
         """Systems about as cheap as the cheapest of the points, and as costly as the costliest."""
+        if isinstance(self.base, HybridSystem):
+            return []
         systems = []
         for pick in (np.min, np.max):
             values: dict[str, object] = {"freeze": 1.0}
             for name, column in self.columns.items():
                 if name == "k":
                     values[name] = pick(column[column < np.inf], initial=column.min())
-                elif name.startswith("loss"):
+                elif kind_of(name) == "loss":
                     values[name] = min(pick(column), 0.5)
                 elif name == "policy":
                     values["preempt"] = pick(policy_flags(column)[1])
                 elif name in ("buffer", "periodic"):  # each needs more, and neither adds many states
                     continue
-                elif name.startswith(("up", "down")):
+                elif kind_of(name) in ("up", "down"):
                     values[name] = 1.0
                 elif changes_states(name):
                     values[name] = pick(column)
@@ -119,7 +134,7 @@ class Layout:
         return Points(self.base, {}, 1, self.rules).base_with(values)
 
     def _check_outages(self) -> None:
-        if times := {name: 1.0 for name in self.columns if name.startswith(("up", "down"))}:
+        if times := {name: 1.0 for name in self.columns if kind_of(name) in ("up", "down")}:
             with_parameters(self.base, times)
 
     def _dead_servers(self) -> list[Flags]:
@@ -136,10 +151,8 @@ def _with_rules_named(columns: Mapping[str, Any]) -> tuple[Mapping[str, Any], di
             namesakes = sum(name_of(other) == name_of(rule) for other in rules.values())
             names[id(rule)] = name_of(rule) + (f" ({namesakes + 1})" if namesakes else "")
             rules[names[id(rule)]] = rule
-    return {
-        **columns,
-        "dispatch": [names.get(id(one), one) for one in listed],
-    } if "dispatch" in columns else columns, rules
+    named = {"dispatch": [names.get(id(one), one) for one in listed]} if "dispatch" in columns else {}
+    return {**columns, **named}, rules
 
 
 def _tile(axis: np.ndarray, stride: int, start: int, stop: int) -> np.ndarray:
@@ -152,21 +165,31 @@ def _tile(axis: np.ndarray, stride: int, start: int, stop: int) -> np.ndarray:
 
 
 @kernel
-def _fill(axis: np.ndarray, place: int, run: int, stride: int, out: np.ndarray) -> None:
-    """Write axis[place] `run` times, and each later value `stride` times. NumPy's repeat would hold the GIL."""
+def _fill(axis: np.ndarray, place: int, repeats: int, stride: int, out: np.ndarray) -> None:
+    """Write axis[place] so many times, and each later value `stride` times. NumPy's repeat would hold the GIL."""
     for i in range(len(out)):
-        if run == 0:
-            place, run = place + 1 if place + 1 < len(axis) else 0, stride
-        out[i], run = axis[place], run - 1
+        if repeats == 0:
+            place, repeats = place + 1 if place + 1 < len(axis) else 0, stride
+        out[i], repeats = axis[place], repeats - 1
 
 
-def _check_column(name: str, values: Any, rows: Sequence[object] | None, rules: Mapping[str, Rule]) -> np.ndarray:
+def _table_columns(base: HybridSystem, columns: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    check_known(columns, base.parameters)
+    return {name: checks.floats(name, _as_column(name, values)) for name, values in columns.items()}
+
+
+def _as_column(name: str, values: Any) -> np.ndarray:
     given = values if isinstance(values, Iterable) and not isinstance(values, str) else [values]
     array = np.atleast_1d(np.asarray(given) if hasattr(given, "dtype") else np.array(list(given), object))
     if array.ndim != 1 or not array.size:
         raise InputError(f"the values of {name} have shape {array.shape}. Give a flat list of at least one.")
+    return array
+
+
+def _check_column(name: str, values: Any, rows: Sequence[object] | None, rules: Mapping[str, Rule]) -> np.ndarray:
+    array = _as_column(name, values)
     suspects: Iterable[int] = range(len(array))
-    if array.dtype.kind in "biuf" and name.startswith("scv"):
+    if array.dtype.kind in "biuf" and kind_of(name) == "scv":
         suspects = sorted(np.unique(array, return_index=True)[1].tolist())
     elif array.dtype.kind in "biuf":
         # Other valid values form an interval, or its whole numbers, so a few speak for all. argmax finds a nan.

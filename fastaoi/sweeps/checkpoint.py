@@ -56,7 +56,7 @@ class Checkpoint:
             self._take_lock()
             self._claim(_describe(layout, job))
             self._recover()
-            self._check_room(layout.size)
+            self._check_disk(layout.size)
         except BaseException:
             self.close()
             raise
@@ -131,7 +131,7 @@ class Checkpoint:
         try:
             found = json.loads(manifest.read_text())
         except (OSError, ValueError):
-            raise InputError(f"{manifest} is missing or damaged, so the run cannot be resumed. {cure}") from None
+            raise InputError(f"{manifest} is missing or damaged, so the sweep cannot be resumed. {cure}") from None
         versions.check_version(found.get("format_version"), versions.CHECKPOINT, self.folder)
         found, wanted = found.pop("system", {}) | found, wanted.pop("system") | wanted
         keys = [key for key in wanted | found if key != "format_version"]
@@ -159,7 +159,7 @@ class Checkpoint:
         for leftover in self.folder.glob(f"{UNFINISHED}*"):
             leftover.unlink()
 
-    def _check_room(self, size: int) -> None:
+    def _check_disk(self, size: int) -> None:
         needed, free = 8 * self._width * (size - self.done), shutil.disk_usage(self.folder).free
         if needed > free:
             if not self.done:
@@ -216,7 +216,7 @@ def _digest(values: np.ndarray) -> str:
 
 def _decisions(layout: Layout, job: Job, start: int, stop: int) -> str | None:
     """A hash of all that a user's dispatch rule decides at some points. Its name or its code would not tell."""
-    if isinstance(layout.base.dispatch, str) and not layout.rules:
+    if not (layout.rules or callable(getattr(layout.base, "dispatch", None))):
         return None
     tables = []
     for system in job.systems_with_own_rules(layout.points(start, stop)):

@@ -12,12 +12,13 @@ from fastaoi.engines import closed_form
 from fastaoi.errors import InputError
 from fastaoi.files.datasets import AT_MOST, BEST_FREEZE, BINDS, OPTIMIZE
 from fastaoi.model.goal import Goal
+from fastaoi.model.hybrid import HybridSystem
 from fastaoi.model.metrics import Metric
 from fastaoi.model.points import Points, policy_flags
 from fastaoi.model.system import System, weights_of
 from fastaoi.states.decisions import Decided
 from fastaoi.states.sizes import most_states
-from fastaoi.studies.evaluation import Results, evaluate
+from fastaoi.studies.evaluation import Results, evaluate, evaluate_table
 from fastaoi.studies.freeze_search import best_freezes
 from fastaoi.studies.limited_search import binds, broken_with_no_freeze
 
@@ -45,6 +46,8 @@ class Job:
 
     def systems_with_own_rules(self, points: Points) -> list[System]:
         """One system for each way in which a user's dispatch rule will be asked at some points."""
+        if isinstance(points.base, HybridSystem):
+            return []
         if not (points.rules or (callable(points.base.dispatch) and "dispatch" not in points.columns)):
             return []
         variants = [points.with_policy_expanded()]
@@ -61,7 +64,7 @@ class Job:
             return Decided(rule, [system for system in systems if system.dispatch is rule])
 
         base = points.base
-        base = replace(base, dispatch=decide(base.dispatch)) if callable(base.dispatch) else base
+        base = replace(base, dispatch=decide(base.dispatch)) if callable(getattr(base, "dispatch", None)) else base
         return replace(points, base=base, rules={name: decide(rule) for name, rule in points.rules.items()})
 
     def solve(self, points: Points, out: Floats | None = None) -> Results:
@@ -71,6 +74,8 @@ class Job:
                 f"a worker has fastaoi {fastaoi.__version__}, not {self.version}. Install the same on all."
             )
         keep_freed_arrays()
+        if isinstance(points.base, HybridSystem):
+            return evaluate_table(points, self.metrics, self.engine)
         if self.goal is None:
             return evaluate(points.with_policy_expanded(), self.metrics, self.engine, out)
         return self._solve_at_best_freezes(points, self.goal)
@@ -96,6 +101,8 @@ class Job:
 
     def chunk_size(self, extremes: list[System], seconds: float) -> int:
         """How many of a sweep's costliest points take roughly so many seconds."""
+        if not extremes:
+            return 4096
         cost = self._seconds(extremes, self.metrics)
         if self.goal:
             cost += _SOLVES_TO_OPTIMIZE * self._seconds(extremes, tuple(self.goal.metrics))

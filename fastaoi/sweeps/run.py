@@ -19,14 +19,15 @@ from fastaoi.engines.plan import ENGINES
 from fastaoi.errors import InputError, InputTypeError, PathError
 from fastaoi.files import points as points_files
 from fastaoi.files.access import check_output, writing
-from fastaoi.files.datasets import BEST_FREEZE, to_dataset
+from fastaoi.files.datasets import ATTRIBUTES, BEST_FREEZE, is_reserved, to_dataset
 from fastaoi.files.result_writing import SUFFIXES, write_results
 from fastaoi.jit.stopping import cores
 from fastaoi.model import checks
 from fastaoi.model.goal import Goal
+from fastaoi.model.hybrid import HybridSystem
 from fastaoi.model.metrics import parse_metrics
 from fastaoi.model.system import System, check_system
-from fastaoi.studies.coherence import caution_of_needless_axes, check_policies, check_some_point_fits, check_timers
+from fastaoi.studies.coherence import check_axes, check_table
 from fastaoi.studies.evaluation import Results
 from fastaoi.studies.layout import Layout
 from fastaoi.sweeps import workers as pools
@@ -41,7 +42,7 @@ _REPORTED = 5
 
 
 def sweep(
-    system: System,
+    system: System | HybridSystem,
     points: Any,
     metrics: str | Iterable[str] | None = None,
     *,
@@ -61,7 +62,7 @@ def sweep(
     Parameters
     ----------
     system
-        The base, which gives every parameter that the points do not.
+        The base, a `System` or a `HybridSystem`, which gives every parameter that the points do not.
     points
         A grid, as a mapping from names of parameters to axes; or a table, as a DataFrame or the path of a CSV or xlsx
         file.
@@ -106,7 +107,7 @@ class Outcome:
     failed: int
     failures: dict[int, str]
     mapped: bool = False
-    """Whether the run is too large to hold. Its values then stay on disk, and `failures` has only the first few."""
+    """Whether the sweep is too large to hold. Its values then stay on disk, and `failures` has only the first few."""
 
     def dataset(self) -> xr.Dataset:
         failures = {} if self.mapped else self.failures
@@ -123,14 +124,16 @@ class Outcome:
         return "\n".join(lines)
 
 
-def lay_out(system: System, points: Any) -> Layout:
-    check_system(system)
+def lay_out(system: System | HybridSystem, points: Any) -> Layout:
+    if not isinstance(system, HybridSystem):
+        check_system(system)
+    names = getattr(system, "parameters", None)
     if isinstance(points, Mapping):
         return Layout.grid(system, points)
     if isinstance(points, str | os.PathLike):
-        return Layout.table(system, *points_files.read_points(Path(points).expanduser()))
+        return Layout.table(system, *points_files.read_points(Path(points).expanduser(), names))
     if hasattr(points, "iloc") and hasattr(points, "columns"):
-        return Layout.table(system, *points_files.from_frame(points))
+        return Layout.table(system, *points_files.from_frame(points, names))
     raise InputTypeError(
         f"points must be a mapping of axes, a DataFrame or a path, got {points!r:.200}. Try {{'k': [1, 10]}}."
     )
@@ -168,7 +171,7 @@ def job_for(
 ) -> Job:
     if at_most and optimize is None:
         raise InputError("limits are given, but nothing is optimised. Add optimize='aoi_mean' (--optimize aoi_mean).")
-    goal = None if optimize is None else Goal.parse(optimize, at_most, layout.base)
+    goal = None if optimize is None else Goal.parse(optimize, at_most, check_system(layout.base))
     names = [metrics] if isinstance(metrics, str) or not isinstance(metrics, Iterable | None) else metrics
     if names is not None and BEST_FREEZE in (names := list(names)):
         if not goal:
@@ -180,10 +183,12 @@ def job_for(
     swept = [name for name in ("freeze", "freeze_rate") if name in layout.columns]
     if goal and swept:
         raise InputError(f"{swept[0]} is swept, but optimize chooses the freeze. Leave out one of the two.")
-    check_policies(layout, goal is not None)
-    check_timers(layout, goal is not None)
-    caution_of_needless_axes(layout, goal is not None)
-    check_some_point_fits(layout)
+    if isinstance(layout.base, HybridSystem):
+        if taken := [name for name in layout.base.parameters if is_reserved(name) or name in ATTRIBUTES]:
+            raise InputError(f"a sweep's result has a use for the name {taken[0]!r}. Rename that parameter.")
+        check_table(layout, chosen)
+    else:
+        check_axes(layout, goal is not None)
     return Job(tuple(chosen), checks.choice("engine", engine, ENGINES), goal)
 
 

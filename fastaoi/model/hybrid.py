@@ -1,0 +1,241 @@
+"""A model as a table of transitions and resets: a stochastic hybrid system (Yates and Kaul, arXiv 1608.08622)."""
+
+from __future__ import annotations
+
+import ast
+import hashlib
+import re
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastaoi.arrays import Floats
+from fastaoi.errors import InputError, InputTypeError, did_you_mean, located
+from fastaoi.model import checks
+
+NAME = r"(?<![\w.])[^\W\d]\w*"
+"""Of a parameter or an age. It does not match the e3 of 1e3."""
+TABLE = "fastaoi_table"
+"""The column and the attribute in which a result holds its table's `signature`."""
+_CANCELLED = 1e-12  # rounding leaves 1 - 0.9 - 0.1 just below 0
+
+
+class Transition(NamedTuple):
+    """A checked row. Its resets are written as in a file: "x0=min(x0, x1); x1=0"."""
+
+    origin: int | str
+    target: int | str
+    rate: float | str
+    resets: str
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class HybridSystem:
+    """A finite Markov chain, ages that grow at rate 1, and a table of what each transition does to them.
+
+    Parameters
+    ----------
+    transitions
+        Rows of (from, to, rate, resets). A state is an integer or a text. A rate is a number, or arithmetic on
+        parameters. Resets act at once, as in {"x0": "min(x0, x1)", "x1": 0, "x2": "x1"} or "x0=x1; x1=0".
+    parameters
+        The value of each name in the rates.
+    monitor
+        The age that is the AoI.
+
+    Examples
+    --------
+    >>> hop = fa.HybridSystem([(0, 0, "lam", {"x1": 0}), (0, 0, "mu", {"x0": "x1"})], {"lam": 1, "mu": 2})
+    >>> fa.solve(hop).aoi.mean()
+    1.5
+    """
+
+    transitions: tuple[Transition, ...]
+    parameters: dict[str, float] = field(hash=False)
+    monitor: str
+
+    def __init__(self, transitions: Any, parameters: Mapping[str, float] | None = None, monitor: str = "x0") -> None:
+        if not (isinstance(transitions, Iterable) and isinstance(parameters, Mapping | None)):
+            raise InputTypeError('a table takes rows and a dict, as in [(0, 0, "lam", {"x0": 0})], {"lam": 1}.')
+        values = {_name(name): checks.number(name, value) for name, value in (parameters or {}).items()}
+        rows = {}
+        # A file's reader gives each row with its number.
+        for number, row in transitions.items() if isinstance(transitions, Mapping) else enumerate(transitions, 1):
+            with located(f"row {number}"):
+                rows[number] = _check_row(row, values)
+        _check_ages(rows, _name(monitor))
+        vars(self).update(transitions=tuple(rows.values()), parameters=values, monitor=monitor)  # it is frozen
+        _check_states(rows)
+
+    def __repr__(self) -> str:
+        return f"<HybridSystem {signature(self)} with {len(self.transitions):,} rows>"
+
+    def replace(self, **parameters: float) -> HybridSystem:
+        """Return a copy with other values of some parameters."""
+        check_known(parameters, self.parameters)
+        return HybridSystem(self.transitions, self.parameters | parameters, self.monitor)
+
+
+def signature(table: HybridSystem) -> str:
+    """A hash of the rows and the monitor, and the names of the parameters: table-3fa9c1d27b60(lam, mu)."""
+    digest = hashlib.sha256(repr([*map(tuple, table.transitions), table.monitor]).encode()).hexdigest()
+    return f"table-{digest[:12]}({', '.join(sorted(table.parameters))})"
+
+
+def parameters_in(signature: str) -> list[str]:
+    return re.findall(NAME, signature.partition("(")[2])
+
+
+def names_in(rows: Iterable[Sequence[Any]]) -> list[str]:
+    """The parameters that the rates of some rows use."""
+    return list(dict.fromkeys(name for row in rows for name in re.findall(NAME, str(row[2]))))
+
+
+def check_known(names: Iterable[object], known: Collection[str]) -> None:
+    for name in names:
+        if name not in known:
+            raise InputError(
+                f"unknown parameter {name!r}.{did_you_mean(str(name), known, 0.5)} Those known are {list(known)}. Each name in "
+                "a rate needs a value, as in parameters={'lam': 1} (--set lam=1)."
+            )
+
+
+def table_rates(table: HybridSystem, columns: Mapping[str, Floats], size: int = 1) -> Floats:
+    """By point and row, where some parameters have a column of values."""
+    values, known = table.parameters | dict(columns), dict[object, Floats]()
+    for row in table.transitions:
+        if row.rate not in known:
+            with located(f"the row from {row.origin!r} to {row.target!r}"):
+                known[row.rate] = np.broadcast_to(_rates_at(row.rate, values), size)
+    return np.column_stack([known[row.rate] for row in table.transitions])
+
+
+def _rates_at(rate: float | str, values: Mapping[str, Any]) -> Floats:
+    """The values of a rate, given a number or an array for each parameter."""
+    tree, names = _parse(str(rate))
+    check_known(names, values)
+    try:
+        with np.errstate(all="ignore"):
+            rates = np.asarray(_evaluate(tree, [values[name] for name in names]), float)
+    except (SyntaxError, RecursionError, OverflowError):
+        raise InputError(
+            f"cannot read the rate {rate!r:.100}. Use numbers, parameters, + - * / ** and brackets, as in 'p * mu'."
+        ) from None
+    if (point := checks.first(~((rates >= 0) & (rates < np.inf)))) is not None:
+        where = "".join(f", at {name}={np.broadcast_to(values[name], rates.shape).flat[point]:g}" for name in names)
+        raise InputError(f"the rate {rate!r} is {rates.flat[point]:g}{where}. It must be finite, and not negative.")
+    return rates
+
+
+@lru_cache(maxsize=4096)
+def _parse(rate: str) -> tuple[ast.expr | None, list[str]]:
+    """The syntax tree, and the names in it. They are replaced by their numbers, since Python reserves `lambda`."""
+    names = list(dict.fromkeys(re.findall(NAME, rate)))
+    try:
+        return ast.parse(re.sub(NAME, lambda name: f"p{names.index(name[0])}", rate), mode="eval").body, names
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        return None, []
+
+
+def _evaluate(tree: ast.expr | None, values: Sequence[Any]) -> Any:
+    operators = {ast.Add: np.add, ast.Sub: _subtract, ast.Mult: np.multiply, ast.Div: np.divide, ast.Pow: np.power}
+    match tree:
+        case ast.Constant(int() | float() as number):
+            return float(number)
+        case ast.Name(name):
+            return values[int(name[1:])]
+        case ast.UnaryOp(ast.UAdd() | ast.USub() as sign, operand):
+            return _evaluate(operand, values) * (-1 if isinstance(sign, ast.USub) else 1)
+        case ast.BinOp(left, operator, right) if type(operator) in operators:
+            return operators[type(operator)](_evaluate(left, values), _evaluate(right, values))  # type: ignore[operator]
+    raise SyntaxError
+
+
+def _subtract(left: Any, right: Any) -> Any:
+    return np.where((left < right) & (right - left < _CANCELLED * right), 0.0, left - right)
+
+
+def parse_resets(resets: Any) -> dict[str, list[str]]:
+    """For each age that is reset, the ages whose least it becomes. A reset to 0 has none."""
+    if isinstance(resets, str):
+        pairs = [part.partition("=")[::2] for part in re.split(r"[;\n]|,(?![^(]*\))", resets) if part.strip()]
+    elif isinstance(resets, Mapping):
+        pairs = list(resets.items())
+    else:
+        raise InputError(f"cannot read the resets {resets!r:.100}. Write {{'x0': 'x1', 'x1': 0}}, or {{}} for none.")
+    parsed = {}
+    for age, value in ((str(age).strip(), str(value).strip()) for age, value in pairs):
+        if not re.fullmatch(rf"0(\.0*)?|{NAME}|(?i:min)\s*\(\s*{NAME}(\s*,\s*{NAME})*\s*\)", value) or age in parsed:
+            raise InputError(
+                f"cannot read the reset {age}={value:.100}. Set each age once: to 0, to an age, or to min(x0, x1)."
+            )
+        parsed[_name(age)] = re.findall(NAME, value.rpartition("(")[2])
+    return parsed
+
+
+def _name(name: object) -> str:
+    if not (isinstance(name, str) and re.fullmatch(NAME, name)):
+        raise InputError(f"{name!r:.100} cannot name an age or a parameter. Use letters, digits and _, as in x0.")
+    return name
+
+
+def _check_row(row: Any, values: Mapping[str, float]) -> Transition:
+    if not isinstance(row, tuple | list) or len(row) != 4:
+        raise InputError(f"got {row!r:.100}, not (from, to, rate, resets). Write one as (0, 1, 'lam', {{'x1': 0}}).")
+    if any(isinstance(state, bool) or not isinstance(state, Integral | str) or state == "" for state in row[:2]):
+        raise InputError(f"it leads from {row[0]!r:.50} to {row[1]!r:.50}. A state must be an integer or a text.")
+    rate = row[2].strip() if isinstance(row[2], str) else checks.number("the rate", row[2])
+    if not isinstance(rate, str) and not np.isfinite(rate):
+        raise InputError(f"the rate is {rate}. It must be finite.")
+    _rates_at(rate, values)
+    resets = [
+        f"{age}=min({', '.join(sources)})" if len(sources) > 1 else f"{age}={''.join(sources) or 0}"
+        for age, sources in parse_resets(row[3]).items()
+    ]
+    origin, target = (str(state) if isinstance(state, str) else int(state) for state in row[:2])
+    return Transition(origin, target, rate, "; ".join(resets))
+
+
+def _check_ages(rows: Mapping[int, Transition], monitor: str) -> None:
+    """Every age must be set somewhere, and by some chain of copies from a 0."""
+    resets = [(number, *reset) for number, row in rows.items() for reset in parse_resets(row.resets).items()]
+    ages = {age: number for number, age, _ in reversed(resets)}
+    if monitor not in ages:
+        raise InputError(
+            f"no row sets the monitor {monitor!r}.{did_you_mean(monitor, ages, 0.5)} Set it, or name another."
+        )
+    copies: dict[str, set[str]] = {age: set() for age in ages}
+    for number, age, source in ((number, age, source) for number, age, sources in resets for source in sources):
+        if source not in ages:
+            raise InputError(
+                f"row {number} reads the age {source!r}, which is never set.{did_you_mean(source, ages, 0.5)}"
+            )
+        copies[source].add(age)
+    for age in sorted(ages.keys() - _reachable(copies, {age for _, age, sources in resets if not sources})):
+        raise InputError(f"row {ages[age]}: the age {age!r} never leads back to a 0. Set it, or its source, to 0.")
+
+
+def _check_states(rows: Mapping[int, Transition]) -> None:
+    """Every state must lead to the first, and the first to every state."""
+    onward: dict[Any, set[Any]] = {state: set() for row in rows.values() for state in row[:2]}
+    backward, first = {state: set[Any]() for state in onward}, next(iter(onward))
+    for row in rows.values():
+        onward[row.origin].add(row.target)
+        backward[row.target].add(row.origin)
+    for moves, way in ((backward, "from the state {!r} back to {!r}"), (onward, "to the state {!r} from {!r}")):
+        joined = _reachable(moves, {first})
+        for number, state in ((n, state) for n, row in rows.items() for state in row[:2] if state not in joined):
+            hint = did_you_mean(str(state), [other for other in onward if isinstance(other, str) and other != state])
+            raise InputError(f"row {number}: there is no way {way.format(state, first)}.{hint} Mend it, or add a row.")
+
+
+def _reachable(moves: Mapping[Any, set[Any]], starts: set[Any]) -> set[Any]:
+    reached, newest = set(starts), starts
+    while newest:
+        newest = set().union(*(moves[one] for one in newest)) - reached
+        reached |= newest
+    return reached

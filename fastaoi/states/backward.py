@@ -1,0 +1,213 @@
+"""The chains of a table of transitions, which run backward in time from its stationary distribution.
+
+The monitor's age is the least of some earlier ages. Follow that set of ages back: the time until one of them meets a
+reset to 0 is the age. So it is the time to success of a chain on *pairs* of a state and a set. A peak starts at a row
+that resets the monitor. The new value's set runs beside the old one's, and the chain fails unless it meets its 0 first.
+"""
+
+from array import array
+from collections import Counter, defaultdict
+from collections.abc import Mapping
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
+
+from fastaoi.arrays import Floats, Ints
+from fastaoi.errors import LimitError, NoLongRunError
+from fastaoi.model import checks
+from fastaoi.model.hybrid import HybridSystem, Transition, parse_resets
+from fastaoi.numerics.rates import Rates, reached
+from fastaoi.numerics.resolvent import stationary
+from fastaoi.states.batch import Batch, check_spread
+from fastaoi.states.graph import Graph
+from fastaoi.states.phases import Edges
+from fastaoi.states.skeleton import Skeleton, of_plain_chain
+
+MAX_PAIRS = 100_000
+MAX_STEPS = 10_000_000
+"""A step is one row tried at one pair, or one age followed through a row."""
+_RARE = 1e-130  # `stationary` cannot tell smaller probabilities apart. Such states are left out
+_SUCCESS, _FAILURE = -1, -2
+
+Pair = tuple[int, int, int]
+"""A state, the old value's ages as bits, and those of the new value while it has yet to meet its 0."""
+
+
+class _Row(NamedTuple):
+    origin: int
+    cause: int
+    """Rows with the same states and rate share it."""
+    touched: int
+    zeroed: int
+    sources: dict[int, int]
+    """Ages are bits here too. By age that is reset, those whose least it becomes."""
+
+    def before(self, ages: int) -> int:
+        """The ages whose least, before this row, is the least of `ages` after it. None, if that is 0."""
+        if ages & self.zeroed:
+            return 0
+        earlier, changed = ages & ~self.touched, ages & self.touched
+        while changed:
+            lowest = changed & -changed
+            earlier, changed = earlier | self.sources[lowest], changed ^ lowest
+        return earlier
+
+    def race(self, old: int, new: int) -> Pair | int:
+        """Where a pair goes, back through this row. An age in both sets cannot make the new value the smaller."""
+        if not (earlier := self.before(old)):
+            return _FAILURE if new else _SUCCESS
+        racing = new and self.before(new)
+        return _FAILURE if racing and not racing & ~earlier else (self.origin, earlier, racing & ~earlier)
+
+
+class Explored(NamedTuple):
+    """One distribution's chain, whatever the values of the rates."""
+
+    skeleton: Skeleton
+    forward: Graph
+    """The table's own chain, for its stationary distribution."""
+    origins: Ints
+    targets: Ints
+    rows: list[int]
+    """For each cause: the states that it joins, and a row that has its rate."""
+    pairs: list[Pair]
+    states: list[int | str]
+    ages: list[str]
+
+
+class Tables(NamedTuple):
+    """One table at some points, as `Systems` are for servers. In their batch, `law` is the time to success."""
+
+    table: HybridSystem
+    rates: Floats
+    """By point and row. They must be 0 in the same rows at every point."""
+    law: str
+
+    def take(self, points: Ints) -> "Tables":
+        return self._replace(rates=self.rates[points])
+
+    def explore(self) -> Explored:
+        if self.law == "peak":  # only the age's chain shows an age that grows for ever
+            self._replace(law="aoi").explore()
+        rows = tuple((number, self.table.transitions[number]) for number in np.flatnonzero(self.rates[0]).tolist())
+        explored = _explore_or_refuse(rows, self.table.monitor, self.law == "peak")
+        if isinstance(explored, LimitError):
+            raise type(explored)(*explored.args)
+        return explored
+
+    def batch(self, source: int = 0) -> Batch:
+        explored, fastest, ones = self.explore(), self.rates.max(axis=1), np.ones((len(self.rates), 1))
+        rates, forward = self.rates[:, explored.rows] / fastest[:, None], explored.forward
+        check_spread("a rate over the fastest rate", rates, "Set it to 0.")
+        time = stationary(Rates.of(forward.indptr, forward.targets, forward.rates(np.hstack((ones, rates)))), 0)
+        chances = time / time.sum(axis=1, keepdims=True)
+        chances[chances < _RARE] = 0
+        flows, entered = chances[:, explored.origins] * rates, chances[:, explored.targets]
+        reversed_rates = np.divide(flows, entered, out=np.ones(flows.shape), where=entered > 0)
+        causes = np.hstack((ones, reversed_rates, flows if self.law == "peak" else chances))
+        return Batch(explored.skeleton, causes, np.zeros(len(rates)), np.ones(len(rates)), fastest)
+
+
+@lru_cache(maxsize=16)
+def _explore_or_refuse(rows: tuple[tuple[int, Transition], ...], monitor: str, is_peak: bool) -> Explored | LimitError:
+    """A refusal is kept too, since it may have taken seconds."""
+    try:
+        return _explore(_recurrent(dict(rows)), monitor, is_peak)
+    except LimitError as refusal:
+        return type(refusal)(*refusal.args)
+
+
+def _recurrent(rows: dict[int, Transition]) -> dict[int, Transition]:
+    """The rows of the one closed class. Only rates of 0 can leave others."""
+    states = _numbering()
+    ends = np.array([[states[row.origin], states[row.target]] for row in rows.values()], int).reshape(-1, 2).T
+    classes = connected_components(_links(ends[0], ends[1], len(states)), connection="strong")[1]
+    closed = np.setdiff1d(classes, classes[ends[0]][classes[ends[0]] != classes[ends[1]]])
+    names = " or ".join(repr(list(states)[np.argmax(classes == one)]) for one in closed[:2])
+    kept = {number: row for number, row in rows.items() if classes[states[row.origin]] in closed}
+    if len(closed) > 1 or not kept:
+        raise NoLongRunError(f"rates of 0 leave no way out of the state {names or 'it starts in'}. Raise one of them.")
+    return kept
+
+
+def _explore(table: dict[int, Transition], monitor: str, is_peak: bool) -> Explored:
+    states, ages, causes = _numbering(), _numbering(), _numbering()
+    watched, entering, row_of = 1 << ages[monitor], defaultdict(list), {}
+    for number, (origin, target, rate, resets) in table.items():
+        sources = {1 << ages[age]: sum({1 << ages[one] for one in new}) for age, new in parse_resets(resets).items()}
+        zeroed, cause = sum(age for age in sources if not sources[age]), causes[states[origin], states[target], rate]
+        entering[states[target]].append(_Row(states[origin], 1 + cause, sum(sources), zeroed, sources))
+        row_of[cause] = number
+    # After the reversed rates, the causes hold the weights of the starts: each cause's flow, or each state's chance.
+    if is_peak:
+        drops = [(row, row.before(watched)) for rows in entering.values() for row in rows]
+        starts = [((row.origin, watched, new & ~watched), row.cause) for row, new in drops if new != watched]
+    else:
+        starts = [((state, watched, 0), 1 + state) for state in states.values()]
+    pairs, edges = _follow([pair for pair, _ in starts], entering, "peak AoI" if is_peak else "AoI")
+
+    moves, size, listed = edges.where(edges.targets >= 0), len(pairs), list(pairs)
+    links = _links(moves.origins, moves.targets, size)
+    exits = np.bincount(edges.origins[edges.targets < 0], minlength=size) > 0
+    if (stuck := checks.first(~reached(links.T, exits))) is not None:
+        raise NoLongRunError(
+            f"the monitor's age grows for ever: {label(listed[stuck], list(states), list(ages))} never leads back to "
+            "a 0. Check the resets on the way to that state, and any rates of 0."
+        )
+    # SciPy numbers the classes against the edges, so in this order only the edges within a class point back.
+    classes = -connected_components(links, connection="strong")[1]
+    order = np.argsort(classes, kind="stable")
+    places = np.append(np.argsort(order), [_FAILURE, _SUCCESS])  # which keep their negative numbers
+    edges = edges._replace(origins=places[edges.origins], targets=places[edges.targets])
+    births = _edges([(0, places[pairs[pair]], len(causes) + weight, 1) for pair, weight in starts])
+    ends = (edges.where(edges.targets == end) for end in (_SUCCESS, _FAILURE))
+    graph = Graph.plain(classes[order], births.targets, edges.where(edges.targets >= 0), *ends)
+    rows = _edges([(origin, target, 1 + cause, 1) for (origin, target, _), cause in causes.items()])
+    forward = Graph.plain(np.arange(len(states)), np.zeros(1, int), rows.where(rows.origins != rows.targets))
+    skeleton = of_plain_chain(graph, births, 1 + len(causes) + len(causes if is_peak else states))
+    names = [listed[place] for place in order], list(states), list(ages)
+    return Explored(skeleton, forward, rows.origins, rows.targets, list(row_of.values()), *names)
+
+
+def label(pair: Pair, states: list[int | str], ages: list[str]) -> str:
+    old, new = (",".join(age for place, age in enumerate(ages) if bits >> place & 1) for bits in pair[1:])
+    return f"state={states[pair[0]]} ages={old}" + (f" new={new}" if new else "")
+
+
+def _follow(starts: list[Pair], entering: Mapping[int, list[_Row]], law: str) -> tuple[dict[Pair, int], Edges]:
+    """All pairs that can be reached, with their numbers, and their edges."""
+    pairs, edges, steps = list(dict.fromkeys(starts)), array("q"), 0
+    numbers = {pair: number for number, pair in enumerate(pairs)}
+    for number, pair in enumerate(pairs):
+        (state, old, new), both = pair, pair[1] | pair[2]
+        rows = [row for row in entering[state] if row.origin != state or row.touched & both]
+        for (following, cause), count in Counter((row.race(old, new), row.cause) for row in rows).items():
+            if isinstance(following, tuple) and numbers.setdefault(following, len(pairs)) == len(pairs):
+                pairs.append(following)
+            if following != pair:
+                edges.extend((number, following if isinstance(following, int) else numbers[following], cause, count))
+        steps += len(entering[state]) + sum((row.touched & both).bit_count() for row in rows)
+        if len(pairs) > MAX_PAIRS or steps > MAX_STEPS:
+            raise LimitError(
+                f"the {law} of this table is past the limit of {MAX_PAIRS:,} pairs of a state and a set of ages, or "
+                f"{MAX_STEPS:,} steps to find them. Use fewer states or ages, or fewer resets to a min."
+            )
+    return numbers, _edges(edges)
+
+
+def _numbering() -> dict[Any, int]:
+    """It gives each new key the next number."""
+    numbers: dict[Any, int] = defaultdict(lambda: len(numbers))
+    return numbers
+
+
+def _edges(flat: Any) -> Edges:
+    origins, targets, causes, counts = np.array(flat, int).reshape(-1, 4).T
+    return Edges(origins, targets, causes, counts.astype(float))
+
+
+def _links(origins: Ints, targets: Ints, size: int) -> csr_array:
+    return csr_array((np.ones(len(origins)), (origins, targets)), (size, size))

@@ -27,9 +27,9 @@ def read_transitions(path: Path) -> dict[int, tuple[Any, ...]]:
         raise InputError(f"it has {names.count(faulty[0])} columns {faulty[0]!r}. Start with from,to,rate,resets.")
     columns = [[_text(cell) for cell in tables.as_list(cells.columns[names.index(name)])] for name in _COLUMNS]
     marks, rows = decimal_marks(columns[2], cells.mark), {}
-    for number, origin, target, rate, resets in zip(cells.rows, *columns, strict=True):
+    for number, first, origin, target, rate, resets in zip(cells.rows, cells.columns[0], *columns, strict=True):
         with located(f"row {number}"):
-            if not origin.startswith("#"):
+            if not _text(first).startswith("# "):
                 rows[number] = _state(origin), _state(target), _rate(rate, marks), resets.removeprefix("-")
     return rows
 

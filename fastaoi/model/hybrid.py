@@ -7,8 +7,7 @@ import hashlib
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -96,12 +95,11 @@ def names_in(rows: Iterable[Sequence[Any]]) -> list[str]:
 
 
 def check_known(names: Iterable[object], known: Collection[str]) -> None:
-    for name in names:
-        if name not in known:
-            raise InputError(
-                f"unknown parameter {name!r}.{did_you_mean(str(name), known, 0.5)} Those known are {list(known)}. Each name in "
-                "a rate needs a value, as in parameters={'lam': 1} (--set lam=1)."
-            )
+    for name in (str(name) for name in names if name not in known):
+        raise InputError(
+            f"unknown parameter {name!r}.{did_you_mean(name, known, 0.5)} Those known are {list(known)}. Each name "
+            "in a rate needs a value, as in parameters={'lam': 1} (--set lam=1)."
+        )
 
 
 def table_rates(table: HybridSystem, columns: Mapping[str, Floats], size: int = 1) -> Floats:
@@ -114,35 +112,27 @@ def table_rates(table: HybridSystem, columns: Mapping[str, Floats], size: int = 
     return np.column_stack([known[row.rate] for row in table.transitions])
 
 
-def _rates_at(rate: float | str, values: Mapping[str, Any]) -> Floats:
+def _rates_at(rate: object, values: Mapping[str, Any]) -> Floats:
     """The values of a rate, given a number or an array for each parameter."""
-    tree, names = _parse(str(rate))
-    check_known(names, values)
+    names = list(dict.fromkeys(re.findall(NAME, rate))) if isinstance(rate, str) else []
     try:
+        tree: ast.expr = ast.Constant(rate if isinstance(rate, float) else None)
+        if isinstance(rate, str) and "#" not in rate:  # names become numbered, since Python reserves `lambda`
+            tree = ast.parse(re.sub(NAME, lambda name: f"p{names.index(name[0])}", rate), mode="eval").body
         with np.errstate(all="ignore"):
-            rates = np.asarray(_evaluate(tree, [values[name] for name in names]), float)
-    except (SyntaxError, RecursionError, OverflowError):
+            rates = np.asarray(_evaluate(tree, [values.get(name, np.nan) for name in names]), float)
+    except (SyntaxError, ValueError, OverflowError, RecursionError, MemoryError):
         raise InputError(
             f"cannot read the rate {rate!r:.100}. Use numbers, parameters, + - * / ** and brackets, as in 'p * mu'."
         ) from None
+    check_known(names, values)
     if (point := checks.first(~((rates >= 0) & (rates < np.inf)))) is not None:
         where = "".join(f", at {name}={np.broadcast_to(values[name], rates.shape).flat[point]:g}" for name in names)
         raise InputError(f"the rate {rate!r} is {rates.flat[point]:g}{where}. It must be finite, and not negative.")
     return rates
 
 
-@lru_cache(maxsize=4096)
-def _parse(rate: str) -> tuple[ast.expr | None, list[str]]:
-    """The syntax tree, and the names in it. They are replaced by their numbers, since Python reserves `lambda`."""
-    names = list(dict.fromkeys(re.findall(NAME, rate)))
-    try:
-        return ast.parse(re.sub(NAME, lambda name: f"p{names.index(name[0])}", rate), mode="eval").body, names
-    except (SyntaxError, ValueError, RecursionError, MemoryError):
-        return None, []
-
-
-def _evaluate(tree: ast.expr | None, values: Sequence[Any]) -> Any:
-    operators = {ast.Add: np.add, ast.Sub: _subtract, ast.Mult: np.multiply, ast.Div: np.divide, ast.Pow: np.power}
+def _evaluate(tree: ast.expr, values: Sequence[Any]) -> Any:
     match tree:
         case ast.Constant(int() | float() as number):
             return float(number)
@@ -150,13 +140,16 @@ def _evaluate(tree: ast.expr | None, values: Sequence[Any]) -> Any:
             return values[int(name[1:])]
         case ast.UnaryOp(ast.UAdd() | ast.USub() as sign, operand):
             return _evaluate(operand, values) * (-1 if isinstance(sign, ast.USub) else 1)
-        case ast.BinOp(left, operator, right) if type(operator) in operators:
-            return operators[type(operator)](_evaluate(left, values), _evaluate(right, values))  # type: ignore[operator]
+        case ast.BinOp(left, operator, right) if type(operator) in _OPERATORS:
+            return _OPERATORS[type(operator)](_evaluate(left, values), _evaluate(right, values))
     raise SyntaxError
 
 
 def _subtract(left: Any, right: Any) -> Any:
     return np.where((left < right) & (right - left < _CANCELLED * right), 0.0, left - right)
+
+
+_OPERATORS: dict = {ast.Add: np.add, ast.Sub: _subtract, ast.Mult: np.multiply, ast.Div: np.divide, ast.Pow: np.power}
 
 
 def parse_resets(resets: Any) -> dict[str, list[str]]:
@@ -188,9 +181,9 @@ def _check_row(row: Any, values: Mapping[str, float]) -> Transition:
         raise InputError(f"got {row!r:.100}, not (from, to, rate, resets). Write one as (0, 1, 'lam', {{'x1': 0}}).")
     if any(isinstance(state, bool) or not isinstance(state, Integral | str) or state == "" for state in row[:2]):
         raise InputError(f"it leads from {row[0]!r:.50} to {row[1]!r:.50}. A state must be an integer or a text.")
-    rate = row[2].strip() if isinstance(row[2], str) else checks.number("the rate", row[2])
-    if not isinstance(rate, str) and not np.isfinite(rate):
-        raise InputError(f"the rate is {rate}. It must be finite.")
+    rate = row[2].strip() if isinstance(row[2], str) else row[2]
+    if isinstance(rate, Real) and not isinstance(rate, bool):
+        rate = checks.number("the rate", rate)
     _rates_at(rate, values)
     resets = [
         f"{age}=min({', '.join(sources)})" if len(sources) > 1 else f"{age}={''.join(sources) or 0}"

@@ -30,18 +30,18 @@ class Form(Enum):
 class Parameter:
     kind: str
     check: Callable[[str, Any], Any]
-    form: Form
+    form: Form = Form.REAL
     option: str
     help: str
     words: str
     """For the label of an axis. {} stands for the number of the server or the source."""
     among: str | None = None
     """The field of `System` that lists the servers or sources that each have one."""
-    changes_states: bool
+    changes_states: bool = False
     """Whether points that differ in it need other states, and not just where it is 0 or inf."""
-    version: int
+    version: int = 1
     """The first version of the stored formats that knows it. A file that states it is written in that version."""
-    is_stated: Callable[[Any], bool]
+    is_stated: Callable[[Any], bool] = lambda system: True
     """Whether the description of a `System` states it. What the paper's model lacks is left out at its default."""
     read: Callable[[Any], Any] = lambda number: number
     write: Callable[[Any, Any], Any] = lambda _, number: number
@@ -62,10 +62,6 @@ def _erlang_order(server: Server) -> int:
     return server.service.order if isinstance(server.service, Erlang) else 0
 
 
-def _always(system: object) -> bool:
-    return True
-
-
 def _never(system: object) -> bool:
     """For another spelling of a parameter that is stated."""
     return False
@@ -75,27 +71,21 @@ _TABLE = [
     Parameter(
         kind="mu",
         check=checks.rate,
-        form=Form.REAL,
         option="--mu",
         help="The service rate of each server.",
         words="service rate $\\mu_{{{}}}$",
         among="servers",
-        changes_states=False,
-        version=1,
-        is_stated=_always,
         read=lambda server: server.rate,
         write=lambda server, rate: replace(server, rate=rate),
     ),
     Parameter(
         kind="loss",
         check=checks.loss,
-        form=Form.REAL,
         option="--loss",
         help="The loss probability of each server. Default: 0.",
         words="loss of server {}",
         among="servers",
         changes_states=True,
-        version=1,
         is_stated=lambda system: any(server.loss for server in system.servers),
         read=lambda server: server.loss,
         write=lambda server, loss: replace(server, loss=loss),
@@ -109,7 +99,6 @@ _TABLE = [
         words="service order of server {}",
         among="servers",
         changes_states=True,
-        version=1,
         is_stated=lambda system: any(server.service.order > 1 for server in system.servers),
         read=_erlang_order,
         write=lambda server, order: replace(server, service=Erlang(order)),
@@ -117,7 +106,6 @@ _TABLE = [
     Parameter(
         kind="scv",
         check=_check_scv,
-        form=Form.REAL,
         option="--scv",
         help="The squared coefficient of variation of each service time, in place of its order.",
         words="scv of server {}",
@@ -131,49 +119,36 @@ _TABLE = [
     Parameter(
         kind="up",
         check=checks.up,
-        form=Form.REAL,
         option="--up",
         help="The mean time between outages of each server, in which its service pauses. Default: inf, none.",
         words="mean up time of server {}",
         among="servers",
-        changes_states=False,
         version=3,
-        is_stated=_always,
         read=lambda server: server.channel and mean_up(server.channel),
     ),
     Parameter(
         kind="down",
         check=checks.down,
-        form=Form.REAL,
         option="--down",
         help="The mean length of an outage of each server. Default: 0.",
         words="mean outage of server {}",
         among="servers",
-        changes_states=False,
         version=3,
-        is_stated=_always,
         read=lambda server: server.channel and mean_down(server.channel),
     ),
     Parameter(
         kind="freeze",
         check=checks.freeze,
-        form=Form.REAL,
         option="--freeze",
         help="The mean freeze after each send. Default: 0, none.",
         words="mean freeze",
-        changes_states=False,
-        version=1,
-        is_stated=_always,
     ),
     Parameter(
         kind="freeze_rate",
         check=checks.freeze_rate,
-        form=Form.REAL,
         option="--freeze-rate",
         help="The paper's λ = 1/freeze, in place of --freeze.",
         words="freeze rate $\\lambda$",
-        changes_states=False,
-        version=1,
         is_stated=_never,
     ),
     Parameter(
@@ -183,9 +158,6 @@ _TABLE = [
         option="--k",
         help="The Erlang order of the freeze. Default: inf, deterministic.",
         words="Erlang order $k$",
-        changes_states=False,
-        version=1,
-        is_stated=_always,
     ),
     Parameter(
         kind="preempt",
@@ -195,8 +167,6 @@ _TABLE = [
         help="Drop obsolete packets at once. Default: on.",
         words="preemption",
         changes_states=True,
-        version=1,
-        is_stated=_always,
     ),
     Parameter(
         kind="policy",
@@ -223,26 +193,20 @@ _TABLE = [
     Parameter(
         kind="arrival",
         check=checks.arrival_rate,
-        form=Form.REAL,
         option="--arrivals",
         help="The Poisson rate of each source. Default: one source, at will.",
         words="arrival rate of source {}",
         among="arrivals",
-        changes_states=False,
         version=2,
-        is_stated=_always,
     ),
     Parameter(
         kind="share",
         check=checks.share,
-        form=Form.REAL,
         option="--shares",
         help="Several sources at will, in these proportions.",
         words="share of source {}",
         among="shares",
-        changes_states=False,
         version=2,
-        is_stated=_always,
     ),
     Parameter(
         kind="buffer",

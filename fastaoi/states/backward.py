@@ -17,7 +17,6 @@ from scipy.sparse.csgraph import connected_components
 
 from fastaoi.arrays import Floats, Ints
 from fastaoi.errors import LimitError, NoLongRunError
-from fastaoi.model import checks
 from fastaoi.model.hybrid import HybridSystem, Transition, parse_resets
 from fastaoi.numerics.rates import Rates, reached
 from fastaoi.numerics.resolvent import stationary
@@ -152,7 +151,7 @@ def _explore(table: dict[int, Transition], monitor: str, is_peak: bool) -> Explo
     moves, size, listed = edges.where(edges.targets >= 0), len(pairs), list(pairs)
     links = _links(moves.origins, moves.targets, size)
     exits = np.bincount(edges.origins[edges.targets < 0], minlength=size) > 0
-    if (stuck := checks.first(~reached(links.T, exits))) is not None:
+    for stuck in np.flatnonzero(~reached(links.T, exits))[-1:]:  # the last lies nearest to the cause
         raise NoLongRunError(
             f"the monitor's age grows for ever: {label(listed[stuck], list(states), list(ages))} never leads back to "
             "a 0. Check the resets on the way to that state, and any rates of 0."

@@ -45,8 +45,8 @@ def fit(
     """Fit a server to each file of latencies, and say how good the fit is.
 
     A timed log is fitted with its outages, and the model is shown beside a replay of the log: under zero wait, and
-    sending again (replace_oldest) every two median latencies, or every hundredth of the percentile 99 of AoI if that
-    is longer.
+    sending again (replace_oldest) every two median latencies. If the percentile 99 of AoI is over 25 such timeouts,
+    they are exponential, which is quicker to solve.
 
     \b
     Example:

@@ -1,5 +1,6 @@
 """How well a fitted server matches independent draws from its samples, or a replay of its log."""
 
+import math
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -25,7 +26,7 @@ POLICIES = {"aoi": "zero wait", "resending_aoi": "sending again"}
 """Those of a comparison, by their names in JSON."""
 _POOR_DRAWS, _POOR_MEAN, _POOR_TAIL = 1.05, 1.1, 1.3  # factors off the data
 _MORE_PHASES = "Try a higher order (--fit-order)"
-_MOST_TIMEOUTS = 100  # within the percentile 99 of the age. Thousands would take the solver minutes
+_MOST_TIMEOUTS = 25  # within the percentile 99 of the age
 _TIMED_OUT = np.array([0.3, 0.2, 0.1])  # the shares of packets that the timeouts of a check give up, at most
 
 Sides = tuple[Any, Any]
@@ -52,8 +53,10 @@ def distributions(data: Trace | Floats, server: Server) -> dict[str, Sides]:
         drawn = _Curve(atoms.aoi_mean, np.vectorize(atoms.aoi_sf), atoms.aoi_isf)
         return {"latency": latency, "aoi": (drawn, solve(System([replace(server, loss=0.0)], preempt=False)).aoi)}
     waiting = _replayed_and_solved(data, System([server], preempt=False))
-    timeout = float(max(2 * np.nanmedian(data.latencies), waiting[0].isf(0.01) / _MOST_TIMEOUTS))
-    resending = _replayed_and_solved(data, System([server], timeout, dispatch="replace_oldest"))
+    timeout = 2 * float(np.nanmedian(data.latencies))
+    # The solver steps through exact timeouts one by one. Where outages dwarf them, exponential ones tell as much.
+    k = 1 if waiting[0].isf(0.01) > _MOST_TIMEOUTS * timeout else math.inf
+    resending = _replayed_and_solved(data, System([server], timeout, k, dispatch="replace_oldest"))
     return {"latency": latency, "aoi": waiting, "resending_aoi": resending}
 
 
@@ -116,7 +119,7 @@ def _replayed_and_solved(trace: Trace, system: System) -> Sides:
     updates = np.clip(100 * timeline(trace)[-1] / np.nanmedian(trace.latencies), 20_000, 2e6)
     with progress.reporting(False), warnings.catch_warnings(action="ignore"):
         replayed = simulate(system, int(updates), latencies=[trace])
-    return replayed.aoi, solve(system).aoi
+    return replayed.aoi, solve(system, "sparse" if system.k == 1 else "auto").aoi
 
 
 def _invert(sf: Callable[[Floats], Floats], chance: float, mean: float) -> float:

@@ -111,16 +111,16 @@ def test_a_sparse_sample_of_a_log_is_fitted_near_the_whole_log():
 
 
 @pytest.mark.parametrize("is_one_outage", [False, True])
-def test_outages_of_thousands_of_latencies_are_checked_with_a_longer_timeout(is_one_outage):
-    """The solver's work grows with the timeouts that fit into the age."""
+def test_outages_of_thousands_of_latencies_are_checked_on_a_short_chain(is_one_outage):
+    """With an exact timeout, the solver would step through thousands of them."""
     random = np.random.default_rng(0)
     latencies = 2 + random.gamma(3, 0.3, 646)
     latencies[200 + np.arange(210) if is_one_outage else random.choice(646, 210, replace=False)] = np.nan
     trace = fa.Trace(latencies, 1000 * np.arange(646))
     with mock.patch.object(quality, "solve", wraps=fa.solve) as solve:
         _, notices = fitted(trace)
-    waiting, resending = (call.args[0] for call in solve.call_args_list)
-    assert fa.solve(waiting).aoi.ppf(0.99) < 150 * resending.freeze and "could not be checked" not in notices
+    assert solve.call_args.args[0].k == 1 and "could not be checked" not in notices
+    assert is_one_outage or "poor" not in notices
 
 
 def test_lone_losses_are_a_chance_of_loss():

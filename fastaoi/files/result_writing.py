@@ -91,7 +91,7 @@ def _csv_pieces(tables: Iterable["pa.Table"], version: int, about: Mapping[str, 
     for number, table in enumerate(tables):
         for column, text in goal.items():
             table = table.append_column(column, pa.repeat(text, len(table)))
-        table = table.append_column(versions.COLUMN, pa.repeat(3 if goal else version, len(table)))
+        table = table.append_column(versions.COLUMN, pa.repeat(max(3 if goal else 1, version), len(table)))
         for place, column in enumerate(table.schema):
             if column.type == pa.string():
                 table = table.set_column(place, column, pa.array(map(guard, table[place].to_pylist()), pa.string()))

@@ -2,7 +2,7 @@
 
 Version 2 adds dispatch rules, arrivals, shares, the buffer, mgf, utilization and the metrics of one source.
 Version 3 adds channels, timers, schedules, limits, and in a CSV file the goal of an optimised sweep.
-Version 4 adds tables of transitions.
+Version 4 adds tables of transitions, and copy_rate.
 A file is written in the first version that knows all that it holds, so that older releases still open it.
 """
 
@@ -59,6 +59,8 @@ def _first_to_know(name: str) -> int:
         metric = parse_metric(name.removeprefix("binds_"))
     except ValueError:
         return 1
+    if metric.kind == "copy_rate":
+        return 4
     if metric.name != name:
         return 3
     return 1 if metric.source is None and metric.kind not in ("mgf", "utilization") else 2

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import xarray as xr
 
 import fastaoi as fa
 
@@ -43,3 +44,18 @@ def test_copies_are_a_budget_or_a_cost():
     assert best.binding == "copy_rate" and best.freeze + np.exp(-2 * best.freeze) / 2 == pytest.approx(2, rel=1e-7)
     cheapest = fa.optimize_freeze(TWINS, "copy_rate", at_most={"aoi_mean": best.value})
     assert cheapest.value == pytest.approx(1, rel=1e-6)
+
+
+@pytest.mark.parametrize("name", ["out.csv", "out.parquet"])
+@pytest.mark.parametrize("asked", [{"metrics": "copy_rate"}, {"optimize": "aoi_mean", "at_most": {"copy_rate": 1}}])
+def test_copies_are_stored(name, asked, folder):
+    swept = fa.sweep(TWINS, {"mu2": [0.5, 1]}, out=name, **asked)
+    loaded = fa.load(name)
+    xr.testing.assert_allclose(loaded, swept)
+    assert any("copy_rate" in variable for variable in loaded.data_vars)
+
+
+def test_a_label_in_an_older_result_stays_a_label(folder):
+    (folder / "old.csv").write_text('point,copy_rate,mu1,aoi_mean,fastaoi_format\n0,"3",1,2,3\n1,"4",2,1,3\n')
+    loaded = fa.load("old.csv")
+    assert list(loaded.data_vars) == ["aoi_mean"] and loaded["copy_rate"].values.tolist() == ["3", "4"]

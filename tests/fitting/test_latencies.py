@@ -3,6 +3,7 @@
 import json
 import re
 import warnings
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,11 @@ SAMPLES = {
     "shifted": 18 + RANDOM.lognormal(1.5, 1, N),
     "bimodal": np.where(RANDOM.random(N) < 0.8, RANDOM.normal(20, 2, N), RANDOM.normal(80, 8, N)),
 }
+
+
+@cache
+def fitted(name):
+    return fa.fit_server(SAMPLES[name])
 
 
 def exact(*traces):
@@ -48,7 +54,7 @@ def exact(*traces):
 @pytest.mark.parametrize("names", [("lognormal", "pareto"), ("shifted", "bimodal"), ("pareto",), ("bimodal",)])
 def test_fitted_servers_give_the_ages_of_the_samples(names):
     traces = [SAMPLES[name] for name in names]
-    servers = list(map(fa.fit_server, traces))
+    servers = list(map(fitted, names))
     for server, samples in zip(servers, traces, strict=True):
         assert server.service.order <= 40 and 1 / server.rate == pytest.approx(samples.mean(), rel=1e-14)
     aoi, (mean, p99) = fa.solve(fa.System(servers, preempt=False)).aoi, exact(*traces)
@@ -63,7 +69,7 @@ def test_a_fit_invents_no_tail():
 @pytest.mark.parametrize(("freeze", "preempt"), [(0, True), (10, True), (10, False)])
 def test_two_fitted_servers_match_a_run_on_their_samples_under_the_other_policies(freeze, preempt):
     traces = [SAMPLES["shifted"], SAMPLES["bimodal"]]
-    system = fa.System(list(map(fa.fit_server, traces)), freeze, preempt=preempt)
+    system = fa.System([fitted("shifted"), fitted("bimodal")], freeze, preempt=preempt)
     assert fa.solve(system).aoi.mean() == pytest.approx(fa.simulate(system, latencies=traces).aoi.mean(), rel=0.015)
 
 

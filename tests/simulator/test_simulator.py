@@ -13,11 +13,16 @@ def test_a_seed_fixes_the_run():
     assert fa.simulate(MAIN, 1000, drawn.seed).aoi.mean() == drawn.aoi.mean()
 
 
+@pytest.fixture(scope="module")
+def runs():
+    return [fa.simulate(MAIN, 10_000, seed) for seed in range(150)]
+
+
 @pytest.mark.parametrize("name", ["aoi_mean", "peak_std", "aoi_var", "aoi_p90", "peak_sf@5", "generation_rate"])
-def test_intervals_cover_the_truth_as_often_as_they_claim(name):
+def test_intervals_cover_the_truth_as_often_as_they_claim(name, runs):
     metric = parse_metric(name)
     truth = metric.of(fa.solve(MAIN))
-    intervals = [metric.interval(fa.simulate(MAIN, 10_000, seed), 0.9) for seed in range(150)]
+    intervals = [metric.interval(run, 0.9) for run in runs]
     assert 0.82 < np.mean([low <= truth <= high for low, high in intervals]) < 0.98
 
 

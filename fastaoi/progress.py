@@ -1,20 +1,28 @@
-"""Progress on stderr. The library is silent unless a caller turns reporting on, as the command line does."""
+"""Notices and progress on stderr.
+
+The library is silent unless a caller turns reporting on, as the command line does. But it explains a long wait, unless
+reporting was turned off.
+"""
 
 import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
+from dataclasses import dataclass, field
+from time import monotonic
 
+FIRST_LINE_SECONDS, _FIRST_BAR_SECONDS, _REDRAW_SECONDS, _MOST_SILENT_SECONDS = 5.0, 1.0, 0.2, 60.0
+_BAR_WIDTH, _LINE_WIDTH = 10, 79
 _reporting: ContextVar[bool | None] = ContextVar("reporting", default=None)
-_in_bar = ContextVar("in_bar", default=False)
+_status: ContextVar["_Status | None"] = ContextVar("status", default=None)
 _has_announced = threading.Event()
 
 
 @contextmanager
 def reporting(enabled: bool = True) -> Iterator[None]:
-    """Turn bars and notices on or off for the work done inside the block, in this thread."""
+    """Turn progress and notices on or off for the work done inside the block, in this thread."""
     token = _reporting.set(enabled)
     try:
         yield
@@ -23,22 +31,16 @@ def reporting(enabled: bool = True) -> Iterator[None]:
 
 
 def compiling() -> None:
-    """Explain the wait, once in a process. This is said even in the library, unless reporting was turned off."""
-    if _reporting.get() is not False and not _has_announced.is_set() and sys.stderr is not None:
+    """Explain the wait, once in a process."""
+    if _reporting.get() is not False and not _has_announced.is_set():
         _has_announced.set()
         with reporting():
             notice("Compiling kernels for this machine. It can take a minute, and is cached for later runs.")
 
 
 def notice(message: str) -> None:
-    if not _reporting.get():
-        return
-    if _in_bar.get():
-        from tqdm import tqdm
-
-        tqdm.write(message, file=sys.stderr)  # above the bar
-    else:
-        print(message, file=sys.stderr, flush=True)
+    if _reporting.get():
+        (_status.get() or _Status()).write(f"{message}\n")
 
 
 def caution(message: str) -> None:
@@ -50,22 +52,47 @@ def caution(message: str) -> None:
 
 
 @contextmanager
-def bar(description: str, total: float | None, unit: str) -> Iterator[Callable[[float], object]]:
-    """Yield a function that advances a bar, shown on a terminal once the work has taken a second.
+def bar(description: str, total: float | None, unit: str) -> Iterator[Callable[..., object]]:
+    """Yield `advance(count)`, for a step of some work. The `total` may be a guess, which `advance` can also revise.
 
-    Bars do not nest: work inside the block shows none of its own.
+    Steps may nest. A job is reported by a bar on a terminal once it has taken a second, and otherwise by a line now
+    and then.
     """
-    if not _reporting.get() or _in_bar.get() or sys.stderr is None or not sys.stderr.isatty():
-        yield lambda done: None
-        return
-    from tqdm import tqdm
+    status, step = _status.get() or _Status(), _Step(description, total, unit)
 
-    token = _in_bar.set(True)
+    def advance(count: float, total: float | None = None) -> None:
+        step.done, step.total = step.done + count, total or step.total
+        if count and not step.first:
+            step.first = monotonic(), step.done
+        status.report()
+
+    token = _status.set(status)
+    status.steps.append(step)
     try:
-        with tqdm(desc=description, total=total, unit=unit, unit_scale=True, delay=1, leave=False) as shown:
-            yield shown.update
+        yield advance
     finally:
-        _in_bar.reset(token)
+        status.steps.remove(step)
+        _status.reset(token)
+        if not status.steps:
+            status.write("")
+
+
+@contextmanager
+def watching(command: str) -> Iterator[None]:
+    """Report on a whole command from another thread, so that work which counts no steps is not silent either."""
+    status, ended = _Status(f"{command} is still at work"), threading.Event()
+
+    def watch() -> None:
+        while not ended.wait(_REDRAW_SECONDS):
+            status.report()
+
+    token = _status.set(status)
+    threading.Thread(target=copy_context().run, args=[watch], daemon=True).start()
+    try:
+        yield
+    finally:
+        ended.set()
+        _status.reset(token)
 
 
 def follower(advance: Callable[[float], object], so_far: Callable[[], float]) -> Callable[[], None]:
@@ -78,3 +105,63 @@ def follower(advance: Callable[[float], object], so_far: Callable[[], float]) ->
         advance(shown - before)
 
     return follow
+
+
+@dataclass(eq=False)
+class _Step:
+    description: str
+    total: float | None
+    unit: str
+    done: float = 0
+    began: float = field(default_factory=lambda: monotonic())
+    first: tuple[float, float] | None = None
+    """The time and the count of its first advance. The pace is taken from there on, since the start may compile."""
+
+    def in_words(self, with_bar: bool) -> str:
+        words = f"{self.description}: {self.done:,.0f}{self.unit}" if self.done else self.description
+        if not (self.total and self.first):
+            return words
+        since, before = self.first if self.done > self.first[1] else (self.began, 0)
+        to_do = self.total - self.done if self.done < self.total else self.total / 10
+        left = to_do * (monotonic() - since) / (self.done - before)
+        filled = "#" * round(_BAR_WIDTH * self.done / (self.done + to_do))
+        return f"{words}{f' [{filled:{_BAR_WIDTH}}]' if with_bar else ''}, about {_duration(left)} left"
+
+
+class _Status:
+    """The steps that are under way in one job, outermost first."""
+
+    def __init__(self, otherwise: str = "") -> None:
+        self.steps: list[_Step] = []
+        self._otherwise, self._began, self._lock, self._drawn = otherwise, monotonic(), threading.RLock(), ""
+        self._next_bar, self._next_line = _FIRST_BAR_SECONDS, FIRST_LINE_SECONDS
+
+    def report(self) -> None:
+        """Name the steps, down to the first that can tell how long it will take."""
+        with self._lock:
+            elapsed = monotonic() - self._began
+            if elapsed < min(self._next_bar, self._next_line) or _reporting.get() is False:
+                return
+            self._next_bar = elapsed + _REDRAW_SECONDS
+            with_bar, words = bool(self.steps and _reporting.get() and sys.stderr and sys.stderr.isatty()), {}
+            for step in self.steps.copy():
+                words[step.description] = step.in_words(with_bar)
+                if step.total and step.first:
+                    break
+            line = f"After {_duration(elapsed)}, {'; '.join(words.values()) or self._otherwise}."
+            if with_bar or elapsed >= self._next_line:
+                self._next_line = elapsed + min(max(elapsed, 2 * FIRST_LINE_SECONDS), _MOST_SILENT_SECONDS)
+                self.write(line[:_LINE_WIDTH] if with_bar else f"{line}\n")
+
+    def write(self, text: str) -> None:
+        """In place of the bar. Text that ends no line is the new bar."""
+        with self._lock:
+            if sys.stderr is not None and (text or self._drawn):
+                print(f"\r{' ' * len(self._drawn)}\r" * bool(self._drawn) + text, end="", file=sys.stderr, flush=True)
+            self._drawn = text.rpartition("\n")[2]
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{max(seconds, 1):.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"

@@ -4,12 +4,14 @@ import matplotlib
 import pytest
 from hypothesis import settings
 
+from fastaoi import progress
 from fastaoi.engines.plan import Plan
 from fastaoi.jit.kernels import Kernel
 
 matplotlib.use("agg")
 # The tests together are a large job, so they compile at once. tests/jit runs the kernels as Python too.
 Kernel.patience = 0.0
+progress.FIRST_LINE_SECONDS = float("inf")  # what a test sees on stderr must not depend on its speed
 pytest.register_assert_rewrite("tests.support")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")

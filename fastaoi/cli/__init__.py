@@ -21,15 +21,14 @@ import click
 from fastaoi import __version__, progress
 from fastaoi.cli import (
     compiling,
-    converge,
     export,
     figures,
     fit,
     measure,
-    optimize,
     options,
     simulate,
     solve,
+    studies,
     sweep,
 )
 from fastaoi.errors import InputError, InputTypeError
@@ -122,8 +121,8 @@ class _Group(click.Group):
     commands=[
         solve.solve,
         simulate.simulate,
-        optimize.optimize,
-        converge.converge,
+        studies.optimize,
+        studies.converge,
         sweep.sweep,
         figures.plot,
         measure.measure,
@@ -142,6 +141,8 @@ def main() -> None:
     Example:
       fastaoi solve --mu 0.5,0.1 --freeze 1 --k 5000
     """
+    context = click.get_current_context()
+    context.with_resource(progress.watching(str(context.invoked_subcommand)))
 
 
 def script() -> None:

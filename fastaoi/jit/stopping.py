@@ -2,7 +2,7 @@
 
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
@@ -21,16 +21,6 @@ _sweep_flag: ContextVar[Flags | None] = ContextVar("stop", default=None)
 def new_flag() -> Flags:
     """A flag that a kernel reads as `stop[0]`. Once it is set, the kernel returns, and its results are void."""
     return np.zeros(1, bool)
-
-
-@contextmanager
-def obeying(stop: Flags) -> Iterator[None]:
-    """In a worker thread, run the block's kernels under a flag that another thread sets."""
-    token = _sweep_flag.set(stop)
-    try:
-        yield
-    finally:
-        _sweep_flag.reset(token)
 
 
 def interruptibly(
@@ -65,16 +55,18 @@ def interruptibly(
         stop[0] = True
 
 
-def side_by_side(call: Callable[[Any], T], items: Iterable[Any], threads: int) -> list[T]:
-    """`call` for each item, on some threads. After Ctrl-C or an error, their kernels stop."""
+@contextmanager
+def thread_pool(threads: int) -> Iterator[Callable[..., Future[Any]]]:
+    """Yield `submit(function, *arguments)`. Once the block ends, as by Ctrl-C or an error, their kernels stop."""
     stop, pool = new_flag(), ThreadPoolExecutor(threads, "fastaoi")
 
-    def run(item: Any) -> T:
-        with obeying(stop):
-            return call(item)
+    def submit(function: Callable[..., Any], *arguments: Any) -> Future[Any]:
+        context = copy_context()
+        context.run(_sweep_flag.set, stop)
+        return pool.submit(context.run, function, *arguments)
 
     try:
-        return [wait_for(future) for future in [pool.submit(copy_context().run, run, item) for item in items]]
+        yield submit
     finally:
         stop[0] = True
         pool.shutdown(wait=False, cancel_futures=True)

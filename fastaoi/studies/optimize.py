@@ -7,7 +7,7 @@ from itertools import compress
 
 import numpy as np
 
-from fastaoi import progress, reports
+from fastaoi import reports
 from fastaoi.engines.plan import ENGINES
 from fastaoi.errors import LimitError
 from fastaoi.jit.stopping import cores
@@ -18,13 +18,9 @@ from fastaoi.model.points import Points
 from fastaoi.model.system import System, check_system, zero_wait
 from fastaoi.reports import Printable, Report, figure, percent
 from fastaoi.studies.evaluation import evaluate
-from fastaoi.studies.freeze_search import best_freezes
-from fastaoi.studies.limited_search import binds
-from fastaoi.studies.scanning import needs_freeze
+from fastaoi.studies.freeze_search import Search
 
 METHODS = ("brent", "golden")
-
-
 _SLIGHT_GAIN = 5e-5  # it would print as 0.00 %
 
 
@@ -122,27 +118,17 @@ def optimize_freeze(
     goal = Goal.parse(metric, at_most, check_system(system))
     checks.choice("method", method, METHODS)
     checks.choice("engine", engine, ENGINES)
-    points = Points(system, {}, 1)
-    (reference,) = _measure(zero_wait(system), [goal.metric], engine)
-    with progress.bar("optimising", None, " solves") as advance:
-        freezes, failures = best_freezes(points, goal, engine, method, advance, cores())
+    values, failures = Search(Points(system, {}, 1), goal, engine, method, cores()).best_freezes()
     if failures:
         raise LimitError(failures[0])
 
-    best = replace(system, freeze=freezes[0, 0])
-    rate, value, *limited = _measure(best, [parse_metric("generation_rate"), *goal.metrics], engine)
-    no_freeze = math.nan if needs_freeze(points)[0] else _measure(replace(system, freeze=0.0), [goal.metric], engine)[0]
-    optimum = Optimum(metric, best.freeze, value, best, reference, no_freeze, rate)
-    if not goal.limits:
-        return optimum
-    names = [one.name for one in goal.metrics[1:]]
-    binding = compress(names, binds(goal, np.array(limited)[:, None])[:, 0])
-    return replace(
-        optimum,
-        at_most={one.name: most for one, most in goal.limits},
-        limited=dict(zip(names, limited, strict=True)),
-        binding=next(binding, None),
-    )
+    freeze, value, no_freeze = values[:, 0].tolist()
+    best, limits = replace(system, freeze=freeze), {one.name: most for one, most in goal.limits}
+    (reference,) = _measure(zero_wait(system), [goal.metric], engine)
+    rate, *limited = _measure(best, [parse_metric("generation_rate"), *goal.metrics[1:]], engine)
+    binding = next(compress(limits, goal.binds(np.array(limited)[:, None])[:, 0]), None)
+    at_best = dict(zip(limits, limited, strict=True))
+    return Optimum(metric, freeze, value, best, reference, no_freeze, rate, limits, at_best, binding)
 
 
 def _measure(system: System, metrics: list[Metric], engine: str) -> list[float]:

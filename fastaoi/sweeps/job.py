@@ -19,8 +19,7 @@ from fastaoi.model.system import System, weights_of
 from fastaoi.states.decisions import Decided
 from fastaoi.states.sizes import most_states
 from fastaoi.studies.evaluation import Results, evaluate, evaluate_table
-from fastaoi.studies.freeze_search import best_freezes
-from fastaoi.studies.limited_search import binds, broken_with_no_freeze
+from fastaoi.studies.freeze_search import Search
 
 _LARGEST_CHUNK = 1 << 17
 _SOLVES_TO_OPTIMIZE = 40
@@ -87,17 +86,15 @@ class Job:
         rows, others = np.flatnonzero(freezes), np.flatnonzero(~freezes)
         points, best, failures = points.with_policy_expanded(), np.zeros(points.size), {}
         if rows.size:
-            (best[rows],), refused = best_freezes(points.take(rows), goal, self.engine)
+            (best[rows], _, _), refused = Search(points.take(rows), goal, self.engine).best_freezes()
             failures = {int(rows[place]): reason for place, reason in refused.items()}
         # Where the search failed, any freeze that is valid will do.
         values, more = evaluate(points.with_freeze(np.nan_to_num(best, nan=1.0)), self.metrics, self.engine)
         limited = [self.metrics.index(metric) for metric, _ in goal.limits]
-        if limited:
-            broken = broken_with_no_freeze(goal, values[limited][:, others])
-            failures |= {int(others[place]): reason for place, reason in broken.items()}
+        broken = goal.broken_with_no_freeze(values[limited][:, others])
+        failures |= {int(others[place]): reason for place, reason in broken.items()}
         values[:, list(failures)] = best[list(failures)] = np.nan
-        flags = binds(goal, values[limited]) if limited else values[:0]
-        return Results(np.vstack((values, best, flags)), more | failures)
+        return Results(np.vstack((values, best, goal.binds(values[limited]))), more | failures)
 
     def chunk_size(self, extremes: list[System], seconds: float) -> int:
         """How many of a sweep's costliest points take roughly so many seconds."""

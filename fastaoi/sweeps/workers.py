@@ -4,9 +4,7 @@ import math
 import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from contextvars import copy_context
 from functools import partial
 from types import ModuleType
 from typing import Any
@@ -33,31 +31,16 @@ def import_distributed() -> ModuleType:
 
 
 def on_threads(job: Job, layout: Layout, start: int, workers: int, out: Floats | None) -> Chunks:
-    abandoned = stopping.new_flag()
-
     def solve(first: int, stop: int) -> Results:
         with kernels.repeated((layout.size - first) / (stop - first)):
             return job.solve(layout.points(first, stop), None if out is None else out[:, first:stop])
-
-    def solve_in_pool(first: int, stop: int) -> Results:
-        with stopping.obeying(abandoned):
-            return solve(first, stop)
 
     spans = _spans(start, layout.size, job.chunk_size(layout.extremes(), _THREAD_SECONDS), workers)
     if workers == 1:
         yield from ((first, solve(first, stop)) for first, stop in spans)
         return
-    pool = ThreadPoolExecutor(workers, "fastaoi")
-    try:
-        yield from _in_order(
-            lambda first, stop: pool.submit(copy_context().run, solve_in_pool, first, stop),
-            spans,
-            lambda: workers,
-            stopping.wait_for,
-        )
-    finally:
-        abandoned[0] = True
-        pool.shutdown(wait=False)
+    with stopping.thread_pool(workers) as submit:
+        yield from _in_order(partial(submit, solve), spans, lambda: workers, stopping.wait_for)
 
 
 def on_cluster(job: Job, layout: Layout, start: int, client: Any) -> Chunks:

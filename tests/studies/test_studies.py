@@ -100,10 +100,12 @@ def test_a_tolerance_out_of_reach(tolerance, metric):
 
 
 def test_a_tail_too_small_to_rank_is_refused_however_large_it_is_with_no_freeze(monkeypatch):
-    def one_deep_dip(points, metrics, engine):
+    def one_deep_dip(points, metrics, engine, out):
         freeze = points.column("freeze")
-        return Results(np.where(freeze > 0, 1e-18 + 1e-3 * np.maximum(abs(freeze - 1) - 0.3, 0), 0.1)[None], {})
+        out[:] = np.where(freeze > 0, 1e-18 + 1e-3 * np.maximum(abs(freeze - 1) - 0.3, 0), 0.1)
+        out[[metric.kind != "sf" for metric in metrics]] = 1
+        return Results(out, {})
 
-    monkeypatch.setattr("fastaoi.studies.scanning.evaluate", one_deep_dip)
+    monkeypatch.setattr("fastaoi.studies.freeze_search.evaluate", one_deep_dip)
     with pytest.raises(fa.LimitError, match="too small to rank"):
         fa.optimize_freeze(fa.System((1, 1)), "aoi_sf@5")

@@ -175,7 +175,7 @@ class Search:
         return rows[is_new], freezes[is_new], least[is_new]
 
     def _edges(self, trials: Trials) -> tuple[Ints, Floats]:
-        """The rows and freezes at which a limit starts to bind, between an allowed freeze and a cheaper one that is not."""
+        """Where a limit starts to bind, between an allowed freeze and a cheaper one that is not."""
         from scipy.optimize.elementwise import find_root
 
         rows, freezes, costs, excesses = trials

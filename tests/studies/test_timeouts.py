@@ -51,8 +51,8 @@ def test_the_best_timeout_for_the_mean_is_that_of_the_closed_form(order, limits)
     [
         (resending(4), "aoi_p99"),
         (resending(20), "peak_p99"),
-        (resending(8, 0.02), "aoi_p99.9"),
-        (resending(20), "aoi_sf@4"),
+        (resending(8), "aoi_p99.9"),
+        (resending(20), "aoi_sf@6"),
     ],
 )
 def test_the_lowest_of_several_dips_is_found(system, metric):
@@ -71,7 +71,7 @@ def test_no_tail_is_solved_at_a_hopeless_timeout(monkeypatch):
 
     monkeypatch.setattr(freeze_search, "evaluate", watched)
     best = fa.optimize_freeze(resending(4), "aoi_p99")
-    assert (best.freeze, best.value) == pytest.approx((2.35, 4.394), abs=0.01) and min(with_tails) > 0.3
+    assert (best.freeze, best.value) == pytest.approx((2.362, 4.394), abs=1e-3) and min(with_tails) > 0.3
 
 
 @pytest.mark.parametrize("limits", [None, {"aoi_p99": 9}])

@@ -18,17 +18,17 @@ if TYPE_CHECKING:
     from fastaoi.traces.trace import Trace
 
 _MOST_RATIO_OF_MEANS = 300
-_EACH = "once for all files or once for each"
+_READING: dict[str, tuple[str, Any, str]] = {
+    "column": ("--latency-column", str, "The column of latencies, with any unit as in rtt:ms"),
+    "time_column": ("--time-column", str, "The column of times, with any unit as in t:s"),
+    "interval": ("--probe-interval", NUMBER, "The time between probes, in the latencies' unit"),
+    "host": ("--host", str, "Which of several hosts to read, or all"),
+    "gaps": ("--gaps", click.Choice(["lost", "pause"]), "What a gap in the times is, where the log does not tell"),
+    "offset": ("--offset", NUMBER, "What to add to each one-way delay, in its unit, for clocks that differ"),
+}
 READING_OPTIONS: dict[str, tuple[str, dict[str, Any]]] = {
-    "column": (
-        "--latency-column",
-        {"metavar": "NAME", "multiple": True, "help": f"The column of latencies, {_EACH}."},
-    ),
-    "time_column": ("--time-column", {"metavar": "NAME", "multiple": True, "help": f"The column of times, {_EACH}."}),
-    "interval": (
-        "--probe-interval",
-        {"type": NUMBER, "multiple": True, "help": f"The time between probes, in the latencies' unit, {_EACH}."},
-    ),
+    name: (flag, {"type": kind, "multiple": True, "help": f"{words}. Once for all files, or once for each."})
+    for name, (flag, kind, words) in _READING.items()
 }
 LOG_OPTIONS: dict[str, tuple[str, dict[str, Any]]] = {
     **READING_OPTIONS,
@@ -94,7 +94,7 @@ def read_logs(paths: Sequence[Path], given: Mapping[str, Any]) -> "list[Log]":
 def fit_links(given: Mapping[str, Any]) -> list[FittedLink]:
     """`given` has the options by their names."""
     paths = given["latencies"]
-    if given.get("independent") and (timing := [name for name in ("time_column", "interval") if name in given]):
+    if given.get("independent") and (timing := [name for name in ("time_column", "interval", "gaps") if name in given]):
         raise click.UsageError(f"both --independent and {LOG_OPTIONS[timing[0]][0]} are given. Keep one.")
     logs, losses = read_logs(paths, given), given.get("loss", [None] * len(paths))
     links = [_fit_link(*each, given.get("fit_order")) for each in zip(paths, logs, losses, strict=True)]

@@ -41,7 +41,7 @@ class Probes:
             return
         latencies, times = measured.in_order(latencies, measured.check_times(times, len(latencies)))
         measured.check_unit(latencies, times)
-        self._keep(latencies, times, _find_pauses(latencies, times))
+        self._keep(latencies, times, find_pauses(latencies, times))
         if pauses := describe_pauses(self):
             progress.caution(f"Logging paused {pauses}. A pause is cut out: it is no outage, and adds no age.")
 
@@ -106,7 +106,7 @@ def _check_latencies(data: Any) -> Floats:
     return latencies
 
 
-def _find_pauses(latencies: Floats, times: Floats) -> Ints:
+def find_pauses(latencies: Floats, times: Floats) -> Ints:
     """Long gaps in which nothing was awaited. Many probers wait for each reply, or for a timeout, before the next."""
     gaps, lost = np.diff(times), np.isnan(latencies[:-1])
     # A timeout shows as a gap that follows most lost probes. One lost probe proves none.

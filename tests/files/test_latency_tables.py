@@ -43,7 +43,7 @@ def dates(form, moments=MOMENTS):
         "Latency of the roof link, in March\nRTT (ms)\n12.5 ms\n7 ms\n30.25 ms",
         "with delay=10ms\nrtt\n12.5\n7\n30.25",
         "seq;ping_id;Delay\n1;4;12,5\n2;4;7\n3;4;30,25\n",
-        "host,when,x\na,10:00,12.5\nb,10:01,7\nc,10:02,30.25\n",
+        "host,when,x\na,10:00,12.5\na,10:01,7\na,10:02,30.25\n",
         table("profile,rtt_ms", ["delay=10ms"] * 3, [12.5, 7, 30.25]),
         table("profile,x", ["delay=10ms", "delay=20ms", "delay=30ms"], [12.5, 7, 30.25]),
         table("rtt_ms,raw", [12.5, 7, 30.25], ["icmp_seq=1 ttl=5 time=1 ms"] * 3),

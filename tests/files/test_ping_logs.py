@@ -208,13 +208,6 @@ def test_whole_seconds_keep_the_pace(interval):
     assert "paused once" in said
 
 
-def test_probes_lost_beside_a_pause_do_not_fill_it():
-    latencies, sent = np.r_[LATENCIES[:15], NAN, NAN, LATENCIES[15:]], 200.0 * np.r_[:17, 900:915]
-    log, said = read(stamped(STAMPS["ping -D"], sent, latencies))
-    assert_probes(log, latencies, sent)
-    assert "paused once" in said
-
-
 def test_a_log_pasted_from_a_web_page():
     assert_probes(read(LINUX.replace(" ", "\xa0"))[0], [12.5, NAN, NAN, 1020, NAN], 1001 * np.arange(5))
 
@@ -223,11 +216,6 @@ def test_times_from_a_summary_or_an_interval():
     assert_probes(read(LINUX)[0], [12.5, NAN, NAN, 1020, NAN], 1001 * np.arange(5))
     assert_probes(read(MACOS)[0], [12.5, NAN, 14.125])
     assert_probes(read(MACOS, interval=50)[0], [12.5, NAN, 14.125], [0, 50, 100])
-
-
-def test_hosts_are_pooled_with_a_notice():
-    log, said = read("".join(REPLY.format(n, 5) + REPLY.format(n, 7).replace(".1:", ".2:") for n in (1, 2, 3)))
-    assert log.samples.tolist() == [5, 7] * 3 and "2 hosts" in said
 
 
 FPING = "a : [0], 64 bytes, 12.1 ms (12.1 avg, 0% loss)\na : [2], 64 bytes, 11.8 ms (11.9 avg, 33% loss)\n"
@@ -279,7 +267,7 @@ def test_ripe_atlas():
         (replies([1]) + REPLY.format(2, "")[:-4] + "\n" + replies([3]), "row 2.*no readable time"),
         (START + SUMMARY.format(40, 30, 39000), "only a summary"),
         (replies([1, 99_999_999]), "from 1 to 99999999"),
-        (f"[1700000009.1] {replies([1])}[1700000001.1] {replies([2])}", "row 2.*earlier.*--independent"),
+        ("".join(f"[170000000{at}.1] {replies([1])}" for at in (8, 9, 1)), "row 3.*steps back.*--independent"),
         (f"20240304100059 {replies([1])}20240304100100 {replies([2])}", "neither a date nor a Unix time"),
         ("a : 1.0 2.0\nb : 3.0 4.0\n", "hosts 'a', 'b'. Name one"),
         ("HOST: box   Loss%   Snt   Last   Avg\n  1.|-- gateway  0.0%  10  0.4  0.5\n", "mtr.*only summaries"),

@@ -1,1 +1,1 @@
-"""Logs of latencies. `reading` tells a file's form, each form gives a `Found`, and that becomes a `Trace`."""
+"""Logs of latencies. `reading` tells a file's form, each form gives `Entries`, and `accounting` makes them a trace."""

@@ -1,14 +1,15 @@
-"""Units of time, and stamps as numbers."""
+"""Units of time, stamps as numbers, and the times of sending that they give."""
 
 import re
 from collections.abc import Sequence
 from datetime import datetime
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from dateutil import parser
 
-from fastaoi.arrays import Floats
+from fastaoi import progress
+from fastaoi.arrays import Floats, Ints
 from fastaoi.errors import InputError
 from fastaoi.traces.probes import NANOSECONDS
 
@@ -55,6 +56,18 @@ _ZONES = {
 }
 
 
+class Stamps(NamedTuple):
+    values: Floats
+    """In the unit of the latencies, with nan where there is none."""
+    zero: float | None
+    """The Unix time at which they are 0, or None if they are plain numbers."""
+    tick: float
+    """The step of their clock, or 0 if it is fine."""
+    origin: str
+    marks_receipt: bool | None
+    """None if the file does not say."""
+
+
 def unit_named(word: str) -> str | None:
     return _UNITS.get(word.casefold())
 
@@ -70,11 +83,8 @@ def epoch_unit(value: float) -> str | None:
     return next((unit for unit in ("s", "ms", "us", "ns") if 1e9 <= convert(value, unit, "s") < 2.2e9), None)
 
 
-def parse_dates(texts: Any, rows: Sequence[object]) -> tuple[Floats, float | None]:
-    """Dates or times of day, in milliseconds from the first midnight, and its Unix time if the year is given.
-
-    An empty text gives nan.
-    """
+def parse_dates(texts: Any, rows: Sequence[object]) -> tuple[Floats, float]:
+    """Dates or times of day, in milliseconds from the first midnight, and its Unix time. An empty text gives nan."""
     import pyarrow as pa
     from pyarrow import compute
 
@@ -97,7 +107,7 @@ def parse_dates(texts: Any, rows: Sequence[object]) -> tuple[Floats, float | Non
         clock += _DAY_MS * np.append(0, np.trunc(-np.diff(clock) / (0.75 * _DAY_MS))).cumsum()
     stamps = np.full(len(texts), np.nan)
     stamps[known] = clock
-    return stamps, float(midnights[0]) if midnights[0] > _NO_YEAR else None
+    return stamps, float(midnights[0])
 
 
 def _unix_times(dates: list[str]) -> Floats:
@@ -134,3 +144,118 @@ def _parse(dates: list[str], first: str) -> list[float]:
 def _zone(name: str | None, seconds: int | None) -> int:
     """Its offset in seconds. With none that is known, a time counts as UTC."""
     return seconds or 3600 * next((hours for hours, names in _ZONES.items() if name in names.split()), 0)
+
+
+def tick_of(milliseconds: Floats) -> float:
+    """The step of the clock that gave them, or 0 if it is finer than 10."""
+    steps = np.diff(milliseconds[~np.isnan(milliseconds)])
+    ticks = (tick for tick in (60_000, 1000, 100, 10) if np.allclose(steps / tick, np.round(steps / tick), 0, 1e-6))
+    return next(ticks, 0)
+
+
+def pace_of(steps: Floats, counts: Any, tick: float) -> float:
+    """The usual time between probes, from steps in time that span `counts` of them. A coarse clock needs a mean."""
+    each = (steps / counts)[~np.isnan(steps)]
+    median = np.quantile(each, 0.5, method="lower") if len(each) else np.nan
+    return float(each[np.abs(each - median) <= tick].mean() if tick and len(each) else median)
+
+
+def sending_times(stamps: Stamps, latencies: Floats, stretches: Ints, unit: str | None) -> tuple[Floats, str]:
+    """For each probe, and where they come from. Probes whose numbers run on share an item >= 0 of `stretches`."""
+    values, tick, marks_receipt = stamps.values, stamps.tick, stamps.marks_receipt
+    if marks_receipt is None and (
+        marks_receipt := _unevenness(values - latencies) < _unevenness(values + 0 * latencies) / 2
+    ):
+        progress.caution(
+            f"The times in {stamps.origin} are steadier less each latency, so they are read as those of receipt. If "
+            "they mark the sending, name the column sent."
+        )
+    if marks_receipt:  # differences far below the tick leave no trace in the stamps
+        usual = np.nanmedian(latencies)
+        values = values - np.where(np.abs(latencies - usual) < tick / 50, usual, latencies)
+    if len(known := np.flatnonzero(~np.isnan(values))) < 2:
+        raise InputError("fewer than two probes have a time. Measure for longer.")
+    times, counts = values[known], np.diff(known)
+    is_counted = (stretches[known[:-1]] == stretches[known[1:]]) & (stretches[known[1:]] >= 0)
+    if unit:
+        _refuse_blocks(np.diff(np.sort(stamps.values[known])), stamps, convert(1.0, "ms", unit))
+    pace = pace_of(np.diff(times), counts, tick)
+    if stamps.zero is not None:
+        times = _without_jumps(times, pace * counts, is_counted, pace + tick, convert(3600.0, "s", unit or "s"))
+    steps = np.diff(times)
+    if marks_receipt and tick > pace / 20:
+        progress.notice(f"The stamps step by {tick:g}, so probes are taken to keep a steady pace between them.")
+        breaks = np.flatnonzero(np.abs(steps - pace * counts) > 1.5 * tick) + 1
+        parts = zip(np.split(known, breaks), np.split(times, breaks), strict=True)
+        times = np.concatenate([_straighten(*part, tick) for part in parts])
+    elif steps.all() and pace < 3 * tick and np.isclose(np.abs(steps / counts - np.median(steps)), tick).any():
+        progress.caution(
+            f"The times in {stamps.origin} step by {tick:g}, which is about the probes' interval. If probes left at a "
+            "steady pace, rounding adds to the age: give --probe-interval (interval= in read_trace)."
+        )
+    # Lost probes follow the last one with a time. Numbered ones keep the pace, so that a stall shows as a gap.
+    probes = np.arange(len(values))
+    previous = np.maximum(known.searchsorted(probes, "right") - 1, 0)
+    step = np.where(probes < known[0], pace, np.append(np.diff(times) / counts, pace)[previous])
+    step = np.where((stretches >= 0) & (step > 2 * pace) & (pace > 0), pace, step)
+    origin = f"{stamps.origin}, less each latency" if marks_receipt else stamps.origin
+    return times[previous] + step * (probes - known[previous]), origin
+
+
+def from_first(times: Floats, zero: float | None, unit: str | None) -> tuple[Floats, float | None]:
+    """Dates and Unix times count from the first probe. The second result is its Unix time, if the year is known."""
+    if zero is None:
+        return times, None
+    return times - times[0], zero + float(convert(times[0], unit or "s", "s")) if zero > _NO_YEAR else None
+
+
+def _refuse_blocks(steps: Floats, stamps: Stamps, millisecond: float) -> None:
+    """A pipe that buffers hands its lines on in blocks, which are then stamped at once."""
+    between = steps[steps > millisecond]
+    is_coarse = np.median(steps) == 0 and not stamps.marks_receipt  # rows that share a stamp are spread over it
+    if len(steps) / 2000 < len(between) < len(steps) / 10 and not is_coarse and between.min() > 2 * stamps.tick:
+        raise InputError(
+            f"the stamps come in blocks of about {len(steps) / (len(between) + 1):.0f} lines, as from a buffered pipe, "
+            "so they do not tell when each reply came. Give --probe-interval (interval= in read_trace), or log with "
+            "ping -D."
+        )
+
+
+def _without_jumps(times: Floats, expected: Floats, is_counted: Any, slack: float, hour: float) -> Floats:
+    """Take out the steps of a clock that was set, as for summer time or at the end of a year that is not named.
+
+    Only the probes' numbers can tell a jump forward from an outage.
+    """
+    excess = np.diff(times) - expected
+    hours = hour * np.round(excess / hour)
+    is_hours = (np.abs(excess - hours) < slack + expected / 20) & (is_counted | (np.diff(times) < 0))
+    is_steady = np.quantile(np.abs(excess), 0.9, method="lower") < slack / 2
+    is_set_back = is_steady & is_counted & (excess < -2 * slack - expected / 4)
+    jumps = np.where(is_hours & (hours != 0) & (slack < hour / 10), hours, excess * is_set_back)
+    if jumps.any():
+        progress.caution(
+            f"The clock jumps by {3600 * jumps[np.abs(jumps).argmax()] / hour:+.6g} s against the probes' pace. "
+            f"Jumps that are taken out: {np.count_nonzero(jumps):,}."
+        )
+    return times - np.append(0, jumps.cumsum())
+
+
+def _straighten(probes: Ints, times: Floats, tick: float) -> Floats:
+    """One line if it stays within about a tick of the stamps, and otherwise the same for each half."""
+    if len(probes) < 3:
+        return times
+    centred = probes - probes.mean()
+    line = times.mean() + centred * (centred @ (times - times[0])) / (centred @ centred)
+    if np.ptp(times - line) <= 1.25 * tick:
+        return line
+    half = len(probes) // 2
+    return np.sort(
+        np.append(_straighten(probes[:half], times[:half], tick), _straighten(probes[half:], times[half:], tick))
+    )
+
+
+def _unevenness(times: Floats) -> float:
+    """How far the steps between neighbours stray from the usual one. Pauses are left out."""
+    steps = np.diff(np.sort(times[~np.isnan(times)]))
+    strays = np.sort(np.abs(steps - np.median(steps))) if len(steps) >= 10 else steps[:0]
+    return float(strays[: -max(len(strays) // 1000, 3)].sum())

@@ -1,21 +1,29 @@
-"""A column of a table of probes: what its name and its cells say that it is, and its values."""
+"""The columns of a list or a table of probes: what their names and cells say that they are, and their values."""
 
 import math
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from fastaoi.arrays import Flags, Floats
+from fastaoi import progress
+from fastaoi.arrays import Flags, Floats, Ints
 from fastaoi.errors import InputError
 from fastaoi.files.cells import MISSING, decimal_marks, parse_column, parse_number, plain_numbers, read_numbers
 from fastaoi.files.logs import clocks
-from fastaoi.files.logs.found import FAILURE
-from fastaoi.files.tables import as_list, text_of
+from fastaoi.files.logs.accounting import leave_out
+from fastaoi.files.tables import Cells, IsName, as_list, text_of
 
+FAILURE = re.compile(
+    r"time[d _-]*out|unreach|fail(?:ed|ure)?\b|expired|exceeded|\blost\b|\bdrop(?:ped|s)?\b|\berror"
+    r"|no[ _]?(?:reply|response|answer)|zeitüberschreitung|nicht erreichbar|dépassé|agotado"
+    r"|refused|no route|no buffer|is down|not permitted",
+    re.IGNORECASE,
+)
+"""How a line or a cell says that its probe was lost."""
 TITLE = re.compile(r"(?=.*[^\W\d])[^,;\t|:]+")  # a letter and no separator: "rtt (ms)", but not "host: a"
 LATENCY = re.compile(r"rtt|laten|delay|round.?trip|(?<![a-z])(?:ping|owd)", re.IGNORECASE)  # "ping", not "mapping"
 NO_LATENCY = re.compile(r"(?<![a-z])(?:id|no|seq|count|loss|lost|jitter|std|timestamp)(?![a-z])", re.IGNORECASE)
@@ -28,6 +36,15 @@ _SAMPLE = 200  # cells that tell what a column holds
 _WITH_UNIT = re.compile(r"(.*[\d.])\s?([^\W\d]+)")
 # A bare 10:00 could be minutes and seconds, and 00:11:22:33 is an address.
 _DATE = re.compile(rf"(?<![\w:])\d\d?:\d\d:\d\d(?!:)|{clocks.DAY}.{{1,3}}?\d:\d\d", re.IGNORECASE)
+_LIST_SEPARATOR = re.compile(r"\s*;\s*|,?\s+")  # leaves the decimal commas in "1,5; 2,5" and "1,5 2,5"
+_SEVERAL_CELLS = re.compile(r"[\s;]|,.*[,.]|\..*,")  # "1 12", "1,12,13" or "1,12.5", but not "12,5"
+_MISTYPED_NUMBER = re.compile(r"[\d.,]+\D?[\d.]*")  # "12o.5"
+_TOTAL = (
+    r"^[^\pL\d]*(?:grand |sub)?(?:totals?|totale|sum|summe|gesamt|mean|average|avg|mittelwert|moyenne|promedio|median"
+    r"|min|minimum|max|maximum|std|stdev|stddev|count|итого|合計|合计|平均)(?: \pL+)?[^\pL]*(?:ms)?$"
+)
+_MOST_TOTALS = 10
+NO_HEADER = "there are several columns and no header. Add a first row of names, such as seq,rtt_ms."
 
 
 def names_a_latency(title: str) -> bool:
@@ -107,9 +124,10 @@ class Column:
         return np.array([float(text) for text in texts if re.fullmatch(r"-?\d+\.?\d*(?:[eE][-+]?\d+)?", text)])
 
     @property
-    def counts_up(self) -> bool:
-        values = self._start
-        if len(values) < 3 or (values % 1).any() or 2 * (np.diff(values) == 1).sum() < len(values):
+    def counts(self) -> bool:
+        """Up, or down where the newest row is first."""
+        values, steps = self._start, np.diff(self._start)
+        if len(values) < 3 or (values % 1).any() or 2 * max((steps == 1).sum(), (steps == -1).sum()) < len(values):
             return False
         return (values[0] <= 1 and values.max() > 3) or 10 * len(set(values)) > 9 * len(values)
 
@@ -140,29 +158,46 @@ class Column:
     def epoch_unit(self) -> str | None:
         return clocks.epoch_unit(self._start[0]) if len(self._start) else None
 
-    def cleaned(self) -> Any:
-        """Its texts, of which those that stand for no value are empty."""
+    @property
+    def clock_unit(self) -> str | None:
+        return "ms" if self.holds_dates else self.unit or self.epoch_unit
+
+    def times(self, unit: str | None) -> tuple[Floats, float | None]:
+        """Its times in this unit, and for dates and Unix times the Unix time from which they count."""
         from pyarrow import compute
 
-        words = "|".join(map(re.escape, (*MISSING, "nat", "none", "*", "-")))
-        return compute.if_else(self.matches(f"^(?:{words})$|{FAILURE.pattern}"), "", self.texts)
-
-    def numbers(self) -> Floats:
-        """Of a clock or a counter, which a program wrote."""
-        values = read_numbers(self.title, self.cleaned(), self.rows, missing=True)
-        if (bad := np.flatnonzero(np.isinf(values))).size:
+        if unit and not self.clock_unit:
             raise InputError(
-                f"row {self.rows[bad[0]]}, column {self.title}: the cell is infinite. Correct or empty it."
+                f"the unit of the times in the column {self.title!r} is unknown. Name the column as in {self.title}_s, "
+                f"or state it (minutes, s, ms, us or ns), as in --time-column {self.title}:s (time_column= in "
+                "read_trace)."
             )
-        return values
+        words = "|".join(map(re.escape, (*MISSING, "nat", "none", "*", "-")))
+        texts = compute.if_else(self.matches(f"^(?:{words})$|{FAILURE.pattern}"), "", self.texts)
+        if self.holds_dates:
+            values, midnight = clocks.parse_dates(texts, self.rows)
+            return clocks.convert(values, "ms", unit or "ms"), midnight
+        values, zero = read_numbers(self.title or "stamp", texts, self.rows, missing=True), None
+        if (bad := np.flatnonzero(np.isinf(values))).size:
+            raise InputError(f"row {self.rows[bad[0]]}, column {self.title}: the cell is infinite. Correct it.")
+        if self.epoch_unit:
+            zero = float(math.floor(clocks.convert(self._start[0], self.epoch_unit, "s")))
+            # As a double, a Unix time in seconds has six good decimals.
+            values = (values - clocks.convert(zero, "s", self.epoch_unit)).round(6)
+        return clocks.convert(values, self.clock_unit or "s", unit or "s"), zero
 
-    def latencies(self, failed: Flags) -> tuple[Floats, Flags, str | None]:
+    def stamps(self, unit: str | None, origin: str, marks_receipt: bool | None) -> clocks.Stamps:
+        values, zero = self.times(unit)
+        tick = 0 if zero is None else clocks.tick_of(clocks.convert(values, unit or "s", "ms"))
+        return clocks.Stamps(values, zero, clocks.convert(tick, "ms", unit or "s"), origin, marks_receipt)
+
+    def latencies(self) -> tuple[Floats, Flags, str | None]:
         """The values, which of their nans are said to be lost probes, and their unit."""
         values = plain_numbers(self.cells, set(self.mark), missing=True)
         if values is not None:
-            return np.where(failed, np.nan, values), failed, self.unit
+            return values, np.zeros(len(values), bool), self.unit
         texts, which = self.distinct
-        lost = failed | np.array([says_lost(text) for text in texts])[which]
+        lost = np.array([says_lost(text) for text in texts])[which]
         split = {
             text: (m[1], unit)
             for text in texts
@@ -185,3 +220,85 @@ class Column:
 
         cells = [None if is_lost else cell for cell, is_lost in zip(as_list(self.cells), lost, strict=True)]
         return parse_column(self.title or "latency", cells, self.rows, parse), lost, target
+
+
+def of_list(lines: list[str]) -> list[Column]:
+    """One number in each line, or all of them in one."""
+    numbered = {row: line.strip() for row, line in enumerate(lines, 1) if not line.startswith("#")}
+    while not numbered[next(reversed(numbered))]:
+        numbered.popitem()
+    filled = [line for line in numbered.values() if line]
+    if len(filled) == 1:
+        line = filled[0].strip("[],; ")
+        cells = _LIST_SEPARATOR.split(line) if _LIST_SEPARATOR.search(line) else line.split(",")
+        return [Column("", cells, [f"1, number {place}" for place in range(1, len(cells) + 1)], ".")]
+    cells = [line.strip('",;') for line in numbered.values()]
+    pairs = [cell.split(",") for cell in cells[:50] if cell[:1].isdecimal()]
+    counts_up = (
+        len(pairs) > 1
+        and all(len(pair) == 2 and pair[0].isdecimal() for pair in pairs)
+        and (np.diff([float(pair[0]) for pair in pairs]) > 0).all()
+    )
+    if counts_up or _SEVERAL_CELLS.search(filled[0].strip('",;')):
+        raise InputError(NO_HEADER)
+    columns = _without_totals([Column("", cells, list(numbered), ".")])
+    if columns[0].matches(",").any():
+        progress.caution("The commas are read as decimal marks. If they separate columns, add a header row.")
+    return columns
+
+
+def of_table(read: Callable[[IsName], Cells], is_wanted: IsName | None, keeps_blanks: bool) -> list[Column]:
+    """The header is the row that has a wanted title, or else the first."""
+    table = read(is_wanted) if is_wanted else None
+    if not (table and is_wanted and any(map(is_wanted, table.header))) or _is_below_a_title(table):
+        table = read(lambda title: TITLE.fullmatch(title) or is_number(title))
+    header, columns, rows, mark = table
+    if not any(header):
+        raise InputError("the file is empty. Give a latency in each row.")
+    is_a_probe = any(is_number(title) or _MISTYPED_NUMBER.fullmatch(title) for title in header)
+    if (is_a_probe or all(map(says_lost, header))) and not any(map(is_wanted or names_a_latency, header)):
+        columns = [[cell, *as_list(cells)] for cell, cells in zip(header, columns, strict=True)]
+        header, rows = [""] * len(header), [1, *rows]
+    blank = rows[-1] - rows[0] + 1 - len(rows) if len(rows) else 0
+    # In a lone column, an empty row is an empty cell, unless the file is double-spaced.
+    if blank and keeps_blanks and len(header) == 1 and (np.diff(rows) == 1).any():
+        cells = dict(zip(rows, as_list(columns[0]), strict=True))
+        rows = range(rows[0], rows[-1] + 1)
+        columns = [[cells.get(row, "") for row in rows]]
+    elif blank:
+        progress.caution(f"{blank:,} empty rows are left out.")
+    return _without_totals([Column(title, cells, rows, mark) for title, cells in zip(header, columns, strict=True)])
+
+
+def _is_below_a_title(table: Cells) -> bool:
+    """As where "Latency log" stands above "sent,received"."""
+    first = as_list(table.columns[0][:1])
+    return len(table.header) == len(first) == 1 and bool(re.fullmatch(r"\D+[,;\t]\D+", str(first[0])))
+
+
+def _without_totals(columns: list[Column]) -> list[Column]:
+    """A label such as "Total" marks one among numbers or dates. Among other text, it does so only at the end."""
+    rows = columns[0].rows
+    comments = columns[0].matches("^# ")
+    totals = np.zeros(len(rows), bool)
+    for column in columns:
+        labels = column.matches(_TOTAL)
+        at_end = np.logical_and.accumulate(labels[::-1])[::-1]
+        if labels.any() and (column.holds_numbers or column.holds_dates):
+            totals |= labels
+        elif at_end.sum() <= _MOST_TOTALS and (labels == at_end).all() and not labels.all():
+            totals |= at_end
+    leave_out([rows[place] for place in np.flatnonzero(totals).tolist()], "a total or another summary")
+    return select(columns, np.flatnonzero(~(totals | comments)))
+
+
+def select(columns: list[Column], places: Ints) -> list[Column]:
+    """These rows of each column."""
+    if np.array_equal(places, np.arange(len(columns[0].rows))):
+        return columns
+    rows = [columns[0].rows[place] for place in places.tolist()]
+    return [replace(column, cells=_take(column.cells, places), rows=rows) for column in columns]
+
+
+def _take(cells: Any, places: Ints) -> Any:
+    return [cells[place] for place in places.tolist()] if isinstance(cells, list) else cells.take(places)

@@ -1,16 +1,17 @@
-"""What a line of `ping` or `fping` is. It is told by its shape, not by its words, so every language reads alike."""
+"""What a line of `ping` or `fping` is. It is told by its form, not by its words, so every language reads alike."""
 
 import re
 from collections import defaultdict
 from collections.abc import Iterable
 from enum import Enum, auto
+from itertools import pairwise
 from typing import NamedTuple
 
 from fastaoi.files.logs.clocks import STAMP, unit_named
-from fastaoi.files.logs.found import FAILURE
+from fastaoi.files.logs.columns import FAILURE, is_number, names_a_latency
 
 
-class Kind(Enum):
+class LineKind(Enum):
     REPLY = auto()
     UNREADABLE = auto()  # a reply whose time is damaged or cut off
     LOST = auto()
@@ -22,13 +23,14 @@ class Kind(Enum):
     UNKNOWN = auto()
 
 
+_ONLY_IN_PING = (LineKind.REPLY, LineKind.UNREADABLE, LineKind.LIST, LineKind.START)
 _NOWHERE = slice(0, 0)
 
 
-class Shape(NamedTuple):
+class LineLayout(NamedTuple):
     """A line's kind, and where its values stand. Lines that differ only in their digits share one."""
 
-    kind: Kind
+    kind: LineKind
     stamp: slice = _NOWHERE
     host: slice = _NOWHERE
     number: slice = _NOWHERE
@@ -49,9 +51,10 @@ _DURATION = re.compile(
     re.VERBOSE,
 )
 _NO_LATENCY = re.compile(r"interval|timeout|wait|deadline|seq$|^ttl$", re.IGNORECASE)
-_NUMBER = re.compile(r"(?:seq|icmp_req)[= ](\d+)", re.IGNORECASE)
+_NUMBER = re.compile(r"(?:seq|icmp_req|tcp_conn(?==\d+ time))[= ](\d+)", re.IGNORECASE)
 _TTL = re.compile(r"\b(?:ttl|hlim)=\d", re.IGNORECASE)
-_HOST = re.compile(r"\b(\d+\.\d+\.\d+\.\d+)\b|from (\S+?):? ")
+_HOST = re.compile(r"\b(\d+\.\d+\.\d+\.\d+)\b|from (?:\S+ \()?([^\s(]+?)[):,]* ")
+_NAMES = re.compile(r"\b(?:from|to) \S+|\S*\w\.[^\W\d]\S*|\S+(?= \([\d:])")  # of hosts, such as lost.example
 _MARK = re.compile(r"\([^()]*!\)")  # (DUP!) or (BAD CHECKSUM!)
 _START = re.compile(
     r"\d\(\d+\) |\bping\w*[ (].*\d (?:data )?byte"  # Unix
@@ -94,65 +97,93 @@ class Grammar:
         """Whether a reply has just its time, with no number and no TTL."""
         self.is_english = self.key in _USUAL_KEYS
 
-    def shape_of(self, line: str) -> Shape:
+    def layout_of(self, line: str) -> LineLayout:
         if line.startswith("#"):
-            return Shape(Kind.DECORATION)
+            return LineLayout(LineKind.DECORATION)
         line = line.replace("\xa0", " ")
         stamp = _span(_LEADING_NUMBER.search(line) or STAMP.search(line))
         body = (line[: stamp.start] + " " * (stamp.stop - stamp.start) + line[stamp.stop :]).rstrip()
         return (self._fping(body) or self._probe(body) or _frame(body))._replace(stamp=stamp)
 
-    def _fping(self, body: str) -> Shape | None:
+    def _fping(self, body: str) -> LineLayout | None:
         match = _FPING.search(body) if " : " in body else None
         if not match or (match["list"] and self.key):
             return None
         host = _span(match, "host")
         if match["list"]:
-            return Shape(Kind.LIST, host=host, value=_span(match, "list"))
+            return LineLayout(LineKind.LIST, host=host, value=_span(match, "list"))
         if match["sent"]:
-            return Shape(Kind.SUMMARY, host=host, number=_span(match, "sent"), received=_span(match, "received"))
-        kind = Kind.DUPLICATE if match["again"] else Kind.REPLY if match["latency"] else Kind.LOST
-        return Shape(kind, host=host, number=_span(match, "number"), value=_span(match, "latency"))
+            return LineLayout(
+                LineKind.SUMMARY, host=host, number=_span(match, "sent"), received=_span(match, "received")
+            )
+        kind = LineKind.DUPLICATE if match["again"] else LineKind.REPLY if match["latency"] else LineKind.LOST
+        return LineLayout(kind, host=host, number=_span(match, "number"), value=_span(match, "latency"))
 
-    def _probe(self, body: str) -> Shape | None:
+    def _probe(self, body: str) -> LineLayout | None:
         number, has_ttl, fields = _span(_NUMBER.search(body)), _TTL.search(body), _durations(body)
         is_numbered = number != _NOWHERE
         # A TTL shows a reply in another language, as where logs were joined.
-        own = [field for field in fields if field[1] == self.key] or (fields if has_ttl and len(fields) == 1 else [])
+        timings = [field for field in fields if field[1] == self.key] or (
+            fields if has_ttl and len(fields) == 1 else []
+        )
         could_reply = is_numbered or has_ttl or self.is_bare
         # Some probers give the time that they waited in vain.
-        if own and could_reply and (has_ttl or not FAILURE.search(re.sub(r"\S*=\S*", "", body))):
-            return _reply(body, own[0], number)
+        if timings and could_reply and (has_ttl or not _says_failure(re.sub(r"\S*=\S*", "", body))):
+            return _reply(body, timings[0], number)
         has_key = self.key and re.search(rf"(?<!\w){re.escape(self.key)} ?[=<](?! )", body)
         if has_key and could_reply:
-            return Shape(Kind.LOST, number=number) if FAILURE.search(body) else Shape(Kind.UNREADABLE)
-        return Shape(Kind.LOST, number=number) if is_numbered else None
+            return LineLayout(LineKind.LOST, number=number) if _says_failure(body) else LineLayout(LineKind.UNREADABLE)
+        return LineLayout(LineKind.LOST, number=number) if is_numbered else None
 
 
-def _reply(body: str, field: re.Match[str], number: slice) -> Shape:
+def is_ping_log(sample: list[str], grammar: Grammar) -> bool:
+    """Whether lines of ping outnumber the rows of a table. A header of latencies above a row settles it at once."""
+    layouts = [grammar.layout_of(line) for line in sample]
+    rests = (
+        _DURATION.sub("=", line.replace(line[each.stamp], "", 1)) for line, each in zip(sample, layouts, strict=True)
+    )
+    rows = [[cell.strip(' "') for cell in re.split(r"[,;\t|]", rest)] for rest in rests]
+    for layout, (above, below) in zip(layouts, pairwise(rows), strict=False):
+        is_header = layout.kind is LineKind.UNKNOWN and len(above) > 1 and any(map(names_a_latency, above))
+        if is_header and any(map(is_number, below)):
+            return False
+    pings = table_rows = 0
+    for line, layout, cells in zip(sample, layouts, rows, strict=True):
+        is_reply, has_number = layout.kind is LineKind.REPLY, layout.number != _NOWHERE
+        has_counter = is_reply and grammar.is_english and cells[0].isdecimal()  # "7, rtt=12ms"
+        if any(map(is_number, cells[1:] if has_counter else cells)) and not (is_reply and has_number):
+            table_rows += 1
+        elif layout.kind in _ONLY_IN_PING or (has_number and (layout.kind is LineKind.LOST or "%" in line)):
+            pings += 1
+    return pings > table_rows
+
+
+def _reply(body: str, field: re.Match[str], number: slice) -> LineLayout:
     if mark := _MARK.search(body, field.end()):
-        return Shape(Kind.DUPLICATE if "DUP" in mark[0] else Kind.LOST, number=number)
+        return LineLayout(LineKind.DUPLICATE if "DUP" in mark[0] else LineKind.LOST, number=number)
     if not re.fullmatch(r"\d+(?:[.,]\d+)?", field[3]):
-        return Shape(Kind.UNREADABLE)
+        return LineLayout(LineKind.UNREADABLE)
     host, unit = _span(_HOST.search(body)), _unit(field[4]) or "ms"
-    return Shape(Kind.REPLY, host=host, number=number, value=_span(field, 3), unit=unit, is_bound=field[2] == "<")
+    return LineLayout(
+        LineKind.REPLY, host=host, number=number, value=_span(field, 3), unit=unit, is_bound=field[2] == "<"
+    )
 
 
-def _frame(body: str) -> Shape:
+def _frame(body: str) -> LineLayout:
     """A line that holds neither a latency nor a probe's number."""
     if counts := _WINDOWS_COUNTS.search(body):
-        return Shape(Kind.SUMMARY, number=_span(counts, 1), received=_span(counts, 2))
+        return LineLayout(LineKind.SUMMARY, number=_span(counts, 1), received=_span(counts, 2))
     if _START.search(body):
-        return Shape(Kind.START)
+        return LineLayout(LineKind.START)
     if _DECORATION.search(body):
-        return Shape(Kind.DECORATION)
+        return LineLayout(LineKind.DECORATION)
     if counts := _UNIX_COUNTS.search(body):
-        return Shape(Kind.SUMMARY, number=_span(counts, 1), received=_span(counts, 2), value=_span(counts, 3))
-    return Shape(Kind.LOST if FAILURE.search(_DURATION.sub("", body)) else Kind.UNKNOWN)
+        return LineLayout(LineKind.SUMMARY, number=_span(counts, 1), received=_span(counts, 2), value=_span(counts, 3))
+    return LineLayout(LineKind.LOST if _says_failure(_DURATION.sub("", body)) else LineKind.UNKNOWN)
 
 
-def without_durations(line: str) -> str:
-    return _DURATION.sub("=", line) if "=" in line or "<" in line else line
+def _says_failure(text: str) -> bool:
+    return bool(FAILURE.search(_NAMES.sub("", text)))
 
 
 def _durations(line: str) -> list[re.Match[str]]:

@@ -1,36 +1,45 @@
 """`read_trace`: the form of a file from its structure, and its probes as a `Trace`."""
 
+import gzip
+import io
+import json
 import math
 import os
 import re
-from collections.abc import Callable
+import zlib
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastaoi import progress
 from fastaoi.arrays import Floats
-from fastaoi.errors import InputError, InputTypeError, located
+from fastaoi.errors import InputError, InputTypeError, LimitError, located
 from fastaoi.files.access import check_readable, decode, read_bytes
-from fastaoi.files.logs import json_logs, layout
-from fastaoi.files.logs.columns import LATENCY, is_number, names_a_latency
-from fastaoi.files.logs.found import COLUMN_OPTION, TIME_OPTION, Found, reading_times
-from fastaoi.files.logs.lines import Grammar, Kind, without_durations
+from fastaoi.files.logs import clocks
+from fastaoi.files.logs.accounting import Entries, Section, account, choose_host
+from fastaoi.files.logs.columns import LATENCY, Column, is_number, names_a_latency, of_list, of_table
+from fastaoi.files.logs.lines import Grammar, is_ping_log
 from fastaoi.files.logs.pings import read_pings
 from fastaoi.files.logs.table import Request, read_table, split_unit
 from fastaoi.files.tables import Cells, IsName, is_workbook, table_of_text, table_of_workbook
 from fastaoi.model import checks
-from fastaoi.traces import measured
+from fastaoi.traces.measured import bad_latency
+from fastaoi.traces.probes import loss_of
 from fastaoi.traces.trace import Trace
 
-MAX_BYTES = 500e6
+MAX_BYTES = 500_000_000
 
 _SAMPLE = 150  # lines from the top, and as many again from all over
 _TOP = 200_000  # characters that hold any header
-_DELIMITER = re.compile(r"[,;\t|]")
-_SIGNS_OF_PING = (Kind.REPLY, Kind.UNREADABLE, Kind.LIST, Kind.START)
+_MTR = re.compile(r'(?m)^(?!#).*?(?:Loss% +Snt\b|^Mtr_Version,|<MTR |"mtr" *: *\{|WinMTR statistics)')
+_NUMBERS = re.compile(r"[-+\[\d.,][-+\[\]\d\s.,;eE]*")  # a line such as "12.5" or "[12.5, 13]"
+# Spaces that part two cells, unlike those in "12.5 ms", "rtt (ms)", "2024-03-31 10:00:00" and "timed out".
+_SPACES = re.compile(
+    r"(?<=\S)(?<!^#) +(?!\W?[mµun]?s\b|\d\d?:\d\d:|out\b)(?=\S)|(?<![-/.]\d\d) +(?=\d\d?:\d\d:)", re.MULTILINE
+)
 
 
 class Log(NamedTuple):
@@ -47,21 +56,31 @@ def read_trace(
     interval: float | None = None,
     *,
     time_column: str | None = None,
+    host: str | None = None,
+    gaps: str | None = None,
+    offset: float = 0.0,
 ) -> Trace:
-    """Read a log of probes: a list, a CSV or xlsx table, the output of ping or fping, or JSON of RIPE Atlas or irtt.
+    """Read a log of probes: a list, a table, JSON lines, the output of ping or fping, or JSON of RIPE Atlas or irtt.
 
     Times come out in the unit of the latencies, or are None if the file does not tell. What is left out gets a warning.
 
     Parameters
     ----------
     path
-        The file. Its form is told from its content.
+        The file, which may be gzipped. Its form is told from its content.
     column
-        A table's column of latencies, or which host or Atlas probe to read. It may end in the unit, as in "rtt:ms".
+        A table's column of latencies. It may end in the unit, as in "rtt:ms".
     interval
         The time between probes, in the unit of the latencies. It replaces the file's own times.
     time_column
         A table's column of times. It may end in the unit, as in "t:s".
+    host
+        Which to read of several hosts or Atlas probes, or "all" if they are one link.
+    gaps
+        "lost" or "pause": what a gap in the times is, where the probes' numbers do not tell. By default, a warning
+        gives the age both ways.
+    offset
+        What to add to each latency, in its unit, for one-way delays between two clocks that differ.
 
     Examples
     --------
@@ -73,10 +92,10 @@ def read_trace(
     """
     if not isinstance(path, str | os.PathLike):
         raise InputTypeError(f"path must name a file, got {path!r:.100}. For latencies in memory, use fastaoi.Trace.")
-    for name, value in (("column", column), ("time_column", time_column)):
+    for name, value in (("column", column), ("time_column", time_column), ("host", host)):
         if not isinstance(value, str | None):
-            raise InputTypeError(f"{name} must be the name of a column, got {value!r:.100}.")
-    return read_log(Path(path).expanduser(), column, interval, time_column).trace
+            raise InputTypeError(f"{name} must be a name, as text, got {value!r:.100}.")
+    return read_log(Path(path).expanduser(), column, interval, time_column, host=host, gaps=gaps, offset=offset).trace
 
 
 def read_log(
@@ -85,66 +104,74 @@ def read_log(
     interval: float | None = None,
     time_column: str | None = None,
     timed: bool = True,
+    host: str | None = None,
+    gaps: str | None = None,
+    offset: float = 0.0,
 ) -> Log:
     """Unless it is `timed`, the log has no times, and none of the file's can cause an error."""
     if interval is not None and not 0 < (interval := checks.number("interval", interval)) < math.inf:
         raise InputError(f"the interval must be a finite number > 0, got {interval!r}. Give it in the latencies' unit.")
-    interval = interval if timed else None
+    if not math.isfinite(offset := checks.number("offset", offset)):
+        raise InputError(f"the offset must be a finite number, got {offset!r}. Give it in the latencies' unit.")
+    gaps = None if gaps is None else checks.choice("gaps", gaps, ["lost", "pause"])
     check_readable(path)
     with located(path):
-        request = Request(column, time_column, timed and interval is None, interval is not None)
-        found = _read(read_bytes(path, MAX_BYTES), request)
-        if interval is not None:
-            found = found._replace(
-                times=interval * np.arange(len(found.latencies), dtype=float), origin="the given interval", epoch=None
-            )
-        trace = Trace(found.latencies, unit=found.unit)
-        if timed and found.times is not None and len(found.latencies) > 1:
-            with reading_times():
-                trace = Trace(
-                    *measured.in_order(found.latencies, found.times, found.name_row), unit=found.unit, epoch=found.epoch
-                )
-    times = "no times" if trace.times is None else f"times from {found.origin}"
-    progress.notice(f"Read {path} as {found.form}: {len(trace.latencies):,} probes, with {times}.")
-    return Log(trace, found.samples, found.loss)
+        entries = _read(_unpack(read_bytes(path, MAX_BYTES)), Request(column, time_column, host, timed, bool(interval)))
+        trace, samples, origin = account(_with_offset(entries, offset), timed, interval, gaps)
+    progress.notice(f"Read {path} as {entries.form}: {len(trace.latencies):,} probes, with {origin}.")
+    return Log(trace, samples, loss_of(trace) or (0.0 if entries.sections else None))
 
 
-def _read(data: bytes, request: Request) -> Found:
-    if data.startswith(b"\x1f\x8b"):
-        raise InputError("the file is compressed. Unpack it first, as with gunzip.")
+def _with_offset(entries: Entries, offset: float) -> Entries:
+    latencies = entries.latencies + offset
+    if (bad := np.flatnonzero((latencies < 0) | np.isinf(latencies))).size:
+        least = -np.nanmin(entries.latencies)
+        cure = (
+            f"write lost. If it is a delay between two clocks, their offset is at least {least:.12g} "
+            f"{entries.unit or 'in its unit'}: add it with --offset (offset= in read_trace)"
+        )
+        value = latencies[bad[0]]
+        raise InputError(f"row {entries.rows[bad[0]]}: {bad_latency(value, cure if value < 0 else 'write lost')}")
+    return entries._replace(latencies=latencies)
+
+
+def _unpack(data: bytes) -> bytes:
+    try:
+        data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(MAX_BYTES + 1) if data.startswith(b"\x1f\x8b") else data
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"this gzip file is damaged ({error}). Unpack what is left of it, as with zcat.") from None
+    if len(data) > MAX_BYTES:
+        raise LimitError(f"it unpacks to more than the limit of {MAX_BYTES / 1e6:,.0f} MB. Split it into parts.")
+    return data
+
+
+def _read(data: bytes, request: Request) -> Entries:
     if is_workbook(data):
         return _read_cells(partial(table_of_workbook, data), request, may_name_latency=True)
     # A console's code page does not matter to a ping log, whose words are not read.
     is_wide = b"\0" in data
     text = decode(data) if is_wide else data.decode("utf-8-sig", "replace").rstrip("\x1a")
-    json_logs.refuse_mtr(text[:5000])
+    if _MTR.search(text[:5000]):
+        raise InputError(
+            "this is a report of mtr, which holds only summaries of each hop. Log each probe, as with ping -D."
+        )
+    if re.match(r'\s*(?:\[\s*)?\{\s*"', text):
+        return _read_json(list(_records(text.rstrip())), request)
     lines = _lines(text)
-    sample = [line for line in lines[:_SAMPLE] + lines[_SAMPLE :: len(lines) // _SAMPLE + 1] if line.strip()]
-    sample = [line[:1000] for line in sample if not line.startswith("#")]
-    grammar = Grammar(sample)
-    if _is_ping_log(sample, grammar):
-        _unused(request.time_column, TIME_OPTION)
-        _unused(grammar.key and request.column, COLUMN_OPTION)
-        return read_pings(lines, grammar, request.column, request.reads_times)
-    if json_logs.is_json(text):
-        _unused(request.time_column, TIME_OPTION)
-        return json_logs.read_json(text, request.column)
+    sample = lines[:_SAMPLE] + lines[_SAMPLE :: len(lines) // _SAMPLE + 1]
+    sample = [line[:1000] for line in sample if line.strip() and not line.startswith("#")]
+    if is_ping_log(sample, grammar := Grammar(sample)):
+        _unused(request.time_column, grammar.key and request.column)
+        return read_pings(lines, grammar, request.host or (None if grammar.key else request.column))
     if not is_wide and "\ufffd" in text:
         lines = _lines(text := decode(data))
-    if sample and layout.is_list(sample[0]):
-        _unused(request.column, COLUMN_OPTION)
-        _unused(request.time_column, TIME_OPTION)
-        return read_table(layout.of_list(lines), request._replace(column=None, time_column=None))
+    if sample and _NUMBERS.fullmatch(sample[0].strip(' \t"')):
+        _unused(request.time_column, request.column)
+        return read_table(of_list(lines), request._replace(column=None, time_column=None))
+    if _has_spaced_cells(sample):
+        text = _SPACES.sub("\t", re.sub(r"\A# *(?=.*\n[^#])", "", "\n".join(map(str.strip, lines))))
     del lines
     return _read_cells(partial(table_of_text, text), request, bool(LATENCY.search(text[:_TOP])))
-
-
-def _read_cells(read: Callable[[IsName], Cells], request: Request, may_name_latency: bool) -> Found:
-    def is_chosen(title: str) -> bool:
-        return title.casefold() == split_unit(request.column or "")[0]
-
-    is_wanted = is_chosen if request.column else names_a_latency if may_name_latency else None
-    return read_table(layout.of_table(read, is_wanted, keeps_blanks=request.has_interval), request)
 
 
 def _lines(text: str) -> list[str]:
@@ -153,24 +180,94 @@ def _lines(text: str) -> list[str]:
     return (re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text).split("\n")
 
 
-def _is_ping_log(sample: list[str], grammar: Grammar) -> bool:
-    """Each line votes, as a table's row or as a line of ping. A header of latencies above a row settles it."""
-    votes, is_below_header = 0, False
-    for line in sample:
-        shape = grammar.shape_of(line)
-        is_numbered = shape.kind in (Kind.REPLY, Kind.LOST) and bool(line[shape.number])
-        is_ping = is_numbered or shape.kind in _SIGNS_OF_PING or (shape.kind is Kind.SUMMARY and "%" in line)
-        rest = without_durations(line.replace(line[shape.stamp], "", 1))
-        cells = [cell.strip(' "') for cell in _DELIMITER.split(rest)]
-        is_counted = shape.kind is Kind.REPLY and grammar.is_english and cells[0].isdecimal()  # "7, rtt=12ms"
-        is_row = any(map(is_number, cells[1:] if is_counted and not is_below_header else cells))
-        if is_row and is_below_header:
-            return False
-        votes += -1 if is_row and not (is_numbered and shape.kind is Kind.REPLY) else is_ping
-        is_below_header = len(cells) > 1 and shape.kind is Kind.UNKNOWN and any(map(names_a_latency, cells))
-    return votes > 0
+def _has_spaced_cells(sample: list[str]) -> bool:
+    rows = [_SPACES.split(line.strip()) for line in sample if not re.search(r"[;\t|]|,(?!\d+\b(?![.,]))", line)]
+    return 2 * sum(len(cells) > 1 and any(map(is_number, cells)) for cells in rows) >= max(len(sample), 1)
 
 
-def _unused(given: object, option: str) -> None:
-    if given:
-        progress.caution(f"The file has no header, so {option} is not used for it.")
+def _read_cells(read: Callable[[IsName], Cells], request: Request, may_name_latency: bool) -> Entries:
+    def is_chosen(title: str) -> bool:
+        return title.casefold() == split_unit(request.column or "")[0]
+
+    is_wanted = is_chosen if request.column else names_a_latency if may_name_latency else None
+    return read_table(of_table(read, is_wanted, keeps_blanks=request.timed and request.has_interval), request)
+
+
+def _unused(time_column: object, column: object) -> None:
+    if time_column or column:
+        progress.caution(
+            f"The file has no header, so --{'time' if time_column else 'latency'}-column is not used for it."
+        )
+
+
+def _records(text: str) -> Iterator[Any]:
+    """Of one JSON object, a list of them, or one after another."""
+    decoder, start, place = json.JSONDecoder(), re.compile(r"\S"), 0
+    while match := start.search(text, place):
+        try:
+            value, place = decoder.raw_decode(text, match.start())
+        except json.JSONDecodeError as error:
+            raise InputError(f"row {error.lineno}: the JSON is damaged ({error.msg}). Correct or remove it.") from None
+        yield from value if isinstance(value, list) else [value]
+
+
+def _read_json(records: list[Any], request: Request) -> Entries:
+    if records[0].keys() & {"round_trips", "prb_id"}:
+        _unused(request.time_column, None)
+        try:
+            return _irtt(records) if "round_trips" in records[0] else _atlas(records, request.host or request.column)
+        except (KeyError, IndexError, TypeError, AttributeError, OverflowError) as error:
+            raise InputError(
+                f"this JSON is not as irtt or RIPE Atlas writes it ({error!r}). Export it again."
+            ) from None
+    if len(records) == 1 or not all(isinstance(record, dict) for record in records):
+        raise InputError(
+            f"this is JSON with the keys {', '.join(map(repr, records[0])):.200}. Give an object for each probe, with "
+            "keys such as sent_ms and rtt_ms."
+        )
+    import pandas as pd
+    import pyarrow as pa
+
+    table, rows = pd.json_normalize(records).astype("string").fillna(""), range(1, len(records) + 1)
+    return read_table([Column(key, pa.array(table[key], pa.string()), rows, ".") for key in table], request)
+
+
+def _irtt(records: list[Any]) -> Entries:
+    trips = [trip for record in records for trip in record["round_trips"] or ()]
+    sent = [trip["timestamps"]["client"]["send"] for trip in trips]
+    # The monotonic clock is never set back, but it starts anew with each test.
+    clock = "monotonic" if len(records) == 1 and all("monotonic" in stamp for stamp in sent) else "wall"
+    times = [(stamp[clock] - sent[0][clock]) / 1e6 for stamp in sent]
+    latencies = [trip["delay"].get("rtt", math.nan) / 1e6 for trip in trips]
+    return _of_json("irtt", latencies, times, sent[0].get("wall", 0) / 1e9)
+
+
+def _atlas(records: list[Any], host: str | None) -> Entries:
+    if kinds := {record.get("type", "ping") for record in records} - {"ping"}:
+        raise InputError(f"this is a {kinds.pop()} measurement of RIPE Atlas. Only its pings are read.")
+    has_targets = len({record.get("msm_id") for record in records}) > 1
+    names = [f"{record['prb_id']}/{record['msm_id']}" if has_targets else str(record["prb_id"]) for record in records]
+    host = choose_host(dict.fromkeys(names), host)
+    records = sorted(
+        (r for r, name in zip(records, names, strict=True) if host in (name, None)), key=lambda r: r["timestamp"]
+    )
+    bursts = [[item for item in record["result"] if not item.keys() & {"dup", "late"}] for record in records]
+    start, unit = records[0]["timestamp"], clocks.epoch_unit(records[0]["timestamp"]) or "s"
+    times = [clocks.convert(1.0 * record["timestamp"] - start, unit, "ms") for record in records]
+    if any(len(burst) != 1 for burst in bursts):
+        progress.notice("RIPE Atlas stamps each burst of pings, and not each ping, so the log has no times.")
+        times = []
+    latencies = [item.get("rtt", math.nan) * 1.0 for burst in bursts for item in burst]
+    return _of_json("RIPE Atlas", latencies, times, clocks.convert(start, unit, "s"))
+
+
+def _of_json(prober: str, latencies: list[float], times: list[float], zero: float) -> Entries:
+    stamps, places = clocks.Stamps(np.array(times), zero, 0, "its stamps of sending", False), range(len(latencies))
+    return Entries(
+        f"the JSON of {prober}",
+        np.array(latencies, float),
+        range(1, len(latencies) + 1),
+        np.full(len(latencies), np.nan),
+        lambda: stamps if times else None,
+        sections=[Section(places)],
+    )

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 
 import fastaoi as fa
@@ -138,7 +138,9 @@ def test_what_may_mark_a_loss_is_named(title, cells, words):
 @pytest.mark.parametrize("title", ["timeout", "bytes_down", "bytes_up", "retries", "failover"])
 def test_other_columns_mark_nothing(title):
     latencies, sent = schedule(120, 1000)
-    log, said = read(table(f"timestamp,{title},rtt_ms", "{s},1,{rtt}" if title == "timeout" else "{s},{n},{rtt}", latencies, sent))
+    log, said = read(
+        table(f"timestamp,{title},rtt_ms", "{s},1,{rtt}" if title == "timeout" else "{s},{n},{rtt}", latencies, sent)
+    )
     assert_probes(log, latencies, sent)
     assert not said
 
@@ -290,7 +292,12 @@ def test_known_units_need_no_check():
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({"gaps": "outage"}, "gaps.*'lost'"), ({"offset": NAN}, "offset"), ({"host": 1}, "host"), ({"host": "a"}, "hosts")],
+    [
+        ({"gaps": "outage"}, "gaps.*'lost'"),
+        ({"offset": NAN}, "offset"),
+        ({"host": 1}, "host"),
+        ({"host": "a"}, "hosts"),
+    ],
 )
 def test_bad_options(options, message):
     Path("file").write_text("rtt\n1\n2\n")
@@ -365,7 +372,7 @@ WITH_NO_TIMES = {
 }
 
 
-@settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=12)
+@settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=12, phases=[Phase.generate])
 @given(
     st.lists(st.tuples(st.integers(8, 30), st.integers(1, 40)), min_size=1, max_size=4),
     st.sampled_from([125, 200, 1000]),

@@ -43,7 +43,7 @@ class Probes:
         measured.check_unit(latencies, times)
         self._keep(latencies, times, find_pauses(latencies, times))
         if pauses := describe_pauses(self):
-            progress.caution(f"Logging paused {pauses}. A pause is cut out: it is no outage, and adds no age.")
+            progress.caution(f"Logging paused {pauses}, it is assumed. If that was an outage, give its probes as nan.")
 
     def _keep(self, latencies: Floats, times: Floats | None, pauses: Ints | None = None) -> None:
         self.latencies, self.times, self._pauses = latencies, times, np.zeros(0, int) if pauses is None else pauses

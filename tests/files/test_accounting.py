@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import re
 import warnings
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
@@ -124,8 +125,9 @@ def test_flags(title, good, bad, stand_in):
         ("ttl", ",1000", "30 rows.*'ttl'"),
         ("note", "timed out,10{n}", "30 rows.*'note'"),
         ("loss", "0.5,10{n}", "30 rows.*'loss'"),
-        ("x", "0,0", "30 latencies are exactly 0"),
-        ("x", "0,1000", "30 latencies are exactly 1000"),
+        ("x", "0,0", "30 latencies are about 0"),
+        ("x", "0,1000.{n}", "30 latencies are about 1000"),
+        ("verloren", "ja,1000.{n}", "30 rows.*'verloren'"),
     ],
 )
 def test_what_may_mark_a_loss_is_named(title, cells, words):
@@ -171,7 +173,7 @@ def test_numbers_that_carry_on_show_a_pause(gaps):
     latencies, sent = schedule(100, 200)
     sent[50:] += 100_000
     log, said = read(ping(latencies, sent, unix), gaps=gaps)
-    assert_result(log, 100, 0, 125.05)
+    assert_result(log, 100, 0, 125)
     assert "paused once" in said and "--gaps" not in said
 
 
@@ -275,10 +277,10 @@ def test_two_clocks_that_differ():
         for took, at in zip(latencies, sent, strict=True)
     ]
     text = "\n".join(["sent_ns,received_ns", *rows])
-    with pytest.raises(ValueError, match=r"offset.* at least 500\d{4} ns.*--offset"):
+    with pytest.raises(ValueError, match=r"offset.* at least 5000000 ns.*--offset"):
         read(text)
     log, _ = read(text, offset=25e6)
-    assert_probes(log, 1e6 * latencies, 1e6 * sent, atol=256)
+    assert_probes(log, 1e6 * latencies, 1e6 * sent, atol=0)
     assert (log.trace.unit, log.trace.epoch) == ("ns", EPOCH)
     assert cli_json("measure file --offset 25e6")["aoi_mean"] == pytest.approx(1456.41e6, rel=1e-5)
 
@@ -361,6 +363,10 @@ WITH_EPOCH = {
     "numbers": rows_of("seq,timestamp,rtt_ms", "{n},{s},{rtt}"),
     "replies only": rows_of("timestamp,rtt_ms", "{s},{rtt}"),
     "spaces": rows_of("  time   rtt (ms)", " {date}  {rtt}", " {date}  timed out"),
+    "date and time": rows_of("date time status rtt_ms", "{date} ok {rtt}", "{date} fail 0"),
+    "a wrap at 256": lambda latencies, sent: re.sub(
+        r"(?m)^\d+", lambda n: str((int(n[0]) + 240) % 256), table("id,ts,rtt_ms", "{n},{s},{rtt}", latencies, sent)
+    ),
     "JSON lines": rows_of("", '{{"ts": {s}, "ping": {{"rtt_ms": {rtt}}}}}', '{{"ts": {s}, "error": "no route"}}'),
     "sent and received": pair,
     "newest first": newest_first,

@@ -275,7 +275,7 @@ def test_ripe_atlas():
         ("Mtr_Version,Start_Time,Status,Host,Hop,Ip,Loss%,Snt, ,Last,Avg\n", "mtr"),
         ('[{"prb_id": 1, "type": "traceroute"}]', "traceroute measurement of RIPE Atlas"),
         ('{"round_trips": [{}]}', "not as irtt"),
-        ('{"pings": [1, 2]}', "JSON with the keys 'pings'"),
+        ('{"pings": [1, 2]}', "no list of probes"),
         ('{"round_trips": [', "JSON is damaged"),
     ],
 )

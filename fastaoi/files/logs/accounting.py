@@ -233,7 +233,7 @@ def _report_unused(entries: Entries, probes: Ints) -> None:
     is_unused = np.bincount(probes[probes != _ABSENT], minlength=len(entries.rows)) == 0
     is_failure = np.isnan(entries.latencies)
     replies, failures = (
-        [entries.rows[entry] for entry in np.flatnonzero(is_unused & mask)]
+        [entries.rows[entry] for entry in np.flatnonzero(is_unused & mask).tolist()]
         for mask in (~is_failure, is_failure & np.isnan(entries.numbers))
     )
     leave_out(replies, "a second reply to a probe, or one with no number")
@@ -253,10 +253,11 @@ def _settle_gaps(trace: Trace, stretches: Ints, has_stamp: Flags, gaps: str | No
     is_pause = is_long & is_counted & ~is_beside_loss
     is_stall = is_long & is_beside_loss
     # A steady prober that records no losses also shows them as short gaps, unless it was waiting for a slow reply.
-    is_steady = not lost.any() and np.median(np.abs(steps - interval)) < interval / 10
     waited = (latencies[:-1] - np.nanmedian(latencies)) * (latencies[:-1] <= 1.5 * steps).all()
-    is_open = ~is_counted & (is_long | (is_steady & (steps - waited > 1.5 * interval)))
-    missing = np.where(is_open, np.round(steps / max(interval, 1e-300)) - 1, 0)
+    is_short, held = steps - waited > 1.5 * interval, steps / (interval or np.inf)
+    is_steady = not lost.any() and 2 * (np.abs(held - held.round()) < 0.1)[is_short].sum() > is_short.sum()
+    is_open = ~is_counted & (is_long | (is_steady & is_short))
+    missing = np.where(is_open, held.round() - 1, 0).clip(0)
 
     def cut(pauses: Flags, added: Floats) -> Trace:
         """Probes with no stamp are spread evenly over what is no pause."""
@@ -272,7 +273,7 @@ def _settle_gaps(trace: Trace, stretches: Ints, has_stamp: Flags, gaps: str | No
     def longest(mask: Flags) -> str:
         place = (steps * mask).argmax()
         count = "once," if mask.sum() == 1 else f"{mask.sum():,} times, at most"
-        return f"{count} for {steps[place]:.6g} after the time {times[place]:.12g}"
+        return f"{count} for {steps[place]:.6g} after the time {times[place]:.8g}"
 
     if is_pause.any():
         progress.caution(f"Logging paused {longest(is_pause)}, as the probes' numbers carry on. That adds no age.")

@@ -26,7 +26,10 @@ FAILURE = re.compile(
 """How a line or a cell says that its probe was lost."""
 TITLE = re.compile(r"(?=.*[^\W\d])[^,;\t|:]+")  # a letter and no separator: "rtt (ms)", but not "host: a"
 LATENCY = re.compile(r"rtt|laten|delay|round.?trip|(?<![a-z])(?:ping|owd)", re.IGNORECASE)  # "ping", not "mapping"
-NO_LATENCY = re.compile(r"(?<![a-z])(?:id|no|seq|count|loss|lost|jitter|std|timestamp)(?![a-z])", re.IGNORECASE)
+NO_LATENCY = re.compile(
+    r"(?<![a-z])(?:id|no|seq|count|loss|lost|drop|success|status|timeout|failed|jitter|std|timestamp)(?![a-z])",
+    re.IGNORECASE,
+)
 """As in "ping_id" or "rtt_std"."""
 
 SENT = {"sent", "send", "sending", "tx", "start", "departure", "pub"}
@@ -71,9 +74,13 @@ class Column:
     stated_unit: str | None = None
 
     @cached_property
+    def name(self) -> str:
+        """Its title as plain words."""
+        return " ".join(re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", self.title).casefold()))
+
+    @cached_property
     def words(self) -> set[str]:
-        spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", self.title)
-        return set(re.findall(r"[^\W\d_]+", spaced.casefold()))
+        return set(self.name.split())
 
     @property
     def unit(self) -> str | None:
@@ -94,6 +101,10 @@ class Column:
         """Its distinct texts, and which of them each row has."""
         encoded = self.texts.dictionary_encode()
         return encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
+
+    @cached_property
+    def has_few_cells(self) -> bool:
+        return len(self.texts.unique()) <= 20
 
     def matches(self, pattern: str) -> Flags:
         from pyarrow import compute
@@ -180,10 +191,11 @@ class Column:
         values, zero = read_numbers(self.title or "stamp", texts, self.rows, missing=True), None
         if (bad := np.flatnonzero(np.isinf(values))).size:
             raise InputError(f"row {self.rows[bad[0]]}, column {self.title}: the cell is infinite. Correct it.")
-        if self.epoch_unit:
-            zero = float(math.floor(clocks.convert(self._start[0], self.epoch_unit, "s")))
-            # As a double, a Unix time in seconds has six good decimals.
+        if self.epoch_unit:  # as a double, a Unix time is good only to the microsecond
+            zero = math.floor(clocks.convert(self._start[0], self.epoch_unit, "s"))
             values = (values - clocks.convert(zero, "s", self.epoch_unit)).round(6)
+        if zero and self.epoch_unit == "ns" and self.matches(r"^\d*$").all():
+            values = np.array([int(text) - zero * 10**9 if text else np.nan for text in texts.to_pylist()], float)
         return clocks.convert(values, self.clock_unit or "s", unit or "s"), zero
 
     def stamps(self, unit: str | None, origin: str, marks_receipt: bool | None) -> clocks.Stamps:
@@ -210,7 +222,7 @@ class Column:
         def parse(cell: object) -> float:
             if (text := text_of(cell)) in split:
                 return clocks.convert(parse_number(split[text][0], marks), split[text][1], target or "ms")
-            if text.casefold() in MISSING:
+            if text.casefold() in (*MISSING, "none"):
                 return math.nan
             if not is_number(text) and not re.search(r"\d|^\W?inf", text, re.IGNORECASE):
                 raise InputError(f"{text!r:.100} is not a number. For a lost probe, write lost or timeout.")

@@ -3,27 +3,16 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterable
-from enum import Enum, auto
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from fastaoi.files.logs.clocks import STAMP, unit_named
 from fastaoi.files.logs.columns import FAILURE, is_number, names_a_latency
 
+LineKind = Literal["reply", "unreadable", "lost", "duplicate", "list", "start", "summary", "decoration", "unknown"]
+"""A list is all of fping's latencies for one host. Decoration is a blank line, a title, or the mean latency."""
 
-class LineKind(Enum):
-    REPLY = auto()
-    UNREADABLE = auto()  # a reply whose time is damaged or cut off
-    LOST = auto()
-    DUPLICATE = auto()
-    LIST = auto()  # all of fping's latencies for one host
-    START = auto()
-    SUMMARY = auto()
-    DECORATION = auto()  # blank lines, comments, titles, and the least, mean and most latency
-    UNKNOWN = auto()
-
-
-_ONLY_IN_PING = (LineKind.REPLY, LineKind.UNREADABLE, LineKind.LIST, LineKind.START)
+_ONLY_IN_PING = ("reply", "unreadable", "list", "start")
 _NOWHERE = slice(0, 0)
 
 
@@ -99,7 +88,7 @@ class Grammar:
 
     def layout_of(self, line: str) -> LineLayout:
         if line.startswith("#"):
-            return LineLayout(LineKind.DECORATION)
+            return LineLayout("decoration")
         line = line.replace("\xa0", " ")
         stamp = _span(_LEADING_NUMBER.search(line) or STAMP.search(line))
         body = (line[: stamp.start] + " " * (stamp.stop - stamp.start) + line[stamp.stop :]).rstrip()
@@ -111,12 +100,10 @@ class Grammar:
             return None
         host = _span(match, "host")
         if match["list"]:
-            return LineLayout(LineKind.LIST, host=host, value=_span(match, "list"))
+            return LineLayout("list", host=host, value=_span(match, "list"))
         if match["sent"]:
-            return LineLayout(
-                LineKind.SUMMARY, host=host, number=_span(match, "sent"), received=_span(match, "received")
-            )
-        kind = LineKind.DUPLICATE if match["again"] else LineKind.REPLY if match["latency"] else LineKind.LOST
+            return LineLayout("summary", host=host, number=_span(match, "sent"), received=_span(match, "received"))
+        kind: LineKind = "duplicate" if match["again"] else "reply" if match["latency"] else "lost"
         return LineLayout(kind, host=host, number=_span(match, "number"), value=_span(match, "latency"))
 
     def _probe(self, body: str) -> LineLayout | None:
@@ -132,8 +119,8 @@ class Grammar:
             return _reply(body, timings[0], number)
         has_key = self.key and re.search(rf"(?<!\w){re.escape(self.key)} ?[=<](?! )", body)
         if has_key and could_reply:
-            return LineLayout(LineKind.LOST, number=number) if _says_failure(body) else LineLayout(LineKind.UNREADABLE)
-        return LineLayout(LineKind.LOST, number=number) if is_numbered else None
+            return LineLayout("lost", number=number) if _says_failure(body) else LineLayout("unreadable")
+        return LineLayout("lost", number=number) if is_numbered else None
 
 
 def is_ping_log(sample: list[str], grammar: Grammar) -> bool:
@@ -144,42 +131,40 @@ def is_ping_log(sample: list[str], grammar: Grammar) -> bool:
     )
     rows = [[cell.strip(' "') for cell in re.split(r"[,;\t|]", rest)] for rest in rests]
     for layout, (above, below) in zip(layouts, pairwise(rows), strict=False):
-        is_header = layout.kind is LineKind.UNKNOWN and len(above) > 1 and any(map(names_a_latency, above))
+        is_header = layout.kind == "unknown" and len(above) > 1 and any(map(names_a_latency, above))
         if is_header and any(map(is_number, below)):
             return False
     pings = table_rows = 0
     for line, layout, cells in zip(sample, layouts, rows, strict=True):
-        is_reply, has_number = layout.kind is LineKind.REPLY, layout.number != _NOWHERE
+        is_reply, has_number = layout.kind == "reply", layout.number != _NOWHERE
         has_counter = is_reply and grammar.is_english and cells[0].isdecimal()  # "7, rtt=12ms"
         if any(map(is_number, cells[1:] if has_counter else cells)) and not (is_reply and has_number):
             table_rows += 1
-        elif layout.kind in _ONLY_IN_PING or (has_number and (layout.kind is LineKind.LOST or "%" in line)):
+        elif layout.kind in _ONLY_IN_PING or (has_number and (layout.kind == "lost" or "%" in line)):
             pings += 1
     return pings > table_rows
 
 
 def _reply(body: str, field: re.Match[str], number: slice) -> LineLayout:
     if mark := _MARK.search(body, field.end()):
-        return LineLayout(LineKind.DUPLICATE if "DUP" in mark[0] else LineKind.LOST, number=number)
+        return LineLayout("duplicate" if "DUP" in mark[0] else "lost", number=number)
     if not re.fullmatch(r"\d+(?:[.,]\d+)?", field[3]):
-        return LineLayout(LineKind.UNREADABLE)
+        return LineLayout("unreadable")
     host, unit = _span(_HOST.search(body)), _unit(field[4]) or "ms"
-    return LineLayout(
-        LineKind.REPLY, host=host, number=number, value=_span(field, 3), unit=unit, is_bound=field[2] == "<"
-    )
+    return LineLayout("reply", host=host, number=number, value=_span(field, 3), unit=unit, is_bound=field[2] == "<")
 
 
 def _frame(body: str) -> LineLayout:
     """A line that holds neither a latency nor a probe's number."""
     if counts := _WINDOWS_COUNTS.search(body):
-        return LineLayout(LineKind.SUMMARY, number=_span(counts, 1), received=_span(counts, 2))
+        return LineLayout("summary", number=_span(counts, 1), received=_span(counts, 2))
     if _START.search(body):
-        return LineLayout(LineKind.START)
+        return LineLayout("start")
     if _DECORATION.search(body):
-        return LineLayout(LineKind.DECORATION)
+        return LineLayout("decoration")
     if counts := _UNIX_COUNTS.search(body):
-        return LineLayout(LineKind.SUMMARY, number=_span(counts, 1), received=_span(counts, 2), value=_span(counts, 3))
-    return LineLayout(LineKind.LOST if _says_failure(_DURATION.sub("", body)) else LineKind.UNKNOWN)
+        return LineLayout("summary", number=_span(counts, 1), received=_span(counts, 2), value=_span(counts, 3))
+    return LineLayout("lost" if _says_failure(_DURATION.sub("", body)) else "unknown")
 
 
 def _says_failure(text: str) -> bool:

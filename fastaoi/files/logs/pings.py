@@ -14,7 +14,7 @@ from fastaoi.errors import InputError
 from fastaoi.files.logs import clocks
 from fastaoi.files.logs.accounting import Entries, Section, choose_host, leave_out
 from fastaoi.files.logs.columns import Column
-from fastaoi.files.logs.lines import Grammar, LineKind, LineLayout
+from fastaoi.files.logs.lines import Grammar, LineLayout
 
 _ZEROS = bytes.maketrans(b"123456789", b"0" * 9)
 _Entry = tuple[int, float, float, str]
@@ -57,7 +57,7 @@ def _rows_of_host(lines: list[str], layouts: list[LineLayout], wanted: str | Non
         progress.caution(f"Replies from {len(set(hosts))} hosts in a row are read as one link. --host chooses one.")
     name, is_kept = re.compile(rf"(?<![\w.-]){re.escape(wanted or '')}(?![\w.-])"), True
     for row, (line, layout) in enumerate(zip(lines, layouts, strict=True), 1):
-        if wanted and (layout.host.stop or layout.kind is LineKind.START):
+        if wanted and (layout.host.stop or layout.kind == "start"):
             is_kept = bool(name.search(line))
         if is_kept:
             yield row
@@ -91,36 +91,34 @@ class _Transcript:
     def add(self, row: int, line: str, layout: LineLayout) -> None:
         number, has_begun = float(line[layout.number] or "nan"), self.has_start or self.open
         match layout.kind:
-            case LineKind.REPLY:
+            case "reply":
                 latency = clocks.convert(float(line[layout.value].replace(",", ".")), layout.unit, "ms")
                 self.open.append((row, number, latency / 2 if layout.is_bound else latency, line[layout.stamp]))
                 self.replies, self.bounds, self.last_reply = self.replies + 1, self.bounds + layout.is_bound, line
             case _ if row == self.last_row and self._is_cut_short(line, layout):
                 leave_out([row], "a last line that is cut short")
-            case LineKind.UNREADABLE:
+            case "unreadable":
                 raise InputError(f"row {row}: {line.strip()!r:.100} has no readable time. Correct or remove it.")
-            case LineKind.DUPLICATE:
+            case "duplicate":
                 self.duplicates.append(row)
-            case LineKind.START:
+            case "start":
                 self.close()
                 self.has_start = True
-            case LineKind.LIST:
+            case "list":
                 self._add_list(row, line[layout.value].split())
-            case LineKind.LOST if self.grammar.key or number >= 0:  # fping lists the probe beside a router's complaint
+            case "lost" if self.grammar.key or number >= 0:  # fping lists the probe beside a router's complaint
                 self.open.append((row, number, math.nan, ""))
-            case LineKind.SUMMARY if has_begun and self._is_summary(line, number, int(line[layout.received])):
+            case "summary" if has_begun and self._is_summary(line, number, int(line[layout.received])):
                 self.close(int(number), int(line[layout.received]), float(line[layout.value] or "nan"))
-            case LineKind.UNKNOWN if has_begun:
+            case "unknown" if has_begun:
                 self.doubtful[row] = line
-            case LineKind.UNKNOWN | LineKind.SUMMARY:
+            case "unknown" | "summary":
                 self.unknown[row] = line
 
     def _is_cut_short(self, line: str, layout: LineLayout) -> bool:
         """Whether it could go on to be like the last reply."""
         start, whole = (re.sub(r"[\d.]+", "0", text) for text in (line.rstrip(), self.last_reply))
-        return layout.kind is LineKind.UNREADABLE or (
-            layout.kind is not LineKind.DECORATION and whole.startswith(start)
-        )
+        return layout.kind == "unreadable" or (layout.kind != "decoration" and whole.startswith(start))
 
     def _is_summary(self, line: str, sent: float, received: int) -> bool:
         """Two counts could be anything, unless they come with a loss, or agree with the replies above."""

@@ -18,9 +18,8 @@ from fastaoi import progress
 from fastaoi.arrays import Floats
 from fastaoi.errors import InputError, InputTypeError, LimitError, located
 from fastaoi.files.access import check_readable, decode, read_bytes
-from fastaoi.files.logs import clocks
-from fastaoi.files.logs.accounting import Entries, Section, account, choose_host
-from fastaoi.files.logs.columns import LATENCY, Column, is_number, names_a_latency, of_list, of_table
+from fastaoi.files.logs.accounting import Entries, account, choose_host
+from fastaoi.files.logs.columns import LATENCY, Column, is_number, names_a_latency, of_list, of_table, says_lost
 from fastaoi.files.logs.lines import Grammar, is_ping_log
 from fastaoi.files.logs.pings import read_pings
 from fastaoi.files.logs.table import Request, read_table, split_unit
@@ -36,9 +35,10 @@ _SAMPLE = 150  # lines from the top, and as many again from all over
 _TOP = 200_000  # characters that hold any header
 _MTR = re.compile(r'(?m)^(?!#).*?(?:Loss% +Snt\b|^Mtr_Version,|<MTR |"mtr" *: *\{|WinMTR statistics)')
 _NUMBERS = re.compile(r"[-+\[\d.,][-+\[\]\d\s.,;eE]*")  # a line such as "12.5" or "[12.5, 13]"
-# Spaces that part two cells, unlike those in "12.5 ms", "rtt (ms)", "2024-03-31 10:00:00" and "timed out".
+# Spaces that part two cells, unlike those in "12.5 ms", "rtt (ms)", "2024-03-31 10:00:00", "date time", "timed out".
 _SPACES = re.compile(
-    r"(?<=\S)(?<!^#) +(?!\W?[mµun]?s\b|\d\d?:\d\d:|out\b)(?=\S)|(?<![-/.]\d\d) +(?=\d\d?:\d\d:)", re.MULTILINE
+    r"(?i)(?<=\S) ++(?!\W?(?:[mµμun]?s|[mµμun]?sec\w*|milli\w*|мс)\b|\d\d?:\d\d:|out\b|time\b)"
+    r"|(?<![-/. ]\d\d)(?<!/\d{4})(?<=\S) +(?=\d\d?:\d\d:)|(?<!date)(?<=\S) +(?=time\b)"
 )
 
 
@@ -119,7 +119,7 @@ def read_log(
         entries = _read(_unpack(read_bytes(path, MAX_BYTES)), Request(column, time_column, host, timed, bool(interval)))
         trace, samples, origin = account(_with_offset(entries, offset), timed, interval, gaps)
     progress.notice(f"Read {path} as {entries.form}: {len(trace.latencies):,} probes, with {origin}.")
-    return Log(trace, samples, loss_of(trace) or (0.0 if entries.sections else None))
+    return Log(trace, samples, loss_of(trace) or (None if entries.form.startswith(("a list", "a table")) else 0.0))
 
 
 def _with_offset(entries: Entries, offset: float) -> Entries:
@@ -165,11 +165,13 @@ def _read(data: bytes, request: Request) -> Entries:
         return read_pings(lines, grammar, request.host or (None if grammar.key else request.column))
     if not is_wide and "\ufffd" in text:
         lines = _lines(text := decode(data))
-    if sample and _NUMBERS.fullmatch(sample[0].strip(' \t"')):
+    if _has_spaced_cells(sample):  # NumPy and gnuplot write the header as a comment
+        text = _SPACES.sub("\t", re.sub(r"\A# *(?=.*\n[^#])", "", "\n".join(map(str.strip, lines)))).replace(
+            "#\t", "# "
+        )
+    elif sample and _NUMBERS.fullmatch(sample[0].strip(' \t"')):
         _unused(request.time_column, request.column)
         return read_table(of_list(lines), request._replace(column=None, time_column=None))
-    if _has_spaced_cells(sample):
-        text = _SPACES.sub("\t", re.sub(r"\A# *(?=.*\n[^#])", "", "\n".join(map(str.strip, lines))))
     del lines
     return _read_cells(partial(table_of_text, text), request, bool(LATENCY.search(text[:_TOP])))
 
@@ -181,8 +183,10 @@ def _lines(text: str) -> list[str]:
 
 
 def _has_spaced_cells(sample: list[str]) -> bool:
-    rows = [_SPACES.split(line.strip()) for line in sample if not re.search(r"[;\t|]|,(?!\d+\b(?![.,]))", line)]
-    return 2 * sum(len(cells) > 1 and any(map(is_number, cells)) for cells in rows) >= max(len(sample), 1)
+    lines = [line for line in sample if re.search(r"\d", line)]
+    rows = [_SPACES.split(line.strip()) for line in lines if not re.search(r"[;\t|]|,(?!\d+\b(?![.,]))", line)]
+    spaced = sum(len(cells) > 1 and any(is_number(cell) or says_lost(cell) for cell in cells) for cells in rows)
+    return 2 * spaced > max(len(lines), 2)
 
 
 def _read_cells(read: Callable[[IsName], Cells], request: Request, may_name_latency: bool) -> Entries:
@@ -212,62 +216,55 @@ def _records(text: str) -> Iterator[Any]:
 
 
 def _read_json(records: list[Any], request: Request) -> Entries:
-    if records[0].keys() & {"round_trips", "prb_id"}:
-        _unused(request.time_column, None)
-        try:
-            return _irtt(records) if "round_trips" in records[0] else _atlas(records, request.host or request.column)
-        except (KeyError, IndexError, TypeError, AttributeError, OverflowError) as error:
-            raise InputError(
-                f"this JSON is not as irtt or RIPE Atlas writes it ({error!r}). Export it again."
-            ) from None
-    if len(records) == 1 or not all(isinstance(record, dict) for record in records):
-        raise InputError(
-            f"this is JSON with the keys {', '.join(map(repr, records[0])):.200}. Give an object for each probe, with "
-            "keys such as sent_ms and rtt_ms."
-        )
+    """As a table with a row for each record, or for each probe of irtt or RIPE Atlas."""
     import pandas as pd
     import pyarrow as pa
 
+    if prober := "irtt" if "round_trips" in records[0] else "RIPE Atlas" if "prb_id" in records[0] else None:
+        _unused(request.time_column, None)
+        request = request._replace(column=None, time_column=None, host=request.host or request.column)
+        try:
+            records = _irtt(records) if prober == "irtt" else _atlas(records, request.host)
+        except (KeyError, TypeError, AttributeError, OverflowError) as error:
+            raise InputError(f"this JSON is not as {prober} writes it ({error!r}). Export it again.") from None
+    if len(records) < 2 or not all(isinstance(record, dict) for record in records):
+        raise InputError(
+            "this JSON holds no list of probes. Give an object for each, with keys such as sent_ms and rtt_ms."
+        )
     table, rows = pd.json_normalize(records).astype("string").fillna(""), range(1, len(records) + 1)
-    return read_table([Column(key, pa.array(table[key], pa.string()), rows, ".") for key in table], request)
+    columns = [Column(key, pa.array(table[key], pa.string()), rows, ".") for key in table]
+    entries = read_table(columns, request._replace(host=None) if prober else request)
+    return entries._replace(form=f"the JSON of {prober}") if prober else entries
 
 
-def _irtt(records: list[Any]) -> Entries:
-    trips = [trip for record in records for trip in record["round_trips"] or ()]
+def _irtt(tests: list[Any]) -> list[dict[str, Any]]:
+    trips = [trip for test in tests for trip in test["round_trips"] or ()]
     sent = [trip["timestamps"]["client"]["send"] for trip in trips]
     # The monotonic clock is never set back, but it starts anew with each test.
-    clock = "monotonic" if len(records) == 1 and all("monotonic" in stamp for stamp in sent) else "wall"
-    times = [(stamp[clock] - sent[0][clock]) / 1e6 for stamp in sent]
-    latencies = [trip["delay"].get("rtt", math.nan) / 1e6 for trip in trips]
-    return _of_json("irtt", latencies, times, sent[0].get("wall", 0) / 1e9)
+    clock = "monotonic" if len(tests) == 1 and all("monotonic" in stamp for stamp in sent) else "wall"
+    return [
+        {
+            "sent_ns": stamp[clock] - sent[0][clock] + sent[0].get("wall", 0),
+            "rtt_ms": trip["delay"]["rtt"] / 1e6 if "rtt" in trip["delay"] else "lost",
+        }
+        for trip, stamp in zip(trips, sent, strict=True)
+    ]
 
 
-def _atlas(records: list[Any], host: str | None) -> Entries:
-    if kinds := {record.get("type", "ping") for record in records} - {"ping"}:
+def _atlas(results: list[Any], host: str | None) -> list[dict[str, Any]]:
+    if kinds := {result.get("type", "ping") for result in results} - {"ping"}:
         raise InputError(f"this is a {kinds.pop()} measurement of RIPE Atlas. Only its pings are read.")
-    has_targets = len({record.get("msm_id") for record in records}) > 1
-    names = [f"{record['prb_id']}/{record['msm_id']}" if has_targets else str(record["prb_id"]) for record in records]
-    host = choose_host(dict.fromkeys(names), host)
-    records = sorted(
-        (r for r, name in zip(records, names, strict=True) if host in (name, None)), key=lambda r: r["timestamp"]
-    )
-    bursts = [[item for item in record["result"] if not item.keys() & {"dup", "late"}] for record in records]
-    start, unit = records[0]["timestamp"], clocks.epoch_unit(records[0]["timestamp"]) or "s"
-    times = [clocks.convert(1.0 * record["timestamp"] - start, unit, "ms") for record in records]
-    if any(len(burst) != 1 for burst in bursts):
-        progress.notice("RIPE Atlas stamps each burst of pings, and not each ping, so the log has no times.")
-        times = []
-    latencies = [item.get("rtt", math.nan) * 1.0 for burst in bursts for item in burst]
-    return _of_json("RIPE Atlas", latencies, times, clocks.convert(start, unit, "s"))
-
-
-def _of_json(prober: str, latencies: list[float], times: list[float], zero: float) -> Entries:
-    stamps, places = clocks.Stamps(np.array(times), zero, 0, "its stamps of sending", False), range(len(latencies))
-    return Entries(
-        f"the JSON of {prober}",
-        np.array(latencies, float),
-        range(1, len(latencies) + 1),
-        np.full(len(latencies), np.nan),
-        lambda: stamps if times else None,
-        sections=[Section(places)],
-    )
+    form = "{prb_id}/{msm_id}" if len({result.get("msm_id") for result in results}) > 1 else "{prb_id}"
+    host = choose_host(dict.fromkeys(map(form.format_map, results)), host)
+    bursts = [
+        (
+            result["timestamp"],
+            [item.get("rtt", "lost") for item in result["result"] if not item.keys() & {"dup", "late"}],
+        )
+        for result in sorted(results, key=lambda result: result["timestamp"])
+        if host in (None, form.format_map(result))
+    ]
+    if all(len(burst) == 1 for _, burst in bursts):
+        return [{"sent": stamp, "rtt_ms": burst[0]} for stamp, burst in bursts]
+    progress.notice("RIPE Atlas stamps each burst of pings, and not each ping, so the log has no times.")
+    return [{"rtt_ms": latency} for _, burst in bursts for latency in burst]

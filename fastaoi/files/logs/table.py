@@ -19,39 +19,27 @@ from fastaoi.files.logs.columns import (
     RECEIVED,
     SENT,
     Column,
+    is_number,
     names_a_latency,
-    says_lost,
     select,
 )
 
-_NUMBERING = {"seq", "sequence", "seqno", "seqnum", "ping", "pings", "probe", "packet", "nr", "number"}
-_HOSTS = {
-    "host",
-    "hostname",
-    "target",
-    "dst",
-    "dest",
-    "destination",
-    "server",
-    "peer",
-    "endpoint",
-    "ip",
-    "addr",
-    "address",
-}
-_HOSTS |= {"url", "domain", "instance", "node", "device", "link", "interface", "iface"}
-# These match a word of a title.
-_OF_LOSS = re.compile(r"los[st]|timeouts?|fail(?:ed|ures?)?|drop(?:ped|s)?|err(?:ors?|no)?|exception|down|missed|true")
-_OF_SUCCESS = re.compile(
-    r"succe\w+|ok|up|online|alive|reachable|connected|received|delivered|answered|repl(?:y|ie[ds])"
+_NUMBERING = {"seq", "sequence", "seqno", "seqnum", "ping", "pings", "probe", "packet", "nr", "number", "id", "counter"}
+# These match the words of a title.
+_OF_HOSTS = re.compile(
+    r"(?:remote )?(?:(?:host|hostname|target|de?st|destination|server|peer|endpoint|ip|addr|address|url|domain|instance"
+    r"|node|device|link|interface|iface) ?)+(?:id|name)?"
 )
-_OF_STATUS = re.compile(r"status|result|state|outcome|code|rc")
+_OF_LOSS = re.compile(rf"{FAILURE.pattern}|\b(?:loss|errno|err|exception|missed)\b|^true |^(?:is |link )?down$")
+_OF_SUCCESS = re.compile(
+    r"succe|\b(?:ok|up$|online|alive|reachable|connected|re(?:ceived|cv|sponded|ply$|plied))\b|deliver|answer"
+)
+_OF_STATUS = re.compile(r"\b(?:status|result|state|outcome|code|rc)\b")
 # These match a cell.
-_YES = re.compile(r"true\w*|t|y|yes|wahr|vrai")
-_NO = re.compile(r"false|f|n|no|falsch|faux")
-_GOOD = re.compile(r"-|ok|succe\w+|reply|received|delivered|up|online|alive|pass\w*|good|none|no error|2\d\d(?:\.0)?")
-_BAD = re.compile(r"down|offline|dead|loss|nok|bad")
-_FEW = 20  # the most distinct cells of a column that marks its rows
+_YES = r"true\w*|t|y|yes|wahr|vrai|(?:1|100)(?:[.,]0*)? ?%?"
+_NO = r"false|f|n|no|falsch|faux|0+(?:[.,]0*)? ?%?"
+_GOOD = r"-|ok|succe\w+|reply|received|delivered|up|online|alive|pass\w*|good|none|no error|2\d\d(?:\.0)?"
+_BAD = rf"\*|down|offline|dead|loss|nok|bad|(?!no error|\S*\w\.[a-z]).*(?:{FAILURE.pattern}).*"  # not a host's name
 
 
 class Request(NamedTuple):
@@ -90,7 +78,7 @@ def read_table(columns: list[Column], request: Request) -> Entries:
         (start, start_zero), (end, end_zero) = clock.times(unit), received[0].times(unit)
         values = end - start + clocks.convert((end_zero or 0) - (start_zero or 0), "s", unit or "s")
         lost, form = np.isnan(end), f"a table, with latencies from {clock.title!r} to {received[0].title!r}"
-    if (values > 0).sum() > 10 and abs(np.nansum(values[:-1]) - values[-1]) < 1e-4 * values[-1]:
+    if (values > 0).sum() > 10 and 0.9999 * values[-1] < np.nansum(values[:-1]) < 1.0001 * values[-1]:
         leave_out(columns[0].rows[-1:], "the total of the rows above")
         return read_table(select(columns, np.arange(len(values) - 1)), request)
 
@@ -116,7 +104,7 @@ def read_table(columns: list[Column], request: Request) -> Entries:
             )
         marks_receipt = bool(clock.words & RECEIVED) if clock.words & (SENT | RECEIVED) or not chosen else None
         origin = f"the column {clock.title!r}"
-        stamps = _with_its_days(clock, columns).stamps(unit or (chosen and "ms"), origin, marks_receipt)
+        stamps = _with_its_days(clock, columns).stamps(unit or ("ms" if chosen else None), origin, marks_receipt)
         if (bad := np.flatnonzero(np.isnan(stamps.values) & ~np.isnan(values))).size:
             raise InputError(f"row {clock.rows[bad[0]]}: {origin} has no time. Fill it, or remove the row.")
         return stamps._replace(values=stamps.values[places])
@@ -127,13 +115,17 @@ def read_table(columns: list[Column], request: Request) -> Entries:
 
 def _of_one_host(columns: list[Column], wanted: str | None) -> list[Column]:
     """The user may also choose by the text in any other column. Rows that name no host stay."""
-    of_hosts = [c for c in columns if c.words & _HOSTS and c.words <= _HOSTS | {"id", "name", "remote"}]
-    for column in of_hosts + [c for c in columns if wanted and not c.holds_numbers and wanted in c.distinct[0]]:
+    of_hosts = [c for c in columns if _OF_HOSTS.fullmatch(c.name)]
+    for column in of_hosts + [c for c in columns if wanted and c.has_few_cells and wanted in c.distinct[0]]:
         texts, which = column.distinct
-        names = [text for text in texts if text.casefold() not in (*MISSING, "up", "down") and not _is_failure(text)]
+        names = np.array(texts)[~_are(texts, "|".join((*MISSING, "up", _BAD)))].tolist()
         if wanted in names or (len(names) > 1 and choose_host(names, wanted)):
             return select(columns, np.flatnonzero(~np.isin(texts, [name for name in names if name != wanted])[which]))
     choose_host([column.distinct[0][0] for column in of_hosts[:1]], wanted)
+    for column in (c for c in columns if not wanted and c.has_few_cells and not _kind_of(c)):
+        counts, repeats = np.bincount(which := column.distinct[1]), np.diff(which) == 0
+        if counts.min() > 4 and repeats.mean() < 1 / 4 and (len(counts) < 4 or not column.holds_numbers):
+            progress.caution(f"The cells of {column.title!r} take turns. If they name links, choose one with --host.")
     return columns
 
 
@@ -176,100 +168,63 @@ def _latency_column(columns: list[Column], has_pair: bool) -> Column | None:
 
 def _marked_as_lost(columns: list[Column], values: Floats) -> Flags:
     """The rows that a flag or a status gives as lost, whatever their latency. Any that only look so get a notice."""
-    lost, doubts = np.isnan(values), {}
-    is_marked = np.zeros(len(values), bool)
-    for column in columns:
-        is_named = bool(_kind_of(column))
-        if not is_named and len(column.texts.unique()) > _FEW:
-            continue
-        texts, which = column.distinct
-        low, high, counts = np.full(len(texts), np.inf), np.full(len(texts), -np.inf), np.bincount(which)
-        np.fmin.at(low, which, values)
-        np.fmax.at(high, which, values)
-        # In place of a latency, a lost probe has nothing, 0, or one fixed value such as the timeout.
-        has_no_latency = (high <= 0) | ((low == high) & (counts > 2) & (low < high).any())
-        usual = (counts * ~has_no_latency).argmax()
-        meanings = np.array(_meanings(column, texts[usual].casefold()), float)
-        is_loss = np.where(np.isnan(meanings), has_no_latency & is_named, meanings == 1)
-        if not is_loss.all():
-            is_marked |= is_loss[which]
-        could_be = has_no_latency | np.array([*map(_is_failure, texts)])
-        could_be |= (
-            np.isnan(meanings)
-            & is_named
-            & (np.array(texts) != "")
-            & (len(texts) <= _FEW or _kind_of(column) is _OF_LOSS)
-        )
-        doubts[column] = (could_be & (np.arange(len(texts)) != usual))[which]
-        if not is_named and not column.holds_numbers and counts.min() > 4 and 4 * np.mean(np.diff(which) == 0) < 1:
-            progress.caution(
-                f"The cells of the column {column.title!r} take turns. If they name several links, choose one, as in "
-                f"--host {texts[0]!r} (host= in read_trace)."
-            )
-    is_left = ~lost & ~is_marked
-    for column, is_doubt in doubts.items():
+    marks = {column: _marks_of(column, values) for column in columns if _kind_of(column) or column.has_few_cells}
+    lost = np.any([np.zeros(len(values), bool), *(lost for lost, _ in marks.values())], axis=0)
+    is_left = ~lost & ~np.isnan(values)
+    for column, (_, is_doubt) in marks.items():
         if (rows := np.flatnonzero(is_doubt & is_left)).size:
             is_left[rows] = False
             progress.caution(
                 f"{len(rows):,} rows count as delivered, though their {column.title!r} may mark a loss, as does "
                 f"{column.texts[rows[0]].as_py()!r:.80} beside the latency {values[rows[0]]:g}. If so, write lost."
             )
-    _caution_stand_ins(values[is_left])
-    return is_marked
+    # With no flag at all, a lost probe may still have been given 0, or the timeout.
+    left = values[is_left]
+    for stand_ins in (left[left == 0] if (left[left > 0] > 1).all() else (), left[left >= _timeout_of(left)]):
+        if len(stand_ins) > 4:
+            progress.caution(f"{len(stand_ins):,} latencies are about {stand_ins[0]:g}. If they were lost, write lost.")
+    return lost
+
+
+def _timeout_of(values: Floats) -> float:
+    """The latency from which on one could be a timeout, which is the longest and far above the usual."""
+    positive = values[(values > 0) & (values < np.inf)]
+    return max(0.98 * positive.max(), 5 * np.quantile(positive, 0.1)) if len(positive) else np.inf
 
 
 def _kind_of(column: Column) -> re.Pattern[str] | None:
-    """What its title says that it marks."""
-    kinds = (kind for kind in (_OF_LOSS, _OF_SUCCESS, _OF_STATUS) if any(map(kind.fullmatch, column.words)))
-    return None if column.unit else _OF_LOSS if FAILURE.search(column.title) else next(kinds, None)
+    kinds = (kind for kind in (_OF_LOSS, _OF_SUCCESS, _OF_STATUS) if kind.search(column.name) and not column.unit)
+    return next(kinds, None)
 
 
-def _is_failure(text: str) -> bool:
-    """As "timed out" is, but not "no error", or the name of a host."""
-    return not re.search(r"^-$|^no error|\w\.[a-z]", text.casefold()) and (
-        says_lost(text) or bool(_BAD.fullmatch(text.casefold()))
+def _marks_of(column: Column, values: Floats) -> tuple[Flags, Flags]:
+    """The rows that it gives as lost, and those that it may. The steps have an item for each distinct cell."""
+    kind, (texts, which) = _kind_of(column), column.distinct
+    low, high, counts = np.full(len(texts), np.inf), np.full(len(texts), -np.inf), np.bincount(which)
+    np.fmin.at(low, which, values)
+    np.fmax.at(high, which, values)
+    # In place of a latency, a lost probe has nothing, 0, or one fixed value such as the timeout.
+    has_no_latency = (
+        (high <= 0) | (low >= _timeout_of(values)) & (counts > 2) | ((low == high) & (counts > 2) & (low < high).any())
     )
+    is_usual = np.arange(len(texts)) == (counts * ~has_no_latency).argmax()
+    yes, no, good, bad, empty = (_are(texts, cells) for cells in (_YES, _NO, _GOOD, _BAD, "|".join(MISSING)))
+    numeric = np.array([*map(is_number, texts)]) | _are(texts, ".*%")
+    is_flag = ~numeric | ~(numeric & ~yes & ~no & ~_are(texts, r"0?[.,].*")).any()  # unlike the 0 and 1 of a count
+    if kind is _OF_LOSS:
+        says_loss, says_none = (yes & is_flag) | ~(numeric | no | good | empty), no | good | empty
+    elif kind is _OF_STATUS and (no & numeric & is_usual).any():  # an exit code, which is 0 for success
+        says_loss, says_none = bad, no
+    else:
+        says_loss, says_none = bad | (no & is_flag), yes | good | (numeric & ~no & (kind is _OF_SUCCESS))
+    is_loss = (says_loss | (has_no_latency & ~says_none)) & bool(kind)
+    is_doubt = (has_no_latency | bad | (~says_none & ~empty & bool(kind))) & ~is_usual
+    return (is_loss & ~is_loss.all())[which], is_doubt[which]
 
 
-def _meanings(column: Column, usual: str) -> list[float]:
-    """For each distinct cell: 1 if it says that the probe was lost, 0 if it was delivered, and nan if in doubt."""
-    kind, texts = _kind_of(column), [text.casefold() for text in column.distinct[0]]
-    numbers = {
-        text: float(m[1].replace(",", ".")) for text in texts if (m := re.fullmatch(r"(\d+(?:[.,]\d+)?) ?%?", text))
-    }
-    whole = 1 if max(numbers.values(), default=0) <= 1 else 100  # a share, or a percentage
-
-    def meaning(text: str) -> float:
-        is_yes, is_no = (
-            _YES.fullmatch(text) or numbers.get(text) == whole,
-            _NO.fullmatch(text) or numbers.get(text) == 0,
-        )
-        if not kind or (kind is _OF_STATUS and text in numbers and numbers.get(usual) == 0):  # as an exit code
-            return np.nan
-        if _GOOD.fullmatch(text) or (kind is _OF_LOSS and (is_no or text in MISSING)):
-            return 0
-        if kind is _OF_LOSS:
-            return 1 if is_yes or text not in numbers else np.nan
-        if _is_failure(text) or (is_no and len(numbers) <= 2):
-            return 1
-        return 0 if is_yes or (kind is _OF_SUCCESS and numbers.get(text)) else np.nan
-
-    return [*map(meaning, texts)]
-
-
-def _caution_stand_ins(values: Floats) -> None:
-    """With no flag at all, a lost probe may still have been given 0, or the timeout."""
-    levels, counts = np.unique(values, return_counts=True)
-    if len(levels) > 1:
-        is_zero, is_timeout = (
-            levels[0] == 0 and levels[1] > 1,
-            counts[-1] > 2 and levels[-1] > 3 * np.median(levels[:-1]),
-        )
-        for place in [0] * int(is_zero) + [-1] * int(is_timeout):
-            progress.caution(
-                f"{counts[place]:,} latencies are exactly {levels[place]:g}, and count as delivered. If that marks a "
-                "lost probe, write lost."
-            )
+def _are(texts: list[str], pattern: str) -> Flags:
+    match = re.compile(pattern, re.IGNORECASE).fullmatch
+    return np.array([bool(match(text)) for text in texts])
 
 
 def _numbers(columns: list[Column], count: int, is_timed: bool) -> Floats:
@@ -278,10 +233,14 @@ def _numbers(columns: list[Column], count: int, is_timed: bool) -> Floats:
     numbers = plain_numbers(counter.texts, None, missing=True) if counter else None
     if counter is None or numbers is None or np.isinf(numbers).any():
         return np.full(count, np.nan)
-    if (skipped := np.nanmax(numbers) - np.nanmin(numbers) + 1 - len(np.unique(numbers, equal_nan=False))) > 0:
-        fate = "Lost probes are counted from it" if is_timed else "If those probes were lost, give the server a loss"
+    steps = np.diff(known := numbers[~np.isnan(numbers)])
+    # Rows out of order would add to the first count, and a wrap to the second.
+    skipped = min((steps * np.sign(np.median(steps)) - 1).clip(0).sum(), np.ptp(known) + 1 - len(np.unique(known)))
+    if skipped > 0:
+        fate = "They count as lost probes" if is_timed else "If those probes were lost, give the server a loss"
         progress.caution(f"The column {counter.title!r} skips {skipped:,.0f} numbers. {fate}.")
-    return numbers if is_timed else np.full(count, np.nan)
+    # One that skips none may only count the rows, and then cannot tell a pause from an outage.
+    return numbers if is_timed and ("seq" in counter.name or (np.abs(steps) != 1).any()) else np.full(count, np.nan)
 
 
 def _merit(clock: Column) -> tuple[bool, ...]:

@@ -79,7 +79,7 @@ def check_against_replay(trace: Trace, server: Server, is_sparse: bool) -> None:
     ratios = {
         f"{words} of {POLICIES[name]}": (values[name + ending][1] / values[name + ending][0], factor)
         for name in (["aoi"] if is_sparse else POLICIES)
-        for ending, words, factor in (("_mean", "mean AoI", _POOR_MEAN), ("_p99", "percentile 99", _POOR_TAIL))
+        for ending, words, factor in (("_mean", "mean AoI", _POOR_MEAN), ("_p99", "tail (percentile 99)", _POOR_TAIL))
     }
     _caution_if_poor(ratios, "a replay of its log", "Probe more often" if is_sparse else _MORE_PHASES)
 
@@ -95,7 +95,7 @@ def check_against_draws(fit: Erlangs, atoms: Atoms, mean: float, aoi_mean: float
     worst = np.abs(np.log(fitted / drawn)).argmax()
     ratios = {
         "mean AoI of zero wait": ((1 + fit.excess_integral()) / aoi_mean, _POOR_DRAWS),
-        "percentile 99 of zero wait": (np.interp(-0.01, -fit.aoi_sf(ages), ages) / percentile, _POOR_DRAWS),
+        "tail (percentile 99) of zero wait": (np.interp(-0.01, -fit.aoi_sf(ages), ages) / percentile, _POOR_DRAWS),
         f"mean AoI of sending again every {timeouts[worst]:.4g}": (fitted[worst] / drawn[worst], _POOR_MEAN),
     }
     _caution_if_poor(ratios, "draws from its latencies", _MORE_PHASES)

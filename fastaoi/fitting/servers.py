@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from fastaoi import progress
-from fastaoi.arrays import Flags, Floats
+from fastaoi.arrays import Flags
 from fastaoi.errors import InputError, LimitError
 from fastaoi.fitting import DEFAULT_ORDER, quality
 from fastaoi.fitting.mixtures import Atoms, Erlangs, fit_latencies, fit_outages
@@ -38,7 +38,7 @@ def fit_server(data: Any, order: int | None = None, loss: float | None = None) -
         The most phases of service. More follow a narrow distribution better, and are slower to solve. By default 40,
         or with outages 7 to 31.
     loss
-        The server's loss probability. It replaces a timed log's own.
+        The server's loss probability. It replaces that of a timed log.
 
     Examples
     --------
@@ -116,7 +116,8 @@ def _fit_channel(trace: Trace, median: float, is_sparse: bool) -> tuple[Channel 
     held, lost = probes.find_outages(trace), probes.lost_spells(trace)
     # Sparse probes see only the end of an outage that fits between two of them: on average, half of it.
     unseen = np.clip(interval - held.lengths, 0, held.lengths) * is_sparse
-    starts, lengths = _merged(np.append(held.starts - unseen, lost.starts), np.append(held.ends, lost.ends))
+    spells = probes.merged(np.append(held.starts - unseen, lost.starts), np.append(held.ends, lost.ends))
+    starts, lengths = spells.starts, spells.lengths
     if not lengths.size:
         return None, 0
     # They also miss most such outages. Each that was seen counts so often as to fill the time around its probes.
@@ -131,14 +132,6 @@ def _fit_channel(trace: Trace, median: float, is_sparse: bool) -> tuple[Channel 
     # An outage pauses service if it only held probes back. The more it lost, the more service goes on, and fails.
     lossy_share, is_down = min(lost.lengths.sum() / (counts @ lengths), 1), np.arange(len(generator)) > 0
     return Channel(generator, np.where(is_down, lossy_share, 1), is_down * (lossy_share > 0)), len(lengths)
-
-
-def _merged(starts: Floats, ends: Floats) -> tuple[Floats, Floats]:
-    """The starts and the lengths of some spells, where those that touch or overlap become one."""
-    order = np.argsort(starts)
-    starts, ends = starts[order], np.maximum.accumulate(ends[order])
-    is_first = starts > np.append(-np.inf, ends[:-1])
-    return starts[is_first], ends[np.roll(is_first, -1)] - starts[is_first]
 
 
 def _as_service(fit: Erlangs) -> Service:

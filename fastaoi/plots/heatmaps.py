@@ -50,7 +50,6 @@ def heatmap(result: xr.Dataset | xr.DataArray, ax: Axes | None = None, metric: s
     >>> fa.plots.heatmap(grid, metric="aoi_mean").get_title()
     'freeze/preempt, $\\\\mu_{1}$ = 1, $k$ = ∞'
     """
-    style.check_axes(ax)
     data = variables.chosen(result, metric).squeeze()
     fixed = variables.fixed(result.squeeze())
     if data.ndim != 2:
@@ -156,11 +155,11 @@ def _paint(ax: Axes, edges: tuple[Floats, Floats], data: xr.DataArray, label: st
             options["norm"].vmin = _log_norm(data, None, None).vmin
     mesh = ax.pcolormesh(*edges, values, cmap=colours, **options)
 
-    notes = [_why_grey(data, mesh)] if is_grey.any() else []
+    low, high = mesh.get_clim()
+    notes = [_why_grey(data, low)] if is_grey.any() else []
     blanks = [word for word, test in (("infinite", np.isinf), ("not found", np.isnan)) if test(values).any()]
     notes += [f"white where {' or '.join(blanks)}"] if blanks else []
     finite = values[np.isfinite(values)]
-    low, high = mesh.get_clim()
     extend = ("neither", "min", "max", "both")[(finite < low).any() + 2 * (finite > high).any()]
     bar = ax.figure.colorbar(mesh, ax=ax, label="\n".join([label, *notes]), extend=extend)
     if variables.is_flag(data):
@@ -195,8 +194,7 @@ def _log_norm(data: xr.DataArray, low: float | None, high: float | None) -> LogN
     return LogNorm(low, high)
 
 
-def _why_grey(data: xr.DataArray, mesh: QuadMesh) -> str:
-    low, _ = mesh.get_clim()
+def _why_grey(data: xr.DataArray, low: float) -> str:
     if variables.is_violation(data) or (_positive(data) < low).any():
         return f"grey below {low:g}"
     return "grey where no freeze helps" if data.name == BEST_FREEZE else "grey where 0"

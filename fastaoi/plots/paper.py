@@ -79,19 +79,17 @@ def _optima() -> Any:
     return best
 
 
-def _against_mu2(variable: str, ylabel: str, preempt_only: str | None = None) -> tuple[Figure, pd.DataFrame]:
+def _against_mu2(variable: str, ylabel: str, *preempt_only: str) -> tuple[Figure, pd.DataFrame]:
     figure, (ax,) = style.panels(1)
     best = _optima()
     for k in _ORDERS:
         ax.plot(_MU2, best[variable].sel(k=k), **_order_line(k))
-    shown = [variable]
-    if preempt_only:
-        ax.plot(_MU2, best[preempt_only], color="0.4", linestyle=":", label="preempt-only")
-        shown.append(preempt_only)
+    for name in preempt_only:
+        ax.plot(_MU2, best[name], color="0.4", linestyle=":", label="preempt-only")
     style.axes(ax).set(xlabel=words.label("mu2"), ylabel=ylabel, xscale="log", xlim=(0.01, 1), ylim=(0, None))
     ax.set_title("freeze/preempt at its best freeze, $\\mu_1$ = 1")
     ax.legend()
-    return figure, best[["aoi_mean", *shown]].to_dataframe(["k", "mu2"]).reset_index()
+    return figure, best[["aoi_mean", variable, *preempt_only]].to_dataframe(["k", "mu2"]).reset_index()
 
 
 _FIGURES: dict[str, Callable[[], tuple[Figure, pd.DataFrame]]] = {

@@ -56,7 +56,7 @@ class PrintableFigure(Figure):
             super().savefig(*arguments, **options)
 
 
-def check_axes(ax: object) -> None:
+def axes(ax: Axes | None) -> Axes:
     if not (ax is None or isinstance(ax, Axes)):
         cure = (
             f"To choose what is drawn, write metric={ax!r}, or law= for a solution."
@@ -64,10 +64,6 @@ def check_axes(ax: object) -> None:
             else "Leave it out for a new figure."
         )
         raise InputTypeError(f"ax must be matplotlib axes, got {ax!r:.200}. {cure}")
-
-
-def axes(ax: Axes | None) -> Axes:
-    check_axes(ax)
     if ax is None:
         from matplotlib import pyplot
 

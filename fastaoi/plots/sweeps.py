@@ -56,7 +56,6 @@ def curves(
     >>> fa.plots.curves(grid, metric="peak_mean").get_legend_handles_labels()[1]
     ['freeze/preempt', 'freeze-only']
     """
-    style.check_axes(ax)
     data, fixed = variables.chosen(result, metric), variables.fixed(result)
     if not data.ndim:
         raise InputError("this is a single value, with no axis to draw it along. Select fewer coordinates.")

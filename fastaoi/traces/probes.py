@@ -142,9 +142,15 @@ def find_outages(trace: Probes) -> Outages:
     """A slow probe was held from its sending until a median latency before its receipt. Holds that overlap are one."""
     slow = slow_probes(trace)
     held = timeline(trace)[slow]
-    released = np.maximum.accumulate(held + trace.latencies[slow] - np.nanmedian(trace.latencies))
-    is_first = held > np.append(-np.inf, released[:-1])
-    return Outages(held[is_first], released[np.roll(is_first, -1)])
+    return merged(held, held + trace.latencies[slow] - np.nanmedian(trace.latencies))
+
+
+def merged(starts: Floats, ends: Floats) -> Outages:
+    """Spells that touch or overlap become one."""
+    order = np.argsort(starts, kind="stable")
+    starts, ends = starts[order], np.maximum.accumulate(ends[order])
+    is_first = starts > np.append(-np.inf, ends[:-1])
+    return Outages(starts[is_first], ends[np.roll(is_first, -1)])
 
 
 def lost_spells(trace: Probes) -> Outages:

@@ -125,6 +125,10 @@ TARGETS = [
         0.5,
         10,
     ),
+    *(
+        Target(f"{work}: System / table", (work, "System", 1e4), (work, "table", 1e4), 1 / 5)
+        for work in ("aoi_mean of a queue", "aoi_p99 of a queue")
+    ),
     Target("M/PH/1/1: LINE / ours", ("M/PH/1/1", "LINE", 4), ("M/PH/1/1", "ours", 4), 1),
     Target("streamed, per point: 1e7 / 1e8", ("streamed", "Parquet", 1e7), ("streamed", "Parquet", 1e8), 0.5, 10),
     *(

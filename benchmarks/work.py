@@ -108,6 +108,15 @@ def forget_skeletons() -> None:
     decisions._tabulations.clear()
 
 
+def table_age(model: str, size: int) -> tuple[float, float]:
+    from fastaoi.states import backward
+    from tests import tables
+
+    backward._explore_or_refuse.cache_clear()
+    age = fa.solve(getattr(tables, model)(size)).aoi
+    return age.mean(), age.ppf(0.99)
+
+
 def sources_system(servers: int, sources: int, rule: str) -> fa.System:
     return fa.System((1, 0.5, 0.3)[:servers], dispatch=rule, arrivals=np.linspace(1, 3, sources) / sources)
 

@@ -11,6 +11,7 @@ from fastaoi.files.cells import decimal_marks, parse_number
 
 _MAX_BYTES = 2e7
 _COLUMNS = ("from", "to", "rate", "reset")
+_RESET = r"\w+ *= *(\w+|min\(.*\))"
 _SIGNS = str.maketrans("−×·\u00a0；", "-** ;")
 _COMMA = "\uff0c"  # hides the commas of min(x0, x1) from the CSV reader, since people type it with no quotes
 
@@ -24,12 +25,15 @@ def read_transitions(path: Path) -> dict[int, tuple[Any, ...]]:
         cells = tables.table_of_text(text, _column_of)
     names = list(map(_column_of, cells.header))
     if faulty := [name for name in _COLUMNS if names.count(name) != 1]:
-        raise InputError(f"it has {names.count(faulty[0])} columns {faulty[0]!r}. Start with from,to,rate,resets.")
-    columns = [[_text(cell) for cell in tables.as_list(cells.columns[names.index(name)])] for name in _COLUMNS]
-    marks, rows = decimal_marks(columns[2], cells.mark), {}
-    for number, first, origin, target, rate, resets in zip(cells.rows, cells.columns[0], *columns, strict=True):
+        raise InputError(f"it has no single column {faulty[0]!r}. Start with the header from,to,rate,resets.")
+    columns = [[_text(cell) for cell in tables.as_list(column)] for column in cells.columns]
+    marks, rows = decimal_marks(columns[names.index("rate")], cells.mark), {}
+    for number, *row in zip(cells.rows, *columns, strict=True):
+        origin, target, rate, resets = (row[names.index(name)] for name in _COLUMNS)
         with located(f"row {number}"):
-            if not _text(first).startswith("# "):
+            if any(re.fullmatch(_RESET, cell) for cell in row[names.index("reset") + 1 :]):
+                raise InputError("a reset stands after the column of resets. Put quotes around all of the row's.")
+            if not row[0].startswith("# "):
                 rows[number] = _state(origin), _state(target), _rate(rate, marks), resets.removeprefix("-")
     return rows
 
@@ -45,7 +49,7 @@ def _text(cell: object) -> str:
 
 def _state(text: str) -> int | str:
     """A name such as 01 stays a text."""
-    return int(text.removesuffix(".0")) if re.fullmatch(r"(0|-?[1-9][0-9]{0,17})(\.0)?", text) else text
+    return int(float(text)) if re.fullmatch(r"-?(0|[1-9][0-9]{0,14})(\.0+)?(E\+00)?", text) else text
 
 
 def _rate(text: str, marks: set[str]) -> float | str:

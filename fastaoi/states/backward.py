@@ -29,6 +29,7 @@ MAX_PAIRS = 100_000
 MAX_STEPS = 10_000_000
 """A step is one row tried at one pair, or one age followed through a row."""
 _RARE = 1e-130  # `stationary` cannot tell smaller probabilities apart. Such states are left out
+_MOST_DENSE = 30  # states. Small tables are factorised for all points at once, and larger ones sparsely
 _SUCCESS, _FAILURE = -1, -2
 
 Pair = tuple[int, int, int]
@@ -101,7 +102,8 @@ class Tables(NamedTuple):
         explored, fastest, ones = self.explore(), self.rates.max(axis=1), np.ones((len(self.rates), 1))
         rates, forward = self.rates[:, explored.rows] / fastest[:, None], explored.forward
         check_spread("a rate over the fastest rate", rates, "Set it to 0.")
-        time = stationary(Rates.of(forward.indptr, forward.targets, forward.rates(np.hstack((ones, rates)))), 0)
+        moves = Rates.of(forward.indptr, forward.targets, forward.rates(np.hstack((ones, rates))))
+        time = stationary(moves, 0, forward.groups if len(forward.groups) > _MOST_DENSE else None)
         chances = time / time.sum(axis=1, keepdims=True)
         chances[chances < _RARE] = 0
         flows, entered = chances[:, explored.origins] * rates, chances[:, explored.targets]
@@ -165,7 +167,7 @@ def _explore(table: dict[int, Transition], monitor: str, is_peak: bool) -> Explo
     ends = (edges.where(edges.targets == end) for end in (_SUCCESS, _FAILURE))
     graph = Graph.plain(classes[order], births.targets, edges.where(edges.targets >= 0), *ends)
     rows = _edges([(origin, target, 1 + cause, 1) for (origin, target, _), cause in causes.items()])
-    forward = Graph.plain(np.arange(len(states)), np.zeros(1, int), rows.where(rows.origins != rows.targets))
+    forward = Graph.plain(np.zeros(len(states), int), np.zeros(1, int), rows.where(rows.origins != rows.targets))
     skeleton = of_plain_chain(graph, births, 1 + len(causes) + len(causes if is_peak else states))
     names = [listed[place] for place in order], list(states), list(ages)
     return Explored(skeleton, forward, rows.origins, rows.targets, list(row_of.values()), *names)
@@ -192,7 +194,8 @@ def _follow(starts: list[Pair], entering: Mapping[int, list[_Row]], law: str) ->
         if len(pairs) > MAX_PAIRS or steps > MAX_STEPS:
             raise LimitError(
                 f"the {law} of this table is past the limit of {MAX_PAIRS:,} pairs of a state and a set of ages, or "
-                f"{MAX_STEPS:,} steps to find them. Use fewer states or ages, or fewer resets to a min."
+                f"{MAX_STEPS:,} steps to find them. Use fewer states or ages"
+                + (", or ask for aoi_ metrics only." if law != "AoI" else ", or fewer resets to a min.")
             )
     return numbers, _edges(edges)
 

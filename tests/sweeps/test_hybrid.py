@@ -141,6 +141,11 @@ def test_solving_a_file(folder, text):
     assert (solved["lam"], solved["aoi_mean"], solved["delivery_rate"]) == approx((1, 5 / 3, 2 / 3))
 
 
+def test_a_reset_is_never_taken_for_a_note(folder):
+    (folder / "t.csv").write_text("from;to;rate;resets;note\n0;0;1;x1=0\n0;0;1;x0=x1; x1=0\n")
+    assert "row 3: a reset stands after the column of resets" in cli("solve --table t.csv").stderr
+
+
 def test_sweeping_and_exporting_a_file(folder):
     (folder / "t.csv").write_text(CSV)
     (folder / "points.csv").write_text("site;LAM\na;0,5\nb;2\n")

@@ -1,11 +1,19 @@
 import signal
 
 import matplotlib
+import numpy as np
 import pytest
 from hypothesis import settings
 
 from fastaoi import progress
-from fastaoi.engines.plan import Plan
+from fastaoi.engines import closed_form
+from fastaoi.engines.reduced import inversion, transform
+from fastaoi.engines.reduced.curves import Marches
+from fastaoi.engines.solved import Solved
+from fastaoi.engines.sparse import shifted
+from fastaoi.engines.sparse.line_curves import DelayLine
+from fastaoi.engines.sparse.squaring import Squaring
+from fastaoi.engines.sparse.transient import Transient
 from fastaoi.jit.kernels import Kernel
 
 matplotlib.use("agg")
@@ -30,13 +38,35 @@ def ctrl_c_works():
     signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
+METHODS = [
+    ("closed form", closed_form, "measure"),
+    ("embedded chain", Solved, "by_embedding"),
+    ("lifted chain", Solved, "by_lifting"),
+    ("inversion", inversion, "quantiles"),
+    ("inversion", inversion, "tails"),
+    ("march", Marches, "evaluate"),
+    ("delay line", DelayLine, "sequence"),
+    ("plain steps", Transient, "sequence"),
+    ("squaring", Squaring, "evaluate"),
+    ("transform", transform, "mgf"),
+    ("shifted chain", shifted, "mgf"),
+]
+
+
 @pytest.fixture
 def answered(monkeypatch):
-    """The names of the plan's methods that have answered in this test."""
-    names, attempt = set(), Plan.attempt
+    """The names of the methods that have answered in this test."""
+    names = set()
 
-    def watched(plan, systems, ask):
-        return attempt(plan, systems, lambda method, some: (ask(method, some), names.add(method.name)))
+    def watched(name, method):
+        def call(*arguments):
+            answer = method(*arguments)
+            if name != "inversion" or not np.isnan(answer).all():
+                names.add(name)
+            return answer
 
-    monkeypatch.setattr(Plan, "attempt", watched)
+        return call
+
+    for name, owner, method in METHODS:
+        monkeypatch.setattr(owner, method, watched(name, getattr(owner, method)))
     return names

@@ -15,7 +15,6 @@ the time to the next acceptance. docs/reduced-engine.md has the steps.
 import math
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 
@@ -46,18 +45,11 @@ _ATANH = tuple(2 / n for n in range(1, 24, 2))
 _EXPM1 = tuple(1 / math.factorial(n) for n in range(2, 14))
 
 
-class Means(NamedTuple):
-    """What is asked of a family of points."""
-
-    family: Points
-    metrics: Sequence[Metric]
-
-
-def accepts(asked: Means) -> bool:
-    system = asked.family.base
-    are_means = all(metric.name in METRICS for metric in asked.metrics)
+def accepts(family: Points, metrics: Sequence[Metric]) -> bool:
+    system = family.base
+    are_means = all(metric.name in METRICS for metric in metrics)
     # The base tells of all parameters that change the states. Of the others, the formula must know each.
-    are_known = all(changes_states(name) or name in _PARAMETERS for name in asked.family.columns)
+    are_known = all(changes_states(name) or name in _PARAMETERS for name in family.columns)
     return are_means and are_known and system.dispatch == DEFAULT and _has_its_rules(system)
 
 
@@ -70,15 +62,15 @@ def _has_its_rules(system: System) -> bool:
         return False
 
 
-def measure(asked: Means, out: Floats) -> None:
+def measure(family: Points, metrics: Sequence[Metric], out: Floats) -> None:
     """Fill a row of `out` for each metric."""
-    first, second, freeze, k = (asked.family.column(name) for name in ("mu1", "mu2", "freeze", "k"))
-    rows = {metric.name: row for metric, row in zip(asked.metrics, out, strict=True)}
+    first, second, freeze, k = (family.column(name) for name in ("mu1", "mu2", "freeze", "k"))
+    rows = {metric.name: row for metric, row in zip(metrics, out, strict=True)}
     wanted = tuple(rows.get(name, np.empty(0)) for name in METRICS)
     if not means(first, second, freeze, k, np.empty((8, _BLOCK)), np.empty((len(METRICS), _BLOCK)), wanted):
         raise LimitError("the time scales are too far apart for the closed form.")
     if len(rows) < len(out):  # a metric is asked twice
-        out[:] = [rows[metric.name].copy() for metric in asked.metrics]
+        out[:] = [rows[metric.name].copy() for metric in metrics]
 
 
 @kernel(compiles_in=1.5, steps=lambda first, *_: 100 * len(first))

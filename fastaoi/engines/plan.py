@@ -1,150 +1,62 @@
-"""The plan: the table of all methods, and the one loop that tries them. No other module chooses between methods."""
+"""Which method answers a question. Each function lists methods in order, and `first_answer` tries them.
+
+The times here are fits to timings on one machine, and a poor one costs only time. They rest on a system's own numbers
+alone, so that its value never depends on the batch around it.
+"""
 
 import math
-from collections.abc import Callable, Iterator
-from enum import Enum, auto
-from functools import partial, reduce
-from itertools import combinations_with_replacement
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from typing import TypeVar
 
 import numpy as np
 
 from fastaoi.arrays import Flags, Floats, Ints, equal_sets
-from fastaoi.engines import closed_form, costs, transform
-from fastaoi.engines.reduced import curves as marches
+from fastaoi.chain.builder import count_entries, count_states
+from fastaoi.engines.embedding import embedding
+from fastaoi.engines.protocols import Curves
+from fastaoi.engines.reduced import transform
+from fastaoi.engines.reduced.curves import Marches, march_seconds
 from fastaoi.engines.solved import Solved
-from fastaoi.engines.sparse import alone, line_curves
+from fastaoi.engines.sparse import shifted
+from fastaoi.engines.sparse.exponential import Exponential
+from fastaoi.engines.sparse.line_curves import DelayLine, seconds_per_line_step
+from fastaoi.engines.sparse.squaring import Squaring
+from fastaoi.engines.sparse.transient import MAX_SQUARED, Transient
 from fastaoi.errors import LimitError
+from fastaoi.states.batch import Batch
+from fastaoi.states.rules import AtWill
+
+Method = TypeVar("Method")
+Answer = TypeVar("Answer")
+CurveMethod = Callable[[Solved], Curves]
 
 ENGINES = ("auto", "sparse", "reduced")
 TRANSIENTS = ("uniformization", "expm_multiply")
 _CHANGE_OF_ENGINE = 1.0  # seconds. A solution keeps to the engine that it names, unless that would be slow
+_SMALL_SKELETON = 3000  # states. Up to here the embedded chain takes at most tens of milliseconds
+_TYPICAL_TERMS = 20  # of the series that crosses a freeze
+_TYPICAL_AGE = 5  # means. Times are compared at this age, so that the choice of a method does not depend on the metrics
+_FEW_PHASES, _FEW_STATES, _QUICK_WORK = 100, 100, 5e5  # of a short chain. Its work is entries times steps
+_PART_ENTRIES = 500_000  # enough to hide Python's overhead, and few enough for the cache
 
 
-class Question(Enum):
-    """Each is asked of another kind of problem, which its methods' functions take."""
-
-    MEANS = auto()
-    """Of `closed_form.Means`: a family of points, with no chain built. A method fills in their values."""
-    MOMENTS = auto()
-    """Of an `Unsolved` batch. A method returns it `Solved`."""
-    CURVES = auto()
-    """Of a `Solved` batch. Given that and the `Reach` to expect of each law, a method returns its `Curves`."""
-    MGF = auto()
-    """Of a `transform.Exponent`. A method returns E[exp(aX)] for some of its systems."""
-
-
-class Method(NamedTuple):
-    name: str
-    engine: str
-    """The choice of the user's that allows it: an engine, or the transient method "expm_multiply"."""
-    run: Callable[..., Any]
-    """It raises `LimitError` for what is past its limits."""
-    accepts: Callable[[Any], Flags | bool] | None = None
-    """The systems for which it is worth trying. By default, all."""
-    seconds: Callable[[Any], Floats | float] | None = None
-    """Its cost for each system. By default, none to speak of."""
-    parts: Callable[[Any, Ints], list[Ints]] | None = None
-    """Cuts systems into the sets that it takes at once. By default, one."""
-
-
-METHODS = {
-    Question.MEANS: [
-        Method("closed form", "reduced", closed_form.measure, closed_form.accepts),
-    ],
-    Question.MOMENTS: [
-        Method("embedded chain", "reduced", Solved.by_embedding, None, costs.of_embedded_chain, costs.embedded_parts),
-        Method("lifted chain", "sparse", Solved.by_lifting, None, costs.of_lifted_chain, costs.lifted_parts),
-    ],
-    Question.CURVES: [
-        Method("delay line", "sparse", line_curves.Lines, line_curves.accepts, line_curves.seconds),
-        Method("plain steps", "sparse", alone.by_plain_steps, None, costs.of_plain_steps),
-        Method("squaring", "sparse", alone.by_squaring, costs.fits_squaring, costs.of_squaring),
-        Method("march", "reduced", marches.Marches, costs.has_skeleton, marches.seconds),
-        Method("expm_multiply", "expm_multiply", alone.by_expm_multiply),
-    ],
-    Question.MGF: [
-        Method(
-            "tilted sojourns", "reduced", transform.by_sojourns, costs.has_tilted_sojourns, costs.of_tilted_sojourns
-        ),
-        Method("shifted chain", "sparse", transform.by_chain, None, costs.of_shifted_chain),
-    ],
-}
-
-
-_Route = tuple[Flags | None, list[Method]]
-"""Some systems, or None for all, and the order in which they try the methods."""
-
-
-class Unanswered(NamedTuple):
-    systems: Ints
-    refusals: dict[int, LimitError]
-    """Why the first method refused each, if any accepted it."""
-
-    def raise_first(self) -> None:
-        if self.systems.size:
-            raise self.refusals[int(self.systems[0])]
-
-
-class Plan:
-    """For each system of a problem, the methods that accept it, cheapest first."""
-
-    def __init__(self, question: Question, problem: Any, engine: str, preferred: str | None = None) -> None:
-        """`engine` is the user's choice, or "expm_multiply". With "auto", another than the `preferred` costs more."""
-        engines = ("sparse", "reduced") if engine == "auto" else (engine,)
-        methods = [method for method in METHODS[question] if method.engine in engines]
-        # Estimates take time too. So methods are held in reserve behind one that costs nothing, and the other engine
-        # while the preferred one is quick.
-        costs = {}
-        for method in methods:
-            if preferred in (None, method.engine):
-                costs[method] = seconds = _seconds(method, problem)
-                if isinstance(seconds, float) and not seconds:
-                    break
-        self._reserve = [method for method in methods if method not in costs]
-        if preferred and self._reserve and reduce(np.fmin, costs.values()) > _CHANGE_OF_ENGINE:
-            costs |= {method: _seconds(method, problem) + _CHANGE_OF_ENGINE for method in self._reserve}
-            self._reserve = []
-        self.problem, self._costs, self._routes = problem, costs, _routes(costs)
-
-    def least_seconds(self) -> Floats:
-        return reduce(np.fmin, map(np.asarray, self._costs.values()))
-
-    def attempt(self, systems: Ints, ask: Callable[[Method, Ints], object]) -> Unanswered:
-        """Call `ask` with each system's first method, and with its next one for as long as that raises `LimitError`."""
-        refusals: dict[int, LimitError] = {}
-        for routes in self._stages():
-            unanswered = systems[:0]
-            for takes_route, methods in routes:
-                left = systems if takes_route is None else systems[takes_route[systems]]
-                for method in methods:
-                    if left.size:
-                        refused = self._ask_in_parts(method, left, ask)
-                        left, refusals = np.array(sorted(refused), int), refused | refusals
-                unanswered = np.sort(np.append(unanswered, left), kind="stable") if left.size else unanswered
-            if not (systems := unanswered).size:
-                break
-        return Unanswered(systems, refusals)
-
-    def _stages(self) -> Iterator[list[_Route]]:
-        yield self._routes
-        if self._reserve:
-            yield _routes({method: _seconds(method, self.problem) for method in self._reserve})
-
-    def _ask_in_parts(
-        self, method: Method, systems: Ints, ask: Callable[[Method, Ints], object]
-    ) -> dict[int, LimitError]:
+def first_answer(methods: Iterable[Method], ask: Callable[[Method], Answer]) -> Answer:
+    """Ask each method in turn, until one does not raise `LimitError`. If all do, the first refusal stands."""
+    refusals = []
+    for method in methods:
         try:
-            parts = method.parts(self.problem, systems) if method.parts and len(systems) > 1 else [systems]
+            return ask(method)
         except LimitError as refusal:
-            return dict.fromkeys(systems.tolist(), refusal)
-        return {system: why for part in parts for system, why in in_halves(partial(ask, method), part).items()}
+            refusals.append(refusal)
+    raise refusals[0]
 
 
 def in_halves(ask: Callable[[Ints], object], systems: Ints) -> dict[int, LimitError]:
     """Call `ask`, and halve what it refuses until the systems at fault stand alone. Returns their refusals."""
     try:
-        ask(systems)
+        if systems.size:
+            ask(systems)
         return {}
     except LimitError as refusal:
         if len(systems) == 1:
@@ -153,31 +65,111 @@ def in_halves(ask: Callable[[Ints], object], systems: Ints) -> dict[int, LimitEr
     return in_halves(ask, systems[:middle]) | in_halves(ask, systems[middle:])
 
 
-def _routes(seconds_by_method: dict[Method, Any]) -> list[_Route]:
-    methods, costs = list(seconds_by_method), list(seconds_by_method.values())
-
-    def route(own_costs: list[float]) -> list[Method]:
-        ranked = sorted((cost, place) for place, cost in enumerate(own_costs) if not math.isnan(cost))
-        return [methods[place] for _, place in ranked]
-
-    if all(isinstance(cost, float) or cost.size == 1 for cost in costs):
-        return [(None, route([cost if isinstance(cost, float) else cost.item() for cost in costs]))]
-    seconds = np.array(np.broadcast_arrays(*costs))
-    comparisons = [one <= other for one, other in combinations_with_replacement(seconds, 2)]
-    routes: list[_Route] = []
-    for alike in equal_sets(comparisons):
-        takes_route = np.zeros(seconds.shape[1], bool)
-        takes_route[alike] = True
-        routes.append((takes_route, route(seconds[:, alike[0]].tolist())))
-    return routes
+def moment_methods(batch: Batch, engine: str, for_solution: bool = False) -> list[Callable[..., Solved]]:
+    """For one of the `parts`. Only a system that stands alone gets a second method, or its neighbours would too."""
+    lifts = _prefers_lifting(batch, engine)[0] or (engine == "auto" and for_solution and _is_short(batch))
+    methods = [Solved.by_lifting, Solved.by_embedding][:: 1 if lifts else -1]
+    return methods if engine == "auto" and len(batch.k) == 1 else methods[:1]
 
 
-def _seconds(method: Method, problem: Any) -> Any:
-    """nan where the method does not accept. If even the estimate is past a limit, the method goes last, to say so."""
-    accepted: Flags | bool = False
+def curve_methods(solved: Solved, engine: str) -> list[CurveMethod]:
+    """For the whole distributions of one system. `engine` is the user's choice, or "expm_multiply"."""
+    if engine == "expm_multiply":
+        return [Exponential]
+    is_reduced = solved.engine == "reduced"
+    sparse = {} if engine == "reduced" else _sparse_seconds(solved)
+    seconds = {method: time + _CHANGE_OF_ENGINE * is_reduced for method, time in sparse.items()}
+    if engine != "sparse" and solved.has_skeleton:
+        seconds[Marches] = math.inf
+        if is_reduced or min(sparse.values()) > _CHANGE_OF_ENGINE:  # the estimate takes time too
+            with suppress(LimitError):
+                seconds[Marches] = march_seconds(solved.equations)[0] + _CHANGE_OF_ENGINE * (not is_reduced)
+    return sorted(seconds, key=seconds.__getitem__)
+
+
+def mgf_methods(solved: Solved, system: int, a: Floats) -> Sequence[Callable[..., Floats]]:
+    """Only some methods can take each a, so the user's engine has no say. `a` is by system of the batch."""
+    if not (solved.has_skeleton and transform.takes_mgf(solved.batch, a)[system]):
+        return [shifted.mgf]
+    return [transform.mgf, shifted.mgf][:: 1 if has_batched_mgf(solved, a)[system] else -1]
+
+
+def has_batched_mgf(solved: Solved, a: Floats) -> Flags:
+    if not solved.has_skeleton:
+        return np.zeros(1, bool)
+    return transform.takes_mgf(solved.batch, a) & ~_prefers_lifting(solved.batch, "auto", handicap=10)
+
+
+def is_marched(solved: Solved, engine: str) -> Flags:
+    """Which systems of a sweep the march takes, in a batch, if inversion has left them. The others go one by one."""
+    line = _typical_steps(solved) * seconds_per_line_step(solved.equations)
+    return (engine == "reduced") | (march_seconds(solved.equations) <= line + 0.002)
+
+
+def parts(batch: Batch, engine: str, for_curves: bool) -> list[Ints]:
+    """Cut a batch into the sets of systems that one method takes at once. Only lifted chains of one k share a shape."""
+    graph, lifts, found = batch.skeleton.absorbing, _prefers_lifting(batch, engine), []
+    for alike in equal_sets([np.where(lifts, batch.k, 0)]):
+        if lifts[alike[0]]:
+            entries = count_entries(graph, batch.k[alike[0]])
+        else:
+            entries = 10 * len(graph.targets) if for_curves else len(graph.entries) + 20
+        size = int(_PART_ENTRIES / entries) + 1
+        found += [alike[start : start + size] for start in range(0, len(alike), size)]
+    return found
+
+
+def _prefers_lifting(batch: Batch, engine: str, handicap: float = 1) -> Flags:
+    """The lifted chain is the quicker only for a large skeleton and a small k."""
+    graph = batch.skeleton.absorbing
+    if engine != "auto" or len(graph.frozen) <= _SMALL_SKELETON:
+        return np.full(len(batch.k), engine == "sparse")
     try:
-        accepted = method.accepts(problem) if method.accepts else True
-        seconds = method.seconds(problem) if method.seconds and np.count_nonzero(accepted) else 0.0
+        return handicap * count_entries(graph, np.minimum(batch.k, 1e100)) < _TYPICAL_TERMS * embedding(graph).step_cost
     except LimitError:
-        seconds = math.inf
-    return seconds if accepted is True else np.where(accepted, seconds, math.nan)
+        return batch.k < math.inf
+
+
+def _is_short(batch: Batch) -> bool:
+    """Whether distributions, if they follow, are quicker by uniformization. They then need the lifted chain anyway."""
+    graph, rules, k, freeze = batch.skeleton.absorbing, batch.skeleton.rules, float(batch.k[0]), float(batch.freeze[0])
+    if not freeze:
+        return True
+    if k > _FEW_PHASES or len(graph.frozen) > _FEW_STATES or rules.sources != AtWill(1):
+        return False
+    jump_rate = k / freeze + sum(link.service.order for link in rules.links)
+    return count_entries(graph, k) * jump_rate * (1 + freeze) < _QUICK_WORK
+
+
+def _sparse_seconds(solved: Solved) -> dict[CurveMethod, float]:
+    """For those of the sparse engine's methods that can take the one system."""
+    seconds: dict[CurveMethod, float] = {}
+    if not solved.has_skeleton:
+        chains = solved.chain().chains
+        states, per_step = chains.initial.size, 1e-9 * (len(chains.generator.indices) + 20)
+    elif (k := solved.batch.k[0]) > 1e50:
+        return seconds
+    else:
+        graph = solved.batch.skeleton.absorbing
+        states, in_first_phase = count_states(graph, k), count_entries(graph, 1)
+        # A step vectorises over the phases of a state, if there are enough of them.
+        per_step = 1e-9 * in_first_phase + min(1e-9, 1.5e-10 + 1e-8 / k) * (count_entries(graph, k) - in_first_phase)
+    steps = _typical_steps(solved)[0]
+    if solved.has_skeleton and solved.batch.skeleton.rules.freezes:
+        with suppress(LimitError):
+            if (per_line_step := seconds_per_line_step(solved.equations)[0]) < math.inf:
+                seconds[DelayLine] = 2 * steps * per_line_step  # each law has a line of its own
+    seconds[Transient] = steps * per_step
+    if states <= MAX_SQUARED:
+        seconds[Squaring] = 0.01 + 5e-9 * states**3
+    return seconds
+
+
+def _typical_steps(solved: Solved) -> Floats:
+    """How many steps of uniformization lead to a typical age."""
+    if solved.engine == "sparse":
+        rates = -solved.chain().chains.generator.values.min(axis=1)
+    else:
+        rates = sum(solved.equations.jump_rates()) / solved.equations.unit
+    jumps = rates * _TYPICAL_AGE * solved.moments.raw(1).max(axis=1)
+    return jumps + 12 * np.sqrt(jumps) + 200

@@ -1,10 +1,12 @@
-"""What the methods provide. Time is in the batch's unit."""
+"""What all methods share: the form of their answers, and the bounds that they keep. Time is in the batch's unit."""
 
+import threading
+from abc import ABC, abstractmethod
 from typing import Protocol
 
 import numpy as np
 
-from fastaoi.arrays import Flags, Floats, Ints
+from fastaoi.arrays import Flags, Floats
 from fastaoi.errors import LimitError
 from fastaoi.numerics.quantiles import Brackets, search
 
@@ -44,24 +46,39 @@ class Moments(Protocol):
         """E[(X/unit)^order]/order!, which fits a float where the raw moment may not."""
 
 
-class Curves(Protocol):
-    """The distributions of a batch. `systems` says, for each age or tail, which system of the batch is asked."""
+class Curves(ABC):
+    """The two distributions of one system. A method must `evaluate` them, and may know quicker ways to the rest."""
 
-    def evaluate(self, law: int, systems: Ints, x: Floats) -> Floats:
+    moments: Moments
+
+    @abstractmethod
+    def evaluate(self, law: int, x: Floats) -> Floats:
         """The rows PDF, CDF and SF, at finite ages x >= 0."""
 
-    def bracket(self, law: int, systems: Ints, tail: Floats, upper: Flags) -> Brackets:
+    def bracket(self, law: int, tail: Floats, upper: Flags) -> Brackets:
         """Where to search for the ages at which the sf (where `upper`) or else the cdf equals `tail`."""
+        return Brackets.around(np.full(len(tail), self.moments.raw(1)[0, law]))
+
+    def quantiles(self, law: int, tail: Floats, upper: Flags) -> Floats:
+        return search(lambda _, x: self.evaluate(law, x), self.bracket(law, tail, upper), tail, upper)
 
     def sample(self, law: int, size: int, random: Random) -> Floats:
-        """Independent draws from a law of the first system."""
+        """Independent draws."""
+        uniform = np.maximum(random.random(size), 2.0**-53)
+        return self.quantiles(law, np.minimum(uniform, 1 - uniform), uniform > 0.5)
 
 
-def quantiles(curves: Curves, law: int, systems: Ints, tail: Floats, upper: Flags) -> Floats:
-    start = curves.bracket(law, systems, tail, upper)
-    return search(lambda searches, x: curves.evaluate(law, systems[searches], x), start, tail, upper)
+class Lock:
+    """Guards work that a solution extends on demand. A copy is a new lock, so that the solution can be pickled."""
 
+    def __init__(self) -> None:
+        self._lock = threading.RLock()
 
-def draw_by_quantiles(curves: Curves, law: int, size: int, random: Random) -> Floats:
-    uniform = np.maximum(random.random(size), 2.0**-53)
-    return quantiles(curves, law, np.zeros(size, int), np.minimum(uniform, 1 - uniform), uniform > 0.5)
+    def __enter__(self) -> None:
+        self._lock.acquire()
+
+    def __exit__(self, *error: object) -> None:
+        self._lock.release()
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Lock, ()

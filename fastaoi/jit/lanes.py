@@ -1,8 +1,8 @@
 """Sixteen floats that a kernel holds in vector registers, and computes with as one value.
 
 Plain loops over so few elements compile to half-width instructions behind tests for overlap, and run several times
-slower. In a kernel, `Lanes` support + - * and /, with each other and with floats. Outside one they are NumPy arrays,
-and the functions below state what their compiled forms do.
+slower. In a kernel, `Lanes` support + - * / and abs, with each other and with floats. Outside one they are NumPy
+arrays, and the functions below state what their compiled forms do.
 """
 
 import math
@@ -48,6 +48,8 @@ def where_negative(test: Any, negative: Any, otherwise: Any) -> Any:
     """Lane by lane. Like `is_zero`, it also takes plain floats."""
     if isinstance(test, np.ndarray):
         return np.where(test < 0, negative, otherwise)
+    if hasattr(test, "where_negative"):  # as complex lanes do
+        return test.where_negative(negative, otherwise)
     return negative if test < 0 else otherwise
 
 
@@ -59,11 +61,6 @@ def where_less(one: Any, other: Any, then: Any, otherwise: Any) -> Any:
 @helper(inline=True)
 def larger(one: Any, other: Any) -> Any:
     return where_negative(one - other, other, one)
-
-
-@helper(inline=True)
-def magnitude(value: Any) -> Any:
-    return where_negative(value, 0.0 - value, value)
 
 
 def total(lanes: Lanes) -> float:
@@ -82,26 +79,32 @@ def as_lanes(arrays: T) -> T:
 
     So code that is written for floats solves sixteen problems at once, each with the bits that it would get alone.
     """
+    return view(arrays, float, Rows)
+
+
+def view(arrays: Any, dtype: type, rows: type["Rows"]) -> Any:
     if isinstance(arrays, tuple):
-        return type(arrays)(*map(as_lanes, arrays))
-    return _Rows(arrays)  # type: ignore[arg-type, return-value]
+        return type(arrays)(*(view(one, dtype, rows) for one in arrays))
+    return rows(arrays) if arrays.dtype == dtype else arrays
 
 
-class _Rows:
+class Rows:
     """An array of lanes. As with floats, to read an element is to copy it."""
 
+    element: Callable[..., Any] = staticmethod(np.ndarray.copy)
+
     def __init__(self, array: Floats) -> None:
-        self._array, self.shape = array, array.shape[:-1]
+        self.array, self.shape = array, array.shape[:-1]
 
     def __len__(self) -> int:
-        return len(self._array)
+        return len(self.array)
 
     def __getitem__(self, index: Any) -> Any:
-        part = self._array[index]
-        return part.copy() if part.ndim == 1 else _Rows(part)
+        part = self.array[index]
+        return self.element(part) if part.ndim == 1 else type(self)(part)
 
     def __setitem__(self, index: _Index, lanes: Any) -> None:
-        self._array[index] = lanes
+        self.array[index] = lanes
 
 
 def in_blocks(rows: Floats) -> Floats:
@@ -131,7 +134,7 @@ def _window(array: Floats, index: _Index) -> Floats:
     return array[places[:-1]][places[-1] : places[-1] + WIDTH]
 
 
-class _LanesType(types.Type):
+class LanesType(types.Type):
     """A number converts to lanes that all hold it."""
 
     def can_convert_from(self, context: Any, other: types.Type) -> Any:
@@ -142,30 +145,24 @@ class _LanesType(types.Type):
         return self if isinstance(other, types.Number) else None
 
 
-_LANES, _VECTOR = _LanesType("Lanes"), ir.VectorType(ir.DoubleType(), WIDTH)
-_OPERANDS = [(_LANES, _LANES), (_LANES, types.float64), (types.float64, _LANES)]
+LANES, _VECTOR = LanesType("Lanes"), ir.VectorType(ir.DoubleType(), WIDTH)
+_OPERANDS = [(LANES, LANES), (LANES, types.float64), (types.float64, LANES)]
 
 
-@register_model(_LanesType)
+@register_model(LanesType)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: types.Type) -> None:
         super().__init__(manager, kind, _VECTOR)
 
 
-# To call a type, as in _LANES(types.float64), is to make a signature that returns it.
-type_callable(full)(lambda context: lambda value: _LANES(types.float64))
-type_callable(load)(lambda context: lambda array, index: _LANES)
+# To call a type, as in LANES(types.float64), is to make a signature that returns it.
+type_callable(full)(lambda context: lambda value: LANES(types.float64))
+type_callable(load)(lambda context: lambda array, index: LANES)
 type_callable(store)(lambda context: lambda array, index, lanes: types.none)
 type_callable(where_negative)(lambda context: lambda test, negative, otherwise: test(test, test, test))
-type_callable(as_lanes)(lambda context: lambda arrays: _of_lanes(arrays))
+type_callable(abs)(lambda context: lambda lanes: LANES if lanes == LANES else None)
 type_callable(total)(lambda context: lambda lanes: types.float64)
 type_callable(is_zero)(lambda context: lambda lanes: types.boolean)
-
-
-def _of_lanes(kind: types.Type) -> types.Type:
-    if isinstance(kind, types.BaseTuple):
-        return types.BaseTuple.from_types([_of_lanes(one) for one in kind], kind.instance_class)
-    return types.Array(_LANES, kind.ndim - 1, "C", aligned=False)
 
 
 def _shuffle(builder: ir.IRBuilder, vector: ir.Value, order: list[int]) -> ir.Value:
@@ -176,6 +173,11 @@ def _as_vector(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
     if value.type == _VECTOR:
         return value
     return _shuffle(builder, builder.insert_element(_VECTOR(ir.Undefined), value, ir.IntType(32)(0)), [0] * WIDTH)
+
+
+def absolute(builder: ir.IRBuilder, vector: ir.Value) -> ir.Value:
+    bits = ir.VectorType(ir.IntType(64), WIDTH)
+    return builder.bitcast(builder.and_(builder.bitcast(vector, bits), bits([2**63 - 1] * WIDTH)), _VECTOR)
 
 
 def _address(context: Any, builder: ir.IRBuilder, call: Any, arguments: list[ir.Value]) -> ir.Value:
@@ -204,41 +206,58 @@ def _lower_load(context: Any, builder: ir.IRBuilder, call: Any, arguments: list[
     return builder.load(_address(context, builder, call, arguments), align=8)
 
 
-@lower_builtin(store, types.Array, types.Any, _LanesType)
+@lower_builtin(store, types.Array, types.Any, LanesType)
 def _lower_store(context: Any, builder: ir.IRBuilder, call: Any, arguments: list[ir.Value]) -> ir.Value:
     builder.store(arguments[2], _address(context, builder, call, arguments), align=8)
     return context.get_dummy_value()
 
 
-@lower_builtin(where_negative, _LanesType, _LanesType, _LanesType)
+@lower_builtin(where_negative, LanesType, LanesType, LanesType)
 @lower_builtin(where_negative, types.float64, types.float64, types.float64)
 def _lower_where(context: Any, builder: ir.IRBuilder, call: Any, arguments: list[ir.Value]) -> ir.Value:
     return builder.select(builder.fcmp_ordered("<", arguments[0], arguments[0].type(None)), *arguments[1:])
 
 
-@lower_cast(types.Number, _LanesType)
+@lower_builtin(abs, LanesType)
+def _lower_abs(context: Any, builder: ir.IRBuilder, call: Any, arguments: list[ir.Value]) -> ir.Value:
+    return absolute(builder, arguments[0])
+
+
+@lower_cast(types.Number, LanesType)
 def _lower_cast(context: Any, builder: ir.IRBuilder, kind: types.Type, lanes: types.Type, value: ir.Value) -> ir.Value:
     return _as_vector(builder, context.cast(builder, value, kind, types.float64))
 
 
-@lower_builtin(as_lanes, types.Any)
-def _lower_as_lanes(context: Any, builder: ir.IRBuilder, call: Any, arguments: list[ir.Value]) -> ir.Value:
-    def convert(kind: types.Type, value: ir.Value) -> ir.Value:
+def define_view(function: Callable[..., Any], dtype: types.Type, element: types.Type) -> None:
+    """Compile a function that views each row of the arrays of one `dtype` as an `element`."""
+
+    def viewed(kind: types.Type) -> types.Type:
         if isinstance(kind, types.BaseTuple):
-            members = [convert(one, builder.extract_value(value, place)) for place, one in enumerate(kind)]
-            return context.make_tuple(builder, _of_lanes(kind), members)
-        old, new = (
-            context.make_array(kind)(context, builder, value),
-            context.make_array(_of_lanes(kind))(context, builder),
-        )
+            return types.BaseTuple.from_types([viewed(one) for one in kind], kind.instance_class)
+        return types.Array(element, kind.ndim - 1, "C", aligned=False) if kind.dtype == dtype else kind
+
+    def convert(context: Any, builder: ir.IRBuilder, kind: types.Type, value: ir.Value) -> ir.Value:
+        if viewed(kind) == kind:
+            return value
+        if isinstance(kind, types.BaseTuple):
+            members = [convert(context, builder, one, builder.extract_value(value, i)) for i, one in enumerate(kind)]
+            return context.make_tuple(builder, viewed(kind), members)
+        old, new = context.make_array(kind)(context, builder, value), context.make_array(viewed(kind))(context, builder)
         for name in ("shape", "strides"):
             axes = [builder.extract_value(getattr(old, name), axis) for axis in range(kind.ndim - 1)]
             setattr(new, name, context.make_tuple(builder, types.UniTuple(types.intp, len(axes)), axes))
-        new.nitems, new.itemsize = builder.udiv(old.nitems, old.nitems.type(WIDTH)), old.itemsize.type(8 * WIDTH)
-        new.data = builder.bitcast(old.data, _VECTOR.as_pointer())
+        width = old.nitems.type(WIDTH)
+        new.nitems, new.itemsize = builder.udiv(old.nitems, width), builder.mul(old.itemsize, width)
+        new.data = builder.bitcast(old.data, context.get_data_type(element).as_pointer())
         return new._getvalue()
 
-    return convert(call.args[0], arguments[0])
+    type_callable(function)(lambda context: lambda arrays: viewed(arrays))
+    lower_builtin(function, types.Any)(
+        lambda context, builder, call, args: convert(context, builder, *call.args, *args)
+    )
+
+
+define_view(as_lanes, types.float64, LANES)
 
 
 @lower_builtin(is_zero, types.float64)
@@ -246,7 +265,7 @@ def _lower_is_zero_float(context: Any, builder: ir.IRBuilder, call: Any, argumen
     return builder.fcmp_ordered("==", arguments[0], arguments[0].type(0))
 
 
-@lower_builtin(total, _LanesType)
+@lower_builtin(total, LanesType)
 def _lower_total(context: Any, builder: ir.IRBuilder, call: Any, arguments: list[ir.Value]) -> ir.Value:
     sums = arguments[0]
     while half := sums.type.count // 2:
@@ -254,7 +273,7 @@ def _lower_total(context: Any, builder: ir.IRBuilder, call: Any, arguments: list
     return builder.extract_element(sums, ir.IntType(32)(0))
 
 
-@lower_builtin(is_zero, _LanesType)
+@lower_builtin(is_zero, LanesType)
 def _lower_is_zero(context: Any, builder: ir.IRBuilder, call: Any, arguments: list[ir.Value]) -> ir.Value:
     others = builder.bitcast(builder.fcmp_unordered("!=", arguments[0], _VECTOR(None)), ir.IntType(WIDTH))
     return builder.icmp_unsigned("==", others, others.type(0))
@@ -263,7 +282,7 @@ def _lower_is_zero(context: Any, builder: ir.IRBuilder, call: Any, arguments: li
 def _define_operator(python: Callable[..., Any], instruction: str) -> None:
     def find_signature(left: types.Type, right: types.Type) -> Any:
         operands = tuple(types.float64 if isinstance(one, types.Number) else one for one in (left, right))
-        return _LANES(*operands) if operands in _OPERANDS else None
+        return LANES(*operands) if operands in _OPERANDS else None
 
     type_callable(python)(lambda context: find_signature)
 

@@ -1,7 +1,7 @@
 """Sparse LU factors in a given order, whose pattern is found once and serves many sets of rates.
 
 As in `elimination`, each pivot is a sum of rates. Small cycles cost little fill, so this serves chains with channels,
-and the embedded chain. The helpers work alike on floats and on lanes.
+and the embedded chain. The helpers work alike on floats, on lanes and on complex lanes.
 """
 
 from itertools import pairwise
@@ -12,7 +12,7 @@ import numpy as np
 from fastaoi.arrays import Floats, Ints
 from fastaoi.errors import LimitError
 from fastaoi.jit import helper, kernel
-from fastaoi.jit.lanes import magnitude, where_less
+from fastaoi.jit.lanes import where_less
 from fastaoi.numerics.products import row_numbers
 from fastaoi.numerics.rates import Rates
 
@@ -119,14 +119,14 @@ def factor(pattern: LUPattern, rates: Floats, diagonal: float, values: LUValues,
         for e in range(indptr[state], indptr[state + 1]):
             row[indices[e]] += rates[e]
         leak = leaks[state]
-        leak_size = magnitude(leak)
+        leak_size = abs(leak)
         for f in range(lower[state], upper[state]):
             earlier = columns[f]
             share = entries[f] = _flushed(row[earlier]) * holding[earlier]
             row[earlier] = 0.0
             for g in range(upper[earlier], end[earlier]):
                 row[columns[g]] += share * entries[g]
-            leak, leak_size = leak + share * leaks[earlier], leak_size + share * leak_sizes[earlier]
+            leak, leak_size = leak + share * leaks[earlier], leak_size + abs(share) * leak_sizes[earlier]
         leaks[state], leak_sizes[state], pivot = leak, leak_size, leak
         for f in range(upper[state], end[state]):
             entries[f], row[columns[f]] = row[columns[f]], 0.0
@@ -149,7 +149,7 @@ def forward(pattern: LUPattern, values: LUValues, y: Floats) -> None:
 
 @helper(inline=True)
 def _flushed(flow: float) -> float:
-    return where_less(magnitude(flow), _NEGLIGIBLE, 0.0, flow)
+    return where_less(abs(flow), _NEGLIGIBLE, 0.0, flow)
 
 
 class FixedLU:

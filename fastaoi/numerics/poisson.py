@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fastaoi.arrays import Floats, Ints
+from fastaoi.arrays import Floats
 from fastaoi.jit import helper
 from fastaoi.jit.lanes import WIDTH, full, load, total
 
@@ -36,14 +36,9 @@ def room_for_weights(count: int) -> Floats:
     return np.empty(2 * math.ceil(last_term(mean) - mean + WIDTH))
 
 
-def largest_mean_within(count: Ints) -> Floats:
-    """The inverse of `last_term`."""
-    return (np.sqrt(SPREAD**2 / 4 + np.maximum(count - SKEW - WIDTH, 0)) - SPREAD / 2) ** 2
-
-
 @helper
-def mix(terms: Floats, start: int, count: int, mean: float, weights: Floats, out: Floats) -> None:
-    """out[row] = Σₙ Poisson(n; mean)·terms[row, start + n]. The last of `count` terms stands for all later ones.
+def mix(terms: Floats, count: int, mean: float, weights: Floats, out: Floats) -> None:
+    """out[row] = Σₙ Poisson(n; mean)·terms[row, n]. The last of `count` terms stands for all later ones.
 
     Weights grow outward from 1 at the mode and are normalised by their sum, so none underflows at any mean.
     """
@@ -70,9 +65,9 @@ def mix(terms: Floats, start: int, count: int, mean: float, weights: Floats, out
     stored, beyond = max(min(count - first, len(window)), 0), 0.0
     for n in range(stored, len(window)):
         beyond += window[n]
-    _sum_rows(terms, start + first, window, stored, out)
+    _sum_rows(terms, first, window, stored, out)
     for row in range(len(out)):
-        out[row] = (out[row] + beyond * terms[row, start + count - 1]) / whole
+        out[row] = (out[row] + beyond * terms[row, count - 1]) / whole
 
 
 def _sum_rows_in_numpy(terms: Floats, first: int, window: Floats, count: int, out: Floats) -> None:

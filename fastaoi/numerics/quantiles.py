@@ -1,7 +1,7 @@
 """Quantiles of any law, by Newton's method on the logarithm of the nearer tail, kept inside a bracket."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +28,12 @@ class Brackets(NamedTuple):
     @classmethod
     def around(cls, guess: Floats) -> "Brackets":
         return cls(guess, np.zeros(len(guess)), np.full(len(guess), np.inf))
+
+    @classmethod
+    def of_mixture(cls, parts: Sequence["Brackets"], upper: Flags) -> "Brackets":
+        """A mixture's quantile lies between those of its parts. The search starts from the one that rules that tail."""
+        guesses, lows, highs = np.stack(parts, axis=1)
+        return cls(np.where(upper, guesses.max(axis=0), guesses.min(axis=0)), lows.min(axis=0), highs.max(axis=0))
 
 
 def search(evaluate: Callable[[Ints, Floats], Floats], start: Brackets, tail: Floats, upper: Flags) -> Floats:
@@ -70,12 +76,12 @@ def _refine_each(
     for i in range(len(x)):
         if searching[i]:
             pdf, value = values[PDF, place], values[SF if upper[i] else CDF, place]
-            following, low[i], high[i] = _refine(x[i], low[i], high[i], pdf, value, tail[i], upper[i], step)
+            following, low[i], high[i] = refine(x[i], low[i], high[i], pdf, value, tail[i], upper[i], step)
             searching[i], x[i], place = following != x[i], following, place + 1
 
 
 @helper
-def _refine(
+def refine(
     x: float, low: float, high: float, pdf: float, value: float, tail: float, upper: bool, step: int
 ) -> tuple[float, float, float]:
     """One step of a search, given the pdf and the tail's `value` at x.

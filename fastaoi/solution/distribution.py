@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastaoi.engines.protocols import SMALLEST_TAIL, quantiles
+from fastaoi.engines.protocols import SMALLEST_TAIL
 from fastaoi.errors import InputError, InputTypeError, LimitError
 from fastaoi.model import checks
 from fastaoi.numerics.quantiles import CDF, PDF, SF
@@ -213,7 +213,7 @@ class Distribution:
         inside = np.flatnonzero((ages >= 0) & (ages < np.inf))
         for block in _blocks(len(inside)):
             part = inside[block]
-            values[part] = self._laws.evaluate(self._law, 0 * part, np.take(ages, part))[row]
+            values[part] = self._laws.evaluate(self._law, np.take(ages, part))[row]
         return values.reshape(ages.shape)[()]
 
     def _invert(self, q: ArrayLike, from_top: bool) -> Any:
@@ -225,7 +225,7 @@ class Distribution:
         inside = np.flatnonzero(tail > 0)
         for block in _blocks(len(inside)):
             part = inside[block]
-            ages[part] = quantiles(self._laws, self._law, 0 * part, tail[part], upper[part])
+            ages[part] = self._laws.quantiles(self._law, tail[part], upper[part])
         return ages.reshape(given.shape)[()] / self._fastest
 
 

@@ -3,13 +3,10 @@
 import math
 from functools import partial
 
-import numpy as np
-
-from fastaoi.arrays import Ints
 from fastaoi.chain.absorbing import AbsorbingChain
-from fastaoi.engines.plan import ENGINES, TRANSIENTS, Method, Plan, Question
+from fastaoi.engines.plan import ENGINES, TRANSIENTS, first_answer, moment_methods
 from fastaoi.engines.protocols import LAWS
-from fastaoi.engines.solved import Solved, Unsolved
+from fastaoi.engines.solved import Solved
 from fastaoi.engines.sparse.moments import SparseMoments
 from fastaoi.errors import InputError, InputTypeError
 from fastaoi.model import checks
@@ -70,13 +67,9 @@ def solve(
 
 
 def _solve_source(systems: Systems | Tables, engine: str, engine_of_curves: str, source: int) -> SourceLaws:
-    unsolved, solved = Unsolved(systems.batch(source), for_solution=True), []
-
-    def ask(method: Method, _: Ints) -> None:
-        solved.append(method.run(unsolved))
-
-    Plan(Question.MOMENTS, unsolved, engine).attempt(np.zeros(1, int), ask).raise_first()
-    return SourceLaws(solved[0], engine_of_curves)
+    batch = systems.batch(source)
+    solved = first_answer(moment_methods(batch, engine, for_solution=True), lambda method: method(batch))
+    return SourceLaws(solved, engine_of_curves)
 
 
 def _solve_zero_wait(system: System) -> Solution:
@@ -95,5 +88,5 @@ def _solve_chain(chain: object, engine: str) -> Solution:
     fastest = 2.0 ** math.frexp(chains.success.max())[1]
     for values in (chains.generator.values, chains.success, chains.failure):
         values /= fastest
-    laws = SourceLaws(Solved(SparseMoments(chains), for_solution=True), engine)
+    laws = SourceLaws(Solved(SparseMoments(chains)), engine)
     return Solution(*distributions(laws, fastest), "sparse")

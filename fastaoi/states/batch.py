@@ -39,7 +39,7 @@ class Batch(NamedTuple):
         """Of all sources together."""
         return sum(self.causes[:, cause] for cause in self.skeleton.arrivals) + np.zeros(len(self.k))
 
-    def take(self, rows: Ints | slice) -> "Batch":
+    def take(self, rows: Ints | list[int] | slice) -> "Batch":
         return Batch(self.skeleton, *(column[rows] for column in self[1:]))
 
 

@@ -4,7 +4,7 @@ A point's result depends on that point alone, never on the others beside it. The
 families, into sets with one skeleton, and into the parts that a method takes at once.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastaoi.arrays import Floats, Ints, equal_sets
-from fastaoi.engines.closed_form import Means
-from fastaoi.engines.plan import Method, Plan, Question, in_halves
-from fastaoi.engines.solved import Unsolved
+from fastaoi.engines import closed_form, plan
+from fastaoi.engines.plan import in_halves
+from fastaoi.engines.solved import Solved
 from fastaoi.errors import LimitError
 from fastaoi.model.hybrid import table_rates
 from fastaoi.model.metrics import Metric
@@ -71,11 +71,13 @@ def evaluate_table(points: Points, metrics: Sequence[Metric], engine: str) -> Re
 
 
 def _evaluate_family(family: Points, metrics: Sequence[Metric], engine: str, results: Results) -> None:
-    def fill_means(method: Method, rows: Ints) -> None:
+    def fill_means(rows: Ints) -> None:
         span = slice(rows[0], rows[-1] + 1)  # halves of a range are ranges
-        method.run(Means(family.take(span), metrics), results.values[:, span])
+        closed_form.measure(family.take(span), metrics, results.values[:, span])
 
-    rest = Plan(Question.MEANS, Means(family, metrics), engine).attempt(np.arange(family.size), fill_means).systems
+    rest = np.arange(family.size)
+    if engine != "sparse" and closed_form.accepts(family, metrics):
+        rest = np.array(sorted(in_halves(fill_means, rest)), int)
     for alike in family.take(rest).by_skeleton() if rest.size else ():
         rows = rest[alike]
         results.put(rows, _evaluate_alike(family.take(rows), metrics, engine))
@@ -104,20 +106,23 @@ def _solve_in_halves(systems: Any, rows: Ints, metrics: Sequence[Metric], engine
 def _solve(systems: Systems | Tables, metrics: Sequence[Metric], engine: str) -> Results:
     """The first source's chain decides on the method for the moments of all."""
     results = Results(np.empty((len(metrics), len(systems.rates))), {})
-    order, needs_curves = max(metric.order or 1 for metric in metrics), any(metric.needs_curves for metric in metrics)
-    first = Unsolved(systems.batch(0), False, order, needs_curves)
+    count = 1 if isinstance(systems, Tables) else systems.weights.shape[1]
+    first, for_curves = systems.batch(0), any(metric.needs_curves for metric in metrics)
+    order = 2 if for_curves else max(metric.order or 1 for metric in metrics)  # inversion starts from the variance
 
-    def solve_source(method: Method, rows: Ints, source: int) -> SourceLaws:
-        unsolved = first._replace(batch=systems.take(rows).batch(source)) if source else first.take(rows)
-        return SourceLaws(method.run(unsolved), engine)
+    def solve_source(method: Callable[..., Solved], rows: Ints, source: int) -> SourceLaws:
+        batch = systems.take(rows).batch(source) if source else first.take(rows)
+        return SourceLaws(method(batch, order, for_curves), engine)
 
-    def solve_part(method: Method, rows: Ints) -> None:
-        """All metrics are read while a part's chains are at hand. Its distributions have plans of their own."""
-        sources = Mixture(
-            1 if isinstance(systems, Tables) else systems.weights.shape[1], partial(solve_source, method, rows)
-        )
-        results.put(rows, Results(*measure(sources, metrics, first.batch.fastest[rows])))
+    def solve_part(rows: Ints) -> None:
+        """All metrics are read while a part's chains are at hand."""
 
-    left = Plan(Question.MOMENTS, first, engine).attempt(np.arange(len(systems.rates)), solve_part)
-    results.fail({row: left.refusals[row] for row in left.systems.tolist()})
+        def by(method: Callable[..., Solved]) -> Results:
+            sources = Mixture(count, partial(solve_source, method, rows))
+            return Results(*measure(sources, metrics, first.fastest[rows]))
+
+        results.put(rows, plan.first_answer(plan.moment_methods(first.take(rows), engine), by))
+
+    for part in plan.parts(first, engine, for_curves):
+        results.fail(in_halves(solve_part, part))
     return results

@@ -1,20 +1,27 @@
 """Reading metrics from the laws of a batch, as `Metric.of` reads them from one solution."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from fastaoi.arrays import Floats, Ints, equal_sets
-from fastaoi.engines.plan import in_halves
-from fastaoi.engines.protocols import LAWS, SMALLEST_TAIL, quantiles
-from fastaoi.engines.tabulating import Reach
+from fastaoi.engines import plan
+from fastaoi.engines.protocols import LAWS, SMALLEST_TAIL
+from fastaoi.engines.reduced import inversion
+from fastaoi.engines.reduced.curves import Marches, march_seconds
+from fastaoi.engines.reduced.table import Extent
+from fastaoi.engines.solved import Solved
 from fastaoi.model.metrics import Metric
-from fastaoi.numerics.quantiles import SF
+from fastaoi.numerics.quantiles import SF, Brackets, search
 from fastaoi.solution.distribution import check_tail, representable, standard_deviation
 from fastaoi.solution.laws import Mixture, SourceLaws
+from fastaoi.solution.result import SourceSolution, distributions
 
-_GROUP_SECONDS = 0.1  # of work on distributions. Only so much is held in memory at a time
+_GROUP_SECONDS = 0.1  # of marching. Only so many tables are held in memory at a time
+_Fill = Callable[[Metric, Callable[[Metric, Ints], Floats], Ints], None]
 
 
 def measure(sources: Mixture, metrics: Sequence[Metric], fastest: Floats) -> tuple[Floats, dict[int, str]]:
@@ -22,51 +29,98 @@ def measure(sources: Mixture, metrics: Sequence[Metric], fastest: Floats) -> tup
 
     If the moments of a source are refused, this raises.
     """
-    values, failures = np.full((len(metrics), len(fastest)), np.nan), dict[int, str]()
-    needed = [_sources_of(metric, sources) for metric in metrics]
-    with_curves = {laws for metric, own in zip(metrics, needed, strict=True) if metric.needs_curves for laws in own}
-    expected = {}
-    for laws in with_curves:
-        own = [metric for metric, some in zip(metrics, needed, strict=True) if laws in some]
-        expected[laws] = [_reach(own, name, fastest) for name in LAWS]
+    values = {metric: np.full(len(fastest), np.nan) for metric in metrics}
+    refusals: dict[Metric, dict[int, Exception]] = {metric: {} for metric in metrics}
 
-    def fill(place: int, systems: Ints) -> None:
-        values[place, systems] = _value(metrics[place], sources, fastest, systems)
+    def fill(metric: Metric, read: Callable[[Metric, Ints], Floats], systems: Ints) -> None:
+        """Read the values that some systems still lack."""
+        row = values[metric]
+        refused = plan.in_halves(lambda some: row.put(some, read(metric, some)), systems[np.isnan(row[systems])])
+        refusals[metric] = {**refused, **refusals[metric]}
 
-    for group in _groups(with_curves, len(fastest)):
-        for laws in with_curves:
-            laws.restart_curves(expected[laws])
-        for place in range(len(metrics)):
-            for system, refusal in in_halves(partial(fill, place), group).items():
-                failures.setdefault(system, str(refusal))
-    return values, failures
-
-
-def _sources_of(metric: Metric, sources: Mixture) -> list[SourceLaws]:
-    return list(sources) if metric.is_over_sources else [sources[metric.source or 0]]
+    needed = {metric: tuple(sources) if metric.is_over_sources else (sources[metric.source or 0],) for metric in values}
+    for metric in values:
+        if not metric.needs_curves:
+            fill(metric, partial(_value, sources, fastest), np.arange(len(fastest)))
+    for laws in dict.fromkeys(needed.values()):
+        if tails := {metric: row for metric, row in values.items() if metric.needs_curves and needed[metric] == laws}:
+            _measure_tails(laws, tails, fastest, fill)
+    failures: dict[int, str] = {}
+    for metric, refused in refusals.items():
+        failures = {system: str(why) for system, why in refused.items() if np.isnan(values[metric][system])} | failures
+    return np.array([values[metric] for metric in metrics]), failures
 
 
-def _reach(metrics: Sequence[Metric], law: str, fastest: Floats) -> Reach:
+def _measure_tails(laws: Sequence[SourceLaws], values: dict[Metric, Floats], fastest: Floats, fill: _Fill) -> None:
+    """Percentiles and violation probabilities of some sources' mixture. Each method takes what the last has left."""
+    sources, engine = [source.solved for source in laws], laws[0].engine
+
+    def unanswered() -> Ints:
+        return np.flatnonzero(np.isnan(list(values.values())).any(axis=0))
+
+    if sources[0].engine == "reduced":
+        for metric in values:
+            fill(metric, partial(_by_inversion, sources, fastest), np.arange(len(fastest)))
+        if not (left := unanswered()).size:
+            return
+        marched = left[plan.is_marched(sources[0], engine)[left]]
+        seconds = sum(march_seconds(source.equations)[marched] for source in sources)
+        for group in (
+            equal_sets([np.minimum(seconds, _GROUP_SECONDS).cumsum() // _GROUP_SECONDS]) if marched.size else ()
+        ):
+            marches = [Marches(source, [_extent(list(values), law, fastest) for law in LAWS]) for source in sources]
+            for metric in values:
+                fill(metric, partial(_by_march, marches, fastest), marched[group])
+    for system in unanswered().tolist():
+        if engine != "reduced" and sources[0].batch.k[system] < math.inf:
+            alone = Mixture(len(sources), partial(_lifted, sources, system, engine))
+            for metric in values:
+                fill(metric, partial(_by_solution, alone, fastest), np.array([system]))
+
+
+def _by_inversion(sources: Sequence[Solved], fastest: Floats, metric: Metric, systems: Ints) -> Floats:
+    law = LAWS.index(str(metric.law))
+    if metric.kind == "sf":
+        return inversion.tails(sources, law, _in_batch_unit(metric.argument, fastest))[systems]
+    check_tail(metric.tail[0])
+    return (inversion.quantiles(sources, law, *metric.tail) / fastest)[systems]
+
+
+def _by_march(marches: Sequence[Marches], fastest: Floats, metric: Metric, systems: Ints) -> Floats:
+    law = LAWS.index(str(metric.law))
+
+    def evaluate(places: Ints | slice, x: Floats) -> Floats:
+        return np.sum([source.evaluate(law, x, systems[places]) for source in marches], axis=0) / len(marches)
+
+    if metric.kind == "sf":
+        return evaluate(slice(None), _in_batch_unit(metric.argument, fastest[systems]))[SF]
+    tail, upper = (np.full(len(systems), value) for value in metric.tail)
+    check_tail(tail)
+    start = Brackets.of_mixture([source.bracket(law, tail, upper, systems) for source in marches], upper)
+    return search(evaluate, start, tail, upper) / fastest[systems]
+
+
+def _lifted(sources: Sequence[Solved], system: int, engine: str, source: int) -> SourceLaws:
+    return SourceLaws(sources[source].lifted(system), engine)
+
+
+def _by_solution(alone: Mixture, fastest: Floats, metric: Metric, systems: Ints) -> Floats:
+    return np.array([replace(metric, source=None).of(SourceSolution(*distributions(alone, fastest[systems].item())))])
+
+
+def _extent(metrics: Sequence[Metric], law: str, fastest: Floats) -> Extent:
     ages = [metric.argument for metric in metrics if metric.law == law and metric.kind == "sf"]
     tails = [metric.tail for metric in metrics if metric.law == law and metric.kind == "p"]
-    reach = Reach.uniform(
+    extent = Extent.uniform(
         len(fastest),
         cdf=max((tail for tail, is_upper in tails if not is_upper), default=-1.0),
         sf=min((tail for tail, is_upper in tails if is_upper and tail >= SMALLEST_TAIL), default=2.0),
     )
-    return reach._replace(age=_in_batch_unit(max(ages), fastest)) if ages else reach
+    return extent._replace(age=_in_batch_unit(max(ages), fastest)) if ages else extent
 
 
-def _groups(with_curves: set[SourceLaws], size: int) -> list[Ints]:
-    seconds = sum((laws.plan().least_seconds() for laws in with_curves), np.zeros(size))
-    return (
-        equal_sets([np.minimum(seconds, _GROUP_SECONDS).cumsum() // _GROUP_SECONDS])
-        if with_curves
-        else [np.arange(size)]
-    )
-
-
-def _value(metric: Metric, sources: Mixture, fastest: Floats, systems: Ints) -> Floats:
+def _value(sources: Mixture, fastest: Floats, metric: Metric, systems: Ints) -> Floats:
+    """A moment, a rate or the mgf."""
     if metric.kind == "utilization":
         return sources[0].solved.traffic.utilization[systems, int(metric.argument)]
     laws, rate = (
@@ -82,13 +136,7 @@ def _value(metric: Metric, sources: Mixture, fastest: Floats, systems: Ints) -> 
         if metric.order == 2:
             std = standard_deviation(laws.raw(1)[systems, law], laws.raw(2)[systems, law]) / rate
             return std if metric.kind == "std" else representable("the variance", std * std)
-        if metric.kind == "mgf":
-            return laws.mgf(law, systems, metric.argument / fastest)
-    if metric.kind == "sf":
-        return laws.evaluate(law, systems, _in_batch_unit(metric.argument, rate))[SF]
-    tail, is_upper = metric.tail
-    check_tail(tail)
-    return quantiles(laws, law, systems, np.full(len(systems), tail), np.full(len(systems), is_upper)) / rate
+        return laws.mgf(law, systems, metric.argument / fastest)
 
 
 def _in_batch_unit(age: float, fastest: Floats) -> Floats:

@@ -111,7 +111,7 @@ class Job:
 
 def _seconds_per_point(system: System, metrics: tuple[Metric, ...], engine: str) -> float:
     """A guess that needs no exploring. It sets the size of a chunk, on which no value depends."""
-    if engine != "sparse" and closed_form.accepts(closed_form.Means(Points(system, {}, 1), metrics)):
+    if engine != "sparse" and closed_form.accepts(Points(system, {}, 1), metrics):
         return 5e-8
     sources = len(weights_of(system))
     states = most_states(system) * sources ** min(len(system.servers), 3)

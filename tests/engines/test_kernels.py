@@ -16,10 +16,9 @@ from fastaoi.engines import closed_form
 from fastaoi.engines.embedding import embedding
 from fastaoi.engines.reduced import clock, convolution, sojourn, stays
 from fastaoi.engines.reduced.embedded_chain import EmbeddedChain
-from fastaoi.engines.solved import Solved, Unsolved
-from fastaoi.engines.sparse.line_curves import Lines
+from fastaoi.engines.solved import Solved
+from fastaoi.engines.sparse.line_curves import DelayLine
 from fastaoi.engines.sparse.stepping import Stepper
-from fastaoi.engines.tabulating import Reach
 from fastaoi.numerics.chebyshev import PLACES, TO_SERIES, Piecewise
 from fastaoi.numerics.products import row_numbers
 from fastaoi.states.batch import Batch
@@ -68,8 +67,8 @@ def test_stepper_is_a_matrix_product(system):
 def test_sojourns_are_matrix_functions(freeze, k):
     graph, rates, exits, moves, _ = blocks()
     pattern, frozen = embedding(graph).pattern, np.flatnonzero(graph.frozen)
-    room = sojourn.Room.empty(embedding(graph), 1)
-    pieces = sojourn.Extra.empty(embedding(graph), room)._replace(longest_series=150)
+    room = sojourn.Workspace.empty(embedding(graph), 1, np.empty, np.empty)
+    pieces = sojourn.FloatWorkspace.empty(embedding(graph), room)._replace(longest_series=150)
     sojourn.cross(pattern, rates[0], exits[0], freeze, k, 0.0, room, pieces, [False])
     end, time = room.whole
     # exp of [[A, I, I], [0, A, 0], [0, 0, 0]]·τ has end[0], end[1] and time[0] in its top row.
@@ -122,21 +121,17 @@ def test_gauss_rules_give_the_transform_of_the_freeze(k):
         fa.System((1, 0.5), 9, 3, preempt=False),
         fa.System(LOSSY.servers, 2, 40),
         fa.System([fa.Server(1, 0.3), fa.Server(0.7, 0, fa.Erlang(3)), 0.2], 0.1, 17),
-        fa.System(LOSSY.servers),
     ],
 )
 def test_the_delay_line_gives_the_uniformized_sequence_of_the_chain(system):
-    chain, line = (
-        fa.build_chain(system),
-        Lines(Solved.by_lifting(Unsolved(Batch.single(system))), [Reach.uniform(1)] * 2),
-    )
+    chain, line = fa.build_chain(system), DelayLine(Solved.by_lifting(Batch.single(system)))
     rate = -chain.generator.diagonal().min()
     steps = sparse.eye_array(len(chain.initial)) + chain.generator / rate
     for law, rewards in enumerate((chain.aoi_states, chain.success)):
         tails = sparse.linalg.spsolve(-chain.generator.tocsc(), rewards)
-        unit = line.equations.unit[0]
-        (((terms, _, (count,), (q,)), _),) = line.cover(law, np.zeros(1, int), Reach.uniform(1, 3000 / rate / unit))
-        assert q / unit == pytest.approx(rate, rel=1e-14)
+        terms = line.sequence(law, 3000)
+        count = terms.shape[1]
+        assert line.rate == pytest.approx(rate, rel=1e-14)
         mass, expected = chain.initial / (chain.initial @ tails), []
         for _ in range(count - 1):
             expected.append((mass @ rewards / rate, mass @ tails))

@@ -1,31 +1,34 @@
-"""The table of methods, and the loop that tries them."""
+"""The choice of methods."""
 
 import numpy as np
 import pytest
 
 import fastaoi as fa
 from fastaoi.engines import plan
-from fastaoi.engines.plan import Method, Plan, Question
 from fastaoi.engines.reduced.curves import Marches
 from tests.support import MAIN
 
 
-def test_each_system_gets_its_cheapest_method_that_does_not_refuse_it(monkeypatch):
-    every, taken = np.arange(8), {}
-    methods = [
-        Method("odd ones", "sparse", frozenset({3, 5}), lambda _: every % 2 == 1, lambda _: 1.0),
-        Method("growing", "reduced", frozenset({0, 5}), None, lambda _: every / 2),
-    ]
-    monkeypatch.setitem(plan.METHODS, Question.CURVES, methods)
+def test_the_first_method_that_does_not_refuse_answers_and_the_first_refusal_stands():
+    def ask(number):
+        if number < 3:
+            raise fa.LimitError(f"not {number}")
+        return number
 
-    def ask(method, systems):
-        if method.run & set(systems.tolist()):
-            raise fa.LimitError(method.name)
-        taken.update(dict.fromkeys(systems.tolist(), method.name))
+    assert plan.first_answer([1, 4, 3], ask) == 4
+    with pytest.raises(fa.LimitError, match="not 2"):
+        plan.first_answer([2, 1], ask)
 
-    left = Plan(Question.CURVES, None, "auto").attempt(every, ask)
-    assert taken == dict.fromkeys([1, 2, 3, 4, 6], "growing") | {7: "odd ones"}
-    assert {system: str(left.refusals[system]) for system in left.systems} == {0: "growing", 5: "odd ones"}
+
+def test_only_the_systems_at_fault_are_refused():
+    taken = []
+
+    def ask(systems):
+        if {3, 5} & set(systems.tolist()):
+            raise fa.LimitError("not these")
+        taken.extend(systems.tolist())
+
+    assert plan.in_halves(ask, np.arange(8)).keys() == {3, 5} and taken == [0, 1, 2, 4, 6, 7]
 
 
 def test_only_auto_turns_to_the_other_engine(monkeypatch, answered):
@@ -34,7 +37,7 @@ def test_only_auto_turns_to_the_other_engine(monkeypatch, answered):
 
     system = MAIN.replace(k=500)
     expected = fa.solve(system, "reduced").aoi.ppf(0.9)
-    monkeypatch.setattr(Marches, "check_ahead", refuse)
+    monkeypatch.setattr(Marches, "_check_ahead", refuse)
     assert fa.solve(system).aoi.ppf(0.9) == pytest.approx(expected, rel=1e-9) and "delay line" in answered
     with pytest.raises(fa.LimitError, match="not today"):
         fa.solve(system, "reduced").aoi.ppf(0.9)

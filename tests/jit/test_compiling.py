@@ -36,6 +36,10 @@ def swept(system, metrics, **options):
 JOBS = {
     "closed form": lambda: swept(MAIN, None, optimize="aoi_mean"),
     "embedded chain": lambda: swept(LOSSY, ["aoi_std", "peak_mgf@0.1"]),
+    "inversion": lambda: [
+        fa.sweep(system, {"k": [20, math.inf]}, ["aoi_p99", "peak_sf@40"]).to_array().values
+        for system in (LOSSY, MAIN.replace(arrivals=[1], buffer=True))
+    ],
     "lifted chain": lambda: laws_of(fa.System([fa.Server(1, 0.1, CYCLIC)], 0.5, 40), "sparse"),
     "delay line": lambda: laws_of(MAIN.replace(k=200), "sparse"),
     "plain steps": lambda: laws_of(fa.build_chain(LOSSY)),
@@ -46,7 +50,7 @@ JOBS = {
             for system in (LOSSY.replace(k=math.inf), MAIN.replace(k=5000), fa.System([1], 1e4), fa.System([1], 2, 3))
         ]
     ),
-    "tilted sojourns": lambda: np.concatenate(
+    "transform": lambda: np.concatenate(
         [laws_of(system) for system in (FADING, LOSSY.replace(k=math.inf, arrivals=[1], buffer=True))]
     ),
     "shifted chain": lambda: [

@@ -1,11 +1,10 @@
-"""Percentiles and violation probabilities in sweeps, which take the batched methods."""
+"""Percentiles and violation probabilities in sweeps, whichever methods answer."""
 
 import math
 import signal
 import subprocess
 import sys
 import time
-from unittest import mock
 
 import numpy as np
 import pytest
@@ -14,33 +13,27 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fastaoi as fa
-from fastaoi.engines import plan
 from fastaoi.engines.network import Equations
-from fastaoi.engines.plan import Question
-from fastaoi.engines.reduced import curves
-from fastaoi.engines.sparse.alone import EachAlone
+from fastaoi.engines.reduced import curves, inversion
 from fastaoi.sweeps import job
 from tests.support import MAIN, laws
 from tests.test_properties import DOMAIN, general, orders
 
-BATCHED = [method for method in plan.METHODS[Question.CURVES] if method.name in ("march", "delay line")]
 TAILS = {"p1": 0.99, "p50": 0.5, "p99": 1e-2, "p99.9999999999": 1e-12}
 
 
 @pytest.fixture
-def batched(monkeypatch):
-    """Fails the test if a point is left to a method that takes one system at a time."""
-    monkeypatch.setattr(EachAlone, "evaluate", lambda *_: pytest.fail("a point was solved alone"))
+def no_inversion(monkeypatch):
+    monkeypatch.setattr(inversion, "_ATTEMPTS", 0)
 
 
 def assert_swept_as_solved(system, engine):
-    """The swept point has neighbours in its batch, and only a batched method may answer for it."""
+    """The swept point has neighbours in its batch."""
     for name, law in zip(("aoi", "peak"), laws(fa.solve(system)), strict=True):
         ages = law.isf([0.999, 0.6, 1e-4, 1e-12]).tolist()
         names = [f"{name}_sf@{age!r}" for age in ages] + [f"{name}_{kind}" for kind in TAILS]
         freezes = {"freeze": [0.9 * system.freeze, system.freeze]}
-        with mock.patch.dict(plan.METHODS, {Question.CURVES: BATCHED}):
-            found = fa.sweep(system, freezes, names, engine=engine, workers=1, progress=False).to_array().values[:, 1]
+        found = fa.sweep(system, freezes, names, engine=engine, workers=1, progress=False).to_array().values[:, 1]
         np.testing.assert_allclose(found[:4], law.sf(ages), rtol=0, atol=1e-9)
         np.testing.assert_allclose(found[:4], law.sf(ages), rtol=1e-6)
         np.testing.assert_allclose(law.sf(found[4:]), list(TAILS.values()), rtol=1e-6)
@@ -60,7 +53,6 @@ def test_swept_values_keep_it_for_general_systems(system):
 
 @pytest.mark.parametrize("engine", ["auto", "reduced"])
 def test_a_value_depends_on_its_point_alone(engine, monkeypatch):
-    monkeypatch.setitem(plan.METHODS, Question.CURVES, BATCHED)  # a point that these refuse fails the test
     axes = {"k": [1, 50, 3000, math.inf], "freeze": [0, 0.02, 1, 3000], "loss2": [0, 0.2], "preempt": [True, False]}
     whole = fa.sweep(MAIN, axes, ["aoi_p99", "aoi_sf@10", "peak_p5", "aoi_p99.9999"], engine=engine, workers=1)
     monkeypatch.setattr(job, "_LARGEST_CHUNK", 1)
@@ -68,33 +60,38 @@ def test_a_value_depends_on_its_point_alone(engine, monkeypatch):
         xr.testing.assert_equal(fa.sweep(MAIN, axes, name, engine=engine, workers=3)[name], whole[name])
 
 
-def test_the_sparse_engine_sweeps_in_batches_too(batched):
+def test_the_sparse_engine_takes_one_system_at_a_time(answered, no_inversion):
     axes = {"k": [20, 2000], "freeze": [0, 1], "mu2": [0.1, 3]}
-    sparse, reduced = (fa.sweep(MAIN, axes, "peak_p99", engine=engine) for engine in ("sparse", "reduced"))
-    xr.testing.assert_allclose(sparse, reduced, rtol=1e-9)
+    sparse = fa.sweep(MAIN, axes, "peak_p99", engine="sparse")
+    assert "delay line" in answered and "march" not in answered
+    xr.testing.assert_allclose(sparse, fa.sweep(MAIN, axes, "peak_p99", engine="reduced"), rtol=1e-9)
 
 
-def test_ages_far_out_and_at_zero(batched):
+def test_ages_far_out_and_at_zero():
     found = fa.sweep(MAIN, {"k": [3, math.inf]}, ["aoi_sf@0", "aoi_sf@1e6", "aoi_sf@1e308"])
     assert found.to_array().values.tolist() == [[1, 1], [0, 0], [0, 0]]
 
 
 @pytest.mark.parametrize(("engine", "k"), [("reduced", math.inf), ("reduced", 500), ("sparse", 500)])
-def test_a_result_that_misses_the_moments_is_withheld(engine, k, monkeypatch):
+def test_a_result_that_misses_the_moments_is_withheld(engine, k, monkeypatch, no_inversion):
     """The visits come from the moments, so to spoil them is to make the two disagree."""
     numbers = Equations.numbers
+
+    def refuse():
+        raise fa.LimitError("plain steps use no visits")
 
     def spoilt(self, law):
         sound = numbers(self, law)
         return sound._replace(visits=sound.visits * (1 + 1e-8))
 
     monkeypatch.setattr(Equations, "numbers", spoilt)
-    monkeypatch.setitem(plan.METHODS, Question.CURVES, BATCHED)
+    monkeypatch.setattr("fastaoi.engines.plan.Transient", lambda _: refuse())
+    monkeypatch.setattr("fastaoi.engines.plan.MAX_SQUARED", 0)
     with pytest.warns(RuntimeWarning, match="withheld"):
         assert fa.sweep(MAIN, {"k": [k]}, "aoi_p99", engine=engine)["aoi_p99"].isnull().all()
 
 
-def test_a_march_that_outgrows_its_room_starts_anew(monkeypatch, batched):
+def test_a_march_that_outgrows_its_room_starts_anew(monkeypatch, no_inversion):
     expected = fa.sweep(MAIN, {"k": [math.inf, 9000]}, "aoi_p99")
     monkeypatch.setattr(curves, "_PANELS", (3, 8192))
     xr.testing.assert_identical(fa.sweep(MAIN, {"k": [math.inf, 9000]}, "aoi_p99"), expected)

@@ -1,4 +1,7 @@
-"""Distributions by the reduced engine: a march for each system of a batch, driven by `engines.tabulating`."""
+"""Distributions by the reduced engine: a march for each system of a batch, as far as its questions go.
+
+A table does not depend on how far it runs, so no answer depends on what else was asked.
+"""
 
 import math
 from collections.abc import Sequence
@@ -10,17 +13,18 @@ import numpy as np
 from fastaoi import progress
 from fastaoi.arrays import Flags, Floats, Ints
 from fastaoi.engines.embedding import Pattern
-from fastaoi.engines.network import Network, Numbers, row
-from fastaoi.engines.protocols import AGREEMENT, NEGLIGIBLE, Random, draw_by_quantiles
+from fastaoi.engines.network import Equations, Network, Numbers, row
+from fastaoi.engines.protocols import AGREEMENT, LAWS, NEGLIGIBLE, Curves, Lock
 from fastaoi.engines.reduced import asymptote, clock, freezes, march, sojourn, table
 from fastaoi.engines.reduced.freezes import Freeze, Sampler
-from fastaoi.engines.reduced.table import Tables
+from fastaoi.engines.reduced.mesh import DONE, FULL, NOT_RUN, TOO_LONG, TOO_SHARP, UNBALANCED
+from fastaoi.engines.reduced.table import Extent, Tables
 from fastaoi.engines.solved import Solved
-from fastaoi.engines.tabulating import DONE, E_FOLDS, TOO_LONG, TOO_SHARP, UNBALANCED, Reach, Tabulated
 from fastaoi.errors import LimitError
 from fastaoi.jit import kernel
 from fastaoi.jit.stopping import interruptibly
 from fastaoi.numerics.chebyshev import POINTS
+from fastaoi.numerics.quantiles import PDF, Brackets
 
 MAX_K = 1e8
 """Past it, the rounding of a time blurs the freeze's narrow density."""
@@ -31,6 +35,8 @@ _TYPICAL_PANELS = 64
 _MAX_BYTES = 1e9  # of each array of panels
 _MAX_POWERS = 1e8
 _BRIEF_SECONDS = 0.05
+_E_FOLDS = -math.log(NEGLIGIBLE)  # by so much the sf falls in a whole law
+_OLDEST = 1e300
 _REFUSALS = {
     TOO_LONG: (
         "this system's distributions need more time steps than the reduced engine's limit. Its moments still work. Use "
@@ -47,31 +53,85 @@ _REFUSALS = {
 }
 
 
-def seconds(solved: Solved) -> Floats:
-    """A finite k costs some sixty times as much on each flow."""
-    equations = solved.equations()
+def march_seconds(equations: Equations) -> Floats:
+    """For each system. A finite k costs some sixty times as much on each flow."""
     network, k = equations.network, equations.batch.k
     size = len(network.states) + len(network.flow_edges) * np.where(k < math.inf, 60, 1)
     cycles = 1 + 0.05 * np.minimum(equations.cycles, 1000)
     return 1e-6 * size * cycles * np.log2(2 + equations.rate_in_freeze)
 
 
-class Marches(Tabulated):
-    """A `Solution` may be asked anything, so its laws are marched to their end, and checked against their means."""
+class Marches(Curves):
+    """Its questions are about the first system, unless `systems` says which each is about.
 
-    def __init__(self, solved: Solved, expected: Sequence[Reach]) -> None:
-        self.equations, self._is_alone = solved.equations(), solved.for_solution
-        self._asymptotes, self._seconds = asymptote.asymptotes(self.equations), seconds(solved)
-        expected, whole = list(expected), Reach.uniform(1, age=math.inf)
-        for law in range(len(expected)):
-            if self._is_alone and self._least_work(law, whole)[0] <= march.MAX_WORK:
-                expected[law] = whole
-        super().__init__(self.equations, expected)
+    Inside, time is in the unit of the equations.
+    """
 
-    def sample(self, law: int, size: int, random: Random) -> Floats:
-        return draw_by_quantiles(self, law, size, random)
+    def __init__(self, solved: Solved, expected: Sequence[Extent] | None = None) -> None:
+        """`expected` says for each law how far later questions will go, so that one march can serve them all.
 
-    def check_ahead(self, law: int, systems: Ints, wanted: Reach) -> None:
+        Without it, the one system may be asked anything. So its laws are marched to their end, where the limit on work
+        allows, and checked against their means.
+        """
+        self.equations, self.moments, self._size, self._lock = solved.equations, solved.moments, solved.size, Lock()
+        self._asymptotes, self._seconds = asymptote.asymptotes(self.equations), march_seconds(self.equations)
+        self._tables, self._is_whole = [Tables.empty(self._size)] * len(LAWS), expected is None
+        if expected is None:
+            whole, nothing = Extent.uniform(1, age=math.inf), Extent.uniform(1)
+            expected = [
+                whole if self._least_work(law, whole) <= march.MAX_WORK else nothing for law in range(len(LAWS))
+            ]
+        self._expected = [extent._replace(age=self._in_unit(extent.age, slice(None))) for extent in expected]
+
+    def evaluate(self, law: int, x: Floats, systems: Ints | None = None) -> Floats:
+        systems = np.zeros(len(x), int) if systems is None else systems
+        ages, wanted = self._in_unit(x, systems), Extent.uniform(self._size)
+        np.maximum.at(wanted.age, systems, ages)
+        values = self._cover(law, wanted).read(systems, ages)
+        values[PDF] /= self.equations.unit[systems]
+        return values
+
+    def bracket(self, law: int, tail: Floats, upper: Flags, systems: Ints | None = None) -> Brackets:
+        systems, wanted = np.zeros(len(tail), int) if systems is None else systems, Extent.uniform(self._size)
+        np.maximum.at(wanted.cdf, systems[~upper], tail[~upper])
+        np.minimum.at(wanted.sf, systems[upper], tail[upper])
+        return Brackets(*self._cover(law, wanted).bracket(systems, tail, upper) * self.equations.unit[systems])
+
+    def _in_unit(self, x: Floats, systems: Ints | slice) -> Floats:
+        with np.errstate(over="ignore"):
+            return np.minimum(x / self.equations.unit[systems], _OLDEST)
+
+    def _cover(self, law: int, wanted: Extent) -> Tables:
+        """Tables that go as far as `wanted`. A system whose march has failed is not marched again."""
+        with self._lock:
+            tables = self._tables[law]
+            if not (is_short := wanted.is_beyond(tables.ends())).any():
+                return tables
+            if (systems := np.flatnonzero(is_short & (tables.outcomes == DONE))).size:
+                self._check_ahead(law, systems, wanted)
+                # To go twice as far as before keeps a row of ever farther questions cheap.
+                farther = wanted._replace(age=np.maximum(wanted.age, 2 * tables.ends().age))
+                tables = self._tables[law] = self._march(law, systems, farther.joined(self._expected[law]), tables)
+        if (refused := np.flatnonzero(wanted.is_beyond(tables.ends()))).size:
+            raise LimitError(_REFUSALS.get(tables.outcomes[refused[0]], _REFUSALS[TOO_LONG]))
+        return tables
+
+    def _march(self, law: int, systems: Ints, extent: Extent, tables: Tables) -> Tables:
+        """March anew from age 0. A table that outgrows its capacity starts over with more."""
+        for capacity in _PANELS:
+            waiting = systems
+            while waiting.size:
+                tables = tables.with_space(len(waiting) * _TYPICAL_PANELS + capacity + asymptote.PANELS + 1)
+                tables.outcomes[waiting] = NOT_RUN
+                self._call_kernel(law, waiting, extent, capacity, tables)
+                waiting = waiting[tables.outcomes[waiting] == NOT_RUN]
+            systems = systems[tables.outcomes[systems] == FULL]
+        if self._is_whole and tables.ends().age[0] == math.inf:
+            self._check_whole(law, tables)
+        return tables
+
+    def _check_ahead(self, law: int, systems: Ints, wanted: Extent) -> None:
+        """Refuse at once what is sure to be past a limit."""
         k = self.equations.batch.k[systems]
         highest = k.max(where=k < math.inf, initial=0)
         if highest > MAX_K:
@@ -87,38 +147,29 @@ class Marches(Tabulated):
         if self._least_work(law, wanted)[systems].max() > march.MAX_WORK:
             raise LimitError(_REFUSALS[TOO_LONG])
 
-    def capacities(self, law: int, systems: Ints, reach: Reach) -> Sequence[int]:
-        return _PANELS
-
-    def refusal(self, system: int, outcome: int) -> str:
-        return _REFUSALS.get(outcome, _REFUSALS[TOO_LONG])
-
-    def run(self, law: int, systems: Ints, reach: Reach, capacity: int, outcomes: Ints) -> Tables:
+    def _call_kernel(self, law: int, systems: Ints, extent: Extent, capacity: int, tables: Tables) -> None:
+        """March one or more of `systems` into the free panels of the `tables`."""
         equations = self.equations
-        # Erlang freezes need other work space than deterministic ones. The driver comes back for the rest.
+        # Erlang freezes need other work space than deterministic ones. `_march` comes back for the rest.
         is_erlang = equations.batch.k[systems] < math.inf
         systems = systems[is_erlang == is_erlang[0]]
         space = self._work_space(systems, capacity)
-        tables = Tables.empty(len(outcomes), len(systems) * _TYPICAL_PANELS + capacity + asymptote.PANELS + 1)
         shape = equations.embedding.pattern, equations.network
-        given = *shape, equations.numbers(law), self._settings(law, systems), reach
-        with progress.bar("distributions", E_FOLDS, " e-folds") as advance:
+        arguments = *shape, equations.numbers(law), self._settings(law, systems), extent, space, tables, tables.used
+        with progress.bar("distributions", _E_FOLDS, " e-folds") as advance:
             interruptibly(
-                partial(_march_each, *given, space, tables, outcomes),
+                partial(_march_each, *arguments),
                 progress.follower(advance, partial(_e_folds_so_far, tables, systems[0])),
                 is_brief=capacity == _PANELS[0] and self._seconds[systems].sum() < _BRIEF_SECONDS,
             )
-        if self._is_alone and tables.ends(systems).sf[0] <= NEGLIGIBLE:
-            self._check_whole(law, tables, outcomes)
-        return tables
 
-    def _least_work(self, law: int, reach: Reach) -> Floats:
+    def _least_work(self, law: int, extent: Extent) -> Floats:
         """Under heavy loss, each cycle until the mass has fallen far enough takes some passes over the network."""
         equations = self.equations
         with np.errstate(over="ignore"):
-            e_folds = np.maximum(reach.age / equations.means[:, law], -np.log(np.minimum(reach.sf, 1 - reach.cdf)))
+            e_folds = np.maximum(extent.age / equations.means[:, law], -np.log(np.minimum(extent.sf, 1 - extent.cdf)))
         cycles = np.where(np.isnan(self._asymptotes[law, :, asymptote.RATE]), equations.cycles, 0)
-        return np.minimum(e_folds, E_FOLDS) * cycles * len(equations.network.states) * POINTS * 20
+        return np.minimum(e_folds, _E_FOLDS) * cycles * len(equations.network.states) * POINTS * 20
 
     def _work_space(self, systems: Ints, panels: int) -> "_WorkSpace":
         equations, network = self.equations, self.equations.network
@@ -144,11 +195,11 @@ class Marches(Tabulated):
             asymptote=self._asymptotes[law],
         )
 
-    def _check_whole(self, law: int, tables: Tables, outcomes: Ints) -> None:
+    def _check_whole(self, law: int, tables: Tables) -> None:
         if abs(tables.mean(0) / self.equations.means[0, law] - 1) <= AGREEMENT:
             tables.sum_from_the_right(0)
         else:
-            tables.filled[0], outcomes[0] = 0, UNBALANCED
+            tables.filled[0], tables.outcomes[0] = 0, UNBALANCED
 
 
 def _fitting(panels: int, functions: int) -> int:
@@ -158,7 +209,7 @@ def _fitting(panels: int, functions: int) -> int:
 def _e_folds_so_far(tables: Tables, system: int) -> float:
     """The kernel is still writing the table."""
     panels = tables.filled[system]
-    return -math.log(max(tables.above[panels], NEGLIGIBLE)) if panels else 0.0
+    return -math.log(max(tables.above[tables.first[system] + panels], NEGLIGIBLE)) if panels else 0.0
 
 
 class _Settings(NamedTuple):
@@ -190,15 +241,14 @@ def _march_each(
     network: Network,
     numbers: Numbers,
     settings: _Settings,
-    reach: Reach,
+    extent: Extent,
     space: _WorkSpace,
     tables: Tables,
-    outcomes: Ints,
+    used: int,
     stop: Flags,
 ) -> None:
     """March one system after another, for as long as the `tables` have room for the longest that one can get."""
-    freeze, sampler, room = space
-    used = 0
+    (freeze, sampler, room), outcomes = space, tables.outcomes
     for place, system in enumerate(settings.systems):
         if used + len(room.history.series) + asymptote.PANELS >= len(tables.edges):
             return
@@ -212,6 +262,6 @@ def _march_each(
             delay_count = freezes.find_delays(pattern, network, own, k, rate_in_freeze, rule, freeze, sampler, stop)
             rate, mean, tail = settings.rate[system], settings.mean[system], settings.asymptote[system]
             case = march.Case(network, own, k, rate, mean, tail, freeze, delay_count)
-            goal = reach.age[system], reach.cdf[system], reach.sf[system]
+            goal = extent.age[system], extent.cdf[system], extent.sf[system]
             outcomes[system] = march.march(case, goal, room, law_table, stop)
         used += tables.filled[system] + 1

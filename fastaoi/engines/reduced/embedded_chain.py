@@ -6,12 +6,14 @@ In the letters of docs/reduced-engine.md, each order j finds
 
 Here y is `begins`, R[j] is the sojourn matrix TIME, and K[j] is END followed by the jump that ends the sojourn.
 
-The same helpers solve one system in floats, or sixteen in lanes, and give each the same bits either way.
+At order 0, with each time t weighted by exp(-st), that is the Laplace transform at s.
+
+The same helpers solve one system in floats, or sixteen in lanes, and give each the same bits either way. For complex s
+they solve one system at sixteen values of s.
 """
 
-from collections.abc import Callable
 from functools import lru_cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -20,8 +22,9 @@ from fastaoi.arrays import Flags, Floats, Ints
 from fastaoi.engines.embedding import Pattern, embedding
 from fastaoi.engines.reduced import sojourn
 from fastaoi.engines.reduced.sojourn import END, TIME
-from fastaoi.jit import helper, kernel, lanes
-from fastaoi.jit.lanes import WIDTH, as_lanes, larger, where_less, where_negative
+from fastaoi.jit import complex_lanes, helper, kernel, lanes
+from fastaoi.jit.complex_lanes import Complex, as_complex_lanes
+from fastaoi.jit.lanes import WIDTH, as_lanes, is_zero, larger, load, store, where_less, where_negative
 from fastaoi.jit.stopping import interruptibly
 from fastaoi.numerics import fixed_lu
 from fastaoi.numerics.fixed_lu import LUPattern, LUValues
@@ -35,43 +38,50 @@ _MOST_PAIRS_IN_LANES = 20_000  # more would not stay in the cache
 _LONG_CALL = 1e5  # multiply-adds in one term of a series
 TINY_LEAK = 1e-150
 AT_THE_POLE = 1 + 1e-15
-"""A tilt within rounding of a state's rate out counts as equal to it, and makes the mgf infinite."""
+"""A -s within rounding of a state's rate out counts as equal to it, and makes the mgf infinite."""
 _MOST_KEPT = 20_000
-_Allocator = Callable[[tuple[int, ...]], Floats]
 
 
-class Given(NamedTuple):
-    """A row for each system."""
+class Problems(NamedTuple):
+    """What to solve, with a row for each system."""
 
     causes: Floats
     freeze: Floats
     k: Floats
-    tilt: Floats
-    """Time t is weighted by exp(tilt·t)."""
-    inflows: Floats
-    """By order, as far as any has one, and by start."""
+    s: Floats
+    """Time t is weighted by exp(-st)."""
+    cutoff: Floats
+    """A frequency for `_add_damping`, or 0 for every system."""
+    initial: Floats
+    """β, by start."""
+    waiting: Floats
+    arrival_rate: Floats
+    """What stands in for births in freezes: the flow `waiting`·exp(-arrival_rate·t) into the starts, or none."""
+
+    def take(self, rows: Flags | Ints) -> "Problems":
+        return Problems(*(column[rows] for column in self))
 
 
-class Found(NamedTuple):
-    """A row for each system."""
+class Sums(NamedTuple):
+    """What a solve finds, with a row for each system."""
 
     sums: Floats
     """The readout's, by order."""
     diverges: Floats
-    """1 where the tilt makes them infinite."""
+    """1 where s makes them infinite."""
     visits: Floats
     entries: Floats
     """y[0], and the entries of K[0]. They have no columns unless they were asked for."""
 
 
-class _Shape(NamedTuple):
+class _Structure(NamedTuple):
     """All that does not depend on the numbers."""
 
     pattern: Pattern
     starts: Ints
     refill: Ints
     refill_weights: Floats
-    """These two give `_Room.filled` from the causes. Like the next five, the first holds the terms of a `Product`."""
+    """These two give `_Workspace.filled` from the causes. Like the next five, the first is a `Product`'s terms."""
     through_jump: Ints
     through_sojourn: Ints
     over_sojourn: Ints
@@ -84,16 +94,17 @@ class _Shape(NamedTuple):
     """It has no exit, and gets a tiny leak. The time until then is in proportion to its stationary law."""
 
 
-class _Room(NamedTuple):
+class _Workspace(NamedTuple):
     filled: Floats
     """The rates of the edges, then each state's exits, and then the rates of the readout."""
-    crossing: sojourn.Room
+    crossing: sojourn.Workspace
     entries: Floats
     factors: LUValues
     begins: Floats
     """By order."""
     vector: Floats
     """The three parts from which a readout reads."""
+    sums: Floats
 
 
 class EmbeddedChain:
@@ -107,7 +118,7 @@ class EmbeddedChain:
         succeeds = np.bincount(graph.success.product.into, minlength=size) > 0
         moves = csr_array((np.ones(len(graph.targets)), graph.targets, graph.indptr), (size, size))
         can_succeed = reached(moves.T, succeeds) if succeeds.any() else ~succeeds
-        self._shape = _Shape(
+        self._structure = _Structure(
             embedded.pattern,
             starts.astype(np.uint32),
             *_joined_refills(graph, readout),
@@ -121,76 +132,91 @@ class EmbeddedChain:
             not succeeds.any(),
         )
         self._bounds = _bounds_on_leaving(graph)
-        self._spare_rooms: dict[tuple[int, _Allocator], _Room] = {}
+        self._spare_workspaces: dict[tuple[int, sojourn.Allocator], _Workspace] = {}
 
-    def solve(self, given: Given, order: int, in_detail: bool = False) -> Found:
+    def solve(self, problems: Problems, order: int, in_detail: bool = False) -> Sums:
         """Short series go in lanes, long ones go singly, and a mixed batch is split."""
-        embedded, size = self.embedded, len(given.k)
+        embedded, size = self.embedded, len(problems.k)
         is_large = embedded.step_cost > _LONG_CALL
         fits_lanes = size >= _FEWEST_IN_LANES and len(embedded.pattern.reach) * (order + 1) <= _MOST_PAIRS_IN_LANES
         if not (is_large or fits_lanes):
-            return self._one_by_one(given, order, in_detail, is_brief=True, may_join=True)
-        terms = sojourn.series_length(self.most_events(given), given.k, 0)
+            return self._one_by_one(problems, order, in_detail, is_brief=True, may_join=True)
+        terms = sojourn.series_length(self.most_events(*problems[:5]), problems.k, 0)
         if is_large:
             sojourn.check_work(embedded, terms.max(), order)
-        # Lanes have no room to join pieces, so the margin keeps out any series that rounding could make too long.
+        # Lanes have no space to join pieces, so the margin keeps out any series that rounding could make too long.
         is_long = terms > 0.99 * sojourn.longest_series(embedded)
         if not fits_lanes or is_long.all():
-            return self._one_by_one(given, order, in_detail, is_brief=not is_large, may_join=bool(is_long.any()))
+            return self._one_by_one(problems, order, in_detail, is_brief=not is_large, may_join=bool(is_long.any()))
         if not is_long.any():
-            return self._in_lanes(given, order, in_detail)
-        found = Found(*(np.empty(shape) for shape in self._shapes_found(size, order, in_detail)))
-        for own in (is_long, ~is_long):
-            for whole, part in zip(
-                found, self.solve(Given(*(one[own] for one in given)), order, in_detail), strict=True
-            ):
-                whole[own] = part
+            return self._in_lanes(problems, order, in_detail)
+        found = Sums(*(np.empty(shape) for shape in self._shapes_of_sums(size, order, in_detail)))
+        for subset in (is_long, ~is_long):
+            for whole, part in zip(found, self.solve(problems.take(subset), order, in_detail), strict=True):
+                whole[subset] = part
         return found
 
-    def most_events(self, given: Given) -> Floats:
+    def solve_at_frequencies(self, problems: Problems, frequencies: Floats, readout: int) -> np.ndarray:
+        """One of the sums of order 0, at s + i·frequency. Each freeze must fit one series.
+
+        `frequencies` has a row for each system, whose length is a multiple of WIDTH.
+        """
+        work, blocks = self._workspace(0, np.empty, complex_lanes.empty), frequencies.shape[1] // WIDTH
+        weights, parts = np.empty(work.crossing.weights.shape[:-1]), np.empty((2, len(frequencies), blocks, WIDTH))
+        arguments = self._structure, problems, frequencies, readout, work, weights, parts
+        is_brief = self.embedded.step_cost * frequencies.size < 100 * _LONG_CALL
+        interruptibly(partial(_solve_in_complex_lanes, *arguments), is_brief=is_brief)
+        self._keep(work, 0, complex_lanes.empty)
+        values = np.empty(frequencies.shape, complex)
+        values.real, values.imag = parts.reshape(2, *frequencies.shape)
+        return values
+
+    def most_events(self, causes: Floats, freeze: Floats, k: Floats, s: Floats, more_rate: Any = 0) -> Floats:
         """A bound on how many events of the servers a freeze holds."""
-        rate = np.abs(given.tilt)
+        rate = np.abs(s) + more_rate
         for cause, weight in self._bounds:
-            rate = rate + weight * given.causes[:, cause]
-        return rate * given.freeze / (1 - np.maximum(given.tilt, 0) * given.freeze / given.k)
+            rate = rate + weight * causes[:, cause]
+        return rate * freeze / (1 + np.minimum(s, 0) * freeze / k)
 
-    def _one_by_one(self, given: Given, order: int, in_detail: bool, is_brief: bool, may_join: bool) -> Found:
-        room = self._room(order, np.empty)
-        extra = sojourn.Extra.empty(self.embedded, room.crossing, may_join)
-        found = Found(*map(np.empty, self._shapes_found(len(given.k), order, in_detail)))
-        interruptibly(partial(_solve_in_floats, self._shape, given, room, extra, found), is_brief=is_brief)
-        self._keep(room, order, np.empty)
+    def _one_by_one(self, problems: Problems, order: int, in_detail: bool, is_brief: bool, may_join: bool) -> Sums:
+        work = self._workspace(order, np.empty, np.empty)
+        extra = sojourn.FloatWorkspace.empty(self.embedded, work.crossing, may_join)
+        found = Sums(*map(np.empty, self._shapes_of_sums(len(problems.k), order, in_detail)))
+        interruptibly(partial(_solve_in_floats, self._structure, problems, work, extra, found), is_brief=is_brief)
+        self._keep(work, order, np.empty)
         return found
 
-    def _in_lanes(self, given: Given, order: int, in_detail: bool) -> Found:
-        blocks, room = Given(*map(lanes.in_blocks, given)), self._room(order, _empty_lanes)
-        found = Found(*map(_empty_lanes, self._shapes_found(len(blocks.k), order, in_detail)))
-        interruptibly(partial(_solve_in_lanes, self._shape, blocks, room, found), is_brief=True)
-        self._keep(room, order, _empty_lanes)
-        return Found(*(lanes.in_rows(part, len(given.k)) for part in found))
+    def _in_lanes(self, problems: Problems, order: int, in_detail: bool) -> Sums:
+        blocks, work = Problems(*map(lanes.in_blocks, problems)), self._workspace(order, _empty_lanes, _empty_lanes)
+        found = Sums(*map(_empty_lanes, self._shapes_of_sums(len(blocks.k), order, in_detail)))
+        interruptibly(partial(_solve_in_lanes, self._structure, blocks, work, found), is_brief=True)
+        self._keep(work, order, _empty_lanes)
+        return Sums(*(lanes.in_rows(part, len(problems.k)) for part in found))
 
-    def _keep(self, room: _Room, order: int, empty: _Allocator) -> None:
-        """A small room serves again, since to make one takes as long as to solve."""
-        if room.crossing.whole.size < _MOST_KEPT:
-            self._spare_rooms[order, empty] = room
+    def _keep(self, work: _Workspace, order: int, empty: sojourn.Allocator) -> None:
+        """A small workspace serves again, since to make one takes as long as to solve."""
+        if work.crossing.whole.size < _MOST_KEPT:
+            self._spare_workspaces[order, empty] = work
 
-    def _shapes_found(self, size: int, order: int, in_detail: bool) -> list[tuple[int, ...]]:
-        states, entries = (len(self._shape.can_succeed), self.embedded.embed.size) if in_detail else (0, 0)
+    def _shapes_of_sums(self, size: int, order: int, in_detail: bool) -> list[tuple[int, ...]]:
+        states, entries = (len(self._structure.can_succeed), self.embedded.embed.size) if in_detail else (0, 0)
         return [(size, order + 1, self._readout.product.size), (size,), (size, states), (size, entries)]
 
-    def _room(self, order: int, empty: _Allocator) -> _Room:
-        if spare := self._spare_rooms.pop((order, empty), None):
+    def _workspace(self, order: int, empty: sojourn.Allocator, empty_sums: sojourn.Allocator) -> _Workspace:
+        """`empty_sums` makes the arrays that depend on s."""
+        if spare := self._spare_workspaces.pop((order, empty_sums), None):
             return spare
-        shape, size = self._shape, len(self._shape.can_succeed)
-        holding, leaks, leak_sizes, row = empty((4, size))
+        structure, size = self._structure, len(self._structure.can_succeed)
+        holding, leaks, leak_sizes, row = empty_sums((4, size))
         row.fill(0)
-        return _Room(
-            filled=empty((len(shape.pattern.targets) + size + shape.readout.shape[1],)),
-            crossing=sojourn.Room.empty(self.embedded, order, empty),
-            entries=empty(shape.factors.indices.shape),
-            factors=LUValues(empty(shape.factors.columns.shape), holding, leaks, leak_sizes, row),
-            begins=empty((order + 1, size)),
-            vector=empty((3 * size,)),
+        return _Workspace(
+            filled=empty((len(structure.pattern.targets) + size + structure.readout.shape[1],)),
+            crossing=sojourn.Workspace.empty(self.embedded, order, empty, empty_sums),
+            entries=empty_sums(structure.factors.indices.shape),
+            factors=LUValues(empty_sums(structure.factors.columns.shape), holding, leaks, leak_sizes, row),
+            begins=empty_sums((order + 1, size)),
+            vector=empty_sums((3 * size,)),
+            sums=empty_sums((self._readout.product.size,)),
         )
 
 
@@ -227,72 +253,130 @@ def _bounds_on_leaving(graph: Graph) -> list[tuple[int, float]]:
     return [(cause, weight) for cause, weight in enumerate(most.tolist()) if weight]
 
 
-def _least_steps(shape: _Shape, given: Given, *_: object) -> float:
-    return len(given.k) * (50 * shape.embed.shape[1] + len(shape.factors.columns))
+def _least_steps(structure: _Structure, problems: Problems, *_: object) -> float:
+    return len(problems.k) * (50 * structure.embed.shape[1] + len(structure.factors.columns))
 
 
 @kernel(compiles_in=5, steps=_least_steps)
 def _solve_in_floats(
-    shape: _Shape,
-    given: Given,
-    room: _Room,
-    extra: sojourn.Extra,
-    found: Found,
+    structure: _Structure,
+    problems: Problems,
+    work: _Workspace,
+    extra: sojourn.FloatWorkspace,
+    found: Sums,
     stop: Flags,
 ) -> None:
-    _solve_each(shape, given, room, extra, found, stop)
+    _solve_each(structure, problems, work, extra, found, stop)
 
 
 @kernel(compiles_in=4, steps=_least_steps)
-def _solve_in_lanes(shape: _Shape, given: Given, room: _Room, found: Found, stop: Flags) -> None:
-    _solve_each(shape, as_lanes(given), as_lanes(room), None, as_lanes(found), stop)
+def _solve_in_lanes(structure: _Structure, problems: Problems, work: _Workspace, found: Sums, stop: Flags) -> None:
+    _solve_each(structure, as_lanes(problems), as_lanes(work), None, as_lanes(found), stop)
+
+
+@kernel(
+    compiles_in=4, steps=lambda structure, problems, frequencies, *_: 100 * frequencies.size * structure.embed.shape[1]
+)
+def _solve_in_complex_lanes(
+    structure: _Structure,
+    problems: Problems,
+    frequencies: Floats,
+    readout: int,
+    arrays: _Workspace,
+    real_weights: Floats,
+    parts: Floats,
+    stop: Flags,
+) -> None:
+    """Fill in the real and the imaginary `parts`, by system and block of frequencies."""
+    pattern, work = structure.pattern, as_complex_lanes(arrays)
+    crossing = work.crossing
+    for system in range(len(problems.k)):
+        rates, exits, readout_rates, s = _fill_rates(structure, problems, system, work.filled)
+        freeze, k = problems.freeze[system], problems.k[system]
+        q = sojourn.uniformize(pattern, rates, exits, s, crossing.leaving)
+        terms = sojourn.fill_weights(q, freeze, k, s, crossing.chances, real_weights)
+        for block in range(parts.shape[2]):
+            frequency = load(frequencies, (system, block * WIDTH))
+            sojourn.turn_weights(q, freeze, k, s, frequency, real_weights[:terms], crossing.weights)
+            sojourn.sum_series(pattern, pattern.nodes, rates, q, 0.0, terms, crossing, None, stop)
+            _factor(structure, rates, exits, Complex(s, frequency), work, stop)
+            wait = 1.0 / Complex(problems.arrival_rate[system] + problems.s[system], frequency)
+            _solve_order(
+                structure, rates, readout_rates, problems.initial[system], problems.waiting[system], wait, 0, work
+            )
+            store(parts, (0, system, block), work.sums[readout].real)
+            store(parts, (1, system, block), work.sums[readout].imag)
 
 
 @helper(inline=True)
 def _solve_each(
-    shape: _Shape,
-    given: Given,
-    room: _Room,
-    extra: sojourn.Extra | None,
-    found: Found,
+    structure: _Structure,
+    problems: Problems,
+    work: _Workspace,
+    extra: sojourn.FloatWorkspace | None,
+    found: Sums,
     stop: Flags,
 ) -> None:
-    edges, size = len(shape.pattern.targets), len(shape.can_succeed)
-    rates, exits, readout_rates = room.filled[:edges], room.filled[edges : edges + size], room.filled[edges + size :]
-    for system in range(len(given.k)):
-        clear(room.filled)
-        apply(shape.refill, given.causes[system], shape.refill_weights, room.filled)
-        freeze, k, tilt = given.freeze[system], given.k[system], given.tilt[system]
-        # A negative tilt is one more way out.
-        for state in range(size):
-            exits[state] -= where_negative(tilt, tilt, 0.0)
-        tilt = larger(tilt, 0.0)
-
-        sojourn.cross(shape.pattern, rates, exits, freeze, k, tilt, room.crossing, extra, stop)
-        diverges = _fill_stays(shape, tilt, room.crossing)
-        found.diverges[system] = _factor(shape, rates, exits, tilt, diverges, room, stop)
-        for order in range(len(room.begins)):
-            _solve_order(shape, rates, given.inflows[system], order, room)
-            clear(found.sums[system, order])
-            apply(shape.readout, room.vector, readout_rates, found.sums[system, order])
+    for system in range(len(problems.k)):
+        rates, exits, readout_rates, s = _fill_rates(structure, problems, system, work.filled)
+        freeze, k = problems.freeze[system], problems.k[system]
+        if not is_zero(problems.cutoff[system]):
+            _add_damping(structure.pattern, rates, exits, k / freeze, problems.cutoff[system], work.crossing.leaving)
+        sojourn.cross(structure.pattern, rates, exits, freeze, k, s, work.crossing, extra, stop)
+        found.diverges[system] = _factor(structure, rates, exits, s, work, stop)
+        initial, waiting = problems.initial[system], problems.waiting[system]
+        wait = power = 1.0 / (problems.arrival_rate[system] + problems.s[system])
+        for order in range(len(work.begins)):
+            _solve_order(structure, rates, readout_rates, initial, waiting, power, order, work)
+            for place in range(len(work.sums)):
+                found.sums[system, order, place] = work.sums[place]
+            power = power * wait
         for state in range(found.visits.shape[1]):
-            found.visits[system, state] = room.begins[0, state]
+            found.visits[system, state] = work.begins[0, state]
         for entry in range(found.entries.shape[1]):
-            found.entries[system, entry] = room.entries[entry]
+            found.entries[system, entry] = work.entries[entry]
 
 
 @helper(inline=True)
-def _fill_stays(shape: _Shape, tilt: float, crossing: sojourn.Room) -> float:
-    """An unfrozen state has 1/(rate out)ʲ⁺¹ in both matrices. Returns 1 if the tilt makes that infinite."""
-    pattern, whole, diverges = shape.pattern, crossing.whole, 0.0
+def _fill_rates(
+    structure: _Structure, problems: Problems, system: int, filled: Floats
+) -> tuple[Floats, Floats, Floats, float]:
+    """The rates of the edges, of each state's exits and of the readout; and what is left of s.
+
+    A positive s is one more way out of each state, so it joins the exits.
+    """
+    edges, size, s = len(structure.pattern.targets), len(structure.can_succeed), problems.s[system]
+    clear(filled)
+    apply(structure.refill, problems.causes[system], structure.refill_weights, filled)
+    for state in range(size):
+        filled[edges + state] += larger(s, 0.0)
+    return filled[:edges], filled[edges : edges + size], filled[edges + size :], where_negative(s, s, 0.0)
+
+
+@helper(inline=True)
+def _add_damping(pattern: Pattern, rates: Floats, exits: Floats, clock: float, cutoff: float, leaving: Floats) -> None:
+    """Make each state lose as much as it damps a wave of frequency ω >= `cutoff`, or less.
+
+    A state that is left at the total rate ν passes ν/|ν + iω| of it, and |ν + iω| >= ν + ω²/(2ν + ω).
+    """
+    sojourn.uniformize(pattern, rates, exits, 0.0 * cutoff, leaving)
+    for state in range(len(exits)):
+        rate = leaving[state] + clock if pattern.frozen[state] else leaving[state]
+        exits[state] += cutoff * cutoff / (2.0 * rate + cutoff)
+
+
+@helper(inline=True)
+def _fill_stays(structure: _Structure, s: Any, leaving: Floats, whole: Floats) -> Any:
+    """An unfrozen state has 1/(rate out + s)ʲ⁺¹ in both matrices. Returns 1 if a real s makes that infinite."""
+    pattern, diverges = structure.pattern, 0.0
     for state in range(len(pattern.frozen)):
         if pattern.frozen[state]:
             continue
         # A lone state with no way out, as when every server is always busy, gets any time.
-        rate, holding = crossing.leaving[state], 0.0
-        if shape.can_succeed[state]:
-            holding = where_less(0.0, rate, 1.0 / (rate - tilt), 1.0)
-            diverges = where_less(rate, tilt * AT_THE_POLE, 1.0, diverges)
+        rate, holding = leaving[state], 0.0
+        if structure.can_succeed[state]:
+            holding = 1.0 / (where_less(0.0, rate, rate, 1.0) + s)
+            diverges = where_negative(rate + s * AT_THE_POLE, 1.0, diverges)
         power, entry = holding, pattern.reach_indptr[state]
         for j in range(whole.shape[1]):
             whole[END, j, entry] = whole[TIME, j, entry] = power
@@ -301,45 +385,57 @@ def _fill_stays(shape: _Shape, tilt: float, crossing: sojourn.Room) -> float:
 
 
 @helper(inline=True)
-def _factor(
-    shape: _Shape, rates: Floats, exits: Floats, tilt: float, diverges: float, room: _Room, stop: Flags
-) -> float:
-    """Factorise I - K[0], whose rows sum to R[0]·(exits - tilt). Returns 1 if it `diverges`, or a pivot shows so."""
-    whole, factors, pattern = room.crossing.whole, room.factors, shape.factors
-    clear(room.entries)
-    apply(shape.embed, whole[END, 0], rates, room.entries)
+def _factor(structure: _Structure, rates: Floats, exits: Floats, s: Any, work: _Workspace, stop: Flags) -> Any:
+    """Factorise I - K[0], whose rows sum to R[0]·(exits + s). Returns 1 if a real s makes the sums diverge."""
+    whole, factors, pattern = work.crossing.whole, work.factors, structure.factors
+    diverges = _fill_stays(structure, s, work.crossing.leaving, whole)
+    clear(work.entries)
+    apply(structure.embed, whole[END, 0], rates, work.entries)
     for state in range(len(exits)):
-        room.vector[state], factors.leaks[state] = exits[state] - tilt, TINY_LEAK if shape.is_recurrent else 0.0
-    apply(shape.over_sojourn, whole[TIME, 0], room.vector, factors.leaks)
+        work.vector[state], factors.leaks[state] = exits[state] + s, TINY_LEAK if structure.is_recurrent else 0.0
+    apply(structure.over_sojourn, whole[TIME, 0], work.vector, factors.leaks)
     for state in pattern.order:
-        if not shape.can_succeed[state]:
+        if not structure.can_succeed[state]:
             factors.leaks[state] = 1.0
-            clear(room.entries[pattern.indptr[state] : pattern.indptr[state + 1]])
+            clear(work.entries[pattern.indptr[state] : pattern.indptr[state + 1]])
     for start in range(0, len(pattern.order), 64):
         if not stop[0]:
-            fixed_lu.factor(pattern, room.entries, 1.0, factors, start, start + 64)
+            fixed_lu.factor(pattern, work.entries, 1.0, factors, start, start + 64)
     for state in pattern.order:
         diverges = where_less(0.0, 1.0 / factors.holding[state], diverges, 1.0)
     return diverges
 
 
 @helper(inline=True)
-def _solve_order(shape: _Shape, rates: Floats, inflows: Floats, order: int, room: _Room) -> None:
-    """Find y of one order from the lower ones, and fill in the `vector` for the readout."""
-    whole, begins, size = room.crossing.whole, room.begins, len(shape.can_succeed)
-    spent, ended, begun = room.vector[:size], room.vector[size : 2 * size], room.vector[2 * size :]
-    clear(room.vector)
+def _solve_order(
+    structure: _Structure,
+    rates: Floats,
+    readout_rates: Floats,
+    initial: Floats,
+    waiting: Floats,
+    wait: Any,
+    order: int,
+    work: _Workspace,
+) -> None:
+    """Find y of one order from the lower ones, and read the `sums` from it. `wait` weighs `waiting` in this order."""
+    whole, begins, size = work.crossing.whole, work.begins, len(structure.can_succeed)
+    spent, ended, begun = work.vector[:size], work.vector[size : 2 * size], work.vector[2 * size :]
+    clear(work.vector if order or structure.is_recurrent else spent)
     clear(begins[order])
     for lower in range(order):
-        apply(shape.through_sojourn, begins[lower], whole[END, order - lower], ended)
+        apply(structure.through_sojourn, begins[lower], whole[END, order - lower], ended)
     if order:
-        apply(shape.through_jump, ended, rates, begins[order])
-    for place in range(len(shape.starts) if order < len(inflows) else 0):
-        begins[order, shape.starts[place]] += inflows[order, place]
-    fixed_lu.forward(shape.factors, room.factors, begins[order])
+        apply(structure.through_jump, ended, rates, begins[order])
+    for place in range(0 if order else len(initial)):
+        begins[order, structure.starts[place]] += initial[place]
+    for place in range(len(waiting)):
+        begins[order, structure.starts[place]] += waiting[place] * wait
+    fixed_lu.forward(structure.factors, work.factors, begins[order])
     for lower in range(order + 1):
-        apply(shape.through_sojourn, begins[lower], whole[TIME, order - lower], spent)
-    if shape.is_recurrent:  # only its readout needs the other two parts
-        apply(shape.through_sojourn, begins[order], whole[END, 0], ended)
+        apply(structure.through_sojourn, begins[lower], whole[TIME, order - lower], spent)
+    if structure.is_recurrent:  # only its readout needs the other two parts
+        apply(structure.through_sojourn, begins[order], whole[END, 0], ended)
         for state in range(size):
             begun[state] = begins[order, state]
+    clear(work.sums)
+    apply(structure.readout, work.vector, readout_rates, work.sums)

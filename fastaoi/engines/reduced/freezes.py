@@ -13,8 +13,7 @@ from fastaoi.arrays import Flags, Floats, Ints
 from fastaoi.engines.embedding import Embedding, Pattern
 from fastaoi.engines.network import Network, Numbers, forcing_powers, kernel_powers
 from fastaoi.engines.reduced import clock, mesh, sojourn
-from fastaoi.engines.reduced.mesh import Mesh
-from fastaoi.engines.tabulating import DONE, FULL, STOPPED, TOO_SHARP
+from fastaoi.engines.reduced.mesh import DONE, FULL, STOPPED, TOO_SHARP, Mesh
 from fastaoi.jit import helper
 from fastaoi.jit.lanes import load, store
 from fastaoi.numerics import poisson
@@ -50,22 +49,22 @@ class Sampler(NamedTuple):
     """One element: the length of the series, or 0 if it does not fit."""
     weights: Floats
     vectors: Floats
-    crossing: sojourn.Room
-    extra: sojourn.Extra
+    crossing: sojourn.Workspace
+    extra: sojourn.FloatWorkspace
     at_one_age: Floats
     """exp(As)·c for each frozen node, and then for a finite k exp(As)·E for each flow."""
     trial: Mesh
 
     @classmethod
     def empty(cls, embedded: Embedding, functions: int, terms: int) -> "Sampler":
-        crossing = sojourn.Room.empty(embedded, 0)
+        crossing = sojourn.Workspace.empty(embedded, 0, np.empty, np.empty)
         return cls(
             powers=np.empty((functions, terms)),
             terms=np.zeros(1, np.int64),
             weights=poisson.room_for_weights(terms),
             vectors=np.empty((3, len(embedded.pattern.frozen))),
             crossing=crossing,
-            extra=sojourn.Extra.empty(embedded, crossing),
+            extra=sojourn.FloatWorkspace.empty(embedded, crossing),
             at_one_age=np.empty(functions),
             trial=Mesh.empty(functions),
         )
@@ -179,7 +178,7 @@ def _exponential(
     """Fill in `sampler.at_one_age`, by the series or else by crossing a freeze of length s."""
     out = sampler.at_one_age
     if sampler.terms[0]:
-        poisson.mix(sampler.powers, 0, sampler.terms[0], rate * s, sampler.weights, out)
+        poisson.mix(sampler.powers, sampler.terms[0], rate * s, sampler.weights, out)
         return
     sojourn.cross(pattern, own.rates, own.exits, s, math.inf, 0.0, sampler.crossing, sampler.extra, stop)
     end, thawed, forcings = sampler.crossing.whole[sojourn.END, 0], sampler.vectors[2], len(network.frozen_nodes)

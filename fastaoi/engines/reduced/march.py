@@ -14,11 +14,10 @@ from fastaoi.engines.network import Network, Numbers
 from fastaoi.engines.protocols import AGREEMENT, NEGLIGIBLE
 from fastaoi.engines.reduced import asymptote, clock, convolution, mesh, remainder, stays, table
 from fastaoi.engines.reduced.freezes import Freeze
-from fastaoi.engines.reduced.mesh import Mesh
+from fastaoi.engines.reduced.mesh import DONE, FULL, STOPPED, TOO_LONG, TOO_SHARP, UNBALANCED, Mesh
 from fastaoi.engines.reduced.remainder import Outlook
 from fastaoi.engines.reduced.stays import Stays
 from fastaoi.engines.reduced.table import Table
-from fastaoi.engines.tabulating import DONE, FULL, STOPPED, TOO_LONG, TOO_SHARP, UNBALANCED
 from fastaoi.jit import helper
 from fastaoi.jit.lanes import Lanes, aligned, full, load, store, total
 from fastaoi.numerics import chebyshev
@@ -125,10 +124,10 @@ class Room(NamedTuple):
 
 
 @helper
-def march(case: Case, reach: tuple[float, float, float], room: Room, law_table: Table, stop: Flags) -> int:
-    """Fill in the `law_table` as far as one system's `Reach`, and return the outcome."""
+def march(case: Case, extent: tuple[float, float, float], room: Room, law_table: Table, stop: Flags) -> int:
+    """Fill in the `law_table` as far as one system's `Extent`, and return the outcome."""
     cursor, work, off_asymptote = _restart(case, room, law_table), 0.0, 0.0
-    while _falls_short(cursor, reach):
+    while _falls_short(cursor, extent):
         if stop[0]:
             return STOPPED
         if work > MAX_WORK:
@@ -177,8 +176,8 @@ def _restart(case: Case, room: Room, law_table: Table) -> Cursor:
 
 
 @helper(inline=True)
-def _falls_short(cursor: Cursor, reach: tuple[float, float, float]) -> bool:
-    age, below, above = reach
+def _falls_short(cursor: Cursor, extent: tuple[float, float, float]) -> bool:
+    age, below, above = extent
     return cursor.above > NEGLIGIBLE and (cursor.start <= age or cursor.below <= below or cursor.above >= above)
 
 

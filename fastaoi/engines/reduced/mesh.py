@@ -18,6 +18,9 @@ from fastaoi.jit.lanes import aligned, load, store
 from fastaoi.numerics import chebyshev
 from fastaoi.numerics.chebyshev import POINTS, TO_SERIES, combine
 
+NOT_RUN, DONE, FULL, STOPPED, TOO_SHARP, TOO_LONG, UNBALANCED = range(7)
+"""How the work on a system ends. A kernel returns one of these, since it cannot format a message."""
+
 # A panel's last coefficients overstate its error by far. So these were tuned, not derived, against the reference cases
 # and random systems. The check that cdf + sf = 1 is what withholds a result for which they are too loose.
 _BULK = 4e-9  # serves the absolute accuracy of the cdf and the pdf

@@ -1,4 +1,4 @@
-"""Moments and the mgf by the reduced engine.
+"""Moments by the reduced engine.
 
 E[Xʲ]/j! is in proportion to time[j]·c of the `embedded_chain`, with c = h or V1.
 """
@@ -9,15 +9,11 @@ from contextlib import suppress
 import numpy as np
 
 from fastaoi.arrays import Floats
-from fastaoi.engines.locking import Lock
-from fastaoi.engines.protocols import check_success
-from fastaoi.engines.reduced.embedded_chain import TINY_LEAK, Found, Given, embedded_chain
+from fastaoi.engines.protocols import Lock, check_success
+from fastaoi.engines.reduced.embedded_chain import TINY_LEAK, Problems, Sums, embedded_chain
 from fastaoi.errors import LimitError
 from fastaoi.states.batch import Batch
 from fastaoi.states.traffic import Traffic
-
-_MOST_GROWTH = 250  # of a·freeze. Past it, flows that the engine drops as negligible would count
-_MOST_TILTED_EVENTS = 300_000  # in a freeze. Each can add a rounding
 
 
 class ReducedMoments:
@@ -50,7 +46,7 @@ class ReducedMoments:
         found = self._found if self._found.visits.size else _solve(batch, traffic, 1, in_detail=True)
         return found.visits, found.entries
 
-    def _solve_ahead(self, order: int) -> Found:
+    def _solve_ahead(self, order: int) -> Sums:
         """Asking for one order after another should not cross the freeze anew each time."""
         with suppress(LimitError):
             return _solve(self.batch, self.traffic, max(order, 2 * len(self._sums) - 1))
@@ -58,46 +54,26 @@ class ReducedMoments:
 
 
 def solve_traffic(batch: Batch) -> Traffic:
-    size = len(batch.k)
-    inflows = np.full((size, 1, 1), TINY_LEAK)  # they balance the leak, so that times stay near 1
-    given = Given(batch.causes, batch.freeze, batch.k, np.zeros(size), inflows)
-    return Traffic.of(batch, embedded_chain(batch.skeleton, True).solve(given, 0).sums[:, 0])
+    zeros = np.zeros(len(batch.k))
+    inflow = np.full((len(zeros), 1), TINY_LEAK)  # it balances the leak, so that times stay near 1
+    problems = Problems(batch.causes, batch.freeze, batch.k, zeros, zeros, inflow, np.empty((len(zeros), 0)), zeros)
+    return Traffic.of(batch, embedded_chain(batch.skeleton, True).solve(problems, 0).sums[:, 0])
 
 
-def tilted_totals(batch: Batch, traffic: Traffic, a: Floats) -> Floats:
-    """The `totals`, with each time t weighted by exp(at). a·freeze must be below k."""
-    if (growth := a * batch.freeze).max() > _MOST_GROWTH:
-        gentler = np.where(growth > _MOST_GROWTH, 0.99 * _MOST_GROWTH / batch.freeze, a)
-        totals = tilted_totals(batch, traffic, gentler)
-        if np.isfinite(totals[growth > _MOST_GROWTH]).any():
-            raise LimitError(
-                f"a × freeze is {growth.max():.4g}, past the limit of {_MOST_GROWTH} for mgf. Use a smaller a."
-            )
-        return totals
-    chain = embedded_chain(batch.skeleton, False)
-    with np.errstate(all="ignore"):
-        given = Given(batch.causes, batch.freeze, batch.k, a, _inflows(batch, traffic, 0, 1.0, a))
-    if (events := chain.most_events(given).max(where=a > 0, initial=0)) > _MOST_TILTED_EVENTS:
-        raise LimitError(f"a freeze spans {events:.3g} of the fastest services, too many for mgf. Use k <= 1000.")
-    found = chain.solve(given, 0)
-    return np.where((found.diverges[:, None] > 0) | ~np.isfinite(found.sums[:, 0]), np.inf, found.sums[:, 0])
+def problems_of(batch: Batch, traffic: Traffic, s: Floats, cutoff: Floats | None = None) -> Problems:
+    """The absorbing chains of a batch, with each time t weighted by exp(-st). `cutoff` is as for `transform`."""
+    initial, waiting = traffic.initial.copy(), traffic.born_at_thaw - traffic.born_at_start
+    if cutoff is not None and waiting.size:  # the wait's transform is at most 1/cutoff, and a bound can have no signs
+        initial, waiting = initial + np.abs(waiting) / cutoff[:, None], 0 * waiting
+    cutoff = np.zeros(len(s)) if cutoff is None else cutoff
+    return Problems(batch.causes, batch.freeze, batch.k, s, cutoff, initial, waiting, batch.arrival_rate())
 
 
-def _solve(batch: Batch, traffic: Traffic, order: int, unit: float = 1.0, in_detail: bool = False) -> Found:
+def _solve(batch: Batch, traffic: Traffic, order: int, unit: float = 1.0, in_detail: bool = False) -> Sums:
     """Time is in multiples of `unit`."""
-    causes, freeze = batch.causes, batch.freeze
     if unit != 1:
-        causes, freeze = causes * np.where(batch.skeleton.causes.thaws, 1, unit), freeze / unit
-    given = Given(causes, freeze, batch.k, np.zeros(len(freeze)), _inflows(batch, traffic, order, unit))
-    return embedded_chain(batch.skeleton, False).solve(given, order, in_detail)
-
-
-def _inflows(batch: Batch, traffic: Traffic, order: int, unit: float, tilt: Floats | float = 0.0) -> Floats:
-    """β, and what stands in for births in freezes: a wait at the rate of all arrivals, which has every order."""
-    if not batch.skeleton.rules.births_in_freezes:
-        return np.ascontiguousarray(traffic.initial[:, None])
-    with np.errstate(over="ignore", invalid="ignore"):
-        waits = (1 / (unit * (batch.arrival_rate() - tilt)))[:, None].repeat(order + 1, axis=1).cumprod(axis=1)
-        inflows = unit * (traffic.born_at_thaw - traffic.born_at_start)[:, None] * waits[:, :, None]
-    inflows[:, 0] += traffic.initial
-    return inflows
+        causes = batch.causes * np.where(batch.skeleton.causes.thaws, 1, unit)
+        batch = batch._replace(causes=causes, freeze=batch.freeze / unit)
+        traffic = traffic._replace(born_at_thaw=unit * traffic.born_at_thaw, born_at_start=unit * traffic.born_at_start)
+    problems = problems_of(batch, traffic, np.zeros(len(batch.k)))
+    return embedded_chain(batch.skeleton, False).solve(problems, order, in_detail)

@@ -11,7 +11,8 @@ k = inf), gives sums of non-negative terms:
     end[j]  = Σₙ C(n + j, j) · P(N = n + j) · Pⁿ / qʲ
     time[j] = Σₙ C(n + j, j) · P(N > n + j) · Pⁿ / qʲ⁺¹
 
-For the mgf, a *tilt* a weighs each time t by exp(at). That changes only the weights of order 0.
+The transform at s weighs each time t by exp(-st). That changes only the weights of order 0. Here s is real and not
+positive, since a positive s is just one more way out of each state. `turn_weights` then adds an imaginary part.
 
 A freeze with too many events for that is joined from short pieces. Nothing is subtracted and no eigenvalue is used, so
 equal rates, a singular A and stiffness do no harm, and the cost does not grow with k.
@@ -27,8 +28,10 @@ from fastaoi.arrays import Flags, Floats
 from fastaoi.engines.embedding import Embedding, Pattern
 from fastaoi.errors import LimitError
 from fastaoi.jit import helper
-from fastaoi.jit.lanes import WIDTH, aligned, as_lanes, is_zero, larger, where_less
+from fastaoi.jit.complex_lanes import Complex
+from fastaoi.jit.lanes import WIDTH, Lanes, aligned, as_lanes, is_zero, larger, where_less, where_negative
 
+Allocator = Callable[[tuple[int, ...]], Floats]
 END, TIME = 0, 1
 MAX_WORK = 2e11
 _MAX_BYTES = 2e9
@@ -36,10 +39,11 @@ _PIECE = 2.0  # mean events in a short piece
 _CUTOFF = 1e-18
 _FLUSH = 1e-150  # smaller probabilities are dropped before they become denormal, and slow
 _HUGE = 2.0**500
+_DETERMINISTIC = 2.0**64  # so many phases are as good as k = inf
 _NO_LANES = np.empty((0, 0, WIDTH)), np.empty((0, 0, 0, WIDTH))
 
 
-class Room(NamedTuple):
+class Workspace(NamedTuple):
     """Work space for a series, of floats or of lanes."""
 
     leaving: Floats
@@ -57,18 +61,19 @@ class Room(NamedTuple):
     """The matrices so far, by END or TIME, order and entry."""
 
     @classmethod
-    def empty(cls, embedded: Embedding, order: int, empty: Callable[[tuple[int, ...]], Floats] = np.empty) -> "Room":
+    def empty(cls, embedded: Embedding, order: int, empty: Allocator, empty_sums: Allocator) -> "Workspace":
+        """`empty_sums` makes the arrays that depend on s."""
         pattern = embedded.pattern
         # Each further order adds at most a ninth to the length of a series.
         size, terms = len(pattern.frozen), int(longest_series(embedded) * (1 + (order + 1) / 9)) + 2
         mass = empty((2, size))
         mass.fill(0)
-        by_term = empty((terms,)), empty((terms, 2, order + 1))
-        whole = empty((2, order + 1, len(pattern.reach)))
+        by_term = empty((terms,)), empty_sums((terms, 2, order + 1))
+        whole = empty_sums((2, order + 1, len(pattern.reach)))
         return cls(empty((size,)), empty((size,)), empty(pattern.targets.shape), mass, *by_term, whole)
 
 
-class Extra(NamedTuple):
+class FloatWorkspace(NamedTuple):
     """More work space, for a system that is solved in floats."""
 
     longest_series: float
@@ -77,14 +82,14 @@ class Extra(NamedTuple):
     """These two are for joining pieces."""
     mass: Floats
     rows: Floats
-    """These two are the room's `mass` and rows of `whole`, in lanes, for rows that are summed side by side."""
+    """These two are the work's `mass` and rows of `whole`, in lanes, for rows that are summed side by side."""
 
     @classmethod
-    def empty(cls, embedded: Embedding, room: Room, may_join: bool = True) -> "Extra":
-        shape, widest = room.whole.shape if may_join else (0, 0, 0), embedded.widest_alike
+    def empty(cls, embedded: Embedding, work: Workspace, may_join: bool = True) -> "FloatWorkspace":
+        shape, widest = work.whole.shape if may_join else (0, 0, 0), embedded.widest_alike
         mass, rows = _NO_LANES
         if widest:
-            mass, rows = aligned(*room.mass.shape, WIDTH), aligned(*room.whole.shape[:2], widest, WIDTH)
+            mass, rows = aligned(*work.mass.shape, WIDTH), aligned(*work.whole.shape[:2], widest, WIDTH)
             mass.fill(0)
         return cls(longest_series(embedded), np.empty(shape), np.empty(shape), mass, rows)
 
@@ -116,23 +121,22 @@ def cross(
     exits: Floats,
     freeze: float,
     k: float,
-    tilt: float,
-    room: Room,
-    extra: Extra | None,
+    s: float,
+    work: Workspace,
+    extra: FloatWorkspace | None,
     stop: Flags,
 ) -> None:
-    """Leave the matrices in `room.whole`, in the rows of the frozen nodes. Time t is weighted by exp(tilt·t).
+    """Leave the matrices in `work.whole`, in the rows of the frozen nodes. Time t is weighted by exp(-st).
 
     Lanes have no `extra`, so each of their freezes must fit one series.
     """
-    q = _fill_leaving(pattern, rates, exits, room.leaving)
-    q = larger(q, tilt)
+    q = uniformize(pattern, rates, exits, s, work.leaving)
     if extra is not None:  # noqa: SIM102 - numba drops a branch only on a plain test for None
-        if series_length(q * freeze / (1 - tilt * freeze / k), k, 0) > extra.longest_series:
-            _join_pieces(pattern, rates, exits, q, freeze, k, tilt, room, extra, stop)
+        if series_length(q * freeze / (1 + s * freeze / k), k, 0) > extra.longest_series:
+            _join_pieces(pattern, rates, exits, q, freeze, k, s, work, extra, stop)
             return
-    terms = _fill_weights(q, freeze, k, tilt, room.chances, room.weights)
-    _sum_series(pattern, pattern.nodes, rates, q, 0.0, terms, room, extra, stop)
+    terms = fill_weights(q, freeze, k, s, work.chances, work.weights)
+    sum_series(pattern, pattern.nodes, rates, q, 0.0, terms, work, extra, stop)
 
 
 @helper
@@ -143,9 +147,9 @@ def series_length(events: Any, phases: Any, orders: int) -> Any:
 
 
 @helper
-def _fill_leaving(pattern: Pattern, rates: Floats, exits: Floats, leaving: Floats) -> float:
-    """Fill in each state's rate out, and return the largest among the frozen states."""
-    largest = 1e-100
+def uniformize(pattern: Pattern, rates: Floats, exits: Floats, s: float, leaving: Floats) -> float:
+    """Fill in each state's rate out. Returns q: the largest among the frozen states, and at least -s."""
+    largest = larger(0.0 - s, 1e-100)
     for state in range(len(leaving)):
         rate = exits[state]
         for e in range(pattern.indptr[state], pattern.indptr[state + 1]):
@@ -158,14 +162,14 @@ def _fill_leaving(pattern: Pattern, rates: Floats, exits: Floats, leaving: Float
 
 
 @helper
-def _fill_weights(q: float, length: float, phases: float, tilt: float, chances: Floats, weights: Floats) -> int:
+def fill_weights(q: float, length: float, phases: float, s: float, chances: Floats, weights: Floats) -> int:
     """Fill in the series' weights for a gamma time of this mean `length`, and return their number."""
     orders, per_q = weights.shape[2], 1.0 / q
-    terms = _fill_chances(q * length / (1.0 + (q - tilt) * length / phases), phases, orders, chances)
-    # Without the tilt, the chances sum to 1.
-    untilt, total = 1.0 - tilt * per_q, 0.0
+    terms = _fill_chances(q * length / (1.0 + (q + s) * length / phases), phases, orders, chances)
+    # At s = 0, the chances sum to 1.
+    unweigh, total = 1.0 + s * per_q, 0.0
     for n in range(terms - 1, -1, -1):
-        total = chances[n] + untilt * total
+        total = chances[n] + unweigh * total
     for n in range(max(terms - orders, 0), terms):
         for j in range(orders):
             weights[n, END, j] = weights[n, TIME, j] = 0.0
@@ -176,7 +180,7 @@ def _fill_weights(q: float, length: float, phases: float, tilt: float, chances: 
             weights[m - j, END, j], weights[m - j, TIME, j] = ending, lasting
             factor = (m - j) / (j + 1) * per_q
             ending, lasting = ending * factor, lasting * factor
-        beyond = chances[m] + untilt * beyond
+        beyond = chances[m] + unweigh * beyond
     return terms
 
 
@@ -205,59 +209,99 @@ def _fill_chances(first: float, phases: float, orders: int, chances: Floats) -> 
 
 
 @helper
-def _sum_series(
+def turn_weights(q: float, freeze: float, k: float, s: float, frequency: Lanes, real: Floats, weights: Floats) -> None:
+    """From the `real` weights of order 0 at s, fill in the complex `weights` at s + i·frequency.
+
+    With d(s) = 1 + (q + s)·freeze/k, the END weight of Pⁿ is in proportion to d(s)^-(k + n). The TIME weights follow
+    from (q + s)·time[n] = q·time[n - 1] - end[n], where q·time[-1] is 1.
+    """
+    phases = min(k, _DETERMINISTIC)
+    change = Complex(0.0, frequency * (freeze / (phases + (q + s) * freeze)))
+    step, growth = 1.0 / (1.0 + change), _power_less_one(change, phases)
+    turn, rate = 1.0 / (1.0 + growth), Complex(q + s, frequency)
+    per_rate = 1.0 / rate
+    # This is 1 - end[0], with no subtraction to lose the digits of a short freeze.
+    lasting = ((q + s) * real[0, TIME, 0] + real[0, END, 0] * (growth * turn)) * per_rate
+    weights[0, END, 0], weights[0, TIME, 0] = real[0, END, 0] * turn, lasting
+    for n in range(1, len(real)):
+        turn = turn * step
+        ending = real[n, END, 0] * turn
+        lasting = (q * lasting - ending) * per_rate
+        weights[n, END, 0], weights[n, TIME, 0] = ending, lasting
+    # Where |q + s| < q, rounding grows in that direction, and dies out in the other.
+    shortfall = Complex((q + s) * (q + s) + frequency * frequency - q * q, 0.0)
+    lasting = Complex(0.0, 0.0)
+    for n in range(len(real) - 1 if s < 0 else -1, -1, -1):
+        weights[n, TIME, 0] = where_negative(shortfall, lasting, weights[n, TIME, 0])
+        lasting = (weights[n, END, 0] + rate * lasting) * (1.0 / q)
+
+
+@helper(inline=True)
+def _power_less_one(x: Complex, power: float) -> Complex:
+    """(1 + x)^power - 1, by squaring and multiplying. Leaving out the 1 keeps the digits of a tiny x."""
+    result = Complex(0.0, 0.0)
+    while power >= 1:
+        half = np.floor(power / 2)
+        if power > 2 * half:
+            result = result + x + result * x
+        x, power = x * (2.0 + x), half
+    return result
+
+
+@helper
+def sum_series(
     pattern: Pattern,
     rows: Flags,
     rates: Floats,
     q: float,
     clock: float,
     terms: int,
-    room: Room,
-    extra: Extra | None,
+    work: Workspace,
+    extra: FloatWorkspace | None,
     stop: Flags,
 ) -> None:
     """Sum the series for A - clock·I into `whole`, for the frozen states among `rows`."""
     per_q = 1.0 / q
     for state in range(len(rows)):
-        room.keeping[state] = (q - clock - room.leaving[state]) * per_q
+        work.keeping[state] = (q - clock - work.leaving[state]) * per_q
     for e in range(len(rates)):
-        room.moving[e] = rates[e] * per_q
+        work.moving[e] = rates[e] * per_q
     done = 0
     for row in range(len(rows)):
         if row < done or not (rows[row] and pattern.frozen[row]) or stop[0]:
             continue
         if extra is not None:  # noqa: SIM102
             if pattern.alike[row] > 1:
-                done = row + _sum_rows_alike(pattern, row, terms, room, extra)
+                done = row + _sum_rows_alike(pattern, row, terms, work, extra)
                 continue
-        room.mass[0, row] = 1.0
-        _sum_row(pattern, row, terms, room, room.mass, room.whole, np.uint32(0))
+        work.mass[0, row] = 1.0
+        _sum_row(pattern, row, terms, work, work.mass, work.whole, np.uint32(0))
 
 
 @helper
-def _sum_rows_alike(pattern: Pattern, row: int, terms: int, room: Room, extra: Extra) -> int:
+def _sum_rows_alike(pattern: Pattern, row: int, terms: int, work: Workspace, extra: FloatWorkspace) -> int:
     """Rows with one reach are summed in lanes, which makes channels several times faster. Returns how many were."""
     count = min(int(pattern.alike[row]), WIDTH)
     for lane in range(count):
         extra.mass[0, row + lane, lane] = 1.0
-    _sum_row(pattern, row, terms, room, as_lanes(extra.mass), as_lanes(extra.rows), pattern.reach_indptr[row])
+    _sum_row(pattern, row, terms, work, as_lanes(extra.mass), as_lanes(extra.rows), pattern.reach_indptr[row])
     for kind in range(2):
-        for j in range(room.whole.shape[1]):
+        for j in range(work.whole.shape[1]):
             for lane in range(count):
                 first, end = pattern.reach_indptr[row + lane], pattern.reach_indptr[row + lane + 1]
                 for entry in range(first, end):
-                    room.whole[kind, j, entry] = extra.rows[kind, j, entry - first, lane]
+                    work.whole[kind, j, entry] = extra.rows[kind, j, entry - first, lane]
     return count
 
 
 @helper(inline=True)
-def _sum_row(pattern: Pattern, row: int, terms: int, room: Room, mass: Floats, whole: Floats, skip: Any) -> None:
+def _sum_row(pattern: Pattern, row: int, terms: int, work: Workspace, mass: Floats, whole: Floats, skip: Any) -> None:
     """Follow the `mass` that starts in a row. `whole` lacks the first `skip` entries of the matrices.
 
     States that hold no mass are passed over: in a long Erlang service, that is all but a narrow front.
     """
     indptr, targets, thaws, _, _, reach_indptr, reach, lowest, _ = pattern
-    weights, first, end = room.weights, reach_indptr[row], reach_indptr[row + 1]
+    weights, first, end = work.weights, reach_indptr[row], reach_indptr[row + 1]
     for j in range(whole.shape[1]):
         for entry in range(first, end):
             whole[END, j, entry - skip] = whole[TIME, j, entry - skip] = 0.0
@@ -272,10 +316,10 @@ def _sum_row(pattern: Pattern, row: int, terms: int, room: Room, mass: Floats, w
             for j in range(whole.shape[1]):
                 whole[END, j, entry - skip] += share * weights[n, END, j]
                 whole[TIME, j, entry - skip] += share * weights[n, TIME, j]
-            new[state] += share * room.keeping[state]
+            new[state] += share * work.keeping[state]
             for e in range(indptr[state], indptr[state + 1]):
                 if not thaws[e]:
-                    new[targets[e]] += share * room.moving[e]
+                    new[targets[e]] += share * work.moving[e]
         while first < end and reach[first] < front:
             first += np.uint32(1)
     for entry in range(first, end):
@@ -290,26 +334,26 @@ def _join_pieces(
     q: float,
     freeze: float,
     k: float,
-    tilt: float,
-    room: Room,
-    extra: Extra,
+    s: float,
+    work: Workspace,
+    extra: FloatWorkspace,
     stop: Flags,
 ) -> None:
     """Sum the series for a short piece, and double that. A later piece can begin in any frozen state."""
     if q * freeze <= k:
         # A gamma time is the sum of 2ⁿ equal gamma times.
-        clock, own_tilt, doublings = 0.0, tilt, _doublings(q * freeze)
+        clock, s_in_piece, doublings = 0.0, s, _doublings(q * freeze)
         length, phases = math.ldexp(freeze, -doublings), math.ldexp(k, -doublings)
     else:
         # Stop the chain at the clock's rate, and follow it until nothing is left: that is one phase.
-        clock, own_tilt, e_folds = k / freeze - tilt, 0.0, 50 + 4 * room.whole.shape[1]  # higher orders weigh more
+        clock, s_in_piece, e_folds = k / freeze + s, 0.0, 50 + 4 * work.whole.shape[1]  # higher orders weigh more
         length, phases, doublings = _PIECE / (q + clock), math.inf, _doublings(e_folds * (q + clock) / clock)
-    terms = _fill_weights(q + clock, length, phases, own_tilt, room.chances, room.weights)
-    _sum_series(pattern, pattern.frozen, rates, q + clock, clock, terms, room, extra, stop)
+    terms = fill_weights(q + clock, length, phases, s_in_piece, work.chances, work.weights)
+    sum_series(pattern, pattern.frozen, rates, q + clock, clock, terms, work, extra, stop)
     for _ in range(doublings):
-        _join(pattern, exits, clock, own_tilt == 0, room.whole, room, extra, stop)
+        _join(pattern, exits, clock, s_in_piece == 0, work.whole, work, extra, stop)
     if clock:
-        _raise_phase(pattern, exits, k / freeze, k, tilt == 0, room, extra, stop)
+        _raise_phase(pattern, exits, k / freeze, k, s == 0, work, extra, stop)
 
 
 @helper(inline=True)
@@ -320,10 +364,17 @@ def _doublings(events: float) -> int:
 
 @helper(inline=True)
 def _raise_phase(
-    pattern: Pattern, exits: Floats, clock: float, k: float, is_untilted: bool, room: Room, extra: Extra, stop: Flags
+    pattern: Pattern,
+    exits: Floats,
+    clock: float,
+    k: float,
+    is_unweighted: bool,
+    work: Workspace,
+    extra: FloatWorkspace,
+    stop: Flags,
 ) -> None:
     """Turn the time matrices of one phase, in `whole`, into both matrices of k phases."""
-    whole, phase = room.whole, extra.phase
+    whole, phase = work.whole, extra.phase
     for j in range(whole.shape[1]):
         for entry in range(whole.shape[2]):
             phase[TIME, j, entry] = whole[TIME, j, entry]
@@ -336,9 +387,9 @@ def _raise_phase(
     while count >> bits:
         bits += 1
     for bit in range(bits - 2, -1 - doublings, -1):
-        _join(pattern, exits, 0.0, is_untilted, whole, room, extra, stop)
+        _join(pattern, exits, 0.0, is_unweighted, whole, work, extra, stop)
         if bit >= 0 and (count >> bit) & 1:
-            _join(pattern, exits, 0.0, is_untilted, phase, room, extra, stop)
+            _join(pattern, exits, 0.0, is_unweighted, phase, work, extra, stop)
 
 
 @helper
@@ -346,10 +397,10 @@ def _join(
     pattern: Pattern,
     exits: Floats,
     clock: float,
-    is_untilted: bool,
+    is_unweighted: bool,
     later: Floats,
-    room: Room,
-    extra: Extra,
+    work: Workspace,
+    extra: FloatWorkspace,
     stop: Flags,
 ) -> None:
     """Extend `whole` by a `later` piece.
@@ -357,7 +408,7 @@ def _join(
     end[j] becomes Σ end[m]·later.end[j - m], and time[j] gains Σ end[m]·later.time[j - m].
     """
     rows, columns = pattern.reach_indptr, pattern.reach
-    whole, joined, sums = room.whole, extra.joined, room.mass[0]
+    whole, joined, sums = work.whole, extra.joined, work.mass[0]
     for i in range(len(pattern.frozen)):
         if stop[0] or not pattern.frozen[i]:
             continue
@@ -371,7 +422,7 @@ def _join(
                 for entry in range(rows[i], rows[i + 1]):
                     joined[kind, j, entry] = sums[columns[entry]] + (whole[TIME, j, entry] if kind == TIME else 0.0)
                     sums[columns[entry]] = 0.0
-        if not is_untilted:  # a tilted row has no known total
+        if not is_unweighted:  # a weighted row has no known total
             continue
         # Restore the row's total probability, whose rounding error would otherwise double with each doubling.
         total = 0.0

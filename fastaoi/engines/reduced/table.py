@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fastaoi.arrays import Flags, Floats, Ints
-from fastaoi.engines.tabulating import Reach
+from fastaoi.engines.protocols import NEGLIGIBLE
+from fastaoi.engines.reduced.mesh import DONE
 from fastaoi.jit import helper, kernel
 from fastaoi.jit.lanes import aligned, full, load, store
 from fastaoi.numerics.chebyshev import (
@@ -25,6 +26,26 @@ _PDF, _BEHIND, _AHEAD = range(3)
 _FIRST_MOMENT = np.array([0 if n % 2 == 0 else 1 / (4 - n * n) for n in range(POINTS)])  # the mean of x·Tₙ(x)
 
 
+class Extent(NamedTuple):
+    """How far the tables of a batch go: past an age, past a value of the cdf, and past one of the sf."""
+
+    age: Floats
+    cdf: Floats
+    sf: Floats
+
+    @classmethod
+    def uniform(cls, size: int, age: float = -1.0, cdf: float = -1.0, sf: float = 2.0) -> "Extent":
+        """The defaults ask for nothing."""
+        return cls(*np.array([[age], [cdf], [sf]]).repeat(size, axis=1))
+
+    def joined(self, other: "Extent") -> "Extent":
+        return Extent(np.maximum(self.age, other.age), np.maximum(self.cdf, other.cdf), np.minimum(self.sf, other.sf))
+
+    def is_beyond(self, other: "Extent") -> Flags:
+        """Whether tables that end at `other` fall short of it. What lies at their very end is not in them."""
+        return (self.age >= other.age) | (self.cdf >= other.cdf) | (self.sf <= other.sf)
+
+
 class Table(NamedTuple):
     panels: Piecewise
     """Three functions: the _PDF, its mean _BEHIND x on the panel, and its mean _AHEAD of x."""
@@ -35,7 +56,7 @@ class Table(NamedTuple):
 
 
 class Tables(NamedTuple):
-    """The tables of some systems of a batch, end to end in the arrays of one long `Table`."""
+    """The tables of a batch, end to end in the arrays of one long `Table`."""
 
     edges: Floats
     series: Floats
@@ -43,16 +64,32 @@ class Tables(NamedTuple):
     above: Floats
     first: Ints
     filled: Ints
-    """These two are by system: where its table starts, and its number of panels."""
+    outcomes: Ints
+    """These three are by system: where its table starts, its number of panels, and how its march ended."""
 
     @classmethod
-    def empty(cls, systems: int, panels: int) -> "Tables":
-        edges, below, above = np.empty((3, panels))
-        return cls(edges, aligned(panels, 3, POINTS), below, above, *np.zeros((2, systems), np.int64))
+    def empty(cls, systems: int) -> "Tables":
+        """All systems share one table with no panel."""
+        first, filled = np.zeros((2, systems), np.int64)
+        return cls(np.zeros(1), aligned(1, 3, POINTS), np.zeros(1), np.ones(1), first, filled, np.full(systems, DONE))
 
-    def ends(self, systems: Ints) -> Reach:
-        last = self.first[systems] + self.filled[systems]
-        return Reach(self.edges[last], self.below[last], self.above[last])
+    @property
+    def used(self) -> int:
+        return int((self.first + self.filled).max()) + 1
+
+    def with_space(self, panels: int) -> "Tables":
+        """A copy with so many free panels. Other threads may be reading this one."""
+        used, grown = self.used, [aligned(self.used + panels, *array.shape[1:]) for array in self[:4]]
+        for new, old in zip(grown, self, strict=False):
+            new[:used] = old[:used]
+        return self._make([*grown, *map(np.copy, self[4:])])
+
+    def ends(self) -> Extent:
+        """Where the mass has ended, a table serves every age."""
+        last = self.first + self.filled
+        return Extent(
+            np.where(self.above[last] <= NEGLIGIBLE, np.inf, self.edges[last]), self.below[last], self.above[last]
+        )
 
     def read(self, systems: Ints, ages: Floats) -> Floats:
         values = np.empty((3, len(ages)))

@@ -13,14 +13,14 @@ No term is negative, and the mean of j is a, whatever k is.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastaoi.arrays import Floats, Ints
 from fastaoi.engines.embedding import Pattern
 from fastaoi.engines.network import Network, Numbers, forcing_powers, kernel_powers
-from fastaoi.jit import helper
+from fastaoi.jit import helper, kernel
 from fastaoi.jit.lanes import WIDTH, full, load, store, total
 
 _CUTOFF = 1e-24  # the share of a flow that its taps may leave out
@@ -55,7 +55,7 @@ class Line(NamedTuple):
         forcings, flows, span = len(network.frozen_nodes), len(network.flow_edges), k + taps + WIDTH
         return cls(
             values=np.zeros((len(network.states), 2 * span + _LEAST_SPARE)),
-            forcing=np.empty((forcings, span)),
+            forcing=np.zeros((forcings, span)),
             powers=np.empty((forcings, taps)),
             taps=np.empty((flows, taps)),
             lengths=np.empty(flows, np.uint32),
@@ -69,25 +69,32 @@ class Line(NamedTuple):
 STEP, COLUMN, SPAN = range(3)
 
 
-def most_taps(a: Floats, k: Floats) -> Floats:
-    """The room to make for taps. It must bound `_count_taps`, since `restart` does not check that they fit."""
+def most_taps(a: Any, k: Any) -> Any:
+    """The room to make for taps. It must bound `_count_taps`, since `_start` does not check that they fit."""
     spread = 1 + a / k
     return a + 12 * np.sqrt(a * spread) + 64 * spread
 
 
+@kernel(compiles_in=3, steps=lambda pattern, network, *rest: len(rest[-1]) * len(network.targets))
+def run(pattern: Pattern, network: Network, own: Numbers, k: int, a: float, line: Line, masses: Floats) -> float:
+    """Take the line's next steps, and fill in their `masses`. Returns the mass of all later steps."""
+    if not line.clock[STEP]:
+        _start(pattern, network, own, k, a, line)
+    _advance(network, own, k, k + a, line, masses)
+    return _remainder(network, own, k, k + a, line)
+
+
 @helper
-def restart(pattern: Pattern, network: Network, own: Numbers, k: int, a: float, line: Line) -> None:
-    """Set up the line for step 0. With no freeze, k is 0."""
-    taps = _count_taps(k, a) if k else 0
+def _start(pattern: Pattern, network: Network, own: Numbers, k: int, a: float, line: Line) -> None:
+    """Set up the line for step 0."""
+    taps = _count_taps(k, a)
     _fill_taps_and_forcing(pattern, network, own, k, a, taps, line)
     for flow in range(len(line.lengths)):
         line.lengths[flow] = _trimmed(line.taps[flow, :taps])
     span = k + taps
     for node in range(len(network.states)):
-        for column in range(span):
-            line.values[node, column] = 0.0
         line.values[node, span] = own.rewards[network.states[node]]
-    line.clock[STEP], line.clock[COLUMN], line.clock[SPAN] = 0, span, span
+    line.clock[COLUMN] = line.clock[SPAN] = span
 
 
 @helper(inline=True)
@@ -98,12 +105,9 @@ def _fill_taps_and_forcing(
     forcing_powers(pattern, network, own, a, taps, line.vectors, line.powers)
     kernel_powers(pattern, network, own, a, taps, line.vectors, line.taps)
     forcing = line.forcing
-    for place in range(len(forcing)):
-        for n in range(k + taps + WIDTH):
-            forcing[place, n] = 0.0
 
     # chances[i] is the probability of having advanced i phases, and applied M j times, after i + j steps.
-    chances, log_advance = line.chances, -math.log1p(a / k) if k else 0.0
+    chances, log_advance = line.chances, -math.log1p(a / k)
     for i in range(k + WIDTH):
         chances[i] = math.exp(i * log_advance) if i < k else 0.0
     lanes = load(_PLACES, 0)
@@ -137,11 +141,11 @@ def _trimmed(taps: Floats) -> int:
 
 
 @helper
-def advance(network: Network, own: Numbers, k: int, q: float, line: Line, out: Floats) -> None:
+def _advance(network: Network, own: Numbers, k: int, q: float, line: Line, out: Floats) -> None:
     """Take a step for each element of `out`, and record its mass β·u/q there."""
     values, span, done = line.values, line.clock[SPAN], 0
     # Up to k steps depend only on earlier ones, so they can be the lanes of a vector.
-    stride = min(k, WIDTH) if k else WIDTH
+    stride = min(k, WIDTH)
     while done < len(out):
         if line.clock[COLUMN] + 2 * WIDTH >= values.shape[1]:
             _shift(values, line.clock[COLUMN] - span, span + 1)
@@ -205,7 +209,7 @@ def _shift(values: Floats, first: int, count: int) -> None:
 
 
 @helper
-def remainder(network: Network, own: Numbers, k: int, q: float, line: Line) -> float:
+def _remainder(network: Network, own: Numbers, k: int, q: float, line: Line) -> float:
     """The sum of β·u/q over all steps to come, from the visits, as in `reduced.remainder`."""
     values, step, column, forcings = line.values, line.clock[STEP], line.clock[COLUMN], len(network.frozen_nodes)
     in_stays = in_freezes = 0.0

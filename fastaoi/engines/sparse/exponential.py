@@ -5,25 +5,28 @@ from scipy.sparse.linalg import expm_multiply
 
 from fastaoi import progress
 from fastaoi.arrays import Floats
-from fastaoi.engines.locking import Lock
-from fastaoi.engines.protocols import NEGLIGIBLE, Random
-from fastaoi.engines.sparse.transient import Transient
+from fastaoi.engines.protocols import NEGLIGIBLE, Curves, Lock, Random
+from fastaoi.engines.solved import Solved
+from fastaoi.engines.sparse.transient import MAX_STEPS, MAX_WORK, Transient
+from fastaoi.engines.sparse.uniformization import check_steps
 from fastaoi.numerics.products import dot
 
 _STRIDE = 30  # jumps in one call. The norm then stays under 63, where SciPy would start to draw global random numbers
 _COST = 30  # of one jump, in steps of uniformization
+_OVERHEAD = 1000  # of a step that is taken from Python, in entries
 _SMALL_CDF = 1e-5
 _CHECKPOINTS = 24
 
 
-class Exponential:
+class Exponential(Curves):
     """Steps from age to age in sorted order: SciPy's own grids can be wrong unless they start at 0 and ascend.
 
     1 - sf has few digits where the cdf is tiny, so those early ages, and random draws, come from uniformization.
     """
 
-    def __init__(self, chain: Transient) -> None:
-        self._chain, self._lock = chain, Lock()
+    def __init__(self, solved: Solved) -> None:
+        self._chain = chain = Transient(solved)
+        self.moments, self._lock, chain.cure = solved.moments, Lock(), "Use the default transient method."
         self._transposed = chain.generator.T.tocsr()
         self._checkpoints = {0.0: chain.initial}
         self._known: dict[float, Floats] = {}
@@ -47,7 +50,7 @@ class Exponential:
         if not ages:
             return
         chain = self._chain
-        chain.check_work(chain.rate * ages[-1], _COST)
+        check_steps(chain.rate * ages[-1], min(MAX_STEPS, MAX_WORK / (_COST * (chain.entries + _OVERHEAD))), chain.cure)
         now, mass = 0.0, chain.initial
         with progress.bar("expm_multiply", len(ages), " ages") as advance:
             for age in ages:

@@ -7,8 +7,7 @@ import numpy as np
 from fastaoi.arrays import Floats
 from fastaoi.chain.builder import Chains, activity
 from fastaoi.engines.embedding import embedding
-from fastaoi.engines.locking import Lock
-from fastaoi.engines.protocols import check_success
+from fastaoi.engines.protocols import Lock, check_success
 from fastaoi.numerics.products import dot
 from fastaoi.numerics.resolvent import Resolvent
 from fastaoi.states.batch import Batch

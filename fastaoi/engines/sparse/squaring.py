@@ -12,12 +12,9 @@ from scipy.special import gammainc, gammaln, xlogy
 
 from fastaoi import progress
 from fastaoi.arrays import Floats
-from fastaoi.engines.locking import Lock
-from fastaoi.engines.protocols import NEGLIGIBLE
+from fastaoi.engines.protocols import NEGLIGIBLE, Curves, Lock
+from fastaoi.engines.solved import Solved
 from fastaoi.engines.sparse.transient import Transient
-
-MAX_STATES = 1200
-"""Some 60 matrices are kept: 700 MB at this size."""
 
 _TERMS = 24  # of the series for one step or less
 _FLUSH = 1e-150  # smaller probabilities are dropped before their products become denormal, and slow
@@ -32,9 +29,9 @@ class _Span(NamedTuple):
     """By state: each law's reward, and last the probability of absorption."""
 
 
-class Squaring:
-    def __init__(self, chain: Transient) -> None:
-        self._chain, self._lock = chain, Lock()
+class Squaring(Curves):
+    def __init__(self, solved: Solved) -> None:
+        self._chain, self.moments, self._lock = Transient(solved), solved.moments, Lock()
         self._spans: list[_Span] = []
         self._first_masses = np.empty((0, 0))
 

@@ -4,92 +4,109 @@ The pdf is the Poisson mixture of the sequence β·Pⁿ·rewards. Its sums befor
 give the cdf and the sf in the same way. The sequence comes from plain steps (`transient`) or from the `delay_line`.
 """
 
-from typing import NamedTuple
+from abc import abstractmethod
+from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
-from fastaoi.arrays import Flags, Floats, Ints
-from fastaoi.engines.protocols import NEGLIGIBLE, Moments, Random
-from fastaoi.engines.tabulating import Reach
+from fastaoi import progress
+from fastaoi.arrays import Flags, Floats
+from fastaoi.engines.protocols import NEGLIGIBLE, Curves, Lock, Moments, Random
 from fastaoi.errors import LimitError
 from fastaoi.jit import kernel
 from fastaoi.numerics import poisson
-from fastaoi.numerics.quantiles import CDF, PDF, SF, first_past
+from fastaoi.numerics.quantiles import CDF, PDF, SF
 
 MASS, BELOW, ABOVE = range(3)
+"""The rows of a sequence's terms: the mass β·Pⁿ·rewards/q of each step, and the mass below and above it."""
 USE_REDUCED = "Use engine='reduced', a lower k, or freeze=0 in place of a tiny freeze."
 _BOUNDING_ORDERS = 40
 
 
-class Sequences(NamedTuple):
-    """The sequences of some systems of a batch, end to end."""
+class Uniformized(Curves):
+    """The distributions of one system, from sequences that grow slice by slice as questions need them."""
 
-    terms: Floats
-    """The MASS β·Pⁿ·rewards/q of each step, and the mass BELOW and ABOVE it."""
-    first: Ints
-    steps: Ints
-    rate: Floats
-    """These three are by system: where its sequence starts, its length, and q."""
+    def __init__(self, moments: Moments, rate: float, most_steps: float, cure: str) -> None:
+        """`rate` is q, and `cure` is the advice for a chain that is too stiff."""
+        self.moments, self.rate, self.most_steps, self.cure, self._lock = moments, rate, most_steps, cure, Lock()
 
-    @classmethod
-    def single(cls, terms: Floats, rate: float) -> "Sequences":
-        return cls(terms, np.zeros(1, np.int64), np.array([terms.shape[1]]), np.array([rate]))
-
-    def ends(self, systems: Ints) -> Reach:
-        steps = self.steps[systems]
-        below, above = np.where(steps > 0, self.terms[BELOW:, self.first[systems] + steps - 1], [[0], [1]])
-        return Reach(poisson.largest_mean_within(steps - 1) / self.rate[systems], below, above)
-
-    def read(self, systems: Ints, ages: Floats) -> Floats:
-        values = np.empty((3, len(ages)))
-        _read_each(self, systems, ages, poisson.room_for_weights(self.steps.max()), np.empty(3), values)
+    def evaluate(self, law: int, x: Floats) -> Floats:
+        live, values = self.within_horizon(x), np.tile([[0.0], [1.0], [0.0]], len(x))
+        if live.any():
+            terms, found = self.sequence(law, poisson.last_term(self.rate * x[live].max())), np.empty((3, live.sum()))
+            _read_each(terms, self.rate, x[live], poisson.room_for_weights(terms.shape[1]), np.empty(3), found)
+            values[:, live] = found
         return values
 
-    def bracket(self, systems: Ints, tail: Floats, upper: Flags) -> Floats:
-        brackets = np.empty((3, len(tail)))
-        _bracket_each(self, systems, tail, upper, brackets)
-        return brackets
+    def sample(self, law: int, size: int, random: Random) -> Floats:
+        """Find the step at which the chain ends, and then draw the time of that step."""
+        tails, steps = 1 - random.random(size), self.rate * self.moments.raw(1).max()
+        while (above := self.sequence(law, steps)[ABOVE])[-1] >= tails.min():
+            steps = 1.25 * len(above)
+        return random.standard_gamma(np.maximum(np.searchsorted(-above, -tails, "right"), 1)) / self.rate
 
-    def draw(self, tails: Floats, random: Random) -> Floats:
-        """For the first system: find the step at which the chain ends, and then draw the time of that step."""
-        above = self.terms[ABOVE, self.first[0] :][: self.steps[0]]
-        return random.standard_gamma(np.maximum(np.searchsorted(-above, -tails, "right"), 1)) / self.rate[0]
+    def within_horizon(self, x: Floats) -> Flags:
+        """Which ages have any mass left. The bound costs some solves, so it is skipped when all are near the mean."""
+        return x <= (np.inf if x.max() < 12 * self.moments.raw(1).max() else self._horizon)
+
+    @cached_property
+    def _horizon(self) -> float:
+        """An age past which both tails are negligible, by Markov's bound P(X > x) <= E[Xⁿ]/xⁿ."""
+        orders = np.arange(_BOUNDING_ORDERS, 0, -1)
+        raw = np.array([self.moments.raw(order).max() for order in orders.tolist()])
+        with np.errstate(over="ignore"):
+            return float(np.min((raw / NEGLIGIBLE) ** (1 / orders), where=raw > 0, initial=np.inf))
+
+    @abstractmethod
+    def sequence(self, law: int, steps: float) -> Floats:
+        """A law's terms. They run past `steps`, or to the end of the mass."""
+
+    def _extend(self, terms: Floats, steps: float, next_slice: Callable[[int, Floats], Floats]) -> Floats:
+        """Add slices to the `terms` of one law or of both. `next_slice` takes the steps done, and the last slice.
+
+        A slice's length must depend on its place alone, so that results do not depend on earlier calls.
+        """
+        slices, done = [terms], terms.shape[-1]
+        if done > steps or _has_ended(terms):
+            return terms
+        check_steps(steps, self.most_steps, self.cure)
+        with progress.bar("uniformization", steps - done, " steps") as advance:
+            while done <= steps and not _has_ended(slices[-1]):
+                slices.append(next_slice(done, slices[-1]))
+                done += slices[-1].shape[-1]
+                advance(slices[-1].shape[-1])
+        return np.concatenate(slices, axis=-1)
 
 
-def horizon(moments: Moments) -> Floats:
-    """For each system, an age past which both tails are negligible, by Markov's bound P(X > x) <= E[Xⁿ]/xⁿ."""
-    orders = np.arange(1, _BOUNDING_ORDERS + 1)
-    raw = np.array([moments.raw(order).max(axis=1) for order in orders.tolist()])
-    with np.errstate(over="ignore"):
-        return np.min((raw / NEGLIGIBLE) ** (1 / orders[:, None]), axis=0, where=raw > 0, initial=np.inf)
+def terms_of(masses: Floats, earlier: Floats, left: Floats) -> Floats:
+    """A slice's terms, for one law or both, from its `masses`, the slice before it and the mass `left` after it.
+
+    The sums run from the left for the cdf and from the right for the sf, so that both tails keep their digits.
+    """
+    before = earlier[..., BELOW, -1:] + earlier[..., MASS, -1:] if earlier.size else 0 * left
+    below = np.concatenate((before, before + masses[..., :-1].cumsum(axis=-1)), axis=-1)
+    terms = np.stack((masses, below, left + masses[..., ::-1].cumsum(axis=-1)[..., ::-1]), axis=-2)
+    if left.max() <= NEGLIGIBLE:
+        terms[..., MASS, -1], terms[..., BELOW, -1], terms[..., ABOVE, -1] = 0, below[..., -1] + masses[..., -1], 0
+    return terms
+
+
+def _has_ended(terms: Floats) -> bool:
+    return terms.size > 0 and not terms[..., ABOVE, -1].any()
 
 
 def check_steps(steps: float, most: float, cure: str) -> None:
     if steps > most:
-        raise LimitError(too_many_steps(f"{steps:.3g}", most, cure))
+        raise LimitError(
+            f"this chain is too stiff or too large for the sparse engine's distributions: they need {steps:.3g} steps, "
+            f"past the limit of {most:.3g} at its size. Its moments still work. {cure}"
+        )
 
 
-def too_many_steps(steps: str, most: float, cure: str) -> str:
-    return (
-        f"this chain is too stiff or too large for the sparse engine's distributions: they need {steps} steps, past "
-        f"the limit of {most:.3g} at its size. Its moments still work. {cure}"
-    )
-
-
-@kernel(compiles_in=0.8, steps=lambda sequences, systems, ages, weights, *_: len(ages) * len(weights) / 3)
-def _read_each(sequences: Sequences, systems: Ints, ages: Floats, weights: Floats, mixed: Floats, out: Floats) -> None:
-    for i, system in enumerate(systems):
-        q = sequences.rate[system]
-        poisson.mix(sequences.terms, sequences.first[system], sequences.steps[system], q * ages[i], weights, mixed)
+@kernel(compiles_in=0.8, steps=lambda terms, q, ages, weights, *_: len(ages) * len(weights) / 3)
+def _read_each(terms: Floats, q: float, ages: Floats, weights: Floats, mixed: Floats, out: Floats) -> None:
+    for i in range(len(ages)):
+        poisson.mix(terms, terms.shape[1], q * ages[i], weights, mixed)
         whole = mixed[BELOW] + mixed[ABOVE]
         out[PDF, i], out[CDF, i], out[SF, i] = q * mixed[MASS], mixed[BELOW] / whole, mixed[ABOVE] / whole
-
-
-@kernel(steps=lambda sequences, systems, *_: 10 * len(systems))
-def _bracket_each(sequences: Sequences, systems: Ints, tail: Floats, upper: Flags, out: Floats) -> None:
-    """A search starts at the step where the sequence itself crosses the tail."""
-    below, above = sequences.terms[BELOW], sequences.terms[ABOVE]
-    for i, system in enumerate(systems):
-        first = sequences.first[system]
-        past = first_past(below, above, first, first + sequences.steps[system], tail[i], upper[i])
-        out[0, i], out[1, i], out[2, i] = (past - first) / sequences.rate[system], 0.0, np.inf

@@ -1,4 +1,4 @@
-"""The moment generating function, E[exp(aX)] = β·(-S - aI)⁻¹·c / β·(-S)⁻¹·c.
+"""The mgf from a whole chain, E[exp(aX)] = β·(-S - aI)⁻¹·c / β·(-S)⁻¹·c.
 
 Subtracting a from every state's exit rate turns the solve for the moments into this one. The expectation is finite
 exactly where the solution has no negative entry. Only states that can be reached, and can still earn a reward, count.
@@ -15,12 +15,10 @@ from fastaoi.arrays import Flags, Floats, Ints
 from fastaoi.chain.builder import Chains
 from fastaoi.engines.protocols import AOI
 from fastaoi.engines.reduced.embedded_chain import AT_THE_POLE
-from fastaoi.engines.reduced.moments import tilted_totals
 from fastaoi.engines.solved import Solved
 from fastaoi.numerics.products import row_numbers
 from fastaoi.numerics.rates import Rates, reached
 from fastaoi.numerics.resolvent import Resolvent
-from fastaoi.states.traffic import Traffic
 
 _MOST_CANCELLATION = 1e3
 
@@ -39,25 +37,9 @@ class _Shifted(NamedTuple):
     groups: Ints | None
 
 
-class Exponent(NamedTuple):
-    """The a of E[exp(aX)], for each system of a batch."""
-
-    solved: Solved
-    law: int
-    a: Floats
-
-
-def by_chain(asked: Exponent, systems: Ints) -> list[float]:
-    return [_of_chain(asked.solved.lifted(system).chains, asked.law, float(asked.a[system])) for system in systems]
-
-
-def by_sojourns(asked: Exponent, systems: Ints) -> Floats:
-    """It needs a·freeze well below k."""
-    solved = asked.solved
-    batch, traffic = solved.batch, solved.traffic
-    if len(systems) < solved.size:
-        batch, traffic = batch.take(systems), Traffic(*(column[systems] for column in traffic))
-    return tilted_totals(batch, traffic, asked.a[systems])[:, asked.law] / solved.moments.totals[systems, asked.law]
+def mgf(solved: Solved, law: int, systems: Ints, a: Floats) -> Floats:
+    """`a` is by system of the batch."""
+    return np.array([_of_chain(solved.chain(system).chains, law, float(a[system])) for system in systems])
 
 
 def _of_chain(chains: Chains, law: int, a: float) -> float:

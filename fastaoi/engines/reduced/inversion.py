@@ -1,0 +1,272 @@
+"""Percentiles and violation probabilities of a batch, by inverting the Laplace transform L.
+
+Take a half period T a little below the age x, and s = σ + iπ(n + ½)/T for n < N. With u = exp(-2σT),
+
+    cdf(x) = u/(1 + u) + Σ filter[n]·Re(L(s)/s·exp(sx))/T
+
+The same terms serve all ages nearby, so the search for a percentile needs no new ones. An answer stands only if four
+errors together are within half of the contract. A system that fails gets nan, and is left to another method.
+
+    truncation   how far the sum has moved, at any phase, over the last third of its terms
+    ripples      what lies at frequencies that no term has reached, as when a timer's tail ripples
+    aliasing     the sum also holds the tails at x + 2T, x + 4T..., times u, u²...
+    rounding     which exp(σx) magnifies
+"""
+
+import math
+from collections.abc import Sequence
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from fastaoi.arrays import Flags, Floats, Ints
+from fastaoi.engines.protocols import NEGLIGIBLE
+from fastaoi.engines.reduced import transform
+from fastaoi.engines.solved import Solved
+from fastaoi.jit import helper, kernel
+from fastaoi.numerics.quantiles import refine
+
+_RELATIVE, _ABSOLUTE = 5e-7, 5e-10
+"""The error that is allowed in a tail. A percentile's has only the first limit."""
+_LEAST_TAIL = 1e-16  # a smaller one need only be as accurate as this one
+_FAR_TAIL = 5e-4  # a smaller one would drown in rounding, unless Chernoff's bound allows a lower σ
+_COUNTS = (48, 64, 96, 128, 192, 256, 384, 512, 768, 1024, 1536, 2048, 3072, 4096)
+_SEEN = 0.6  # the share of the terms whose frequencies the check on truncation sees
+_LEAST_AGE, _BEST_AGE, _MOST_AGE = 0.9, 1.25, 1.5  # in half periods
+_ATTEMPTS = 3
+_EPSILON = 2.0**-53
+MARGIN, SHARE = 12, 1
+SAFETY = np.array([10.0, 2.0, 0.2])
+
+
+class _Series(NamedTuple):
+    """The series of some systems. Ages and tails start as guesses, and each sum mends the one that is sought."""
+
+    systems: Ints
+    ages: Floats
+    tails: Floats
+    half_period: Floats
+    damping: Floats
+    """σ."""
+    decay: Floats
+    log_mgf: Floats
+    """These two are Chernoff's bound, sf(x) <= exp(log_mgf - decay·x). A decay of 0 stands for none."""
+
+    def take(self, rows: Ints | Flags) -> "_Series":
+        return self._make(column[rows] for column in self)
+
+
+def quantiles(sources: Sequence[Solved], law: int, tail: float, is_upper: bool) -> Floats:
+    """For each system, the age at which the sf (if `is_upper`) or else the cdf of the sources' mixture is `tail`."""
+    shape, scale = _gamma_fit(sources, law)
+    ages = scale * (special.gammainccinv if is_upper else special.gammaincinv)(shape, tail)
+    return _Inversion(sources, law, True, is_upper).solve(ages, np.full(len(ages), tail))[0]
+
+
+def tails(sources: Sequence[Solved], law: int, ages: Floats) -> Floats:
+    """For each system, the sf of the sources' mixture at its age."""
+    shape, scale = _gamma_fit(sources, law)
+    with np.errstate(over="ignore"):
+        guesses = np.clip(3 * special.gammaincc(shape, ages / scale), NEGLIGIBLE, 1)
+    return np.where(ages > 0, _Inversion(sources, law, False, True).solve(ages.copy(), guesses)[1], 1)
+
+
+def _gamma_fit(sources: Sequence[Solved], law: int) -> tuple[Floats, Floats]:
+    """The shape and the scale of the gamma law with the same two moments, which gives the first guesses."""
+    mean, square = (sum(one.moments.raw(order)[:, law] for one in sources) / len(sources) for order in (1, 2))
+    scale = np.maximum(square / mean - mean, 1e-9 * mean)
+    return mean / scale, scale
+
+
+class _Inversion(NamedTuple):
+    sources: Sequence[Solved]
+    law: int
+    seeks_age: bool
+    is_upper: bool
+
+    @np.errstate(all="ignore")
+    def solve(self, ages: Floats, tails: Floats) -> Floats:
+        """From guesses, the ages and their tails. A system whose guess was poor tries again from what it has found."""
+        answers = np.full((2, len(ages)), np.nan)
+        systems: Ints = np.flatnonzero((ages > 0) & (ages < math.inf))
+        systems = systems[self._terms_worth_the_march(systems, 0 * ages[systems]) >= _COUNTS[0]]
+        for attempt in range(_ATTEMPTS):
+            if not systems.size:
+                break
+            series = self._choose_series(systems, ages[systems], tails[systems], is_first=not attempt)
+            if not self.seeks_age:
+                has_ended = series.log_mgf - series.decay * series.ages < math.log(NEGLIGIBLE)
+                answers[1, systems[has_ended]], series = 0, series.take(~has_ended)
+            is_sure, was_misled = self._sum_series(series)
+            ages[series.systems], tails[series.systems] = series.ages, series.tails
+            answers[:, series.systems[is_sure]] = series.ages[is_sure], series.tails[is_sure]
+            systems = series.systems[was_misled]
+        return answers
+
+    def _tolerance(self, tails: Floats) -> Floats:
+        relative = _RELATIVE * np.maximum(tails, _LEAST_TAIL)
+        return relative if self.seeks_age else np.minimum(relative, _ABSOLUTE)
+
+    def _choose_series(self, systems: Ints, ages: Floats, tails: Floats, is_first: bool) -> _Series:
+        """Take the least σ that keeps aliasing to a fifth of the tolerance: a larger one magnifies the other errors."""
+        decay, log_mgf = np.zeros((2, len(systems)))
+        if self.is_upper and (far := np.flatnonzero(tails < _FAR_TAIL)).size:
+            decay[far], log_mgf[far] = self._chernoff(systems[far], ages[far], tails[far])
+        has_bound = decay > 0
+        # The bound tends to be some fifty times a far tail, and is then a better guess than the gamma law's.
+        if is_first and self.seeks_age:
+            ages = np.where(has_bound, (log_mgf - np.log(50 * tails)) / decay, ages)
+        elif is_first:
+            tails = np.where(has_bound, np.exp(log_mgf - decay * ages) / 100, tails)
+        series = _Series(systems, ages, tails, ages / _BEST_AGE, 0 * decay, decay, log_mgf)
+        excess = 5 * self._later_tails(series) / self._tolerance(tails)
+        return series._replace(damping=np.log(np.maximum(excess, 10)) / (2 * series.half_period) - decay)
+
+    def _chernoff(self, systems: Ints, ages: Floats, tails: Floats) -> tuple[Floats, Floats]:
+        """Raise the decay from 1/age by ever smaller factors, wherever that improves its bound."""
+        decay, log_mgf, best = np.zeros(len(systems)), np.zeros(len(systems)), np.full(len(systems), np.inf)
+        for factor in (4, 4, 2, 2, 2**0.5, 2**0.25, 2**0.125):
+            raised = factor * np.where(decay > 0, decay, 1 / ages)
+            logs = np.log(self._bound(systems, raised))
+            merit = (logs - np.log(tails)) / raised if self.seeks_age else logs - raised * ages
+            is_better = merit < best
+            decay[is_better], log_mgf[is_better], best[is_better] = raised[is_better], logs[is_better], merit[is_better]
+        return decay, log_mgf
+
+    def _later_tails(self, series: _Series) -> Floats:
+        """Times exp(-decay·t), this bounds the sf at t past the age."""
+        sf = np.abs(series.tails) if self.is_upper else 1
+        return np.where(series.decay > 0, np.exp(series.log_mgf - series.decay * series.ages), sf)
+
+    def _sum_series(self, series: _Series) -> tuple[Flags, Flags]:
+        """Add terms until the errors allow an answer. Returns which systems have one, and which had a poor guess."""
+        is_sure, was_misled = np.zeros((2, len(series.systems)), bool)
+        worth = self._terms_worth_the_march(series.systems, series.damping)
+        ripple_decay = self._ripple_decay(series)
+        fewest, ripples = self._rule_out_ripples(series, worth * SHARE)
+        rows = np.flatnonzero(fewest < math.inf)
+        terms = np.empty((len(rows), 0), complex)
+        for count in _COUNTS:
+            if not rows.size:
+                break
+            part, numbers = series.take(rows), np.arange(terms.shape[1], count) + 0.5
+            s = part.damping[:, None] + 1j * (np.pi / part.half_period[:, None] * numbers)
+            terms = np.hstack((terms, self._transform(part.systems, s)))
+            truncation, rounding = errors = np.empty((2, len(rows)))
+            _sum_each(terms.view(float), _filters(count), part, self.seeks_age, self.is_upper, errors)
+            series.ages[rows], series.tails[rows] = part.ages, np.clip(part.tails, NEGLIGIBLE, 1)
+
+            aliasing = self._later_tails(part) / np.expm1(2 * (part.damping + part.decay) * part.half_period)
+            spare = self._tolerance(part.tails) - (
+                rounding + aliasing + ripples[rows] * np.exp(-ripple_decay[rows] * part.ages)
+            )
+            is_near = (part.ages >= _LEAST_AGE * part.half_period) & (part.ages <= _MOST_AGE * part.half_period)
+            is_sure[rows] = is_near & (count >= fewest[rows]) & (truncation <= spare)
+            is_hopeless = (spare < self._tolerance(part.tails) / 5) & (truncation < np.abs(part.tails))
+            was_misled[rows] = ~is_sure[rows] & (~is_near | is_hopeless)
+            goes_on = ~is_sure[rows] & ~was_misled[rows] & (count < 2 * worth[rows]) & np.isfinite(truncation)
+            rows, terms = rows[goes_on], terms[goes_on]
+        return is_sure, was_misled
+
+    def _rule_out_ripples(self, series: _Series, most: Floats) -> tuple[Floats, Floats]:
+        """The fewest terms that leave no ripple unseen, or inf past the `most`; and a bound on what they do leave.
+
+        Sends are a freeze apart or more, so a ripple has a frequency of 2π/freeze or less, or that of a channel's
+        cycle. The terms must see it and its double. Or else the chain must be seen to damp all higher frequencies.
+        """
+        batch, cycles = self.sources[0].batch, np.full(len(most), np.inf)
+        if batch.skeleton.rules.freezes:
+            conditions = batch.skeleton.absorbing.blocks.conditions
+            cycles = np.maximum(series.half_period / batch.freeze[series.systems], conditions)
+        fewest, ripples = np.full(len(most), np.inf), np.zeros(len(most))
+        for count in _COUNTS:
+            is_open = (fewest > count) & (count <= most)
+            fewest[is_open & (4 * cycles <= _SEEN * count)] = count
+            if not (rows := np.flatnonzero(is_open & (fewest > count))).size:
+                break
+            part = series.take(rows)
+            decay, cutoff = self._ripple_decay(part), np.pi * _SEEN * count / part.half_period
+            bound = self._bound(part.systems, decay, cutoff)
+            is_damped = bound * np.exp(-decay * part.ages) <= self._tolerance(part.tails) / 100
+            fewest[rows[is_damped]], ripples[rows[is_damped]] = count, bound[is_damped]
+        return fewest, ripples
+
+    def _ripple_decay(self, series: _Series) -> Floats:
+        return (MARGIN - np.log(self._tolerance(series.tails))) / series.ages
+
+    def _terms_worth_the_march(self, systems: Ints, s: Floats) -> Floats:
+        return np.min([transform.values_worth_the_march(source, systems, s) for source in self.sources], axis=0)
+
+    def _bound(self, systems: Ints, a: Floats, cutoff: Floats | None = None) -> Floats:
+        first, *others = (transform.bound(source, self.law, systems, a, cutoff) for source in self.sources)
+        return sum(others, first) / len(self.sources)
+
+    def _transform(self, systems: Ints, s: np.ndarray) -> np.ndarray:
+        first, *others = (transform.transform(source, self.law, systems, s) for source in self.sources)
+        return sum(others, first) * (1 / len(self.sources)) if others else first
+
+
+@cache
+def _filters(count: int) -> Floats:
+    """The weight of each term, and what it has gained with each of the last three tenths of the terms.
+
+    The weights fall from 1 to 0 as a polynomial that is flat at both ends. That confines the harm of the kinks at
+    multiples of the freeze to their neighbourhood. The later terms are small, so a long series can end more steeply.
+    """
+    places, flatness = (np.arange(count) + 0.5) / count, max(16 * (48 / count) ** 0.6, 6)
+    weights = np.array([special.betaincc(18, flatness, np.minimum(places / share, 1)) for share in (1, 0.9, 0.8, 0.7)])
+    return np.vstack((weights[0], SAFETY[:, None] * np.diff(weights, axis=0))).T.copy()
+
+
+@kernel
+def _sum_each(terms: Floats, filters: Floats, series: _Series, seeks_age: bool, is_upper: bool, errors: Floats) -> None:
+    """Find each system's tail, or search for its age. Fill in the `errors` of truncation and of rounding.
+
+    `terms` holds the real and the imaginary part of each L(s).
+    """
+    for i in range(len(terms)):
+        half_period, damping, x = series.half_period[i], series.damping[i], series.ages[i]
+        low, high, u = 0.5 * half_period, 1.8 * half_period, math.exp(-2 * damping * half_period)
+        for step in range(12):
+            pdf, total, errors[0, i] = _sum_at(terms[i], filters, half_period, damping, x)
+            tail, series.ages[i] = 1 / (1 + u) - total if is_upper else u / (1 + u) + total, x
+            if not seeks_age:
+                series.tails[i] = tail
+            if abs(tail - series.tails[i]) <= 1e-10 * abs(tail):
+                break
+            x, low, high = refine(x, low, high, pdf, tail, series.tails[i], is_upper, step)
+        errors[0, i] += abs(tail - series.tails[i])
+        errors[1, i] = _rounding(terms[i], damping * series.ages[i]) + 8 * _EPSILON * abs(total)
+
+
+@helper
+def _sum_at(terms: Floats, filters: Floats, half_period: float, damping: float, x: float) -> tuple[float, float, float]:
+    """The series for the pdf and for the cdf, and how far the second has moved."""
+    spacing = math.pi / half_period
+    cos, sin = math.cos(spacing * x / 2), math.sin(spacing * x / 2)
+    turn_cos, turn_sin = cos * cos - sin * sin, 2 * cos * sin
+    pdf = total = a = b = c = d = e = f = 0.0
+    for n in range(len(filters)):
+        frequency = spacing * (n + 0.5)
+        real, imag = terms[2 * n] * cos - terms[2 * n + 1] * sin, terms[2 * n] * sin + terms[2 * n + 1] * cos
+        pdf += filters[n, 0] * real
+        per_square = 1 / (damping * damping + frequency * frequency)
+        real, imag = (real * damping + imag * frequency) * per_square, (imag * damping - real * frequency) * per_square
+        total += filters[n, 0] * real
+        a, b = a + filters[n, 1] * real, b + filters[n, 1] * imag
+        c, d = c + filters[n, 2] * real, d + filters[n, 2] * imag
+        e, f = e + filters[n, 3] * real, f + filters[n, 3] * imag
+        cos, sin = cos * turn_cos - sin * turn_sin, cos * turn_sin + sin * turn_cos
+    scale = math.exp(damping * x) / half_period
+    return scale * pdf, scale * total, scale * math.sqrt(max(a * a + b * b, c * c + d * d, e * e + f * f))
+
+
+@helper
+def _rounding(terms: Floats, magnification: float) -> float:
+    """Each L(s) is good to some tens of roundings of the largest, and its phase to |s|·x of them."""
+    largest = size = 0.0
+    for part in terms:
+        largest, size = max(largest, abs(part)), size + abs(part)
+    return _EPSILON * math.exp(magnification) * (10 * largest * math.log(len(terms)) + 2 * size)

@@ -145,7 +145,7 @@ TARGETS = [
         Target(f"reading {kind}, per row: 1e5 / 1e6", ("reading", kind, 1e5), ("reading", kind, 1e6), 0.5, 10)
         for kind in (
             *("points csv", "result csv", "result parquet", "chain mtx"),
-            *("table of numbers", "table of dates", "ping -D"),
+            *("table of numbers", "table of dates", "ping -D", "JSON lines", "gzipped table with spaces"),
         )
     ),
     Target("timer: 25 intervals / a search", ("timer", "an interval", 1), ("timer", "a search", 1), 0.5, 25),

@@ -36,13 +36,19 @@ def write_log(kind, probes, folder):
         line = "[{:.6f}] 64 bytes from 192.0.2.1: icmp_seq={} ttl=57 time={} ms\n"
         order = np.argsort(received)[: np.isfinite(received).sum()]
         path.write_text("".join(map(line.format, received[order], order % 65536, latencies[order])))
+    elif kind == "JSON lines":
+        table = pd.DataFrame({"sent": sent, "ok": latencies > 0, "rtt_ms": latencies})
+        table.to_json(path, orient="records", lines=True)
+    elif kind == "gzipped table with spaces":
+        table = pd.DataFrame({"seq": np.arange(probes), "sent": sent, "rtt_ms": latencies}).dropna()
+        table.to_csv(path, sep=" ", index=False, compression="gzip")
     else:
         stamps = (1000 * sent).round().astype("int64").astype("datetime64[ms]") if kind == "table of dates" else sent
         pd.DataFrame({"sent": stamps, "rtt_ms": pd.Series(latencies).astype(object).fillna("lost")}).to_csv(path)
     return path
 
 
-LOGS = ["table of numbers", "table of dates", "ping -D"]
+LOGS = ["table of numbers", "table of dates", "ping -D", "JSON lines", "gzipped table with spaces"]
 KINDS = ["points csv", "result csv", "result parquet", "chain mtx"]
 
 

@@ -168,7 +168,7 @@ def _spread(times: Floats, tick: float) -> Floats:
     return np.sort(times + tick * ((slot + 0.5) / np.repeat(slots, counts) - 0.5 / usual))
 
 
-def check_unit(latencies: Floats, times: Floats) -> None:
+def check_unit(latencies: Floats, times: Floats, is_named: bool = False) -> None:
     """Times in seconds beside latencies in milliseconds look like very many probes in flight at once."""
     delivered, interval = latencies[~np.isnan(latencies)], np.median(np.diff(times))
     latency = np.median(delivered)
@@ -178,5 +178,5 @@ def check_unit(latencies: Floats, times: Floats) -> None:
         jitter = np.median(np.abs(np.diff(delivered))) if len(delivered) > 1 else 0
         if jitter > 2 * interval or latency > times[-1] - times[0]:
             raise InputError(f"the median {doubt}, so their units seem to differ. Give both in one unit.")
-    if latency > _MANY_IN_FLIGHT * interval or 0 < _SPARSE * latency < interval:
+    if not is_named and (latency > _MANY_IN_FLIGHT * interval or 0 < _SPARSE * latency < interval):
         progress.caution(f"The median {doubt}. Check that they share a unit.")

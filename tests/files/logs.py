@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fastaoi.files.logs.reading import read_log
+from fastaoi.files.logs.reading import Request, read_log
 
 NAN = math.nan
 LATENCIES = np.random.default_rng(0).uniform(10, 30, 30).round(1)
@@ -17,7 +17,7 @@ def read(text, encoding="utf-8", **options):
     Path("file").write_bytes(text.encode(encoding))
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always", UserWarning)
-        log = read_log(Path("file"), **options)
+        log = read_log(Path("file"), Request(**options))
     return log, " ".join(str(warning.message) for warning in said)
 
 

@@ -153,7 +153,7 @@ def test_a_gap_with_no_numbers_is_given_both_ways():
     (unsettled, said), (paused, none), (lost, nothing) = (read(text, gaps=gaps) for gaps in (None, "pause", "lost"))
     assert_probes(lost, latencies, sent)
     assert unsettled.trace.aoi.mean() == paused.trace.aoi.mean() < 35 and not none and not nothing
-    assert "10 times" in said and "either" in said and "330 were lost" in said
+    assert "10 times" in said and "either" in said and "330 more probes are lost" in said
     assert f"{down.mean():.6g}" in said and f"{down.ppf(0.99):.6g}" in said and f"{paused.trace.aoi.mean():.6g}" in said
     assert cli_json("measure file --gaps lost")["lost"] == 330
 

@@ -225,6 +225,7 @@ def test_a_unit_is_never_guessed():
         (table("n,note", range(30), "a" * 30), "'n' is not named like latencies"),
         ("10:00:00,5\n10:00:01,7\n10:00:02,6\n", "no header to give the latencies' unit"),
         ("seq,host\n1,a\n2,a\n", "'seq' is not named like latencies"),
+        (table("sent_ms,rtt_ms", [f"{1 + sent / 1e5:.4f}" for sent in SENT], LATENCIES), "units seem to differ"),
         ("sent_ms,rtt_ms\n0,1\n,2\n20,3\n", "row 3.*no time"),
         ("sent_ms,rtt_ms\n0,1\n50,2\n10,3\n60,4\n", "row 4: the time steps back by 40.*--independent"),
         ("sent_ms,received_ms\n0,5\n10,7\n", "row 3: the latency -3"),

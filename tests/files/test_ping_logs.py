@@ -267,7 +267,7 @@ def test_ripe_atlas():
         (replies([1]) + REPLY.format(2, "")[:-4] + "\n" + replies([3]), "row 2.*no readable time"),
         (START + SUMMARY.format(40, 30, 39000), "only a summary"),
         (replies([1, 99_999_999]), "from 1 to 99999999"),
-        ("".join(f"[170000000{at}.1] {replies([1])}" for at in (8, 9, 1)), "row 3.*steps back.*--independent"),
+        ("".join(f"[170000000{at}.1] {replies([1])}" for at in (6, 7, 8, 9, 1)), "row 5.*steps back.*--independent"),
         (f"20240304100059 {replies([1])}20240304100100 {replies([2])}", "neither a date nor a Unix time"),
         ("a : 1.0 2.0\nb : 3.0 4.0\n", "hosts 'a', 'b'. Name one"),
         ("HOST: box   Loss%   Snt   Last   Avg\n  1.|-- gateway  0.0%  10  0.4  0.5\n", "mtr.*only summaries"),

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from fastaoi.arrays import Flags, Floats, Ints
 from fastaoi.errors import InputError, LimitError
 from fastaoi.files.logs import clocks
 from fastaoi.traces import measured
-from fastaoi.traces.probes import find_pauses, interval_of, times_of
+from fastaoi.traces.probes import describe_pauses, find_pauses, interval_of, times_of
 from fastaoi.traces.trace import Trace
 
 _ABSENT = -1  # in place of the entry of a probe that left none, and of the stretch of one that has no number
@@ -21,6 +21,19 @@ _NEAR = 5000  # the longest step in numbers that is taken to cross a wrap with n
 _AHEAD = 3  # replies that tell a restart from a stray reply
 _OVERTAKEN = 20  # the most probes that the first line of a stretch is taken to have passed
 _MOST_ABSENT = 10_000_000
+
+
+class Request(NamedTuple):
+    """The options of `read_trace`."""
+
+    column: str | None = None
+    interval: float | None = None
+    time_column: str | None = None
+    host: str | None = None
+    gaps: str | None = None
+    offset: float = 0.0
+    timed: bool = True
+    """If not, the log has no times, and none of the file's can cause an error."""
 
 
 class Section(NamedTuple):
@@ -48,7 +61,7 @@ class Entries(NamedTuple):
     sections: Sequence[Section] = ()
 
 
-def leave_out(rows: Sequence[object], what: str) -> None:
+def leave_out(rows: Any, what: str) -> None:
     if len(rows):
         where = f"row {rows[0]}" if len(rows) == 1 else f"{len(rows):,} rows, from row {rows[0]} on"
         progress.caution(f"Left out as {what}: {where}.")
@@ -60,29 +73,16 @@ def choose_host(names: Collection[str], wanted: str | None) -> str | None:
         return wanted
     if wanted == "all" or (wanted is None and len(names) < 2):
         return None
-    raise InputError(
-        f"it holds the hosts {', '.join(map(repr, names)) or 'none':.300}. Name one with --host (host= in read_trace). "
-        "If they are one link, give --host all."
-    )
+    listed = f"{', '.join(map(repr, names)) or 'none':.300}"
+    raise InputError(f"it holds the hosts {listed}. Name one with --host (host=), or give all if they are one link.")
 
 
-def account(entries: Entries, timed: bool, interval: float | None, gaps: str | None) -> tuple[Trace, Floats, str]:
+def account(entries: Entries, request: Request) -> tuple[Trace, Floats, str]:
     """The trace, the latencies that count in the file's order, and where the times come from."""
-    stamps = None
+    timed, interval, stamps = request.timed, request.interval, None
     # Stamps that give no times still help to count, but then they cause no error.
     with _reading_times() if timed and not interval else suppress(InputError):
         stamps = entries.read_stamps()
-    if (
-        stamps
-        and (steps := np.diff(stamps.values[~np.isnan(stamps.values)])).any()
-        and (steps <= 0).all()
-        and not entries.sections
-    ):
-        # The newest row of a table is first.
-        entries = entries._replace(
-            latencies=entries.latencies[::-1], rows=entries.rows[::-1], numbers=entries.numbers[::-1]
-        )
-        stamps = stamps._replace(values=stamps.values[::-1])
     probes, stretches, intervals = _count_probes(entries, stamps)
     latencies = np.append(entries.latencies, np.nan)[probes]
     samples = entries.latencies[np.sort(probes[~np.isnan(latencies)])]
@@ -106,8 +106,12 @@ def account(entries: Entries, timed: bool, interval: float | None, gaps: str | N
         times, origin = clocks.sending_times(stamps, latencies, stretches, entries.unit)
         order = np.argsort(times, kind="stable")
         latencies, times = measured.in_order(latencies, times, lambda probe: f"row {entries.rows[probes[probe]]}")
-    times, trace.epoch = clocks.from_first(times, stamps.zero, entries.unit)
-    trace = _settle_gaps(trace._with(latencies, times), stretches[order], ~np.isnan(stamps.values[order]), gaps)
+        if stamps.zero is None:  # a name can be wrong, and 1.250 can be meant as 1250
+            measured.check_unit(latencies, times, is_named=True)
+    if stamps.zero is not None:  # dates and Unix times count from the first probe
+        start = stamps.zero + float(clocks.convert(times[0], entries.unit or "s", "s"))
+        times, trace.epoch = times - times[0], start if start > clocks.NO_YEAR else None
+    trace = _settle_gaps(trace._with(latencies, times), stretches[order], ~np.isnan(stamps.values[order]), request.gaps)
     return trace, samples, f"times from {origin}"
 
 
@@ -122,26 +126,23 @@ def _reading_times() -> Iterator[None]:
 def _count_probes(entries: Entries, stamps: clocks.Stamps | None) -> tuple[Ints, Ints, Floats]:
     """For each probe in the order of sending: its entry, its stretch of numbers, and its summary's interval."""
     is_reply = (~np.isnan(entries.latencies)).tolist()
-    stretches = []
-    for section in entries.sections or [Section(range(len(is_reply)))]:
+    steps = np.diff(stamps.values[~np.isnan(stamps.values)]) if stamps else np.zeros(0)
+    direction, stretches = -1 if steps.any() and (steps <= 0).all() else 1, []  # a table's newest row may be first
+    for section in entries.sections or [Section(range(len(is_reply))[::direction])]:
         # With no start above it, a summary may count probes that were cut from the log.
         is_whole = section.has_start or section.received == sum(is_reply[entry] for entry in section.entries)
         trusted = section if is_whole else section._replace(sent=0)
         numbers = _unwrap(trusted, entries.numbers, stamps)
         parts = list(_split(trusted, numbers, is_reply))
         if len(parts) > 1 and max(map(len, parts)) > 1 and not stamps:
-            progress.caution(
-                f"The probes' numbers start again in row {entries.rows[min(parts[1].values())]}. Any that were lost "
-                "just before cannot be counted."
-            )
+            row = entries.rows[min(parts[1].values())]
+            progress.caution(f"The probes' numbers start again in row {row}. Losses just before it cannot be counted.")
         listed = [_list_probes(part, trusted if len(parts) == 1 else Section(range(0))) for part in parts]
         sent, received = sum(map(len, listed)), sum(is_reply[entry] for part in parts for entry in part.values())
         # Windows, which gives no numbers, counts a router's "unreachable" as received.
         if section.sent and (sent != section.sent or (numbers and received != section.received)):
-            progress.caution(
-                f"A summary counts {section.sent:,} probes and {section.received:,} replies, but {sent:,} and "
-                f"{received:,} are read above it."
-            )
+            counts = f"{section.sent:,} probes and {section.received:,} replies, but {sent:,} and {received:,}"
+            progress.caution(f"A summary counts {counts} are read above it.")
         interval = section.duration / max(section.sent - 1, 1)  # it ends when the last probe is sent
         stretches += [(probes, bool(numbers), interval if len(parts) == 1 else math.nan) for probes in listed if probes]
     lists, is_numbered, intervals = zip(*stretches, strict=True)
@@ -153,7 +154,8 @@ def _count_probes(entries: Entries, stamps: clocks.Stamps | None) -> tuple[Ints,
 
 def _unwrap(section: Section, written: Floats, stamps: clocks.Stamps | None) -> dict[int, int]:
     """The number of each entry that has one, counted on past each wrap. An outage can hide any number of wraps."""
-    places = section.entries.start + np.flatnonzero(~np.isnan(written[section.entries.start : section.entries.stop]))
+    span = np.arange(section.entries.start, section.entries.stop, section.entries.step)
+    places = span[~np.isnan(written[span])]
     numbers = written[places]
     if ((steps := np.diff(numbers)) != 1).any():
         waits = np.diff(stamps.values[places]) if stamps else np.full(len(steps), np.nan)
@@ -232,10 +234,8 @@ def _list_probes(stretch: dict[int, int], section: Section) -> list[int]:
 def _report_unused(entries: Entries, probes: Ints) -> None:
     is_unused = np.bincount(probes[probes != _ABSENT], minlength=len(entries.rows)) == 0
     is_failure = np.isnan(entries.latencies)
-    replies, failures = (
-        [entries.rows[entry] for entry in np.flatnonzero(is_unused & mask).tolist()]
-        for mask in (~is_failure, is_failure & np.isnan(entries.numbers))
-    )
+    rows = np.asarray(entries.rows)
+    replies, failures = rows[is_unused & ~is_failure], rows[is_unused & is_failure & np.isnan(entries.numbers)]
     leave_out(replies, "a second reply to a probe, or one with no number")
     if len(failures) > (lost := np.append(is_failure, True)[probes].sum()):
         leave_out(failures, f"a failure with no number, since the numbers show {lost:,} lost probes")
@@ -270,30 +270,21 @@ def _settle_gaps(trace: Trace, stretches: Ints, has_stamp: Flags, gaps: str | No
         spread = np.interp(np.arange(len(every)), places[is_fixed], times[is_fixed])
         return trace._with(every, spread, places[:-1][pauses])
 
-    def longest(mask: Flags) -> str:
-        place = (steps * mask).argmax()
-        count = "once," if mask.sum() == 1 else f"{mask.sum():,} times, at most"
-        return f"{count} for {steps[place]:.6g} after the time {times[place]:.8g}"
+    def when(mask: Flags) -> str:
+        return describe_pauses(trace._with(latencies, times, np.flatnonzero(mask)))
 
     if is_pause.any():
-        progress.caution(f"Logging paused {longest(is_pause)}, as the probes' numbers carry on. That adds no age.")
+        progress.caution(f"Logging paused {when(is_pause)}, as the probes' numbers carry on. That adds no age.")
     if gaps:
         return cut(is_pause, missing) if gaps == "lost" else cut(is_long, 0 * missing)
-    found = [
-        text.format(longest(mask), missing[mask].sum())
-        for mask, text in (
-            (is_stall, "The stamps fall behind the lost probes {}, which counts as part of their outage."),
-            (
-                is_open & ~is_stall,
-                "The log has no probe {}: either logging paused, as is assumed, or {:,.0f} were lost.",
-            ),
-        )
-        if mask.any()
-    ]
-    if found:
+    if (is_stall | is_open).any():
+        stalls, others = when(is_stall), when(is_open & ~is_stall)
         paused, down = (_describe_age(cut(pauses, 0 * missing)) for pauses in (is_long, is_pause))
         progress.caution(
-            f"{' '.join(found)} With --gaps pause {paused}, and with --gaps lost {down} (gaps= in read_trace)."
+            (stalls and f"The stamps show a gap beside lost probes {stalls}. It counts as part of their outage. ")
+            + (others and f"The stamps show a gap {others}: either a pause, as is assumed, or an outage. ")
+            + f"With --gaps pause, {paused}. With --gaps lost (gaps= in read_trace), {missing.sum():,.0f} more probes "
+            f"are lost, and {down}."
         )
     return cut(is_long & ~is_stall, 0 * missing)
 

@@ -13,16 +13,12 @@ from fastaoi.arrays import Floats, Ints
 from fastaoi.errors import InputError
 from fastaoi.traces.probes import NANOSECONDS
 
-_UNITS = {
-    spelling: unit
-    for unit, spellings in {
-        "ns": "ns nsec nanos nanosecond nanoseconds",
-        "us": "us μs usec μsec micros microsecond microseconds мкс",
-        "ms": "ms msec msecs millis millisecond milliseconds мс",
-        "s": "s sec secs second seconds с",
-        "minutes": "minute minutes",
-    }.items()
-    for spelling in spellings.split()
+_SPELLINGS = {
+    "ns": "ns nsec nanos nanosecond nanoseconds",
+    "us": "us μs usec μsec micros microsecond microseconds мкс",
+    "ms": "ms msec msecs millis millisecond milliseconds мс",
+    "s": "s sec secs second seconds с",
+    "minutes": "minute minutes",
 }
 _MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _DAY_MS = 86_400_000
@@ -40,20 +36,8 @@ STAMP = re.compile(
 _PARTS = r"^(?P<before>.*?)(?P<hours>\d\d?):(?P<minutes>\d\d)(?::(?P<seconds>\d\d(?:[.,]\d+)?))?(?P<after>.*)$"
 _ONE_O_CLOCK = "01:00:00"
 _AM_OR_PM = re.compile(rf"{_ONE_O_CLOCK} *[ap]\.?m\b", re.IGNORECASE)
-_NO_YEAR = 1e8  # a date that names none is placed before this Unix time
-_ZONES = {
-    1: "CET MEZ WEST BST",
-    2: "CEST MESZ EET",
-    3: "EEST MSK",
-    9: "JST KST",
-    10: "AEST",
-    11: "AEDT",
-    -4: "EDT",
-    -5: "EST CDT",
-    -6: "CST MDT",
-    -7: "MST PDT",
-    -8: "PST",
-}
+NO_YEAR = 1e8  # a date that names none is placed before this Unix time
+_ZONES = "CET+1 MEZ+1 WEST+1 BST+1 CEST+2 MESZ+2 EET+2 EEST+3 EDT-4 EST-5 CDT-5 CST-6 MDT-6 MST-7 PDT-7 PST-8"
 
 
 class Stamps(NamedTuple):
@@ -69,7 +53,7 @@ class Stamps(NamedTuple):
 
 
 def unit_named(word: str) -> str | None:
-    return _UNITS.get(word.casefold())
+    return next((unit for unit, spellings in _SPELLINGS.items() if word.casefold() in spellings.split()), None)
 
 
 def convert(values: Any, unit: str, target: str) -> Any:
@@ -125,25 +109,21 @@ def _parse(dates: list[str], first: str) -> list[float]:
     """Their Unix times, or none if their first number cannot be the `first` field."""
     default = datetime(1972 if re.search(r"(?i)feb\w* +29\b|\b29.{1,2}feb", " ".join(dates)) else 1971, 1, 1)
     order = parser.parserinfo(dayfirst=first == "day", yearfirst=first == "year")
-    times = []
-    for date in dates:
-        try:
-            # dateutil reads GMT+1 as POSIX does, with the opposite sign.
-            moment = parser.parse(
-                re.sub("(?:GMT|UTC)(?=[-+])", "", date), order, default=default, fuzzy=True, tzinfos=_zone
-            )
-        except (ValueError, OverflowError):
+    texts = [re.sub("(?:GMT|UTC)(?=[-+])", "", date) for date in dates]  # dateutil turns the sign of GMT+1, like POSIX
+    try:
+        moments = [parser.parse(text, order, default=default, fuzzy=True, tzinfos=_zone) for text in texts]
+    except (ValueError, OverflowError):
+        return []
+    for text, moment in zip(texts, moments, strict=True):
+        number = re.search(r"\d{1,4}", text.partition(_ONE_O_CLOCK)[0])
+        if number and int(number[0]) not in (getattr(moment, first), getattr(moment, first) % 100):
             return []
-        number, value = re.search(r"\d{1,4}", date.partition(_ONE_O_CLOCK)[0]), getattr(moment, first)
-        if number and int(number[0]) not in (value, value % 100):
-            return []
-        times.append(moment.timestamp())
-    return times
+    return [moment.timestamp() for moment in moments]
 
 
 def _zone(name: str | None, seconds: int | None) -> int:
     """Its offset in seconds. With none that is known, a time counts as UTC."""
-    return seconds or 3600 * next((hours for hours, names in _ZONES.items() if name in names.split()), 0)
+    return seconds or 3600 * next((int(zone[-2:]) for zone in _ZONES.split() if zone[:-2] == name), 0)
 
 
 def tick_of(milliseconds: Floats) -> float:
@@ -163,13 +143,9 @@ def pace_of(steps: Floats, counts: Any, tick: float) -> float:
 def sending_times(stamps: Stamps, latencies: Floats, stretches: Ints, unit: str | None) -> tuple[Floats, str]:
     """For each probe, and where they come from. Probes whose numbers run on share an item >= 0 of `stretches`."""
     values, tick, marks_receipt = stamps.values, stamps.tick, stamps.marks_receipt
-    if marks_receipt is None and (
-        marks_receipt := _unevenness(values - latencies) < _unevenness(values + 0 * latencies) / 2
-    ):
-        progress.caution(
-            f"The times in {stamps.origin} are steadier less each latency, so they are read as those of receipt. If "
-            "they mark the sending, name the column sent."
-        )
+    if marks_receipt is None and 2 * _unevenness(values - latencies) < _unevenness(values + 0 * latencies):
+        marks_receipt = True
+        progress.caution(f"The times in {stamps.origin} look like those of receipt. If they are not, name it sent.")
     if marks_receipt:  # differences far below the tick leave no trace in the stamps
         usual = np.nanmedian(latencies)
         values = values - np.where(np.abs(latencies - usual) < tick / 50, usual, latencies)
@@ -177,17 +153,16 @@ def sending_times(stamps: Stamps, latencies: Floats, stretches: Ints, unit: str 
         raise InputError("fewer than two probes have a time. Measure for longer.")
     times, counts = values[known], np.diff(known)
     is_counted = (stretches[known[:-1]] == stretches[known[1:]]) & (stretches[known[1:]] >= 0)
-    if unit:
-        _refuse_blocks(np.diff(np.sort(stamps.values[known])), stamps, convert(1.0, "ms", unit))
     pace = pace_of(np.diff(times), counts, tick)
-    if stamps.zero is not None:
-        times = _without_jumps(times, pace * counts, is_counted, pace + tick, convert(3600.0, "s", unit or "s"))
+    if unit and stamps.zero is not None:
+        _refuse_blocks(np.diff(np.sort(stamps.values[known])), stamps, convert(1.0, "ms", unit))
+        times = _without_jumps(times, pace * counts, is_counted, pace + tick, convert(3600.0, "s", unit))
     steps = np.diff(times)
     if marks_receipt and tick > pace / 20:
         progress.notice(f"The stamps step by {tick:g}, so probes are taken to keep a steady pace between them.")
         breaks = np.flatnonzero(np.abs(steps - pace * counts) > 1.5 * tick) + 1
         parts = zip(np.split(known, breaks), np.split(times, breaks), strict=True)
-        times = np.concatenate([_straighten(*part, tick) for part in parts])
+        times = np.concatenate([np.sort(_straighten(*part, tick)) for part in parts])
     elif steps.all() and pace < 3 * tick and np.isclose(np.abs(steps / counts - np.median(steps)), tick).any():
         progress.caution(
             f"The times in {stamps.origin} step by {tick:g}, which is about the probes' interval. If probes left at a "
@@ -202,13 +177,6 @@ def sending_times(stamps: Stamps, latencies: Floats, stretches: Ints, unit: str 
     return times[previous] + step * (probes - known[previous]), origin
 
 
-def from_first(times: Floats, zero: float | None, unit: str | None) -> tuple[Floats, float | None]:
-    """Dates and Unix times count from the first probe. The second result is its Unix time, if the year is known."""
-    if zero is None:
-        return times, None
-    return times - times[0], zero + float(convert(times[0], unit or "s", "s")) if zero > _NO_YEAR else None
-
-
 def _refuse_blocks(steps: Floats, stamps: Stamps, millisecond: float) -> None:
     """A pipe that buffers hands its lines on in blocks, which are then stamped at once."""
     between = steps[steps > millisecond]
@@ -216,8 +184,7 @@ def _refuse_blocks(steps: Floats, stamps: Stamps, millisecond: float) -> None:
     if len(steps) / 2000 < len(between) < len(steps) / 10 and not is_coarse and between.min() > 2 * stamps.tick:
         raise InputError(
             f"the stamps come in blocks of about {len(steps) / (len(between) + 1):.0f} lines, as from a buffered pipe, "
-            "so they do not tell when each reply came. Give --probe-interval (interval= in read_trace), or log with "
-            "ping -D."
+            "and not with each reply. Give --probe-interval (interval= in read_trace), or log with ping -D."
         )
 
 
@@ -233,10 +200,8 @@ def _without_jumps(times: Floats, expected: Floats, is_counted: Any, slack: floa
     is_set_back = is_steady & is_counted & (excess < -2 * slack - expected / 4)
     jumps = np.where(is_hours & (hours != 0) & (slack < hour / 10), hours, excess * is_set_back)
     if jumps.any():
-        progress.caution(
-            f"The clock jumps by {3600 * jumps[np.abs(jumps).argmax()] / hour:+.6g} s against the probes' pace. "
-            f"Jumps that are taken out: {np.count_nonzero(jumps):,}."
-        )
+        most = 3600 * jumps[np.abs(jumps).argmax()] / hour
+        progress.caution(f"The clock jumps against the probes' pace, by up to {most:+.6g} s. That is taken out.")
     return times - np.append(0, jumps.cumsum())
 
 
@@ -249,9 +214,7 @@ def _straighten(probes: Ints, times: Floats, tick: float) -> Floats:
     if np.ptp(times - line) <= 1.25 * tick:
         return line
     half = len(probes) // 2
-    return np.sort(
-        np.append(_straighten(probes[:half], times[:half], tick), _straighten(probes[half:], times[half:], tick))
-    )
+    return np.append(_straighten(probes[:half], times[:half], tick), _straighten(probes[half:], times[half:], tick))
 
 
 def _unevenness(times: Floats) -> float:

@@ -26,10 +26,7 @@ FAILURE = re.compile(
 """How a line or a cell says that its probe was lost."""
 TITLE = re.compile(r"(?=.*[^\W\d])[^,;\t|:]+")  # a letter and no separator: "rtt (ms)", but not "host: a"
 LATENCY = re.compile(r"rtt|laten|delay|round.?trip|(?<![a-z])(?:ping|owd)", re.IGNORECASE)  # "ping", not "mapping"
-NO_LATENCY = re.compile(
-    r"(?<![a-z])(?:id|no|seq|count|loss|lost|drop|success|status|timeout|failed|jitter|std|timestamp)(?![a-z])",
-    re.IGNORECASE,
-)
+NO_LATENCY = re.compile(r"(?i)(?<![a-z])(?:id|no|seq|count|los[st]|drop|success|status|jitter|std|timestamp)(?![a-z])")
 """As in "ping_id" or "rtt_std"."""
 
 SENT = {"sent", "send", "sending", "tx", "start", "departure", "pub"}
@@ -71,22 +68,14 @@ class Column:
     """An Arrow array of text, or a list of values."""
     rows: Sequence[Any]
     mark: str
-    stated_unit: str | None = None
+    unit: str | None = None
+    """As the user states it, or else as the title does."""
 
-    @cached_property
-    def name(self) -> str:
-        """Its title as plain words."""
-        return " ".join(re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", self.title).casefold()))
-
-    @cached_property
-    def words(self) -> set[str]:
-        return set(self.name.split())
-
-    @property
-    def unit(self) -> str | None:
-        """As the user states it, or else as the title does."""
-        units = {unit for word in self.words if (unit := clocks.unit_named(word))}
-        return self.stated_unit or (units.pop() if len(units) == 1 else None)
+    def __post_init__(self) -> None:
+        words = re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", self.title).casefold())
+        self.name, self.words = " ".join(words), set(words)
+        units = {unit for word in words if (unit := clocks.unit_named(word))}
+        self.unit = self.unit or (units.pop() if len(units) == 1 else None)
 
     @cached_property
     def texts(self) -> Any:
@@ -170,6 +159,11 @@ class Column:
         return clocks.epoch_unit(self._start[0]) if len(self._start) else None
 
     @property
+    def marks_receipt(self) -> bool | None:
+        """False for the sending, and None if its title names neither."""
+        return bool(self.words & RECEIVED) if self.words & (SENT | RECEIVED) else None
+
+    @property
     def clock_unit(self) -> str | None:
         return "ms" if self.holds_dates else self.unit or self.epoch_unit
 
@@ -179,9 +173,8 @@ class Column:
 
         if unit and not self.clock_unit:
             raise InputError(
-                f"the unit of the times in the column {self.title!r} is unknown. Name the column as in {self.title}_s, "
-                f"or state it (minutes, s, ms, us or ns), as in --time-column {self.title}:s (time_column= in "
-                "read_trace)."
+                f"the unit of the times in {self.title!r} is unknown. Name the column as in {self.title}_s, or state "
+                f"it (minutes, s, ms, us or ns), as in --time-column {self.title}:s (time_column=)."
             )
         words = "|".join(map(re.escape, (*MISSING, "nat", "none", "*", "-")))
         texts = compute.if_else(self.matches(f"^(?:{words})$|{FAILURE.pattern}"), "", self.texts)
@@ -210,11 +203,8 @@ class Column:
             return values, np.zeros(len(values), bool), self.unit
         texts, which = self.distinct
         lost = np.array([says_lost(text) for text in texts])[which]
-        split = {
-            text: (m[1], unit)
-            for text in texts
-            if (m := _WITH_UNIT.fullmatch(text)) and (unit := clocks.unit_named(m[2]))
-        }
+        matches = filter(None, map(_WITH_UNIT.fullmatch, texts))
+        split = {match[0]: (match[1], unit) for match in matches if (unit := clocks.unit_named(match[2]))}
         target = self.unit or ("ms" if split else None)
         marks = decimal_marks({split.get(text, [text])[0] for text in texts}, self.mark)
         is_mixed = not self.unit and any(unit != "ms" for _, unit in split.values())
@@ -222,7 +212,7 @@ class Column:
         def parse(cell: object) -> float:
             if (text := text_of(cell)) in split:
                 return clocks.convert(parse_number(split[text][0], marks), split[text][1], target or "ms")
-            if text.casefold() in (*MISSING, "none"):
+            if text.casefold() in (*MISSING, "none") or says_lost(text):
                 return math.nan
             if not is_number(text) and not re.search(r"\d|^\W?inf", text, re.IGNORECASE):
                 raise InputError(f"{text!r:.100} is not a number. For a lost probe, write lost or timeout.")
@@ -230,8 +220,7 @@ class Column:
                 raise InputError(f"{text!r:.100} has no unit, unlike other cells. Add it, or name it in the title.")
             return parse_number(cell, marks)
 
-        cells = [None if is_lost else cell for cell, is_lost in zip(as_list(self.cells), lost, strict=True)]
-        return parse_column(self.title or "latency", cells, self.rows, parse), lost, target
+        return parse_column(self.title or "latency", as_list(self.cells), self.rows, parse), lost, target
 
 
 def of_list(lines: list[str]) -> list[Column]:
@@ -246,11 +235,8 @@ def of_list(lines: list[str]) -> list[Column]:
         return [Column("", cells, [f"1, number {place}" for place in range(1, len(cells) + 1)], ".")]
     cells = [line.strip('",;') for line in numbered.values()]
     pairs = [cell.split(",") for cell in cells[:50] if cell[:1].isdecimal()]
-    counts_up = (
-        len(pairs) > 1
-        and all(len(pair) == 2 and pair[0].isdecimal() for pair in pairs)
-        and (np.diff([float(pair[0]) for pair in pairs]) > 0).all()
-    )
+    firsts = [float(pair[0]) if len(pair) == 2 and pair[0].isdecimal() else math.nan for pair in pairs]
+    counts_up = len(firsts) > 1 and (np.diff(firsts) > 0).all()
     if counts_up or _SEVERAL_CELLS.search(filled[0].strip('",;')):
         raise InputError(NO_HEADER)
     columns = _without_totals([Column("", cells, list(numbered), ".")])
@@ -262,7 +248,9 @@ def of_list(lines: list[str]) -> list[Column]:
 def of_table(read: Callable[[IsName], Cells], is_wanted: IsName | None, keeps_blanks: bool) -> list[Column]:
     """The header is the row that has a wanted title, or else the first."""
     table = read(is_wanted) if is_wanted else None
-    if not (table and is_wanted and any(map(is_wanted, table.header))) or _is_below_a_title(table):
+    # "Latency log" above "sent,received" is a title.
+    is_title = table and len(table.header) == 1 and re.match(r"\D+[,;\t]\D+$", str([*table.columns[0][:1], ""][0]))
+    if not (table and is_wanted and any(map(is_wanted, table.header))) or is_title:
         table = read(lambda title: TITLE.fullmatch(title) or is_number(title))
     header, columns, rows, mark = table
     if not any(header):
@@ -280,12 +268,6 @@ def of_table(read: Callable[[IsName], Cells], is_wanted: IsName | None, keeps_bl
     elif blank:
         progress.caution(f"{blank:,} empty rows are left out.")
     return _without_totals([Column(title, cells, rows, mark) for title, cells in zip(header, columns, strict=True)])
-
-
-def _is_below_a_title(table: Cells) -> bool:
-    """As where "Latency log" stands above "sent,received"."""
-    first = as_list(table.columns[0][:1])
-    return len(table.header) == len(first) == 1 and bool(re.fullmatch(r"\D+[,;\t]\D+", str(first[0])))
 
 
 def _without_totals(columns: list[Column]) -> list[Column]:
@@ -309,8 +291,5 @@ def select(columns: list[Column], places: Ints) -> list[Column]:
     if np.array_equal(places, np.arange(len(columns[0].rows))):
         return columns
     rows = [columns[0].rows[place] for place in places.tolist()]
-    return [replace(column, cells=_take(column.cells, places), rows=rows) for column in columns]
-
-
-def _take(cells: Any, places: Ints) -> Any:
-    return [cells[place] for place in places.tolist()] if isinstance(cells, list) else cells.take(places)
+    cells = ([c.cells[at] for at in places] if isinstance(c.cells, list) else c.cells.take(places) for c in columns)
+    return [replace(column, cells=each, rows=rows) for column, each in zip(columns, cells, strict=True)]

@@ -110,9 +110,8 @@ class Grammar:
         number, has_ttl, fields = _span(_NUMBER.search(body)), _TTL.search(body), _durations(body)
         is_numbered = number != _NOWHERE
         # A TTL shows a reply in another language, as where logs were joined.
-        timings = [field for field in fields if field[1] == self.key] or (
-            fields if has_ttl and len(fields) == 1 else []
-        )
+        foreign = fields if has_ttl and len(fields) == 1 else []
+        timings = [field for field in fields if field[1] == self.key] or foreign
         could_reply = is_numbered or has_ttl or self.is_bare
         # Some probers give the time that they waited in vain.
         if timings and could_reply and (has_ttl or not _says_failure(re.sub(r"\S*=\S*", "", body))):
@@ -126,10 +125,7 @@ class Grammar:
 def is_ping_log(sample: list[str], grammar: Grammar) -> bool:
     """Whether lines of ping outnumber the rows of a table. A header of latencies above a row settles it at once."""
     layouts = [grammar.layout_of(line) for line in sample]
-    rests = (
-        _DURATION.sub("=", line.replace(line[each.stamp], "", 1)) for line, each in zip(sample, layouts, strict=True)
-    )
-    rows = [[cell.strip(' "') for cell in re.split(r"[,;\t|]", rest)] for rest in rests]
+    rows = [_cells_of(line, layout) for line, layout in zip(sample, layouts, strict=True)]
     for layout, (above, below) in zip(layouts, pairwise(rows), strict=False):
         is_header = layout.kind == "unknown" and len(above) > 1 and any(map(names_a_latency, above))
         if is_header and any(map(is_number, below)):
@@ -143,6 +139,12 @@ def is_ping_log(sample: list[str], grammar: Grammar) -> bool:
         elif layout.kind in _ONLY_IN_PING or (has_number and (layout.kind == "lost" or "%" in line)):
             pings += 1
     return pings > table_rows
+
+
+def _cells_of(line: str, layout: LineLayout) -> list[str]:
+    """As a table's row, less its stamp and durations, which may hold decimal commas."""
+    rest = _DURATION.sub("=", line.replace(line[layout.stamp], "", 1))
+    return [cell.strip(' "') for cell in re.split(r"[,;\t|]", rest)]
 
 
 def _reply(body: str, field: re.Match[str], number: slice) -> LineLayout:

@@ -31,26 +31,17 @@ def read_pings(lines: list[str], grammar: Grammar, host: str | None) -> Entries:
     if all(math.isnan(latency) for _, _, latency, _ in log.entries):
         raise InputError("it holds no reply with a time. If it has only a summary, run ping again without -q or -f.")
     log.report()
-    rows, numbers, latencies, stamps = ([*map(itemgetter(field), log.entries)] for field in range(4))
-    is_stamped = 2 * sum(map(bool, stamps)) > np.count_nonzero(~np.isnan(latencies))
-    return Entries(
-        f"the output of {'ping' if grammar.key else 'fping'}",
-        np.array(latencies),
-        rows,
-        np.array(numbers),
-        lambda: _receipts(stamps, rows) if is_stamped else None,
-        sections=log.sections,
-    )
+    rows, numbers, latencies = ([*map(itemgetter(field), log.entries)] for field in range(3))
+    form = f"the output of {'ping' if grammar.key else 'fping'}"
+    return Entries(form, np.array(latencies), rows, np.array(numbers), log.receipts, "ms", log.sections)
 
 
 def _rows_of_host(lines: list[str], layouts: list[LineLayout], wanted: str | None, is_fping: bool) -> Iterator[int]:
     """A line that names no host goes with the last that does."""
     named = [(line, layout) for line, layout in zip(lines, layouts, strict=True) if layout.host.stop]
     hosts = [line[layout.host] for line, layout in named]
-    take_turns = any(
-        before != host and int(line[layout.number] or 0) > 1
-        for (before, host), (line, layout) in zip(pairwise(hosts), named[1:], strict=True)
-    )
+    numbers = (int(line[layout.number] or 0) for line, layout in named[1:])
+    take_turns = any(one != other and number > 1 for (one, other), number in zip(pairwise(hosts), numbers, strict=True))
     if wanted or is_fping or take_turns:
         wanted = choose_host(dict.fromkeys(hosts), wanted)
     elif len(set(hosts)) > 1:  # as where one name has several addresses
@@ -61,14 +52,6 @@ def _rows_of_host(lines: list[str], layouts: list[LineLayout], wanted: str | Non
             is_kept = bool(name.search(line))
         if is_kept:
             yield row
-
-
-def _receipts(stamps: list[str], rows: list[int]) -> clocks.Stamps:
-    first, column = next(filter(None, stamps)), Column("", stamps, rows, ".")
-    if not column.clock_unit and (":" in first or float(first.replace(",", ".")) >= 1e9):
-        raise InputError(f"the stamp {first!r} is neither a date nor a Unix time like the others. Log with ping -D.")
-    column.stated_unit = column.clock_unit or "s"  # small numbers in brackets are seconds
-    return column.stamps("ms", "its stamps", marks_receipt=True)
 
 
 class _Transcript:
@@ -136,26 +119,29 @@ class _Transcript:
         fit_summary = len(self.open) + len(self.doubtful) <= sent if sent else not self.grammar.is_english
         if fit_summary and not any(number >= 0 for _, number, _, _ in self.open):
             self.taken_as_lost += self.doubtful.values()
-            self.open = sorted(
-                [*self.open, *((row, math.nan, math.nan, "") for row in self.doubtful)], key=itemgetter(0)
-            )
+            self.open += [(row, math.nan, math.nan, "") for row in self.doubtful]
         else:
             self.unknown |= self.doubtful
         span = range(len(self.entries), len(self.entries) + len(self.open))
         self.sections.append(Section(span, self.has_start, sent, received, duration))
-        self.entries += self.open
+        self.entries += sorted(self.open, key=itemgetter(0))
         self.open, self.doubtful, self.has_start, self.replies = [], {}, False, 0
+
+    def receipts(self) -> clocks.Stamps | None:
+        stamps = [stamp for _, _, _, stamp in self.entries]
+        if 2 * sum(map(bool, stamps)) <= sum(latency >= 0 for _, _, latency, _ in self.entries):
+            return None
+        first, column = next(filter(None, stamps)), Column("", stamps, [row for row, _, _, _ in self.entries], ".")
+        if not column.clock_unit and (":" in first or float(first.replace(",", ".")) >= 1e9):
+            raise InputError(f"the stamp {first!r} is neither a date nor a Unix time like the rest. Log with ping -D.")
+        column.unit = column.clock_unit or "s"  # small numbers in brackets are seconds
+        return column.stamps("ms", "its stamps", marks_receipt=True)
 
     def report(self) -> None:
         leave_out(self.duplicates, "a second reply to a probe")
         if rows := sorted(self.unknown):
             leave_out(rows, f"neither a reply nor a lost probe, like {self.unknown[rows[0]].strip()!r:.80}")
-        if self.taken_as_lost:
-            progress.caution(
-                f"{len(self.taken_as_lost):,} lines such as {self.taken_as_lost[0].strip()!r:.80} stand in place of "
-                "replies, so they count as lost probes."
-            )
+        if lines := self.taken_as_lost:
+            progress.caution(f"{len(lines):,} lines such as {lines[0].strip()!r:.80} count as lost probes.")
         if self.bounds:
-            progress.caution(
-                f"{self.bounds:,} replies are below the clock's step, as in time<1ms. Each counts as half of it."
-            )
+            progress.caution(f"{self.bounds:,} replies give a bound, as in time<1ms. Each counts as half of it.")

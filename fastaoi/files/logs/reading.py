@@ -9,6 +9,7 @@ import re
 import zlib
 from collections.abc import Callable, Iterator
 from functools import partial
+from operator import itemgetter
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,11 +19,11 @@ from fastaoi import progress
 from fastaoi.arrays import Floats
 from fastaoi.errors import InputError, InputTypeError, LimitError, located
 from fastaoi.files.access import check_readable, decode, read_bytes
-from fastaoi.files.logs.accounting import Entries, account, choose_host
+from fastaoi.files.logs.accounting import Entries, Request, account, choose_host
 from fastaoi.files.logs.columns import LATENCY, Column, is_number, names_a_latency, of_list, of_table, says_lost
 from fastaoi.files.logs.lines import Grammar, is_ping_log
 from fastaoi.files.logs.pings import read_pings
-from fastaoi.files.logs.table import Request, read_table, split_unit
+from fastaoi.files.logs.table import read_table, split_unit
 from fastaoi.files.tables import Cells, IsName, is_workbook, table_of_text, table_of_workbook
 from fastaoi.model import checks
 from fastaoi.traces.measured import bad_latency
@@ -95,43 +96,34 @@ def read_trace(
     for name, value in (("column", column), ("time_column", time_column), ("host", host)):
         if not isinstance(value, str | None):
             raise InputTypeError(f"{name} must be a name, as text, got {value!r:.100}.")
-    return read_log(Path(path).expanduser(), column, interval, time_column, host=host, gaps=gaps, offset=offset).trace
+    return read_log(Path(path).expanduser(), Request(column, interval, time_column, host, gaps, offset)).trace
 
 
-def read_log(
-    path: Path,
-    column: str | None = None,
-    interval: float | None = None,
-    time_column: str | None = None,
-    timed: bool = True,
-    host: str | None = None,
-    gaps: str | None = None,
-    offset: float = 0.0,
-) -> Log:
-    """Unless it is `timed`, the log has no times, and none of the file's can cause an error."""
-    if interval is not None and not 0 < (interval := checks.number("interval", interval)) < math.inf:
-        raise InputError(f"the interval must be a finite number > 0, got {interval!r}. Give it in the latencies' unit.")
-    if not math.isfinite(offset := checks.number("offset", offset)):
-        raise InputError(f"the offset must be a finite number, got {offset!r}. Give it in the latencies' unit.")
-    gaps = None if gaps is None else checks.choice("gaps", gaps, ["lost", "pause"])
+def read_log(path: Path, request: Request) -> Log:
+    if request.interval is not None and not 0 < checks.number("interval", request.interval) < math.inf:
+        raise InputError(f"the interval must be a finite number > 0 in the latencies' unit, got {request.interval!r}.")
+    if not math.isfinite(checks.number("offset", request.offset)):
+        raise InputError(f"the offset must be a finite number in the latencies' unit, got {request.offset!r}.")
+    if request.gaps is not None:
+        checks.choice("gaps", request.gaps, ["lost", "pause"])
     check_readable(path)
     with located(path):
-        entries = _read(_unpack(read_bytes(path, MAX_BYTES)), Request(column, time_column, host, timed, bool(interval)))
-        trace, samples, origin = account(_with_offset(entries, offset), timed, interval, gaps)
+        entries = _read(_unpack(read_bytes(path, MAX_BYTES)), request)
+        trace, samples, origin = account(_with_offset(entries, request.offset), request)
+    is_table, is_list = entries.form.startswith("a table"), entries.form.startswith("a list")
+    # Of fping and Atlas, a column is a host.
+    if not is_table and (request.time_column or (request.column and not re.search("fping|Atlas", entries.form))):
+        progress.caution("The file has no header, so --latency-column and --time-column are not used for it.")
     progress.notice(f"Read {path} as {entries.form}: {len(trace.latencies):,} probes, with {origin}.")
-    return Log(trace, samples, loss_of(trace) or (None if entries.form.startswith(("a list", "a table")) else 0.0))
+    return Log(trace, samples, loss_of(trace) or (None if is_table or is_list else 0.0))
 
 
 def _with_offset(entries: Entries, offset: float) -> Entries:
-    latencies = entries.latencies + offset
+    latencies = (entries.latencies + offset).round(9) if offset else entries.latencies
     if (bad := np.flatnonzero((latencies < 0) | np.isinf(latencies))).size:
-        least = -np.nanmin(entries.latencies)
-        cure = (
-            f"write lost. If it is a delay between two clocks, their offset is at least {least:.12g} "
-            f"{entries.unit or 'in its unit'}: add it with --offset (offset= in read_trace)"
-        )
-        value = latencies[bad[0]]
-        raise InputError(f"row {entries.rows[bad[0]]}: {bad_latency(value, cure if value < 0 else 'write lost')}")
+        value, least = latencies[bad[0]], f"{-np.nanmin(entries.latencies):.12g} {entries.unit or 'in its unit'}"
+        hint = f" If two clocks differ, their offset is at least {least}: add it with --offset (offset= in read_trace)."
+        raise InputError(f"row {entries.rows[bad[0]]}: {bad_latency(value, 'write lost')}{hint if value < 0 else ''}")
     return entries._replace(latencies=latencies)
 
 
@@ -152,25 +144,20 @@ def _read(data: bytes, request: Request) -> Entries:
     is_wide = b"\0" in data
     text = decode(data) if is_wide else data.decode("utf-8-sig", "replace").rstrip("\x1a")
     if _MTR.search(text[:5000]):
-        raise InputError(
-            "this is a report of mtr, which holds only summaries of each hop. Log each probe, as with ping -D."
-        )
+        raise InputError("this is a report of mtr, which holds only summaries. Log each probe, as with ping -D.")
     if re.match(r'\s*(?:\[\s*)?\{\s*"', text):
         return _read_json(list(_records(text.rstrip())), request)
     lines = _lines(text)
     sample = lines[:_SAMPLE] + lines[_SAMPLE :: len(lines) // _SAMPLE + 1]
     sample = [line[:1000] for line in sample if line.strip() and not line.startswith("#")]
     if is_ping_log(sample, grammar := Grammar(sample)):
-        _unused(request.time_column, grammar.key and request.column)
         return read_pings(lines, grammar, request.host or (None if grammar.key else request.column))
     if not is_wide and "\ufffd" in text:
         lines = _lines(text := decode(data))
     if _has_spaced_cells(sample):  # NumPy and gnuplot write the header as a comment
-        text = _SPACES.sub("\t", re.sub(r"\A# *(?=.*\n[^#])", "", "\n".join(map(str.strip, lines)))).replace(
-            "#\t", "# "
-        )
+        text = re.sub(r"\A# *(?=.*\n[^#])", "", "\n".join(map(str.strip, lines)))
+        text = _SPACES.sub("\t", text).replace("#\t", "# ")
     elif sample and _NUMBERS.fullmatch(sample[0].strip(' \t"')):
-        _unused(request.time_column, request.column)
         return read_table(of_list(lines), request._replace(column=None, time_column=None))
     del lines
     return _read_cells(partial(table_of_text, text), request, bool(LATENCY.search(text[:_TOP])))
@@ -194,14 +181,7 @@ def _read_cells(read: Callable[[IsName], Cells], request: Request, may_name_late
         return title.casefold() == split_unit(request.column or "")[0]
 
     is_wanted = is_chosen if request.column else names_a_latency if may_name_latency else None
-    return read_table(of_table(read, is_wanted, keeps_blanks=request.timed and request.has_interval), request)
-
-
-def _unused(time_column: object, column: object) -> None:
-    if time_column or column:
-        progress.caution(
-            f"The file has no header, so --{'time' if time_column else 'latency'}-column is not used for it."
-        )
+    return read_table(of_table(read, is_wanted, keeps_blanks=request.timed and bool(request.interval)), request)
 
 
 def _records(text: str) -> Iterator[Any]:
@@ -221,16 +201,13 @@ def _read_json(records: list[Any], request: Request) -> Entries:
     import pyarrow as pa
 
     if prober := "irtt" if "round_trips" in records[0] else "RIPE Atlas" if "prb_id" in records[0] else None:
-        _unused(request.time_column, None)
         request = request._replace(column=None, time_column=None, host=request.host or request.column)
         try:
             records = _irtt(records) if prober == "irtt" else _atlas(records, request.host)
         except (KeyError, TypeError, AttributeError, OverflowError) as error:
             raise InputError(f"this JSON is not as {prober} writes it ({error!r}). Export it again.") from None
     if len(records) < 2 or not all(isinstance(record, dict) for record in records):
-        raise InputError(
-            "this JSON holds no list of probes. Give an object for each, with keys such as sent_ms and rtt_ms."
-        )
+        raise InputError("this JSON holds no list of probes. Give an object for each, with keys such as ts and rtt_ms.")
     table, rows = pd.json_normalize(records).astype("string").fillna(""), range(1, len(records) + 1)
     columns = [Column(key, pa.array(table[key], pa.string()), rows, ".") for key in table]
     entries = read_table(columns, request._replace(host=None) if prober else request)
@@ -242,13 +219,9 @@ def _irtt(tests: list[Any]) -> list[dict[str, Any]]:
     sent = [trip["timestamps"]["client"]["send"] for trip in trips]
     # The monotonic clock is never set back, but it starts anew with each test.
     clock = "monotonic" if len(tests) == 1 and all("monotonic" in stamp for stamp in sent) else "wall"
-    return [
-        {
-            "sent_ns": stamp[clock] - sent[0][clock] + sent[0].get("wall", 0),
-            "rtt_ms": trip["delay"]["rtt"] / 1e6 if "rtt" in trip["delay"] else "lost",
-        }
-        for trip, stamp in zip(trips, sent, strict=True)
-    ]
+    times = [stamp[clock] - sent[0][clock] + sent[0].get("wall", 0) for stamp in sent]
+    latencies = [trip["delay"]["rtt"] / 1e6 if "rtt" in trip["delay"] else "lost" for trip in trips]
+    return [{"sent_ns": time, "rtt_ms": latency} for time, latency in zip(times, latencies, strict=True)]
 
 
 def _atlas(results: list[Any], host: str | None) -> list[dict[str, Any]]:
@@ -256,15 +229,14 @@ def _atlas(results: list[Any], host: str | None) -> list[dict[str, Any]]:
         raise InputError(f"this is a {kinds.pop()} measurement of RIPE Atlas. Only its pings are read.")
     form = "{prb_id}/{msm_id}" if len({result.get("msm_id") for result in results}) > 1 else "{prb_id}"
     host = choose_host(dict.fromkeys(map(form.format_map, results)), host)
-    bursts = [
-        (
-            result["timestamp"],
-            [item.get("rtt", "lost") for item in result["result"] if not item.keys() & {"dup", "late"}],
-        )
-        for result in sorted(results, key=lambda result: result["timestamp"])
-        if host in (None, form.format_map(result))
+    results = sorted((each for each in results if host in (None, form.format_map(each))), key=itemgetter("timestamp"))
+    probes = [
+        {"sent": result["timestamp"], "rtt_ms": item.get("rtt", "lost")}
+        for result in results
+        for item in result["result"]
+        if not item.keys() & {"dup", "late"}
     ]
-    if all(len(burst) == 1 for _, burst in bursts):
-        return [{"sent": stamp, "rtt_ms": burst[0]} for stamp, burst in bursts]
+    if len({probe["sent"] for probe in probes}) == len(probes):
+        return probes
     progress.notice("RIPE Atlas stamps each burst of pings, and not each ping, so the log has no times.")
-    return [{"rtt_ms": latency} for _, burst in bursts for latency in burst]
+    return [{"rtt_ms": probe["rtt_ms"]} for probe in probes]

@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,18 +10,8 @@ from fastaoi.arrays import Flags, Floats
 from fastaoi.errors import InputError
 from fastaoi.files.cells import MISSING, plain_numbers
 from fastaoi.files.logs import clocks
-from fastaoi.files.logs.accounting import Entries, choose_host, leave_out
-from fastaoi.files.logs.columns import (
-    FAILURE,
-    NO_HEADER,
-    NO_LATENCY,
-    RECEIVED,
-    SENT,
-    Column,
-    is_number,
-    names_a_latency,
-    select,
-)
+from fastaoi.files.logs.accounting import Entries, Request, choose_host, leave_out
+from fastaoi.files.logs.columns import FAILURE, NO_HEADER, NO_LATENCY, Column, is_number, names_a_latency, select
 
 _NUMBERING = {"seq", "sequence", "seqno", "seqnum", "ping", "pings", "probe", "packet", "nr", "number", "id", "counter"}
 # These match the words of a title.
@@ -31,23 +20,13 @@ _OF_HOSTS = re.compile(
     r"|node|device|link|interface|iface) ?)+(?:id|name)?"
 )
 _OF_LOSS = re.compile(rf"{FAILURE.pattern}|\b(?:loss|errno|err|exception|missed)\b|^true |^(?:is |link )?down$")
-_OF_SUCCESS = re.compile(
-    r"succe|\b(?:ok|up$|online|alive|reachable|connected|re(?:ceived|cv|sponded|ply$|plied))\b|deliver|answer"
-)
+_OF_SUCCESS = re.compile(r"succe|deliver|answer|reachable|\b(?:ok|up$|online|alive|re(?:ceived|cv|sponded|ply$))\b")
 _OF_STATUS = re.compile(r"\b(?:status|result|state|outcome|code|rc)\b")
 # These match a cell.
 _YES = r"true\w*|t|y|yes|wahr|vrai|(?:1|100)(?:[.,]0*)? ?%?"
 _NO = r"false|f|n|no|falsch|faux|0+(?:[.,]0*)? ?%?"
 _GOOD = r"-|ok|succe\w+|reply|received|delivered|up|online|alive|pass\w*|good|none|no error|2\d\d(?:\.0)?"
 _BAD = rf"\*|down|offline|dead|loss|nok|bad|(?!no error|\S*\w\.[a-z]).*(?:{FAILURE.pattern}).*"  # not a host's name
-
-
-class Request(NamedTuple):
-    column: str | None
-    time_column: str | None
-    host: str | None
-    timed: bool
-    has_interval: bool
 
 
 def split_unit(name: str) -> tuple[str, str | None]:
@@ -63,8 +42,10 @@ def read_table(columns: list[Column], request: Request) -> Entries:
     columns = _of_one_host(columns, request.host)
     named, given = (_named(columns, name) if name else None for name in (request.column, request.time_column))
     timers = [column for column in columns if column is not named and (column is given or column.is_clock)]
-    received = [column for column in timers if column.words & RECEIVED]
-    sent = [given] if given and given not in received else [column for column in timers if column.words & SENT]
+    received = [column for column in timers if column.marks_receipt]
+    sent = (
+        [given] if given and given not in received else [column for column in timers if column.marks_receipt is False]
+    )
     has_pair = len(sent) == len(received) == 1 and sent != received
     chosen = named or _latency_column([column for column in columns if column is not given], has_pair)
     timers = [column for column in timers if column is not chosen]
@@ -72,7 +53,7 @@ def read_table(columns: list[Column], request: Request) -> Entries:
     if chosen:
         values, lost, unit = chosen.latencies()
         form = f"a table, with latencies in the column {chosen.title!r}" if chosen.title else "a list of latencies"
-        clock = given or max(timers, key=_merit, default=None)
+        clock = given or max(timers, key=lambda c: (bool(c.clock_unit), c in sent, c not in received), default=None)
     else:
         clock, unit = sent[0], sent[0].clock_unit or received[0].clock_unit
         (start, start_zero), (end, end_zero) = clock.times(unit), received[0].times(unit)
@@ -83,7 +64,7 @@ def read_table(columns: list[Column], request: Request) -> Entries:
         return read_table(select(columns, np.arange(len(values) - 1)), request)
 
     lost |= _marked_as_lost(others, np.where(lost, np.nan, values))
-    is_timed = request.timed and bool(clock or request.has_interval)
+    is_timed = request.timed and bool(clock or request.interval)
     # An empty cell holds a lost probe's place in time. With no times, it could be anything, and is no probe.
     if (is_empty := np.isnan(values) & ~lost).any():
         fate = "count as lost probes" if is_timed else "are left out"
@@ -95,16 +76,14 @@ def read_table(columns: list[Column], request: Request) -> Entries:
         if not clock:
             return None
         if chosen and clock.clock_unit and not unit:
+            cure = f"Name the column as in rtt_ms, or state it, as in --latency-column {chosen.title}:ms (column=)."
             raise InputError(
-                f"the column {clock.title!r} gives times, but the unit of the latencies in {chosen.title!r} is "
-                f"unknown. Name the column as in rtt_ms, or state it, as in --latency-column {chosen.title}:ms "
-                "(column= in read_trace)."
+                f"the column {clock.title!r} gives times, but the unit of {chosen.title!r} is unknown. {cure}"
                 if chosen.title
                 else "there are times, but no header to give the latencies' unit. Add one, such as sent,rtt_ms."
             )
-        marks_receipt = bool(clock.words & RECEIVED) if clock.words & (SENT | RECEIVED) or not chosen else None
-        origin = f"the column {clock.title!r}"
-        stamps = _with_its_days(clock, columns).stamps(unit or ("ms" if chosen else None), origin, marks_receipt)
+        origin, stamp_unit = f"the column {clock.title!r}", unit or ("ms" if chosen else None)
+        stamps = _with_its_days(clock, columns).stamps(stamp_unit, origin, bool(chosen) and clock.marks_receipt)
         if (bad := np.flatnonzero(np.isnan(stamps.values) & ~np.isnan(values))).size:
             raise InputError(f"row {clock.rows[bad[0]]}: {origin} has no time. Fill it, or remove the row.")
         return stamps._replace(values=stamps.values[places])
@@ -135,7 +114,7 @@ def _named(columns: list[Column], name: str) -> Column:
     if len(matching) != 1:
         count = "more than one" if matching else "no"
         raise InputError(f"there is {count} column {name!r}. The columns are {_titles(columns)}.")
-    matching[0].stated_unit = unit
+    matching[0].unit = unit or matching[0].unit
     return matching[0]
 
 
@@ -154,12 +133,8 @@ def _latency_column(columns: list[Column], has_pair: bool) -> Column | None:
         return None
     candidates = [column for column in named if column in numeric] or named or durations or numeric or columns
     if len(candidates) != 1:
-        raise InputError(
-            f"the latencies could be in any of the columns {_titles(columns)}. Name one with --latency-column (column= "
-            "in read_trace)."
-            if any(column.title for column in columns)
-            else NO_HEADER
-        )
+        doubt = f"the latencies could be in any of {_titles(columns)}. Name one with --latency-column (column=)."
+        raise InputError(doubt if any(column.title for column in columns) else NO_HEADER)
     title, is_counter = candidates[0].title, len(columns) > 1 and len(columns[0].rows) > 10 and candidates[0].counts
     if NO_LATENCY.search(title) or (is_counter and not (named or durations)):
         raise InputError(f"the column {title!r} is not named like latencies. If it holds them, add --latency-column.")
@@ -204,9 +179,8 @@ def _marks_of(column: Column, values: Floats) -> tuple[Flags, Flags]:
     np.fmin.at(low, which, values)
     np.fmax.at(high, which, values)
     # In place of a latency, a lost probe has nothing, 0, or one fixed value such as the timeout.
-    has_no_latency = (
-        (high <= 0) | (low >= _timeout_of(values)) & (counts > 2) | ((low == high) & (counts > 2) & (low < high).any())
-    )
+    is_fixed = ((low == high) & (low < high).any()) | (low >= _timeout_of(values))
+    has_no_latency = (high <= 0) | (is_fixed & (counts > 2))
     is_usual = np.arange(len(texts)) == (counts * ~has_no_latency).argmax()
     yes, no, good, bad, empty = (_are(texts, cells) for cells in (_YES, _NO, _GOOD, _BAD, "|".join(MISSING)))
     numeric = np.array([*map(is_number, texts)]) | _are(texts, ".*%")
@@ -241,10 +215,6 @@ def _numbers(columns: list[Column], count: int, is_timed: bool) -> Floats:
         progress.caution(f"The column {counter.title!r} skips {skipped:,.0f} numbers. {fate}.")
     # One that skips none may only count the rows, and then cannot tell a pause from an outage.
     return numbers if is_timed and ("seq" in counter.name or (np.abs(steps) != 1).any()) else np.full(count, np.nan)
-
-
-def _merit(clock: Column) -> tuple[bool, ...]:
-    return bool(clock.clock_unit), bool(clock.words & SENT), not clock.words & RECEIVED
 
 
 def _with_its_days(clock: Column, columns: list[Column]) -> Column:

@@ -9,11 +9,10 @@ from fastaoi.errors import LimitError
 from fastaoi.model.channel import has_outages, moves_of
 from fastaoi.model.points import Points
 from fastaoi.model.system import System, by_speed, weights_of
-from fastaoi.numerics.resolvent import MAX_BORDER
 from fastaoi.states.decisions import rules_of
 from fastaoi.states.forgetting import as_seen_from, weights_seen_from
 from fastaoi.states.rules import Poisson, Rules
-from fastaoi.states.sizes import SHRINK
+from fastaoi.states.sizes import check_border
 from fastaoi.states.skeleton import Skeleton, explore
 
 MAX_SPREAD = 1e30
@@ -84,8 +83,7 @@ class Systems(NamedTuple):
 
     def skeleton(self, source: int) -> Skeleton:
         skeleton = explore(*as_seen_from(source, self.rules))
-        if (border := max(skeleton.recurrent.border, skeleton.absorbing.border)) > MAX_BORDER:
-            raise LimitError(f"cycles return to {border:,} of the states, past the limit of {MAX_BORDER:,}. {SHRINK}")
+        check_border(max(skeleton.recurrent.border, skeleton.absorbing.border))
         return skeleton
 
     def batch(self, source: int) -> Batch:

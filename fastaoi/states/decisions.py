@@ -12,15 +12,18 @@ from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from itertools import combinations
 
-from fastaoi.errors import LimitError
+from fastaoi.errors import LimitError, NoLongRunError
 from fastaoi.model import asking
 from fastaoi.model.asking import Choices
 from fastaoi.model.dispatch import DEFAULT, Rule, View, fastest_idle
+from fastaoi.model.server import Server
+from fastaoi.model.service import Erlang
 from fastaoi.model.system import System, by_speed
-from fastaoi.states import long_run, sizes
-from fastaoi.states.forgetting import keeps_sendings, tells_sources_apart, with_distinct_sources
+from fastaoi.states import long_run, sizes, skeleton
+from fastaoi.states.forgetting import as_seen_from, keeps_sendings, tells_sources_apart, with_distinct_sources
 from fastaoi.states.rules import OBSOLETE, AtWill, Link, Occupancy, Rules, Sources, sources_of
 
+_FEW_SERVERS = 5
 _Key = tuple[object, ...]
 
 
@@ -55,12 +58,28 @@ def default_decisions(servers: int) -> Decisions:
 def rules_of(system: System) -> Rules:
     """The rules as the system's dispatch rule decides now."""
     rules, order = _default_rules(system)
+    is_known = rules.is_bounded and system.dispatch == DEFAULT and not all(link.losses for link in rules.links)
+    if len(order) > _FEW_SERVERS and not is_known and not callable(system.dispatch):
+        _check_growth(system)
     if system.dispatch != DEFAULT:
         outcome = _tabulate(system.dispatch, rules.without_phases(), order)
         if isinstance(outcome, LimitError):
             raise type(outcome)(*outcome.args)
         rules = replace(outcome, links=rules.links)
     return with_distinct_sources(rules)
+
+
+def _check_growth(system: System) -> None:
+    """Refuse at once what exploring would refuse after many seconds, by exploring it with fewer and simpler servers."""
+    servers = [server for server in system.servers if server.loss < 1]
+    phases = Erlang(min(server.service.order for server in servers))
+    simplest, counts = Server(1.0, min(server.loss for server in servers), phases), []
+    with suppress(NoLongRunError):  # the system itself will say so
+        for fewer in range(2, min(len(servers) - 1, _FEW_SERVERS) + 1):
+            small = skeleton.explore(*as_seen_from(0, rules_of(system.replace(servers=[simplest] * fewer))))
+            states, border = len(small.absorbing.frozen), max(small.recurrent.border, small.absorbing.border)
+            counts.append((states, 0 if small.rules.is_bounded else small.explored, border))
+            sizes.check_forecast(counts, len(servers) - fewer)
 
 
 def _default_rules(system: System) -> tuple[Rules, tuple[int, ...]]:

@@ -9,7 +9,7 @@ from fastaoi import progress
 from fastaoi.states import sizes, tagging
 from fastaoi.states.causes import Cause, Kind
 from fastaoi.states.forgetting import NEWER, forget, tells_sources_apart
-from fastaoi.states.rules import AtWill, Occupancy, Rules, Step
+from fastaoi.states.rules import Occupancy, Rules, Step
 from fastaoi.states.tagging import REPLACED, Outcome, Stage, State
 
 _ANY_RATE = Cause(Kind.PHASE)  # the fastest server's
@@ -63,7 +63,6 @@ class _Explorer:
     def __init__(self, rules: Rules, source: int) -> None:
         self.rules, self.source = rules, source
         self.steps = _shared_steps(rules) if tells_sources_apart(rules.dispatcher.reads) else partial(_steps, rules)
-        self.is_bounded = rules.dispatcher.is_default and rules.sources == AtWill(1)
         self.sends: list[Edge] = []
         self.copies: list[Edge] = []
         self.births: list[Edge] = []
@@ -87,9 +86,9 @@ class _Explorer:
                     edges.append(Edge(state, target, step.cause, step.weight, step.started))
                     if state.stage == Stage.RECURRENT and (step.fresh or step.sent):
                         self._note_packets(edges[-1], step)
-                if not self.is_bounded:
+                if not self.rules.is_bounded:
                     sizes.check_explored(len(states), len(edges))
-                advance(1)
+                advance(1, total=len(states))
         return Chain(_sort_forward(states, edges), edges)
 
     def _note_packets(self, edge: Edge, step: Step) -> None:

@@ -272,6 +272,11 @@ class Rules:
     def births_in_freezes(self) -> bool:
         return self.freezes and isinstance(self.sources, Poisson) and self.sources.buffer
 
+    @property
+    def is_bounded(self) -> bool:
+        """Whether `sizes` has a formula for its states."""
+        return self.dispatcher.is_default and self.sources == AtWill(1)
+
     def without_phases(self) -> "Rules":
         """All that the occupancies depend on."""
         return replace(self, links=tuple(Link(link.delivers, link.losses) for link in self.links))

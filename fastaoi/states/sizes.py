@@ -1,4 +1,4 @@
-"""The limits on the size of a model. The default one is bounded ahead, and any other is counted as it is explored."""
+"""The limits on the size of a model. The default one is bounded ahead, and any other is forecast and counted."""
 
 import math
 from functools import lru_cache
@@ -9,13 +9,14 @@ from fastaoi.errors import LimitError
 from fastaoi.model import service
 from fastaoi.model.dispatch import DEFAULT
 from fastaoi.model.system import System, weights_of
+from fastaoi.numerics.resolvent import MAX_BORDER
 
 MAX_SERVERS = 10
 MAX_SOURCES = 1000
 MAX_STATES = 100_000
 MAX_TRANSITIONS = 3_000_000
-MAX_EXPLORED_TRANSITIONS = 400_000
-"""Where the size is not known ahead, a refusal must still come within seconds."""
+MAX_FORECAST_TRANSITIONS, MAX_EXPLORED_TRANSITIONS = 400_000, 500_000
+"""Exploring takes seconds for each 100,000. The gap lets a system finish whose forecast was a little low."""
 SHRINK = (
     "Use fewer servers, sources, conditions or service phases (--fit-order, if they are fitted), or estimate this "
     "system with simulate."
@@ -46,6 +47,26 @@ def check_ahead(system: System) -> None:
         )
 
 
+def check_forecast(counts: list[tuple[int, int, int]], more_servers: int) -> None:
+    """`counts` holds the states, the transitions and the border of a system with 2, 3 and more servers.
+
+    The factor by which each grows is convex in the servers, so carrying it on in a line errs on the low side. For the
+    border that holds from three servers on.
+    """
+    if len(counts) >= 3:
+        first, second, last = np.maximum(counts[-3:], 1)
+        factors = last / second + (last / second - second / first) * np.arange(1, more_servers + 1)[:, None]
+        states, transitions, border = last * np.maximum(factors, 1).prod(axis=0)
+        check_states(states)
+        check_transitions(transitions, MAX_FORECAST_TRANSITIONS)
+        check_border(border if len(counts) > 3 else 0)
+
+
+def check_border(states: float) -> None:
+    if states > MAX_BORDER:
+        raise LimitError(f"cycles return to over {MAX_BORDER:,} of the states, past the limit. {SHRINK}")
+
+
 def check_explored(occupancies: int, transitions: int) -> None:
     check_states(occupancies)
     check_transitions(transitions, MAX_EXPLORED_TRANSITIONS)
@@ -58,7 +79,7 @@ def check_states(states: float) -> None:
         )
 
 
-def check_transitions(transitions: int, most: int = MAX_TRANSITIONS) -> None:
+def check_transitions(transitions: float, most: int = MAX_TRANSITIONS) -> None:
     if transitions > most:
         raise LimitError(
             f"this system has over {most:,} transitions before any freeze phases, past the limit. {SHRINK}"

@@ -58,6 +58,8 @@ class Skeleton:
     births_in_freezes: BirthsInFreezes
     arrivals: Ints
     """The causes that are arrivals."""
+    explored: int = 0
+    """The transitions that were found while exploring, in the larger chain."""
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         return (explore, (self.rules, self.source)) if self.rules.links else super().__reduce_ex__(protocol)
@@ -129,6 +131,7 @@ def _build(rules: Rules, source: int) -> Skeleton:
             waiting.origins, waiting.targets, Refill.of(waiting, np.arange(len(waiting.origins)), len(waiting.origins))
         ),
         arrivals=np.flatnonzero(kinds == Kind.ARRIVAL),
+        explored=max(len(explored.recurrent.edges), len(explored.absorbing.edges)),
     )
 
 

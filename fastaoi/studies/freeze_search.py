@@ -115,8 +115,8 @@ class Search:
         base, metrics, shortest = self.points.base, self.goal.metrics, _SHORTEST * self.between_services
         gaps = max(_GAPS[metric.order] for metric in metrics) * (2 if base.arrivals or len(weights_of(base)) > 1 else 1)
         halvings = 2 if self.has_tail or self.is_large else 0
-        if self.has_tail and self.may_replace:
-            gaps, halvings = 2 * gaps, 3
+        if self.has_tail and self.may_replace:  # its dips are as close as one part in the number of retries
+            gaps, halvings = 2 * gaps, 5
         elif self.is_large:
             gaps = max(gaps // 4, 6)
         # Tails go from coarse to fine, so that each round can rule out more of the next.
@@ -223,14 +223,15 @@ class Search:
             self._fail(too_small, f"{name} is below {SMALLEST_SF:g}, too small to rank. Lower its threshold.")
 
     def _could_win(self, trials: Trials, lows: Ints) -> Flags:
-        """Whether the gaps after some trials could hide a better one, if they are no steeper than those nearby."""
+        """Whether the gaps after some trials could hide a better one, to judge by the changes in those nearby."""
         rows, nearby = trials.rows[lows], np.clip(lows + np.array([[-1], [0], [1], [2]]), 0, len(trials.rows) - 1)
         nearby = np.where(trials.rows[nearby] == rows, nearby, lows)
 
         def lowest(values: Floats) -> Floats:
             with np.errstate(invalid="ignore"):
                 changes = np.abs(np.diff(values, axis=0))
-            return np.fmin(values[1], values[2]) - changes.max(axis=0, where=changes < np.inf, initial=0) / 2
+            steepest = changes.max(axis=0, where=changes < np.inf, initial=0)
+            return np.fmin(values[1], values[2]) - steepest * (1.5 if self.may_replace else 0.5)
 
         to_beat = self.least_cost[rows]
         could = (lowest(trials.costs[nearby]) < to_beat - self._noise(to_beat)) | (to_beat == np.inf)

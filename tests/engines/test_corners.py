@@ -156,7 +156,7 @@ def test_updates_that_all_but_never_arrive_are_refused(engine):
 
 
 def test_too_many_cycles_are_refused(monkeypatch):
-    monkeypatch.setattr("fastaoi.states.batch.MAX_BORDER", 10)
+    monkeypatch.setattr("fastaoi.states.sizes.MAX_BORDER", 10)
     with pytest.raises(fa.LimitError, match=r"cycles.*limit of 10.*simulate"):
         fa.solve(fa.System([fa.Server(1, 0.1)] * 4, 1))
 

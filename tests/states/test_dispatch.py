@@ -12,6 +12,8 @@ import xarray as xr
 from scipy.optimize import brentq
 
 import fastaoi as fa
+from fastaoi.states import exploring, sizes
+from fastaoi.states.batch import Systems
 from fastaoi.sweeps import job
 from tests.support import MAIN, assert_same_laws, one_at_a_time
 from tests.sweeps.test_streaming import fill_the_disk
@@ -193,6 +195,39 @@ def test_a_rule_that_settles_by_chance_is_refused():
 
     with pytest.raises(fa.LimitError, match="settles by chance into one of 2 patterns"):
         fa.solve(fa.System((1, 1, 1, 1), preempt=False, dispatch=keep_going))
+
+
+@pytest.mark.parametrize(
+    ("servers", "rules"),
+    [
+        ([1] * 7, {"arrivals": [1], "freeze": 1}),
+        ([1] * 10, {"arrivals": [1]}),
+        ([fa.Server(1, 0.1)] * 7, {"freeze": 1}),
+        ([fa.Server(1, 0, fa.Erlang(2))] * 7, {"periodic": True, "freeze": 1}),
+        ([1] * 8, {"freeze": 1, "dispatch": "replace_oldest"}),
+    ],
+)
+def test_too_many_servers_are_refused_before_they_are_explored(servers, rules, monkeypatch):
+    explored, explore = [], exploring.explore
+    monkeypatch.setattr(exploring, "explore", lambda rules, *_: explored.append(len(rules.links)) or explore(rules, *_))
+    with pytest.raises(fa.LimitError, match=r"past the limit.*simulate"):
+        fa.solve(fa.System(servers, **rules))
+    assert max(explored, default=0) <= 5
+
+
+@pytest.mark.parametrize(
+    "rules", [{"arrivals": [1]}, {"arrivals": [1], "preempt": False}, {"periodic": True, "freeze": 1}]
+)
+def test_a_system_just_within_the_limits_is_not_refused_by_its_forecast(rules, monkeypatch):
+    system = fa.System([1] * 6, **rules)
+    skeleton = Systems.single(system).skeleton(0)
+    monkeypatch.setattr(sizes, "MAX_STATES", len(skeleton.absorbing.frozen))
+    monkeypatch.setattr(sizes, "MAX_FORECAST_TRANSITIONS", skeleton.explored)
+    monkeypatch.setattr(sizes, "MAX_BORDER", max(skeleton.recurrent.border, skeleton.absorbing.border))
+    Systems.single(system)
+    monkeypatch.setattr(sizes, "MAX_FORECAST_TRANSITIONS", int(0.9 * skeleton.explored))
+    with pytest.raises(fa.LimitError, match="transitions"):
+        Systems.single(system)
 
 
 def test_too_many_states_are_refused_while_exploring(monkeypatch):

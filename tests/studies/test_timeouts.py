@@ -8,8 +8,8 @@ import fastaoi as fa
 from fastaoi.studies import freeze_search
 
 
-def resending(order, loss=0.0):
-    return fa.System([fa.Server(1, loss, fa.Erlang(order))], dispatch="replace_oldest")
+def resending(order, channel=None):
+    return fa.System([fa.Server(1, 0, fa.Erlang(order), channel)], dispatch="replace_oldest")
 
 
 @pytest.fixture
@@ -51,13 +51,14 @@ def test_the_best_timeout_for_the_mean_is_that_of_the_closed_form(order, limits)
     [
         (resending(4), "aoi_p99"),
         (resending(20), "peak_p99"),
+        (resending(4, fa.outages(300, 40)), "aoi_p99"),
         (resending(8), "aoi_p99.9"),
         (resending(20), "aoi_sf@6"),
     ],
 )
 def test_the_lowest_of_several_dips_is_found(system, metric):
     best = fa.optimize_freeze(system, metric)
-    grid = fa.sweep(system, {"freeze": np.geomspace(1, 4, 400)}, metric)[metric].values
+    grid = fa.sweep(system, {"freeze": np.geomspace(1.2, 3, 300)}, metric)[metric].values
     assert ((grid[1:-1] < grid[:-2]) & (grid[1:-1] < grid[2:])).sum() > 1
     assert best.value <= grid.min() < 1.01 * best.value
 

@@ -7,11 +7,14 @@ reporting was turned off.
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass, field
 from time import monotonic
+from typing import Any, TypeVar
+
+T = TypeVar("T")
 
 FIRST_LINE_SECONDS, _FIRST_BAR_SECONDS, _REDRAW_SECONDS, _MOST_SILENT_SECONDS = 5.0, 1.0, 0.2, 60.0
 _BAR_WIDTH, _LINE_WIDTH = 10, 79
@@ -52,16 +55,16 @@ def caution(message: str) -> None:
 
 
 @contextmanager
-def bar(description: str, total: float | None, unit: str) -> Iterator[Callable[..., object]]:
-    """Yield `advance(count)`, for a step of some work. The `total` may be a guess, which `advance` can also revise.
+def bar(description: str, total: float | None, unit: str) -> Iterator[Callable[[float], object]]:
+    """Yield `advance(count)`, for a step of some work. The time left comes from the `total`, which may be a guess.
 
     Steps may nest. A job is reported by a bar on a terminal once it has taken a second, and otherwise by a line now
     and then.
     """
     status, step = _status.get() or _Status(), _Step(description, total, unit)
 
-    def advance(count: float, total: float | None = None) -> None:
-        step.done, step.total = step.done + count, total or step.total
+    def advance(count: float) -> None:
+        step.done += count
         if count and not step.first:
             step.first = monotonic(), step.done
         status.report()
@@ -75,6 +78,16 @@ def bar(description: str, total: float | None, unit: str) -> Iterator[Callable[.
         _status.reset(token)
         if not status.steps:
             status.write("")
+
+
+def mapped(description: str, function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+    """`function` of each item, as one step."""
+    results = []
+    with bar(description, len(items), f" of {len(items)}") as advance:
+        for item in items:
+            results.append(function(item))
+            advance(1)
+    return results
 
 
 @contextmanager

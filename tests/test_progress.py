@@ -70,7 +70,7 @@ def test_a_command_whose_work_counts_no_steps_is_not_silent(clock, capsys, monke
 @pytest.mark.parametrize(
     ("line", "doing"),
     [
-        ("solve --mu 1,0.9,0.8 --freeze 0.5 --arrivals 1.25 --no-preempt --buffer --loss 0,0.1,0", "exploring"),
+        ("solve --mu 1,1,1,1,1,1 --loss 0,0,0,0,0,0.1 --no-preempt --metric aoi_mean", "exploring"),
         ("sweep --mu 1,1 --vary freeze=0,1", "sweeping"),
         ("optimize --mu 1,1", "optimising"),
         ("converge --mu 1,1 --freeze 1 --orders 1,2 --no-distances", "converging"),

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg, optimize, special
 
+from fastaoi import progress
 from fastaoi.arrays import Floats, Ints
 
 _BIN_WIDTH = 0.02  # in the logarithm of a latency
@@ -189,7 +190,8 @@ def fit_latencies(latencies: Atoms, order: int) -> Erlangs:
     def cost(fit: Erlangs) -> float:
         return float(np.sqrt(np.mean(errors(fit) ** 2)) + _COST_OF_A_PHASE * fit.orders.sum())
 
-    starts = sorted((_maximise_likelihood(atoms, orders, cuts) for orders, cuts in _layouts(atoms, order)), key=cost)
+    layouts = list(_layouts(atoms, order))
+    starts = sorted(progress.mapped("fitting", lambda layout: _maximise_likelihood(atoms, *layout), layouts), key=cost)
     single = next(start for start in starts if len(start.orders) == 1)
     if cost(single) < _GOOD_ENOUGH:
         return single
@@ -197,7 +199,8 @@ def fit_latencies(latencies: Atoms, order: int) -> Erlangs:
     for start in starts:
         promising.setdefault(tuple(sorted(start.orders)), start)
     # The unit mean settles the first branch.
-    refined = (_refine(start, errors, fixed=1, bound=3, steps=14) for start in list(promising.values())[:_REFINED])
+    best = list(promising.values())[:_REFINED]
+    refined = progress.mapped("refining a fit", lambda start: _refine(start, errors, fixed=1, bound=3, steps=14), best)
     return min(refined, key=cost).with_unit_mean()
 
 

@@ -58,28 +58,28 @@ def default_decisions(servers: int) -> Decisions:
 def rules_of(system: System) -> Rules:
     """The rules as the system's dispatch rule decides now."""
     rules, order = _default_rules(system)
-    is_known = rules.is_bounded and system.dispatch == DEFAULT and not all(link.losses for link in rules.links)
-    if len(order) > _FEW_SERVERS and not is_known and not callable(system.dispatch):
-        _check_growth(system)
+    occupancies = _forecast(system) if len(order) > _FEW_SERVERS and not callable(system.dispatch) else None
     if system.dispatch != DEFAULT:
         outcome = _tabulate(system.dispatch, rules.without_phases(), order)
         if isinstance(outcome, LimitError):
             raise type(outcome)(*outcome.args)
         rules = replace(outcome, links=rules.links)
-    return with_distinct_sources(rules)
+    return with_distinct_sources(replace(rules, occupancies=occupancies) if occupancies else rules)
 
 
-def _check_growth(system: System) -> None:
-    """Refuse at once what exploring would refuse after many seconds, by exploring it with fewer and simpler servers."""
+def _forecast(system: System) -> float | None:
+    """How many occupancies there are, to judge by fewer and simpler servers. What is too large is refused at once."""
     servers = [server for server in system.servers if server.loss < 1]
     phases = Erlang(min(server.service.order for server in servers))
-    simplest, counts = Server(1.0, min(server.loss for server in servers), phases), []
+    simplest, counts, occupancies = Server(1.0, min(server.loss for server in servers), phases), [], None
     with suppress(NoLongRunError):  # the system itself will say so
         for fewer in range(2, min(len(servers) - 1, _FEW_SERVERS) + 1):
             small = skeleton.explore(*as_seen_from(0, rules_of(system.replace(servers=[simplest] * fewer))))
-            states, border = len(small.absorbing.frozen), max(small.recurrent.border, small.absorbing.border)
-            counts.append((states, 0 if small.rules.is_bounded else small.explored, border))
-            sizes.check_forecast(counts, len(servers) - fewer)
+            graphs = small.absorbing, small.recurrent
+            transitions, border = small.explored * (not small.rules.is_bounded), max(graph.border for graph in graphs)
+            counts.append((len(graphs[0].frozen), transitions, border, sum(len(g.blocks.occupancies) for g in graphs)))
+            occupancies = sizes.forecast(counts, len(servers) - fewer)
+    return occupancies
 
 
 def _default_rules(system: System) -> tuple[Rules, tuple[int, ...]]:

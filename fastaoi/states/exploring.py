@@ -54,8 +54,9 @@ def explore(rules: Rules, source: int) -> Explored:
         Edge(REPLACED, State(Stage.RECURRENT, forget(rules, step.occupancy)), step.cause, step.weight, step.started)
         for step in rules.first_steps()
     ]
-    recurrent = explorer.chain(starts)
-    absorbing = explorer.chain(explorer.births)
+    with progress.bar("exploring", rules.occupancies, " states") as advance:
+        recurrent = explorer.chain(starts, advance)
+        absorbing = explorer.chain(explorer.births, advance)
     return Explored(recurrent, absorbing, starts, explorer.sends, explorer.copies, explorer.births)
 
 
@@ -67,28 +68,27 @@ class _Explorer:
         self.copies: list[Edge] = []
         self.births: list[Edge] = []
 
-    def chain(self, entries: list[Edge]) -> Chain:
+    def chain(self, entries: list[Edge], advance: Callable[[float], object]) -> Chain:
         """The chain that can be reached through `entries`."""
         states = list(dict.fromkeys(edge.target for edge in entries if isinstance(edge.target, State)))
         seen, edges = {state: state for state in states}, []
-        with progress.bar("exploring", None, " states") as advance:
-            for state in states:
-                if state == REPLACED:
-                    edges.append(Edge(state, Outcome.FAILURE, _ANY_RATE, 1.0))
-                    continue
-                for step in self.steps(state.occupancy):
-                    target = tagging.follow(self.rules, self.source, state.stage, step)
-                    if not isinstance(target, Outcome):
-                        if target not in seen:
-                            seen[target] = target
-                            states.append(target)
-                        target = seen[target]  # so that the edges share one copy
-                    edges.append(Edge(state, target, step.cause, step.weight, step.started))
-                    if state.stage == Stage.RECURRENT and (step.fresh or step.sent):
-                        self._note_packets(edges[-1], step)
-                if not self.rules.is_bounded:
-                    sizes.check_explored(len(states), len(edges))
-                advance(1, total=len(states))
+        for state in states:
+            if state == REPLACED:
+                edges.append(Edge(state, Outcome.FAILURE, _ANY_RATE, 1.0))
+                continue
+            for step in self.steps(state.occupancy):
+                target = tagging.follow(self.rules, self.source, state.stage, step)
+                if not isinstance(target, Outcome):
+                    if target not in seen:
+                        seen[target] = target
+                        states.append(target)
+                    target = seen[target]  # so that the edges share one copy
+                edges.append(Edge(state, target, step.cause, step.weight, step.started))
+                if state.stage == Stage.RECURRENT and (step.fresh or step.sent):
+                    self._note_packets(edges[-1], step)
+            if not self.rules.is_bounded:
+                sizes.check_explored(len(states), len(edges))
+            advance(1)
         return Chain(_sort_forward(states, edges), edges)
 
     def _note_packets(self, edge: Edge, step: Step) -> None:

@@ -267,6 +267,8 @@ class Rules:
     preempt: bool
     dispatcher: Dispatcher = field(repr=False)
     sources: Sources
+    occupancies: float | None = field(default=None, compare=False)
+    """A forecast of how many there are to explore, where that will take a while."""
 
     @property
     def births_in_freezes(self) -> bool:

@@ -47,24 +47,26 @@ def check_ahead(system: System) -> None:
         )
 
 
-def check_forecast(counts: list[tuple[int, int, int]], more_servers: int) -> None:
-    """`counts` holds the states, the transitions and the border of a system with 2, 3 and more servers.
+def forecast(counts: list[tuple[int, int, int, int]], more_servers: int) -> float | None:
+    """From the states, transitions, border and occupancies with 2, 3, ... servers: check three, and return the last.
 
     The factor by which each grows is convex in the servers, so carrying it on in a line errs on the low side. For the
     border that holds from three servers on.
     """
-    if len(counts) >= 3:
-        first, second, last = np.maximum(counts[-3:], 1)
-        factors = last / second + (last / second - second / first) * np.arange(1, more_servers + 1)[:, None]
-        states, transitions, border = last * np.maximum(factors, 1).prod(axis=0)
-        check_states(states)
-        check_transitions(transitions, MAX_FORECAST_TRANSITIONS)
-        check_border(border if len(counts) > 3 else 0)
+    if len(counts) < 3:
+        return None
+    first, second, last = np.maximum(counts[-3:], 1)
+    factors = last / second + (last / second - second / first) * np.arange(1, more_servers + 1)[:, None]
+    states, transitions, border, occupancies = last * np.maximum(factors, 1).prod(axis=0)
+    check_states(states)
+    check_transitions(transitions, MAX_FORECAST_TRANSITIONS)
+    check_border(border if len(counts) > 3 else 0)
+    return occupancies
 
 
 def check_border(states: float) -> None:
     if states > MAX_BORDER:
-        raise LimitError(f"cycles return to over {MAX_BORDER:,} of the states, past the limit. {SHRINK}")
+        raise LimitError(f"cycles return to too many states, past the limit of {MAX_BORDER:,}. {SHRINK}")
 
 
 def check_explored(occupancies: int, transitions: int) -> None:

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 DISTANCES = ("aoi_cdf_distance", "peak_cdf_distance")
 _PEAKS, _ZOOMS, _ZOOM_POINTS = 4, 5, 33
-_MULTIPLES = np.arange(1, 13)[:, None]  # of the freeze. The laws have all but no kink at later ones
+_MULTIPLES = np.arange(1, 13)[:, None]  # of the freeze. The distributions have all but no kink at later ones
 _DEVIATIONS = np.linspace(-5, 5, 81)
 _LEVELS = np.linspace(0, 1, 202)[1:-1]
 
@@ -80,9 +80,12 @@ def convergence(
     checks.choice("engine", engine, ENGINES)
     if not system.freeze:
         progress.caution(NO_FREEZE)
-    limits = _at_orders(system, [math.inf], chosen, "auto")[:, 0]
+    with progress.bar("converging", 1 + len(ks), " orders") as advance:
+        limits = _at_orders(system, [math.inf], chosen, "auto")[:, 0]
+        advance(1)
+        by_order = _at_orders(system, ks, chosen, engine)
     result = xr.Dataset(coords={"k": ks})
-    for metric, values, exact in zip(chosen, _at_orders(system, ks, chosen, engine), limits, strict=True):
+    for metric, values, exact in zip(chosen, by_order, limits, strict=True):
         _check_finite(metric.name, exact)
         error = np.abs(values - exact)
         with np.errstate(all="ignore"):
@@ -122,7 +125,7 @@ def required_order(system: System, tolerance: float = 1e-4, metric: str = "aoi_m
     error, low = _error_function(check_system(system), metric), 1
     if not system.freeze:
         progress.caution(NO_FREEZE)
-    with progress.bar("searching", None, " orders") as advance:
+    with progress.bar("searching for k", 7 + math.log2(1 / tolerance + 1), " steps") as advance:
         while abs(error(low)) > tolerance:
             if low == highest:
                 raise LimitError(
@@ -142,18 +145,18 @@ def measures(study: xr.Dataset) -> list[str]:
 def cdf_distance(solution: Solution, limit: Solution, name: str) -> float:
     """The largest gap between two CDFs: a grid that resolves each multiple of the freeze, and zooms on its peaks."""
     assert solution.system is not None
-    law, exact = (getattr(one, name.partition("_")[0]) for one in (solution, limit))
+    near, exact = (getattr(one, name.partition("_")[0]) for one in (solution, limit))
     # m Erlang freezes in a row last m freezes, with a standard deviation of √(m/k) of them.
-    near = solution.system.freeze * (_MULTIPLES + np.sqrt(_MULTIPLES / solution.system.k) * _DEVIATIONS)
-    x = np.unique(np.concatenate((near.ravel(), exact.ppf(_LEVELS), exact.isf([1e-3, 1e-4, 1e-6]), [0])))
-    x = x[(x >= 0) & (x <= max(exact.isf(1e-12), law.isf(1e-6)))]
-    gap = np.abs(law.cdf(x) - exact.cdf(x))
+    kinks = solution.system.freeze * (_MULTIPLES + np.sqrt(_MULTIPLES / solution.system.k) * _DEVIATIONS)
+    x = np.unique(np.concatenate((kinks.ravel(), exact.ppf(_LEVELS), exact.isf([1e-3, 1e-4, 1e-6]), [0])))
+    x = x[(x >= 0) & (x <= max(exact.isf(1e-12), near.isf(1e-6)))]
+    gap = np.abs(near.cdf(x) - exact.cdf(x))
     peaks = np.flatnonzero((gap >= np.roll(gap, 1)) & (gap >= np.roll(gap, -1)))
     peaks = peaks[np.argsort(gap[peaks])[-_PEAKS:]]
     low, high, largest = x[np.maximum(peaks - 1, 0)], x[np.minimum(peaks + 1, len(x) - 1)], gap.max()
     for _ in range(_ZOOMS):
         x = np.linspace(low, high, _ZOOM_POINTS)
-        gap = np.abs(law.cdf(x) - exact.cdf(x))
+        gap = np.abs(near.cdf(x) - exact.cdf(x))
         centre, step = x[gap.argmax(axis=0), np.arange(len(low))], x[1] - x[0]
         low, high, largest = centre - step, centre + step, max(largest, gap.max())
     return float(largest)
@@ -168,12 +171,12 @@ def _at_orders(system: System, ks: Sequence[float], metrics: list[Metric], engin
 
 
 def _distances(system: System, ks: list[int], engine: str) -> dict[str, Floats]:
-    limit, rows = solve(replace(system, k=math.inf)), []
-    with progress.bar("converging", len(ks), " orders") as advance:
-        for k in ks:
-            solution = solve(replace(system, k=k), engine)
-            rows.append([cdf_distance(solution, limit, name) for name in DISTANCES])
-            advance(1)
+    def at_order(k: int) -> list[float]:
+        solution = solve(replace(system, k=k), engine)
+        return [cdf_distance(solution, limit, name) for name in DISTANCES]
+
+    limit = solve(replace(system, k=math.inf))
+    rows = progress.mapped("comparing CDFs", at_order, ks)
     return dict(zip(DISTANCES, np.array(rows).T, strict=True))
 
 

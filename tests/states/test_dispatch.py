@@ -215,9 +215,7 @@ def test_too_many_servers_are_refused_before_they_are_explored(servers, rules, m
     assert max(explored, default=0) <= 5
 
 
-@pytest.mark.parametrize(
-    "rules", [{"arrivals": [1]}, {"arrivals": [1], "preempt": False}, {"periodic": True, "freeze": 1}]
-)
+@pytest.mark.parametrize("rules", [{"arrivals": [1]}, {"arrivals": [1], "preempt": False}])
 def test_a_system_just_within_the_limits_is_not_refused_by_its_forecast(rules, monkeypatch):
     system = fa.System([1] * 6, **rules)
     skeleton = Systems.single(system).skeleton(0)

@@ -58,7 +58,7 @@ def test_the_best_timeout_for_the_mean_is_that_of_the_closed_form(order, limits)
 )
 def test_the_lowest_of_several_dips_is_found(system, metric):
     best = fa.optimize_freeze(system, metric)
-    grid = fa.sweep(system, {"freeze": np.geomspace(1.2, 3, 300)}, metric)[metric].values
+    grid = fa.sweep(system, {"freeze": np.geomspace(1, 4, 500)}, metric)[metric].values
     assert ((grid[1:-1] < grid[:-2]) & (grid[1:-1] < grid[2:])).sum() > 1
     assert best.value <= grid.min() < 1.01 * best.value
 

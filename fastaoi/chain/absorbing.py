@@ -16,7 +16,7 @@ from fastaoi.model import checks
 from fastaoi.model.hybrid import HybridSystem, table_rates
 from fastaoi.model.system import System, by_speed, check_system, weights_of
 from fastaoi.numerics.rates import Rates, reached
-from fastaoi.states.backward import Tables, label
+from fastaoi.states.backward import TableSystems, label
 from fastaoi.states.batch import Batch
 from fastaoi.states.forgetting import tells_sources_apart
 from fastaoi.states.tagging import describe
@@ -99,16 +99,16 @@ class AbsorbingChain:
         """A checked copy for an engine, since the arrays may have been edited and may be edited again."""
         parts = self.generator, self.initial, self.success, self.aoi_states
         try:
-            own = AbsorbingChain(*parts, failure=self.failure)
+            checked = AbsorbingChain(*parts, failure=self.failure)
         except ValueError:  # an edit has outdated `failure`
-            own = AbsorbingChain(*parts)
+            checked = AbsorbingChain(*parts)
         # Only the states that can be reached are kept. The diagonal is made anew from the rates and the exits, which
         # are all that the moments see, so that distributions see the same chain.
-        kept = np.flatnonzero(reached(own.generator > 0, own.initial > 0))
+        kept = np.flatnonzero(reached(checked.generator > 0, checked.initial > 0))
         initial, success, failure, marks = (
-            part[kept] for part in (own.initial, own.success, own.failure, own.aoi_states)
+            part[kept] for part in (checked.initial, checked.success, checked.failure, checked.aoi_states)
         )
-        moves = own.generator if len(kept) == len(own.initial) else own.generator[kept][:, kept]
+        moves = checked.generator if len(kept) == len(checked.initial) else checked.generator[kept][:, kept]
         moves = moves - diags_array(moves.diagonal())
         matrix = csr_array(moves - diags_array(moves.sum(axis=1) + (success + failure))).sorted_indices()
         rates = Rates.of(matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data[None])
@@ -206,7 +206,7 @@ def _chain_of_table(table: HybridSystem) -> AbsorbingChain:
     each state of the age's chain is marked on entry, with a chance in proportion to that rate.
     """
     rates, parts = table_rates(table, {}), []
-    for tables in (Tables(table, rates, "aoi"), Tables(table, rates, "peak")):
+    for tables in (TableSystems(table, rates, "aoi"), TableSystems(table, rates, "peak")):
         chains, explored = build(tables.batch())[0], tables.explore()
         names = [f"{tables.law} {label(pair, explored.states, explored.ages)}" for pair in explored.pairs]
         parts.append(AbsorbingChain._trusted(chains, names))

@@ -62,7 +62,7 @@ def sweep(
 ) -> None:
     """Solve a grid or a table of systems.
 
-    With -o the results stream to disk, and the same command resumes an interrupted run. If some points fail, the rest
+    With -o the results stream to disk, and the same command resumes an interrupted one. If some points fail, the rest
     are kept and the exit code is 1.
 
     \b
@@ -78,7 +78,7 @@ def sweep(
     layout = _table(given, points, bool(optimize)) if points else _grid(given, vary, bool(optimize))
     from fastaoi.files.datasets import shown
     from fastaoi.files.result_writing import csv_bytes
-    from fastaoi.sweeps.run import job_for, run
+    from fastaoi.sweeps.run import job_for, solve_layout
 
     options.check_plots(force, plot)
     if plot:
@@ -86,7 +86,7 @@ def sweep(
 
         check_sweep(layout.shape)
     with _client(scheduler) as client:
-        outcome = run(layout, job_for(layout, metrics, optimize, at_most, engine), workers, client, out, force)
+        outcome = solve_layout(layout, job_for(layout, metrics, optimize, at_most, engine), workers, client, out, force)
     variables = outcome.job.variables
     if out:
         click.echo(f"Wrote {layout.size:,} point{'s' if layout.size > 1 else ''} to {out}", err=True)

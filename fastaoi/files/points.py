@@ -29,7 +29,7 @@ _SUMMARY = re.compile(
 )
 
 
-class Table(NamedTuple):
+class PointColumns(NamedTuple):
     values: dict[str, Any]
     """The columns that are parameters, by their proper names."""
     labels: dict[str, np.ndarray]
@@ -37,7 +37,7 @@ class Table(NamedTuple):
     """What the user calls each row."""
 
 
-def read_points(path: Path, names: Collection[str] | None = None) -> Table:
+def read_points(path: Path, names: Collection[str] | None = None) -> PointColumns:
     """`names` are the parameters of a table of transitions. By default, they are those of a `System`."""
     name_of = partial(parameter_of, names=names)
     with located(path):
@@ -55,7 +55,7 @@ def read_points(path: Path, names: Collection[str] | None = None) -> Table:
         return _from_columns(header, columns, rows, mark, names)
 
 
-def from_frame(frame: "pd.DataFrame", names: Collection[str] | None = None) -> Table:
+def from_frame(frame: "pd.DataFrame", names: Collection[str] | None = None) -> PointColumns:
     """An index other than 0, 1, 2, ... is kept among the labels, so that the results can be joined to the frame."""
     if any(name is not None and parameter_of(name, names) for name in frame.index.names):
         frame = frame.reset_index()
@@ -86,7 +86,7 @@ def _is_comment(first: object, columns: list[list[Any]], row: int, first_name: s
 
 def _from_columns(
     header: list[str], columns: list[Any], rows: Sequence[object], mark: str, names: Collection[str] | None
-) -> Table:
+) -> PointColumns:
     cells: dict[str, Any] = {}
     labels: dict[str, np.ndarray] = {}
     for place, (title, column) in enumerate(zip(header, columns, strict=True), 1):
@@ -108,14 +108,14 @@ def _from_columns(
     if not len(rows):
         raise InputError("the table has a header but no points. Add a row for each point.")
     marks = decimal_marks((cell for column in cells.values() if isinstance(column, list) for cell in column), mark)
-    table = Table(
+    table = PointColumns(
         {name: _parse(name, column, rows, marks, names is None) for name, column in cells.items()}, labels, rows
     )
     _caution_of_totals(table)
     return table
 
 
-def _caution_of_totals(table: Table) -> None:
+def _caution_of_totals(table: PointColumns) -> None:
     """A spreadsheet's last row often sums or averages the others, and then passes for a point."""
     numbers = [column for column in table.values.values() if column.dtype.kind in "iuf"]
     holds_sums = (

@@ -13,13 +13,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastaoi.arrays import Floats
-from fastaoi.errors import InputError, InputTypeError, did_you_mean, located
+from fastaoi.errors import InputError, InputTypeError, LimitError, did_you_mean, located
 from fastaoi.model import checks
 
 NAME = r"(?<![\w.])[^\W\d]\w*"
 """Of a parameter or an age. It does not match the e3 of 1e3."""
 TABLE = "fastaoi_table"
 """The column and the attribute in which a result holds its table's `signature`."""
+MAX_SIZE, MAX_AGES = 250_000, 4000
 _CANCELLED = 1e-12  # rounding leaves 1 - 0.9 - 0.1 just below 0
 
 
@@ -61,11 +62,13 @@ class HybridSystem:
         if not (isinstance(transitions, Iterable) and isinstance(parameters, Mapping | None)):
             raise InputTypeError('a table takes rows and a dict, as in [(0, 0, "lam", {"x0": 0})], {"lam": 1}.')
         values = {_name(name): checks.number(name, value) for name, value in (parameters or {}).items()}
-        rows = {}
+        rows, size = {}, 0
         # A file's reader gives each row with its number.
         for number, row in transitions.items() if isinstance(transitions, Mapping) else enumerate(transitions, 1):
             with located(f"row {number}"):
                 rows[number] = _check_row(row, values)
+            if (size := size + 1 + rows[number].resets.count("=")) > MAX_SIZE:
+                raise LimitError(f"this table is past the limit of {MAX_SIZE:,} rows and resets. Use a smaller model.")
         _check_ages(rows, _name(monitor))
         vars(self).update(transitions=tuple(rows.values()), parameters=values, monitor=monitor)  # it is frozen
         _check_states(rows)
@@ -197,16 +200,14 @@ def _check_ages(rows: Mapping[int, Transition], monitor: str) -> None:
     """Every age must be set somewhere, and by some chain of copies from a 0."""
     resets = [(number, *reset) for number, row in rows.items() for reset in parse_resets(row.resets).items()]
     ages = {age: number for number, age, _ in reversed(resets)}
+    if len(ages) > MAX_AGES:
+        raise LimitError(f"this table has {len(ages):,} ages, past the limit of {MAX_AGES:,}. Use a smaller model.")
     if monitor not in ages:
-        raise InputError(
-            f"no row sets the monitor {monitor!r}.{did_you_mean(monitor, ages, 0.5)} Set it, or name another."
-        )
+        raise InputError(f"no row sets the monitor {monitor!r}.{did_you_mean(monitor, ages, 0.5)} Set it in one.")
     copies: dict[str, set[str]] = {age: set() for age in ages}
     for number, age, source in ((number, age, source) for number, age, sources in resets for source in sources):
         if source not in ages:
-            raise InputError(
-                f"row {number} reads the age {source!r}, which is never set.{did_you_mean(source, ages, 0.5)}"
-            )
+            raise InputError(f"row {number} reads {source!r}, which is never set.{did_you_mean(source, ages, 0.5)}")
         copies[source].add(age)
     for age in sorted(ages.keys() - _reachable(copies, {age for _, age, sources in resets if not sources})):
         raise InputError(f"row {ages[age]}: the age {age!r} never leads back to a 0. Set it, or its source, to 0.")

@@ -15,7 +15,7 @@ from fastaoi.model.system import System, fastest_rate, zero_wait
 from fastaoi.solution.laws import Mixture, SourceLaws
 from fastaoi.solution.mixture import MixedSolution, TableSolution
 from fastaoi.solution.result import Solution, distributions, rates, utilization
-from fastaoi.states.backward import Tables
+from fastaoi.states.backward import TableSystems
 from fastaoi.states.batch import Systems
 
 
@@ -45,7 +45,7 @@ def solve(
             raise InputError(f"transient={transient!r} is a method of the sparse engine. Use engine='sparse'.")
         engine, engine_of_curves = "sparse", transient
     if isinstance(system, HybridSystem):
-        tables = [Tables(system, table_rates(system, {}), law) for law in LAWS]
+        tables = [TableSystems(system, table_rates(system, {}), law) for law in LAWS]
         ages, peaks = (Mixture(1, partial(_solve_source, one, engine, engine_of_curves)) for one in tables)
         return TableSolution(system, ages[0], peaks, float(tables[0].rates.max()))
     if not isinstance(system, System):
@@ -66,7 +66,7 @@ def solve(
     return solution
 
 
-def _solve_source(systems: Systems | Tables, engine: str, engine_of_curves: str, source: int) -> SourceLaws:
+def _solve_source(systems: Systems | TableSystems, engine: str, engine_of_curves: str, source: int) -> SourceLaws:
     batch = systems.batch(source)
     solved = first_answer(moment_methods(batch, engine, for_solution=True), lambda method: method(batch))
     return SourceLaws(solved, engine_of_curves)

@@ -63,7 +63,7 @@ class _Row(NamedTuple):
         return _FAILURE if racing and not racing & ~earlier else (self.origin, earlier, racing & ~earlier)
 
 
-class Explored(NamedTuple):
+class BackwardChain(NamedTuple):
     """One distribution's chain, whatever the values of the rates."""
 
     skeleton: Skeleton
@@ -78,7 +78,7 @@ class Explored(NamedTuple):
     ages: list[str]
 
 
-class Tables(NamedTuple):
+class TableSystems(NamedTuple):
     """One table at some points, as `Systems` are for servers. In their batch, `law` is the time to success."""
 
     table: HybridSystem
@@ -86,10 +86,10 @@ class Tables(NamedTuple):
     """By point and row. They must be 0 in the same rows at every point."""
     law: str
 
-    def take(self, points: Ints) -> "Tables":
+    def take(self, points: Ints) -> "TableSystems":
         return self._replace(rates=self.rates[points])
 
-    def explore(self) -> Explored:
+    def explore(self) -> BackwardChain:
         if self.law == "peak":  # only the age's chain shows an age that grows for ever
             self._replace(law="aoi").explore()
         rows = tuple((number, self.table.transitions[number]) for number in np.flatnonzero(self.rates[0]).tolist())
@@ -113,7 +113,9 @@ class Tables(NamedTuple):
 
 
 @lru_cache(maxsize=16)
-def _explore_or_refuse(rows: tuple[tuple[int, Transition], ...], monitor: str, is_peak: bool) -> Explored | LimitError:
+def _explore_or_refuse(
+    rows: tuple[tuple[int, Transition], ...], monitor: str, is_peak: bool
+) -> BackwardChain | LimitError:
     """A refusal is kept too, since it may have taken seconds."""
     try:
         return _explore(_recurrent(dict(rows)), monitor, is_peak)
@@ -134,7 +136,7 @@ def _recurrent(rows: dict[int, Transition]) -> dict[int, Transition]:
     return kept
 
 
-def _explore(table: dict[int, Transition], monitor: str, is_peak: bool) -> Explored:
+def _explore(table: dict[int, Transition], monitor: str, is_peak: bool) -> BackwardChain:
     states, ages, causes = _numbering(), _numbering(), _numbering()
     watched, entering, row_of = 1 << ages[monitor], defaultdict(list), {}
     for number, (origin, target, rate, resets) in table.items():
@@ -170,7 +172,7 @@ def _explore(table: dict[int, Transition], monitor: str, is_peak: bool) -> Explo
     forward = Graph.plain(np.zeros(len(states), int), np.zeros(1, int), rows.where(rows.origins != rows.targets))
     skeleton = of_plain_chain(graph, births, 1 + len(causes) + len(causes if is_peak else states))
     names = [listed[place] for place in order], list(states), list(ages)
-    return Explored(skeleton, forward, rows.origins, rows.targets, list(row_of.values()), *names)
+    return BackwardChain(skeleton, forward, rows.origins, rows.targets, list(row_of.values()), *names)
 
 
 def label(pair: Pair, states: list[int | str], ages: list[str]) -> str:

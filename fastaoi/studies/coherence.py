@@ -14,7 +14,7 @@ from fastaoi.model.metrics import Metric
 from fastaoi.model.parameters import NO_FREEZE, as_kind, kind_of
 from fastaoi.model.points import policy_flags
 from fastaoi.model.system import NO_PERIOD, weights_of
-from fastaoi.states.backward import Tables
+from fastaoi.states.backward import TableSystems
 from fastaoi.states.sizes import check_ahead
 from fastaoi.studies.layout import Layout
 
@@ -26,7 +26,7 @@ def check_table(layout: Layout, metrics: list[Metric]) -> None:
         points = layout.points(start, min(start + step, layout.size))
         most = np.maximum(most, table_rates(layout.base, points.columns, points.size).max(axis=0))
     for metric in metrics:
-        Tables(layout.base, most, metric.law or "peak").explore()
+        TableSystems(layout.base, most, metric.law or "peak").explore()
 
 
 def check_axes(layout: Layout, optimizes: bool) -> None:

@@ -21,7 +21,7 @@ from fastaoi.model.metrics import Metric
 from fastaoi.model.points import Points
 from fastaoi.model.system import by_speed
 from fastaoi.solution.laws import Mixture, SourceLaws
-from fastaoi.states.backward import Tables
+from fastaoi.states.backward import TableSystems
 from fastaoi.states.batch import Systems
 from fastaoi.studies.measuring import measure
 
@@ -55,14 +55,12 @@ def evaluate(points: Points, metrics: Sequence[Metric], engine: str, out: Floats
 
 def evaluate_table(points: Points, metrics: Sequence[Metric], engine: str) -> Results:
     """For a `HybridSystem`. Each distribution has its chain, in which it takes the place of the peak."""
-    results, rates = (
-        Results(np.empty((len(metrics), points.size)), {}),
-        table_rates(points.base, points.columns, points.size),
-    )
+    results = Results(np.empty((len(metrics), points.size)), {})
+    rates = table_rates(points.base, points.columns, points.size)
     for law in dict.fromkeys(metric.law or "peak" for metric in metrics):
         places = [place for place, metric in enumerate(metrics) if (metric.law or "peak") == law]
         asked = [replace(metrics[place], law=metrics[place].law and "peak") for place in places]
-        part, tables = Results(results.values[places], {}), Tables(points.base, rates, law)
+        part, tables = Results(results.values[places], {}), TableSystems(points.base, rates, law)
         for rows in equal_sets(list(rates.T > 0)):
             _solve_in_halves(tables, rows, asked, engine, part)
         results.values[places] = part.values
@@ -103,10 +101,10 @@ def _solve_in_halves(systems: Any, rows: Ints, metrics: Sequence[Metric], engine
     results.fail(in_halves(lambda some: results.put(some, _solve(systems.take(some), metrics, engine)), rows))
 
 
-def _solve(systems: Systems | Tables, metrics: Sequence[Metric], engine: str) -> Results:
+def _solve(systems: Systems | TableSystems, metrics: Sequence[Metric], engine: str) -> Results:
     """The first source's chain decides on the method for the moments of all."""
     results = Results(np.empty((len(metrics), len(systems.rates))), {})
-    count = 1 if isinstance(systems, Tables) else systems.weights.shape[1]
+    count = 1 if isinstance(systems, TableSystems) else systems.weights.shape[1]
     first, for_curves = systems.batch(0), any(metric.needs_curves for metric in metrics)
     order = 2 if for_curves else max(metric.order or 1 for metric in metrics)  # inversion starts from the variance
 

@@ -93,14 +93,14 @@ def sweep(
     """
     with progress_bars.reporting(checks.flag("progress", progress)):
         layout = lay_out(system, points)
-        outcome = run(layout, job_for(layout, metrics, optimize, at_most, engine), workers, client, out, force)
+        outcome = solve_layout(layout, job_for(layout, metrics, optimize, at_most, engine), workers, client, out, force)
     if outcome.failed:
         warnings.warn(outcome.report(), RuntimeWarning, stacklevel=2)
     return outcome.dataset()
 
 
 @dataclass(frozen=True)
-class Outcome:
+class SweepResult:
     layout: Layout
     job: Job
     values: Floats
@@ -139,14 +139,14 @@ def lay_out(system: System | HybridSystem, points: Any) -> Layout:
     )
 
 
-def run(
+def solve_layout(
     layout: Layout,
     job: Job,
     workers: int | None,
     client: Any,
     out: str | os.PathLike[str] | None,
     force: bool,
-) -> Outcome:
+) -> SweepResult:
     threads = cores() if workers is None else checks.count("workers", workers, cure="Omit it to use all cores.")
     if client is not None and workers is not None:
         raise InputError("both workers and a cluster are given. Leave workers out: the cluster has its own.")
@@ -192,7 +192,7 @@ def job_for(
     return Job(tuple(chosen), checks.choice("engine", engine, ENGINES), goal)
 
 
-def _in_memory(layout: Layout, job: Job, compute: Callable[..., None]) -> Outcome:
+def _in_memory(layout: Layout, job: Job, compute: Callable[..., None]) -> SweepResult:
     check_memory(layout.size, len(job.variables), "Stream the results to a file with -o FILE (out=).")
     values, failures = np.empty((len(job.variables), layout.size)), {}
 
@@ -205,10 +205,10 @@ def _in_memory(layout: Layout, job: Job, compute: Callable[..., None]) -> Outcom
         compute(0, store, values)
     except ConnectionError as error:
         raise ConnectionError(f"{error}. Run the sweep again, with -o FILE (out=) so that it can resume.") from None
-    return Outcome(layout, job, values, len(failures), failures)
+    return SweepResult(layout, job, values, len(failures), failures)
 
 
-def _streamed(layout: Layout, job: Job, compute: Callable[..., None], out: Path, force: bool) -> Outcome:
+def _streamed(layout: Layout, job: Job, compute: Callable[..., None], out: Path, force: bool) -> SweepResult:
     with closing(Checkpoint(out, layout, job)) as checkpoint:
         if checkpoint.done:
             progress_bars.notice(f"Resuming {out} after {checkpoint.done:,} of {layout.size:,} points.")
@@ -226,6 +226,6 @@ def _streamed(layout: Layout, job: Job, compute: Callable[..., None], out: Path,
             ) from None
         mapped = layout.size > _MAPPED_POINTS
         failures = dict(islice(checkpoint.failures(), _REPORTED if mapped else None))
-        outcome = Outcome(layout, job, checkpoint.values(mapped), checkpoint.failed, failures, mapped)
+        outcome = SweepResult(layout, job, checkpoint.values(mapped), checkpoint.failed, failures, mapped)
         checkpoint.remove()
     return outcome

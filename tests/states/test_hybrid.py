@@ -1,5 +1,6 @@
 """Tables of transitions, against reference values, closed forms, `System`, and a simulation of timestamps."""
 
+import itertools
 import pickle
 import re
 
@@ -9,6 +10,7 @@ from pytest import approx
 
 import fastaoi as fa
 from fastaoi.errors import InputError
+from fastaoi.model import hybrid
 from fastaoi.states import backward
 from tests.support import reference
 from tests.tables import BLOCKING, gossip, hops, queue
@@ -157,7 +159,7 @@ def test_rates_are_arithmetic():
             (("idle", "idle", 1, resets), "row 3: cannot read the reset")
             for resets in [{"x0": 1}, {"x0": "x1 + 1"}, {"x0": "max(x0, x1)"}, {"x0": "min()"}, "x0=0; x0=x1", ["x0"]]
         ],
-        (("idle", "idle", 1, {"x0": "x11"}), "row 3 reads the age 'x11', which is never set. Did you mean 'x1'?"),
+        (("idle", "idle", 1, {"x0": "x11"}), "row 3 reads 'x11', which is never set. Did you mean 'x1'?"),
         (("idle", "idle", 1, {"x2": "x3", "x3": "x2"}), "row 3: the age 'x2' never leads back to a 0"),
     ],
 )
@@ -184,6 +186,14 @@ def test_only_the_chain_that_is_too_large_is_refused(monkeypatch):
     for call in (fa.solve, lambda table: fa.sweep(table, {"lam": [1, 2]}, "aoi_mean")):
         with pytest.raises(fa.LimitError, match="the AoI of this table"):
             call(gossip(16))
+
+
+def test_endless_rows_are_refused(monkeypatch):
+    with pytest.raises(fa.LimitError, match="4,001 ages"):
+        fa.HybridSystem([(0, 0, 1, {f"x{age}": 0 for age in range(4001)})])
+    monkeypatch.setattr(hybrid, "MAX_SIZE", 100)
+    with pytest.raises(fa.LimitError, match="100 rows and resets"):
+        fa.HybridSystem(itertools.repeat((0, 0, 1, "x0=0")))
 
 
 @pytest.mark.parametrize("call", ["simulate", "optimize_freeze", "convergence", "required_order"])

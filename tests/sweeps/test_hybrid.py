@@ -40,6 +40,21 @@ def test_a_grid_matches_single_solves(table, other):
             assert point[metric.name].item() == approx(metric.of(solution), rel=1e-6 if metric.needs_curves else 1e-10)
 
 
+def test_swept_percentiles_come_from_the_transform(answered):
+    """The age is the sum of two exponentials of one rate."""
+    table = fa.HybridSystem([(0, 0, "lam", "x1=0"), (0, 0, "lam", "x0=x1")], {"lam": 1})
+    grid = fa.sweep(table, {"lam": np.geomspace(0.1, 10, 20)}, "aoi_p99")
+    scaled = (grid["aoi_p99"] * grid["lam"]).values
+    assert (1 + scaled) * np.exp(-scaled) == approx(0.01, rel=1e-6)
+    assert "inversion" in answered and "march" not in answered
+
+
+@pytest.mark.parametrize("engine", ["auto", "sparse"])
+def test_rates_far_apart(engine):
+    grid = fa.sweep(BLOCKING, {"lam": [1e-6, 1, 1e6], "mu": [1e-3, 1]}, "aoi_mean", engine=engine)
+    assert grid["aoi_mean"].values == approx(blocking_mean(grid["lam"], grid["mu"]).values, rel=1e-12)
+
+
 def test_states_are_explored_once_and_only_for_what_is_asked(monkeypatch):
     laws, follow = [], backward._follow
     monkeypatch.setattr(backward, "_follow", lambda *given: (laws.append(given[-1]), follow(*given))[1])

@@ -105,6 +105,8 @@ FLAGS = [
     ("state", "UP", "DOWN"),
     ("error", "", "EHOSTUNREACH"),
     ("errno", "0", "110"),
+    ("ping_ok", "1", "0"),
+    ("ping_timeout", "0", "1"),
     ("packetsReceived", "1", "0"),
 ]
 
@@ -153,7 +155,7 @@ def test_a_gap_with_no_numbers_is_given_both_ways():
     (unsettled, said), (paused, none), (lost, nothing) = (read(text, gaps=gaps) for gaps in (None, "pause", "lost"))
     assert_probes(lost, latencies, sent)
     assert unsettled.trace.aoi.mean() == paused.trace.aoi.mean() < 35 and not none and not nothing
-    assert "10 times" in said and "either" in said and "330 more probes are lost" in said
+    assert "10 times" in said and "either" in said and "330 lost probes" in said
     assert f"{down.mean():.6g}" in said and f"{down.ppf(0.99):.6g}" in said and f"{paused.trace.aoi.mean():.6g}" in said
     assert cli_json("measure file --gaps lost")["lost"] == 330
 
@@ -261,11 +263,26 @@ def test_a_hosts_name_is_no_failure(host, failure):
     assert_result(read(text)[0], 60, 10, 1456.41)
 
 
-@pytest.mark.parametrize("spread", [0, 2e-5])
+def test_a_log_that_lists_its_losses_needs_no_numbers_to_settle_a_jump():
+    assert_result(read(ping(*schedule(60, 1000, (20, 30)), CLOCKS["no zone"], False, **WINDOWS))[0], 60, 10, 1456.41)
+
+
+def test_a_row_that_is_written_late_is_no_jump():
+    latencies, sent = schedule(120, 200, (50, 53))
+    rows = np.argsort(sent + np.nan_to_num(latencies, nan=5000))
+    assert_probes(read(table("sent,rtt_ms", "{s},{rtt}", latencies[rows], sent[rows], "{s},lost"))[0], latencies, sent)
+
+
+def test_a_log_that_came_in_one_block():
+    with pytest.raises(ValueError, match="buffered pipe"):
+        read(ping(*schedule(60, 1000), lambda at: unix(2e-5 * at), summary=False))
+
+
+@pytest.mark.parametrize("spread", [0, 2e-5, 2e-3])
 def test_stamps_from_a_buffered_pipe(spread):
     latencies, sent = schedule(640, 1000, (20, 30))
     text = ping(latencies, sent, lambda at: unix(at // 64_000 * 64_000 + spread * at), summary=False)
-    with pytest.raises(ValueError, match=r"blocks of about 63 lines.*buffered pipe.*--probe-interval"):
+    with pytest.raises(ValueError, match=r"blocks of about [56]\d lines.*buffered pipe.*--probe-interval"):
         read(text)
     assert_probes(read(text, interval=1000)[0], latencies, sent)
 

@@ -106,8 +106,7 @@ def account(entries: Entries, request: Request) -> tuple[Trace, Floats, str]:
         times, origin = clocks.sending_times(stamps, latencies, stretches, entries.unit)
         order = np.argsort(times, kind="stable")
         latencies, times = measured.in_order(latencies, times, lambda probe: f"row {entries.rows[probes[probe]]}")
-        if stamps.zero is None:  # a name can be wrong, and 1.250 can be meant as 1250
-            measured.check_unit(latencies, times, is_named=True)
+        measured.check_unit(latencies, times, is_named=True)  # a name can be wrong, and 1.250 can mean 1250
     if stamps.zero is not None:  # dates and Unix times count from the first probe
         start = stamps.zero + float(clocks.convert(times[0], entries.unit or "s", "s"))
         times, trace.epoch = times - times[0], start if start > clocks.NO_YEAR else None
@@ -278,13 +277,12 @@ def _settle_gaps(trace: Trace, stretches: Ints, has_stamp: Flags, gaps: str | No
     if gaps:
         return cut(is_pause, missing) if gaps == "lost" else cut(is_long, 0 * missing)
     if (is_stall | is_open).any():
-        stalls, others = when(is_stall), when(is_open & ~is_stall)
+        stalls, others, count = when(is_stall), when(is_open & ~is_stall), f"{missing[~is_stall].sum():,.0f}"
         paused, down = (_describe_age(cut(pauses, 0 * missing)) for pauses in (is_long, is_pause))
         progress.caution(
             (stalls and f"The stamps show a gap beside lost probes {stalls}. It counts as part of their outage. ")
-            + (others and f"The stamps show a gap {others}: either a pause, as is assumed, or an outage. ")
-            + f"With --gaps pause, {paused}. With --gaps lost (gaps= in read_trace), {missing.sum():,.0f} more probes "
-            f"are lost, and {down}."
+            + (others and f"The stamps show a gap {others}: either a pause, as is assumed, or {count} lost probes. ")
+            + f"With --gaps pause (gaps= in read_trace), {paused}. With --gaps lost, {down}."
         )
     return cut(is_long & ~is_stall, 0 * missing)
 

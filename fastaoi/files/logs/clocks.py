@@ -29,7 +29,7 @@ DAY = (
 )
 STAMP = re.compile(
     rf"(?:(?<![\w.]){DAY}(?:T|[ ,;_\t-]+)|(?<![\w:]))\d\d?:\d\d:\d\d(?:[.,]\d+)?(?!:?\w*:\w|\d)"
-    r"(?: ?[ap]m\b)?(?:Z| ?[-+]\d\d:?\d\d)?(?:(?: [a-z]{3,4})? \d{4}(?! bytes)\b)?",
+    r"(?: ?[ap]m\b)?(?:Z| ?[-+]\d\d:?\d\d)?(?:(?: [a-z]{3,4})? \d{4}(?! bytes)\b| (?-i:[A-Z]{2,3}T)\b)?",
     re.IGNORECASE,
 )
 """A time of day within a line, with its date and zone. The groups of an IPv6 address are none."""
@@ -152,11 +152,10 @@ def sending_times(stamps: Stamps, latencies: Floats, stretches: Ints, unit: str 
     if len(known := np.flatnonzero(~np.isnan(values))) < 2:
         raise InputError("fewer than two probes have a time. Measure for longer.")
     times, counts = values[known], np.diff(known)
-    is_counted = (stretches[known[:-1]] == stretches[known[1:]]) & (stretches[known[1:]] >= 0)
     pace = pace_of(np.diff(times), counts, tick)
     if unit and stamps.zero is not None:
         _refuse_blocks(np.diff(np.sort(stamps.values[known])), stamps, convert(1.0, "ms", unit))
-        times = _without_jumps(times, pace * counts, is_counted, pace + tick, convert(3600.0, "s", unit))
+        times = _without_jumps(times, known, stretches, latencies, pace, tick, convert(3600.0, "s", unit))
     steps = np.diff(times)
     if marks_receipt and tick > pace / 20:
         progress.notice(f"The stamps step by {tick:g}, so probes are taken to keep a steady pace between them.")
@@ -179,25 +178,30 @@ def sending_times(stamps: Stamps, latencies: Floats, stretches: Ints, unit: str 
 
 def _refuse_blocks(steps: Floats, stamps: Stamps, millisecond: float) -> None:
     """A pipe that buffers hands its lines on in blocks, which are then stamped at once."""
-    between = steps[steps > millisecond]
+    between = steps[steps > 5 * millisecond]
+    is_one = not len(between) and len(steps) > 20 and np.median(steps) < millisecond / 10
+    are_many = len(steps) / 2000 < len(between) < len(steps) / 10 and between.sum() > 0.9 * steps.sum()
     is_coarse = np.median(steps) == 0 and not stamps.marks_receipt  # rows that share a stamp are spread over it
-    if len(steps) / 2000 < len(between) < len(steps) / 10 and not is_coarse and between.min() > 2 * stamps.tick:
+    if not is_coarse and (is_one or (are_many and np.median(between) > 2 * stamps.tick)):
         raise InputError(
             f"the stamps come in blocks of about {len(steps) / (len(between) + 1):.0f} lines, as from a buffered pipe, "
             "and not with each reply. Give --probe-interval (interval= in read_trace), or log with ping -D."
         )
 
 
-def _without_jumps(times: Floats, expected: Floats, is_counted: Any, slack: float, hour: float) -> Floats:
-    """Take out the steps of a clock that was set, as for summer time or at the end of a year that is not named.
-
-    Only the probes' numbers can tell a jump forward from an outage.
-    """
-    excess = np.diff(times) - expected
-    hours = hour * np.round(excess / hour)
-    is_hours = (np.abs(excess - hours) < slack + expected / 20) & (is_counted | (np.diff(times) < 0))
+def _without_jumps(
+    times: Floats, known: Ints, stretches: Ints, latencies: Floats, pace: float, tick: float, hour: float
+) -> Floats:
+    """Take out the steps of a clock that was set, as for summer time or at the end of a year that is not named."""
+    expected, slack, lost = pace * np.diff(known), pace + tick, np.isnan(latencies)
+    excess, is_inside = np.diff(times) - expected, np.diff(stretches[known]) == 0
+    is_numbered = is_inside & (stretches[known[1:]] >= 0)
+    # A jump forward differs from an outage only where every probe is listed: by its number, or as lost.
+    is_listed, hours = is_numbered | (is_inside & lost.any()), hour * np.round(excess / hour)
+    is_hours = (np.abs(excess - hours) < slack + expected / 20) & (is_listed | (np.diff(times) < 0))
     is_steady = np.quantile(np.abs(excess), 0.9, method="lower") < slack / 2
-    is_set_back = is_steady & is_counted & (excess < -2 * slack - expected / 4)
+    # A lost probe may have been stamped late, when it was given up.
+    is_set_back = is_steady & is_numbered & ~lost[known[:-1]] & (excess < -2 * slack - expected / 4)
     jumps = np.where(is_hours & (hours != 0) & (slack < hour / 10), hours, excess * is_set_back)
     if jumps.any():
         most = 3600 * jumps[np.abs(jumps).argmax()] / hour

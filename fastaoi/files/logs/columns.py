@@ -26,7 +26,9 @@ FAILURE = re.compile(
 """How a line or a cell says that its probe was lost."""
 TITLE = re.compile(r"(?=.*[^\W\d])[^,;\t|:]+")  # a letter and no separator: "rtt (ms)", but not "host: a"
 LATENCY = re.compile(r"rtt|laten|delay|round.?trip|(?<![a-z])(?:ping|owd)", re.IGNORECASE)  # "ping", not "mapping"
-NO_LATENCY = re.compile(r"(?i)(?<![a-z])(?:id|no|seq|count|los[st]|drop|success|status|jitter|std|timestamp)(?![a-z])")
+NO_LATENCY = re.compile(
+    r"(?i)(?<![a-z])(?:id|no|seq|count|los[st]|drop|ok|succ\w+|status|jitter|std|time(?:stamp|out))(?![a-z])"
+)
 """As in "ping_id" or "rtt_std"."""
 
 SENT = {"sent", "send", "sending", "tx", "start", "departure", "pub"}

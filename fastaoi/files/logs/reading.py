@@ -177,10 +177,8 @@ def _has_spaced_cells(sample: list[str]) -> bool:
 
 
 def _read_cells(read: Callable[[IsName], Cells], request: Request, may_name_latency: bool) -> Entries:
-    def is_chosen(title: str) -> bool:
-        return title.casefold() == split_unit(request.column or "")[0]
-
-    is_wanted = is_chosen if request.column else names_a_latency if may_name_latency else None
+    chosen = split_unit(request.column or "")[0]
+    is_wanted = (lambda title: title.casefold() == chosen) if chosen else names_a_latency if may_name_latency else None
     return read_table(of_table(read, is_wanted, keeps_blanks=request.timed and bool(request.interval)), request)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from dateutil import parser
 
 from fastaoi import progress
-from fastaoi.arrays import Floats, Ints
+from fastaoi.arrays import Flags, Floats, Ints
 from fastaoi.errors import InputError
 from fastaoi.traces.probes import NANOSECONDS
 
@@ -62,24 +62,17 @@ def convert(values: Any, unit: str, target: str) -> Any:
     return values * (given // wanted) if given >= wanted else values / (wanted // given)
 
 
-def epoch_unit(value: float) -> str | None:
-    """The unit in which a number is a Unix time between the years 2001 and 2039."""
-    return next((unit for unit in ("s", "ms", "us", "ns") if 1e9 <= convert(value, unit, "s") < 2.2e9), None)
-
-
 def parse_dates(texts: Any, rows: Sequence[object]) -> tuple[Floats, float]:
     """Dates or times of day, in milliseconds from the first midnight, and its Unix time. An empty text gives nan."""
-    import pyarrow as pa
     from pyarrow import compute
 
-    texts = texts if isinstance(texts, pa.Array) else pa.array(texts, pa.string())
     parts = compute.extract_regex(texts, _PARTS)
     known = parts.is_valid().to_numpy(zero_copy_only=False)
     if (bad := np.flatnonzero(~known & compute.not_equal(texts, "").to_numpy(zero_copy_only=False))).size:
         raise InputError(f"row {rows[bad[0]]}: {texts[bad[0]].as_py()!r:.100} is no time. Write 2024-03-31 23:59:58.5.")
     before, hours, minutes, seconds, after = parts.drop_null().flatten()
     seconds = compute.utf8_lpad(compute.replace_substring(seconds, ",", "."), 1, "0")
-    hour, minute, second = (part.cast(pa.float64()).to_numpy() for part in (hours, minutes, seconds))
+    hour, minute, second = (part.cast("float64").to_numpy() for part in (hours, minutes, seconds))
 
     # What stands around the time of day seldom changes, so each such text is parsed once, as at one o'clock.
     around = compute.binary_join_element_wise(before, after, _ONE_O_CLOCK).dictionary_encode()
@@ -126,13 +119,6 @@ def _zone(name: str | None, seconds: int | None) -> int:
     return seconds or 3600 * next((int(zone[-2:]) for zone in _ZONES.split() if zone[:-2] == name), 0)
 
 
-def tick_of(milliseconds: Floats) -> float:
-    """The step of the clock that gave them, or 0 if it is finer than 10."""
-    steps = np.diff(milliseconds[~np.isnan(milliseconds)])
-    ticks = (tick for tick in (60_000, 1000, 100, 10) if np.allclose(steps / tick, np.round(steps / tick), 0, 1e-6))
-    return next(ticks, 0)
-
-
 def pace_of(steps: Floats, counts: Any, tick: float) -> float:
     """The usual time between probes, from steps in time that span `counts` of them. A coarse clock needs a mean."""
     each = (steps / counts)[~np.isnan(steps)]
@@ -141,7 +127,7 @@ def pace_of(steps: Floats, counts: Any, tick: float) -> float:
 
 
 def sending_times(stamps: Stamps, latencies: Floats, stretches: Ints, unit: str | None) -> tuple[Floats, str]:
-    """For each probe, and where they come from. Probes whose numbers run on share an item >= 0 of `stretches`."""
+    """For each probe, and where they come from. Probes whose numbers carry on share an item >= 0 of `stretches`."""
     values, tick, marks_receipt = stamps.values, stamps.tick, stamps.marks_receipt
     if marks_receipt is None and 2 * _unevenness(values - latencies) < _unevenness(values + 0 * latencies):
         marks_receipt = True
@@ -155,7 +141,7 @@ def sending_times(stamps: Stamps, latencies: Floats, stretches: Ints, unit: str 
     pace = pace_of(np.diff(times), counts, tick)
     if unit and stamps.zero is not None:
         _refuse_blocks(np.diff(np.sort(stamps.values[known])), stamps, convert(1.0, "ms", unit))
-        times = _without_jumps(times, known, stretches, latencies, pace, tick, convert(3600.0, "s", unit))
+        times = _without_jumps(times, known, stretches, np.isnan(latencies), tick, convert(3600.0, "s", unit))
     steps = np.diff(times)
     if marks_receipt and tick > pace / 20:
         progress.notice(f"The stamps step by {tick:g}, so probes are taken to keep a steady pace between them.")
@@ -189,11 +175,10 @@ def _refuse_blocks(steps: Floats, stamps: Stamps, millisecond: float) -> None:
         )
 
 
-def _without_jumps(
-    times: Floats, known: Ints, stretches: Ints, latencies: Floats, pace: float, tick: float, hour: float
-) -> Floats:
+def _without_jumps(times: Floats, known: Ints, stretches: Ints, lost: Flags, tick: float, hour: float) -> Floats:
     """Take out the steps of a clock that was set, as for summer time or at the end of a year that is not named."""
-    expected, slack, lost = pace * np.diff(known), pace + tick, np.isnan(latencies)
+    pace = pace_of(np.diff(times), np.diff(known), tick)
+    expected, slack = pace * np.diff(known), pace + tick
     excess, is_inside = np.diff(times) - expected, np.diff(stretches[known]) == 0
     is_numbered = is_inside & (stretches[known[1:]] >= 0)
     # A jump forward differs from an outage only where every probe is listed: by its number, or as lost.

@@ -158,7 +158,9 @@ class Column:
 
     @property
     def epoch_unit(self) -> str | None:
-        return clocks.epoch_unit(self._start[0]) if len(self._start) else None
+        """The unit in which it starts with a Unix time between the years 2001 and 2039."""
+        units = ("s", "ms", "us", "ns") if len(self._start) else ()
+        return next((unit for unit in units if 1e9 <= clocks.convert(self._start[0], unit, "s") < 2.2e9), None)
 
     @property
     def marks_receipt(self) -> bool | None:
@@ -195,8 +197,10 @@ class Column:
 
     def stamps(self, unit: str | None, origin: str, marks_receipt: bool | None) -> clocks.Stamps:
         values, zero = self.times(unit)
-        tick = 0 if zero is None else clocks.tick_of(clocks.convert(values, unit or "s", "ms"))
-        return clocks.Stamps(values, zero, clocks.convert(tick, "ms", unit or "s"), origin, marks_receipt)
+        steps = np.diff(values[~np.isnan(values)])
+        ticks = [clocks.convert(tick, "ms", unit or "s") for tick in (60_000, 1000, 100, 10) if zero is not None]
+        tick = next((tick for tick in ticks if np.allclose(steps / tick, np.round(steps / tick), 0, 1e-6)), 0)
+        return clocks.Stamps(values, zero, tick, origin, marks_receipt)
 
     def latencies(self) -> tuple[Floats, Flags, str | None]:
         """The values, which of their nans are said to be lost probes, and their unit."""

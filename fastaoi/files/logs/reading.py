@@ -104,8 +104,7 @@ def read_log(path: Path, request: Request) -> Log:
         raise InputError(f"the interval must be a finite number > 0 in the latencies' unit, got {request.interval!r}.")
     if not math.isfinite(checks.number("offset", request.offset)):
         raise InputError(f"the offset must be a finite number in the latencies' unit, got {request.offset!r}.")
-    if request.gaps is not None:
-        checks.choice("gaps", request.gaps, ["lost", "pause"])
+    checks.choice("gaps", "pause" if request.gaps is None else request.gaps, ["lost", "pause"])
     check_readable(path)
     with located(path):
         entries = _read(_unpack(read_bytes(path, MAX_BYTES)), request)

@@ -155,7 +155,7 @@ def _marked_as_lost(columns: list[Column], values: Floats) -> Flags:
             )
     # With no flag at all, a lost probe may still have been given 0, or the timeout.
     left = values[is_left]
-    for stand_ins in (left[left == 0] if (left[left > 0] > 1).all() else (), left[left >= _timeout_of(left)]):
+    for stand_ins in (left[(left == 0) & (left[left > 0] > 1).all()], left[left >= _timeout_of(left)]):
         if len(stand_ins) > 4 or 0 in stand_ins:
             progress.caution(f"{len(stand_ins):,} latencies are about {stand_ins[0]:g}. If they were lost, write lost.")
     return lost

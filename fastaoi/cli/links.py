@@ -81,7 +81,13 @@ def read_logs(paths: Sequence[Path], given: Mapping[str, Any]) -> "list[Log]":
     each = {name: _for_each(name, given[name], len(paths)) for name in READING_OPTIONS if given.get(name)}
     chosen = [{name: values[place] for name, values in each.items()} for place in range(len(paths))]
     timed = not given.get("independent")
-    return [read_log(path, Request(timed=timed, **options)) for path, options in zip(paths, chosen, strict=True)]
+    logs = [read_log(path, Request(timed=timed, **options)) for path, options in zip(paths, chosen, strict=True)]
+    means = [log.samples.mean() for log in logs]
+    if max(means) > _MOST_RATIO_OF_MEANS * min(means) > 0:
+        progress.caution(
+            f"The mean latencies differ {max(means) / min(means):,.0f}-fold. Check that they share a unit."
+        )
+    return logs
 
 
 def fit_links(given: Mapping[str, Any]) -> list[FittedLink]:

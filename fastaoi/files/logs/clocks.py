@@ -82,9 +82,7 @@ def parse_dates(texts: Any, rows: Sequence[object]) -> tuple[Floats, float]:
     clock = 1000 * (midnights - midnights[0])[which] + 60_000 * (60 * hour + minute) + np.round(1000 * second, 6)
     if not re.search(r"\d", before[0].as_py()):  # with no date, a step back by most of a day is midnight
         clock += _DAY_MS * np.append(0, np.trunc(-np.diff(clock) / (0.75 * _DAY_MS))).cumsum()
-    stamps = np.full(len(texts), np.nan)
-    stamps[known] = clock
-    return stamps, float(midnights[0])
+    return np.where(known, clock[known.cumsum() - 1], np.nan), float(midnights[0])
 
 
 def _unix_times(dates: list[str]) -> Floats:

@@ -15,7 +15,7 @@ from .model.service import PhaseType as PhaseType
 from .model.service import fit_service as fit_service
 from .model.system import System as System
 from .simulator.run import simulate as simulate
-from .solution.result import Solution as Solution
+from .solution.solving import Solution as Solution
 from .solution.solving import solve as solve
 from .studies.convergence import convergence as convergence
 from .studies.convergence import required_order as required_order

@@ -61,7 +61,7 @@ def solve(
         raise InputError("a chain does not tell how often packets are sent. Ask for aoi_ and peak_ metrics only.")
     options.check_plots(force, plot)
     solution = solve(system or load(str(chain)), engine, transient)
-    comparison = Comparison(solution, solution._zero_wait, chosen)
+    comparison = Comparison(solution, solve, chosen)
     # A refusal of what was asked for by name is an error. Otherwise the summary just has a gap.
     is_error = comparison.refusal and (metrics or engine != "auto")
     if is_error and as_json:

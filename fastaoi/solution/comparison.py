@@ -6,34 +6,29 @@ from typing import Any
 from fastaoi import reports
 from fastaoi.errors import LimitError
 from fastaoi.model.metrics import Metric, metrics_to_report, with_sources
+from fastaoi.model.system import System, zero_wait
 from fastaoi.reports import Report, figure, percent
 
-ZeroWait = Callable[[], Any]
-"""Solves the same servers and sources under zero wait."""
 _Values = dict[str, float | None]
 
 
 class Comparison:
     """A metric that is refused is None."""
 
-    def __init__(self, solution: Any, zero_wait: ZeroWait | None, metrics: list[Metric] | None = None) -> None:
+    def __init__(self, solution: Any, solve: Callable[[System], Any], metrics: list[Metric] | None = None) -> None:
         self.solution, self.metrics = solution, metrics or metrics_to_report(None, solution.system)
         self.values, self.refusal = _measure(solution, with_sources(self.metrics, len(solution.sources)))
         self.reference: Any = None
         self.baseline: _Values = {}
         self.notes = [f"Some metrics are left out: {self.refusal}"] if self.refusal else []
-        if zero_wait:
-            self._add_zero_wait(zero_wait)
-
-    def _add_zero_wait(self, solve: ZeroWait) -> None:
+        if not isinstance(solution.system, System):
+            return
         try:
-            self.reference = solve()
+            self.reference = solve(zero_wait(solution.system))
+            self.baseline, refusal = _measure(self.reference, self.metrics)
+            self.notes += [f"Some of zero wait's metrics are left out: {refusal}"] if refusal else []
         except LimitError as error:
             self.notes.append(f"Zero wait is left out: {error}")
-            return
-        self.baseline, refusal = _measure(self.reference, self.metrics)
-        if refusal:
-            self.notes.append(f"Some of zero wait's metrics are left out: {refusal}")
 
     def report(self) -> Report:
         solution, lines = self.solution, []
@@ -51,23 +46,15 @@ class Comparison:
 
     def _row(self, metric: Metric, sources: range) -> list[str]:
         # Percentiles and tails are good to about nine digits, and moments to twelve.
-        digits, value, other = (
-            9 if metric.order is None else 12,
-            self.values[metric.name],
-            self.baseline.get(metric.name),
-        )
+        digits = 9 if metric.order is None else 12
+        value, other = self.values[metric.name], self.baseline.get(metric.name)
         cells = [
             figure(self.values[metric.of_source(source).name], digits) if metric.is_over_sources else ""
             for source in sources
         ]
-        row = [metric.name, *cells, figure(value, digits)]
-        if not self.baseline:
-            return row
-        return [
-            *row,
-            figure(other, digits),
-            percent(round(value / other - 1, 6)) if value is not None and other else "-",
-        ]
+        change = percent(round(value / other - 1, 6)) if value is not None and other else "-"
+        beside = [figure(other, digits), change] if self.baseline else []
+        return [metric.name, *cells, figure(value, digits), *beside]
 
 
 def _measure(solution: Any, metrics: list[Metric]) -> tuple[_Values, str]:

@@ -1,4 +1,4 @@
-"""The law of AoI or of peak AoI, with the methods of a frozen `scipy.stats` distribution."""
+"""The distribution of AoI or of peak AoI, with the methods of a frozen `scipy.stats` distribution."""
 
 from __future__ import annotations
 
@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastaoi.engines.protocols import SMALLEST_TAIL
+from fastaoi.arrays import Flags, Ints
+from fastaoi.engines.protocols import AOI, PEAK, SMALLEST_TAIL
 from fastaoi.errors import InputError, InputTypeError, LimitError
 from fastaoi.model import checks
 from fastaoi.numerics.quantiles import CDF, PDF, SF
@@ -31,7 +32,7 @@ _BLOCK = 1 << 15
 
 
 class Distribution:
-    """An exact law. Functions of x take a scalar or an array of any shape, and return the same."""
+    """An exact distribution. Functions of x take a scalar or an array of any shape, and return the same."""
 
     def __init__(self, laws: Laws, law: int, fastest: float, name: str = "") -> None:
         """`laws` is a batch of one, whose unit of time is 1/`fastest`."""
@@ -53,7 +54,7 @@ class Distribution:
         return representable(f"moment {order}", value)
 
     def _far_moment(self, order: int) -> float:
-        """A moment that overflows in the batch's unit of time. It is found in the unit of the law's own tail."""
+        """A moment that overflows in the batch's unit of time. It is found in the unit of its own tail."""
         unit = 2.0 ** math.frexp(self._raw(4) / self._raw(3) / 4)[1]
         with np.errstate(all="ignore"), suppress(OverflowError, ValueError):
             scaled = Fraction(float(self._laws.scaled(order, unit)[0, self._law]))
@@ -99,10 +100,11 @@ class Distribution:
     def mgf(self, a: ArrayLike) -> Any:
         """E[exp(aX)], exact from the transform. It is inf from the tail's rate of decay on."""
         given = checks.floats("a", a)
-        limits = {0.0: 1.0, math.inf: math.inf, -math.inf: 0.0}
-        rates = (given / self._fastest).ravel().tolist()
-        values = [limits.get(rate, math.nan) if not 0 < abs(rate) < math.inf else self._mgf(rate) for rate in rates]
-        return np.reshape(values, given.shape)[()]
+        rates = (given / self._fastest).ravel()
+        values = np.where(rates == 0, 1.0, np.maximum(rates, 0))  # right at 0, at either infinity and at nan
+        for place in np.flatnonzero(np.isfinite(rates) & (rates != 0)):
+            (values[place],) = self._laws.mgf(self._law, np.zeros(1, int), rates[[place]])
+        return values.reshape(given.shape)[()]
 
     def expect(
         self,
@@ -196,23 +198,18 @@ class Distribution:
         legacy = isinstance(random_state, np.random.RandomState)
         random = random_state if legacy else np.random.default_rng(random_state)
         draws = np.empty(math.prod(shape))
-        for block in _blocks(len(draws)):
-            draws[block] = self._laws.sample(self._law, len(draws[block]), random)
+        for start in range(0, len(draws), _BLOCK):
+            draws[start : start + _BLOCK] = self._laws.sample(self._law, min(_BLOCK, len(draws) - start), random)
         return draws.reshape(shape)[()] / self._fastest
 
     def _raw(self, order: int) -> float:
         return float(self._laws.raw(order)[0, self._law]) if order else 1.0
 
-    def _mgf(self, a: float) -> float:
-        return float(self._laws.mgf(self._law, np.zeros(1, int), np.array([a]))[0])
-
     def _curve(self, x: ArrayLike, row: int, below: float, above: float) -> Any:
         with np.errstate(over="ignore"):
             ages = checks.floats("x", x) * self._fastest
         values = np.where(ages < 0, below, np.where(ages > 0, above, np.nan)).ravel()
-        inside = np.flatnonzero((ages >= 0) & (ages < np.inf))
-        for block in _blocks(len(inside)):
-            part = inside[block]
+        for part in _in_blocks((ages >= 0) & (ages < np.inf)):
             values[part] = self._laws.evaluate(self._law, np.take(ages, part))[row]
         return values.reshape(ages.shape)[()]
 
@@ -222,11 +219,13 @@ class Distribution:
         tail, upper = np.minimum(flat, 1 - flat), (flat > 0.5) != from_top
         check_tail(tail)
         ages = np.where(tail == 0, np.where(upper, np.inf, 0.0), np.nan)
-        inside = np.flatnonzero(tail > 0)
-        for block in _blocks(len(inside)):
-            part = inside[block]
+        for part in _in_blocks(tail > 0):
             ages[part] = self._laws.quantiles(self._law, tail[part], upper[part])
         return ages.reshape(given.shape)[()] / self._fastest
+
+
+def distributions(laws: Laws, fastest: float) -> tuple[Distribution, Distribution]:
+    return Distribution(laws, AOI, fastest), Distribution(laws, PEAK, fastest)
 
 
 def _logarithm(chance: Any, complement: Any) -> Any:
@@ -235,8 +234,10 @@ def _logarithm(chance: Any, complement: Any) -> Any:
         return np.where(chance < 0.5, np.log(chance), np.log1p(-complement) + 0.0)[()]  # never -0.0
 
 
-def _blocks(size: int) -> list[slice]:
-    return [slice(start, start + _BLOCK) for start in range(0, size, _BLOCK)]
+def _in_blocks(mask: Flags) -> list[Ints]:
+    """The flat indices where `mask` holds, some thousands at a time, so that Ctrl-C is prompt."""
+    places = np.flatnonzero(mask)
+    return [places[start : start + _BLOCK] for start in range(0, len(places), _BLOCK)]
 
 
 def representable(name: str, values: Any) -> Any:

@@ -1,11 +1,10 @@
-"""E[f(X)] by adaptive quadrature of the density. The law's own tail shows where the quadrature has missed some mass."""
+"""E[f(X)] by adaptive quadrature of the density. The exact tail shows where the quadrature has missed some mass."""
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from fastaoi.arrays import Flags, Floats
 from fastaoi.engines.protocols import SMALLEST_TAIL
@@ -21,36 +20,18 @@ _PANELS_PER_CUT, _MOST_MASS, _MOST_MISSED = 32, 3e-3, 1e-6
 # Unlike Gauss's, these points reach a panel's ends, so that no step of f or of the density can hide there.
 _PLACES = np.clip(PLACES, 1e-13, 1 - 1e-13)
 _WEIGHTS = TO_SERIES @ MEAN
+_INTEGRAL, _SIZE, _ERROR = range(3)  # the sums of a panel. Its size is the integral of the absolute value
 
 Function = Callable[[float], float]
 
 
-class _Law(Protocol):
-    def pdf(self, x: ArrayLike) -> Any: ...
-
-    def sf(self, x: ArrayLike) -> Any: ...
-
-    def isf(self, q: ArrayLike) -> Any: ...
-
-
-class _Panels(NamedTuple):
-    integrals: Floats
-    sizes: Floats
-    """The integrals of the absolute value."""
-    errors: Floats
-    is_coarse: Flags
-    """Whether much probability lies between two calls of f."""
-    is_blank: bool
-    """Whether f was 0 at every call."""
-
-
-def integrate(law: _Law, function: Function, low: float, high: float) -> float:
-    """∫ f(x)·pdf(x) dx from `low` to `high`."""
-    cuts = law.isf(_CUTS)
+def integrate(distribution: Any, function: Function, low: float, high: float) -> float:
+    """∫ f(x)·pdf(x) dx from `low` to `high`, by the `pdf`, `sf` and `isf` of a `Distribution`."""
+    cuts = distribution.isf(_CUTS)
     end = float(cuts[-1])
     edges = np.unique(np.clip(cuts, max(low, 0), high))
     starts, ends = _split(edges[:-1], edges[1:], np.linspace(0, 1, _PANELS_PER_CUT + 1))
-    total, size, is_blank = _refine(law, function, starts, ends)
+    total, size, is_blank = _refine(distribution, function, starts, ends)
     if high > end and not _beyond(function, max(low, end), cuts, high) <= _ACCURACY * size:
         raise LimitError(
             f"this expectation depends on ages above {end:.6g}, whose probability of {SMALLEST_TAIL:g} is at the limit "
@@ -64,27 +45,25 @@ def integrate(law: _Law, function: Function, low: float, high: float) -> float:
     return total
 
 
-def _refine(law: _Law, function: Function, starts: Floats, ends: Floats) -> tuple[float, float, bool]:
+def _refine(distribution: Any, function: Function, starts: Floats, ends: Floats) -> tuple[float, float, bool]:
     """The integral, that of the absolute value, and whether f was 0 throughout."""
-    total, size, error, is_blank = 0.0, 0.0, 0.0, True
+    sums, is_blank = np.zeros(3), True
     for _ in range(_MOST_ROUNDS):
         if not 0 < len(starts) <= _MOST_PANELS:
             break
-        panels = _measure(law, function, starts, ends)
-        done = (panels.errors <= _TOLERANCE * (size + panels.sizes.sum())) & ~panels.is_coarse
+        panels, is_coarse, are_blank = _measure(distribution, function, starts, ends)
+        done = (panels[_ERROR] <= _TOLERANCE * (sums[_SIZE] + panels[_SIZE].sum())) & ~is_coarse
         done |= ends - starts <= 4 * np.spacing(ends)
-        total += float(panels.integrals[done].sum())
-        size += float(panels.sizes[done].sum())
-        error += float(panels.errors[done].sum())
-        is_blank &= panels.is_blank
+        sums += panels[:, done].sum(axis=1)
+        is_blank &= are_blank
         # A panel is split at its own points. Halves could lose a narrow feature that just one of those has met.
         starts, ends = _split(starts[~done], ends[~done], PLACES)
-    if len(starts) or not error <= _ACCURACY * size:
+    if len(starts) or not sums[_ERROR] <= _ACCURACY * sums[_SIZE]:
         raise LimitError(
             "the function or the density is too rough to integrate. Keep to fewer ages, with lb and ub, or use "
             "moment(n), mgf(a) or sf(x)."
         )
-    return total, size, is_blank
+    return float(sums[_INTEGRAL]), float(sums[_SIZE]), is_blank
 
 
 def _split(starts: Floats, ends: Floats, places: Floats) -> tuple[Floats, Floats]:
@@ -93,22 +72,23 @@ def _split(starts: Floats, ends: Floats, places: Floats) -> tuple[Floats, Floats
     return lefts[lefts < rights], rights[lefts < rights]
 
 
-def _measure(law: _Law, function: Function, starts: Floats, ends: Floats) -> _Panels:
+def _measure(distribution: Any, function: Function, starts: Floats, ends: Floats) -> tuple[Floats, Flags, bool]:
+    """Each panel's sums, whether much probability lies between its calls of f, and whether f was 0 at every call."""
     widths = ends - starts
     ages = starts[:, None] + widths[:, None] * _PLACES
-    values, chances = _values(function, ages), law.pdf(ages) * widths[:, None]
+    values, chances = _values(function, ages), distribution.pdf(ages) * widths[:, None]
     if not np.isfinite(values).all():
         raise LimitError(
             f"the function is not finite at the age {ages[~np.isfinite(values)][0]:.6g}. Keep to ages where it is, "
             "with lb and ub."
         )
-    above = law.sf(starts)
-    masses = above - law.sf(ends)
+    above = distribution.sf(starts)
+    masses = above - distribution.sf(ends)
     missed = np.maximum(np.abs(chances @ _WEIGHTS - masses) - _SF_NOISE * above, 0)
     terms = values * chances
     errors = np.abs(terms @ TO_SERIES[:, -3:]).sum(axis=1) + missed * np.abs(values).max(axis=1)
     is_coarse = (masses > _MOST_MASS) | (missed > _MOST_MISSED)
-    return _Panels(terms @ _WEIGHTS, np.abs(terms) @ _WEIGHTS, errors, is_coarse, not values.any())
+    return np.array([terms @ _WEIGHTS, np.abs(terms) @ _WEIGHTS, errors]), is_coarse, not values.any()
 
 
 def _beyond(function: Function, start: float, cuts: Floats, high: float) -> float:

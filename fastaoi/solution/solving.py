@@ -1,28 +1,135 @@
-"""`solve`."""
+"""`solve`, and the `Solution` that it returns."""
 
 import math
-from functools import partial
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
 
 from fastaoi.chain.absorbing import AbsorbingChain
 from fastaoi.engines.plan import ENGINES, TRANSIENTS, first_answer, moment_methods
-from fastaoi.engines.protocols import LAWS
+from fastaoi.engines.protocols import LAWS, PEAK
 from fastaoi.engines.solved import Solved
 from fastaoi.engines.sparse.moments import SparseMoments
 from fastaoi.errors import InputError, InputTypeError
 from fastaoi.model import checks
 from fastaoi.model.hybrid import HybridSystem, table_rates
-from fastaoi.model.system import System, fastest_rate, zero_wait
+from fastaoi.model.metrics import RATES
+from fastaoi.model.system import System, by_speed, fastest_rate
+from fastaoi.reports import Printable, Report
+from fastaoi.solution.comparison import Comparison
+from fastaoi.solution.distribution import Distribution, distributions
 from fastaoi.solution.laws import Mixture, SourceLaws
-from fastaoi.solution.mixture import MixedSolution, TableSolution
-from fastaoi.solution.result import Solution, distributions, rates, utilization
 from fastaoi.states.backward import TableSystems
 from fastaoi.states.batch import Systems
+
+
+@dataclass(frozen=True, eq=False)
+class SourceSolution:
+    """The exact distributions and rates of one source."""
+
+    aoi: Distribution
+    peak: Distribution
+    system: System | None = field(default=None, repr=False)
+    generation_rate: float | None = None
+    delivery_rate: float | None = None
+    copy_rate: float | None = None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution(Printable):
+    """What `solve` returns. It prints as a table, and can be shared between threads.
+
+    It can be pickled if its dispatch rule can, which a lambda or a local function cannot.
+
+    With several sources, each distribution is the equal mixture of theirs, and each rate is their total. A bare chain
+    does not tell how often packets are sent, so the fields after `engine` are None for one.
+
+    Parameters
+    ----------
+    aoi, peak
+        The exact distributions, with the methods of a frozen `scipy.stats` distribution, and `mgf`.
+    engine
+        "sparse" or "reduced".
+    system
+        What was solved.
+    generation_rate, delivery_rate
+        Packets sent, and packets accepted by the monitor, per unit of time.
+    utilization
+        The share of time that each server is busy, in the order of `system.servers`.
+    copy_rate
+        As `generation_rate`, but a packet counts once for each server that gets a copy of it.
+
+    Examples
+    --------
+    >>> solution = fa.solve(fa.System([2.0]))
+    >>> solution.peak.mean(), solution.delivery_rate
+    (1.0, 2.0)
+    """
+
+    aoi: Distribution
+    peak: Distribution
+    engine: str
+    system: System | None = None
+    generation_rate: float | None = None
+    delivery_rate: float | None = None
+    utilization: tuple[float, ...] | None = None
+    copy_rate: float | None = None
+
+    def __repr__(self) -> str:
+        if len(self.sources) > 1:  # their mean would solve them all
+            return f"<Solution for {len(self.sources)} sources, by the {self.engine} engine>"
+        subject = getattr(self.system, "policy", "a table") if self.system else "a chain"
+        return f"<Solution of {subject} with mean AoI {self.aoi.mean():.12g}, by the {self.engine} engine>"
+
+    def _report(self) -> Report:
+        return Comparison(self, solve).report()
+
+    @property
+    def sources(self) -> Sequence["SourceSolution | Solution"]:
+        """The distributions and rates of each source."""
+        laws = self.aoi._laws
+        return _Sources(laws, self.system) if isinstance(laws, Mixture) and self.system else (self,)
+
+
+class _LazySolution(Solution):
+    """For several sources or a table, whose rates need chains that the user may never ask for."""
+
+    def __init__(self, **known: Any) -> None:
+        vars(self).update(known)  # the dataclass is frozen
+
+    generation_rate: Any = cached_property(lambda self: _rate(self.peak, "generation_rate"))
+    delivery_rate: Any = cached_property(lambda self: _rate(self.peak, "delivery_rate"))
+    copy_rate: Any = cached_property(lambda self: _rate(self.peak, "copy_rate"))
+
+
+class _Sources(Sequence[SourceSolution]):
+    """Each is solved when it is first asked for."""
+
+    def __init__(self, mixture: Mixture, system: System) -> None:
+        self._mixture, self._system = mixture, system
+
+    def __len__(self) -> int:
+        return self._mixture.count
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return tuple(self[source] for source in range(len(self))[index])
+        if not -len(self) <= index < len(self):
+            raise IndexError(f"there is no source {index}: the system has {len(self)}, numbered from 0.")
+        aoi, peak = distributions(self._mixture[index % len(self)], fastest_rate(self._system))
+        return SourceSolution(aoi, peak, self._system, **{name: _rate(peak, name) for name in RATES})
+
+    def __repr__(self) -> str:
+        return f"<{len(self)} sources>"
 
 
 def solve(
     system: System | HybridSystem | AbsorbingChain, engine: str = "auto", transient: str = "uniformization"
 ) -> Solution:
-    """Return the exact laws of AoI and peak AoI. Distributions are computed on first use.
+    """Return the exact distributions of AoI and peak AoI. Distributions are computed on first use.
 
     Parameters
     ----------
@@ -45,25 +152,23 @@ def solve(
             raise InputError(f"transient={transient!r} is a method of the sparse engine. Use engine='sparse'.")
         engine, engine_of_curves = "sparse", transient
     if isinstance(system, HybridSystem):
-        tables = [TableSystems(system, table_rates(system, {}), law) for law in LAWS]
-        ages, peaks = (Mixture(1, partial(_solve_source, one, engine, engine_of_curves)) for one in tables)
-        return TableSolution(system, ages[0], peaks, float(tables[0].rates.max()))
+        return _solve_table(system, engine, engine_of_curves)
     if not isinstance(system, System):
         return _solve_chain(system, engine_of_curves)
 
     systems = Systems.single(system)
-    solve_source = partial(_solve_source, systems, engine, engine_of_curves)
-    solution: Solution
-    if (sources := systems.weights.size) > 1:
-        solution = MixedSolution(system, Mixture(sources, solve_source))
-    else:
-        laws = solve_source(0)
-        aoi, peak = distributions(laws, fastest_rate(system))
-        solution = Solution(
-            aoi, peak, laws.solved.engine, system, utilization=utilization(laws, system), **rates(laws, system)
-        )
-    vars(solution)["_zero_wait"] = partial(_solve_zero_wait, system)  # the dataclass is frozen
-    return solution
+    sources = Mixture(systems.weights.size, partial(_solve_source, systems, engine, engine_of_curves))
+    aoi, peak = distributions(sources if sources.count > 1 else sources[0], fastest_rate(system))
+    solved = sources[0].solved
+    busy = tuple(solved.traffic.utilization[0, np.argsort(by_speed(system))].tolist())  # in the user's order
+    if sources.count > 1:
+        return _LazySolution(aoi=aoi, peak=peak, engine=solved.engine, system=system, utilization=busy)
+    return Solution(aoi, peak, solved.engine, system, utilization=busy, **{name: _rate(peak, name) for name in RATES})
+
+
+def _rate(peak: Distribution, name: str) -> Any:
+    """One of the RATES, in the user's unit of time, from the chains behind a distribution."""
+    return float(getattr(peak._laws, name)()[0]) * peak._fastest
 
 
 def _solve_source(systems: Systems | TableSystems, engine: str, engine_of_curves: str, source: int) -> SourceLaws:
@@ -72,8 +177,16 @@ def _solve_source(systems: Systems | TableSystems, engine: str, engine_of_curves
     return SourceLaws(solved, engine_of_curves)
 
 
-def _solve_zero_wait(system: System) -> Solution:
-    return solve(zero_wait(system))
+def _solve_table(table: HybridSystem, engine: str, engine_of_curves: str) -> Solution:
+    """In a table's chains, each distribution is the time to success, as a peak is in the paper's."""
+    rates = table_rates(table, {})
+    ages, peaks = (
+        Mixture(1, partial(_solve_source, TableSystems(table, rates, law), engine, engine_of_curves)) for law in LAWS
+    )
+    aoi, peak = Distribution(ages[0], PEAK, float(rates.max()), "AoI"), Distribution(peaks, PEAK, float(rates.max()))
+    return _LazySolution(
+        aoi=aoi, peak=peak, engine=ages[0].solved.engine, system=table, generation_rate=None, copy_rate=None
+    )
 
 
 def _solve_chain(chain: object, engine: str) -> Solution:

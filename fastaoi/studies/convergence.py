@@ -19,8 +19,7 @@ from fastaoi.model.metrics import SMALLEST_SF, Metric, parse_metric, parse_metri
 from fastaoi.model.parameters import NO_FREEZE, as_attributes, parameters_of
 from fastaoi.model.points import Points
 from fastaoi.model.system import System, check_system
-from fastaoi.solution.result import Solution
-from fastaoi.solution.solving import solve
+from fastaoi.solution.solving import Solution, solve
 from fastaoi.studies.evaluation import evaluate
 
 if TYPE_CHECKING:

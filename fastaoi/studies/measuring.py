@@ -16,9 +16,9 @@ from fastaoi.engines.reduced.table import Extent
 from fastaoi.engines.solved import Solved
 from fastaoi.model.metrics import Metric
 from fastaoi.numerics.quantiles import SF, Brackets, search
-from fastaoi.solution.distribution import check_tail, representable, standard_deviation
+from fastaoi.solution.distribution import check_tail, distributions, representable, standard_deviation
 from fastaoi.solution.laws import Mixture, SourceLaws
-from fastaoi.solution.result import SourceSolution, distributions
+from fastaoi.solution.solving import SourceSolution
 
 _GROUP_SECONDS = 0.1  # of marching. Only so many tables are held in memory at a time
 _Fill = Callable[[Metric, Callable[[Metric, Ints], Floats], Ints], None]

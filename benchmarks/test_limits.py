@@ -93,7 +93,7 @@ def test_closed_form(measure, method, points):
 @pytest.mark.parametrize(
     ("kernel", "signature"),
     [
-        (stepping._step_run, "u4[::1], u4[::1], f8[::1], i8, i8, f8[::1], f8[::1]"),
+        (stepping._step_block, "u4[::1], u4[::1], f8[::1], i8, i8, f8[::1], f8[::1]"),
         (closed_form.ends_within, "f8[::1], f8[::1]"),
         (closed_form._combine, "f8[:, ::1], i8, f8[:, ::1]"),
     ],

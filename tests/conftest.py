@@ -10,7 +10,6 @@ from fastaoi.engines import closed_form
 from fastaoi.engines.reduced import inversion, transform
 from fastaoi.engines.reduced.curves import Marches
 from fastaoi.engines.solved import Solved
-from fastaoi.engines.sparse import shifted
 from fastaoi.engines.sparse.line_curves import DelayLine
 from fastaoi.engines.sparse.squaring import Squaring
 from fastaoi.engines.sparse.transient import Transient
@@ -49,7 +48,7 @@ METHODS = [
     ("plain steps", Transient, "sequence"),
     ("squaring", Squaring, "evaluate"),
     ("transform", transform, "mgf"),
-    ("shifted chain", shifted, "mgf"),
+    ("shifted chain", Solved, "mgf_by_lifting"),
 ]
 
 

@@ -15,7 +15,7 @@ from fastaoi.errors import InputError, InputTypeError
 from fastaoi.model import checks
 from fastaoi.model.hybrid import HybridSystem, table_rates
 from fastaoi.model.system import System, by_speed, check_system, weights_of
-from fastaoi.numerics.rates import Rates, reached
+from fastaoi.numerics.patterns import Rates, reached
 from fastaoi.states.backward import TableSystems, label
 from fastaoi.states.batch import Batch
 from fastaoi.states.forgetting import tells_sources_apart

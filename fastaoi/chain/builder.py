@@ -15,8 +15,7 @@ import numpy as np
 from fastaoi.arrays import Flags, Floats, Ints, keep_freed_arrays, sorted_union
 from fastaoi.errors import LimitError
 from fastaoi.jit import helper, kernel
-from fastaoi.numerics.products import row_numbers
-from fastaoi.numerics.rates import Rates
+from fastaoi.numerics.patterns import Rates, row_numbers
 from fastaoi.numerics.resolvent import stationary
 from fastaoi.states.batch import Batch
 from fastaoi.states.graph import Graph

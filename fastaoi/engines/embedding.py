@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from fastaoi.arrays import Flags, Ints
 from fastaoi.errors import LimitError
 from fastaoi.jit import kernel
-from fastaoi.numerics.products import Product, row_numbers
+from fastaoi.numerics.patterns import Product, row_numbers
 from fastaoi.states.graph import Graph
 
 MAX_PAIRS = 40_000_000

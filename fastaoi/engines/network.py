@@ -19,7 +19,7 @@ from fastaoi.arrays import Flags, Floats, Ints
 from fastaoi.engines.embedding import Pattern, embedding
 from fastaoi.engines.protocols import AOI, Moments
 from fastaoi.jit import helper
-from fastaoi.numerics.products import Product, row_numbers
+from fastaoi.numerics.patterns import Product, row_numbers
 from fastaoi.states.batch import Batch
 from fastaoi.states.skeleton import Skeleton
 from fastaoi.states.traffic import Traffic

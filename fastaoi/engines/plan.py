@@ -18,11 +18,9 @@ from fastaoi.engines.protocols import Curves
 from fastaoi.engines.reduced import transform
 from fastaoi.engines.reduced.curves import Marches, march_seconds
 from fastaoi.engines.solved import Solved
-from fastaoi.engines.sparse import shifted
-from fastaoi.engines.sparse.exponential import Exponential
 from fastaoi.engines.sparse.line_curves import DelayLine, seconds_per_line_step
 from fastaoi.engines.sparse.squaring import Squaring
-from fastaoi.engines.sparse.transient import MAX_SQUARED, Transient
+from fastaoi.engines.sparse.transient import MAX_SQUARED, Exponential, Transient
 from fastaoi.errors import LimitError
 from fastaoi.states.batch import Batch
 from fastaoi.states.rules import AtWill
@@ -90,8 +88,8 @@ def curve_methods(solved: Solved, engine: str) -> list[CurveMethod]:
 def mgf_methods(solved: Solved, system: int, a: Floats) -> Sequence[Callable[..., Floats]]:
     """Only some methods can take each a, so the user's engine has no say. `a` is by system of the batch."""
     if not (solved.has_skeleton and transform.takes_mgf(solved.batch, a)[system]):
-        return [shifted.mgf]
-    return [transform.mgf, shifted.mgf][:: 1 if has_batched_mgf(solved, a)[system] else -1]
+        return [Solved.mgf_by_lifting]
+    return [transform.mgf, Solved.mgf_by_lifting][:: 1 if has_batched_mgf(solved, a)[system] else -1]
 
 
 def has_batched_mgf(solved: Solved, a: Floats) -> Flags:

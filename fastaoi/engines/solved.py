@@ -2,7 +2,9 @@
 
 from functools import cached_property
 
-from fastaoi.arrays import Ints
+import numpy as np
+
+from fastaoi.arrays import Floats, Ints
 from fastaoi.chain import builder
 from fastaoi.engines.network import Equations
 from fastaoi.engines.reduced.moments import ReducedMoments
@@ -56,6 +58,10 @@ class Solved:
         moments = self.lifted(system).moments
         assert isinstance(moments, SparseMoments)
         return moments
+
+    def mgf_by_lifting(self, law: int, systems: Ints, a: Floats) -> Floats:
+        """`a` is by system of the batch."""
+        return np.array([self.chain(system).mgf(law, float(a[system])) for system in systems])
 
     def part(self, systems: Ints) -> tuple[Batch, Traffic]:
         """Of some systems, in ascending order."""

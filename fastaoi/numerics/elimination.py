@@ -8,11 +8,12 @@ Taksar and Heyman (GTH): each pivot is a sum of rates and never a difference, so
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lu_solve
 
 from fastaoi.arrays import Flags, Floats, Ints
 from fastaoi.jit import helper, kernel
 from fastaoi.jit.lanes import WIDTH, full, is_zero, load, store, total
-from fastaoi.numerics.rates import Rates
+from fastaoi.numerics.patterns import Rates
 
 _NEGLIGIBLE = 1e-290  # smaller flows are dropped before they become denormal, and slow
 _SLICE = 1e8  # multiply-adds in one call of a kernel, so that Ctrl-C is prompt
@@ -62,9 +63,15 @@ class Elimination:
         return y
 
     def backward(self, b: Floats) -> Floats:
-        """x with (-S)·x = b."""
-        x = np.zeros(b.shape)
-        _backward(self._triangle, self._dense, b, x, np.empty(self._dense.shape[1]))
+        """x with (-S)·x = b. A sweep finds what each border state earns until it meets the border again."""
+        x, earned, border = np.zeros(b.shape), np.empty(self._dense.shape[:2]), self._triangle.border
+        _sweep_back(self._triangle, b, x, earned)
+        if len(border):
+            for point, dense in enumerate(self._dense):
+                factors = -dense[:, :-1]
+                np.fill_diagonal(factors, dense.diagonal())
+                x[point, border] = lu_solve((factors, np.arange(len(border))), earned[point], check_finite=False)
+            _sweep_back(self._triangle, b, x, earned)
         return x
 
 
@@ -223,36 +230,19 @@ def _solve_border_forward(factors: Floats, size: int, known: Floats) -> None:
 
 
 @kernel
-def _backward(triangle: _Triangle, dense: Floats, b: Floats, x: Floats, known: Floats) -> None:
-    """A first sweep finds what each border state earns until it meets the border again. A second fills in the rest."""
-    border, size = triangle.border, len(triangle.border)
-    for point in range(len(b)):
-        _sweep_back(triangle, point, b[point], x[point], known)
-        if not size:
-            continue
-        for r in range(size):
-            for c in range(r):
-                known[r] += dense[point, r, c] * known[c]
-        for r in range(size - 1, -1, -1):
-            for c in range(r + 1, size):
-                known[r] += dense[point, r, c] * known[c]
-            x[point, border[r]] = known[r] = known[r] / dense[point, r, r]
-        _sweep_back(triangle, point, b[point], x[point], known)
-
-
-@helper
-def _sweep_back(triangle: _Triangle, point: int, b: Floats, x: Floats, known: Floats) -> None:
-    """Fill in x off the border, from the last state to the first. What a border state earns goes into `known`."""
+def _sweep_back(triangle: _Triangle, b: Floats, x: Floats, of_border: Floats) -> None:
+    """Fill in x off the border, from the last state to the first. What a border state earns goes into `of_border`."""
     indptr, indices, rates, _, blocks, holding, on_border, border = triangle
-    r, block = len(border), len(blocks) - 2
-    for i in range(len(b) - 1, -1, -1):
-        if i < blocks[block]:
-            block -= 1
-        earned = b[i]
-        for e in range(indptr[i], indptr[i + 1]):
-            earned += rates[point, e] * x[indices[e]] if indices[e] != i else 0.0
-        if on_border[i]:
-            r -= 1
-            known[r] = earned
-        else:
-            x[i] = earned * holding[point, block] if abs(earned) > _NEGLIGIBLE else 0.0
+    for point in range(len(b)):
+        r, block = len(border), len(blocks) - 2
+        for i in range(b.shape[1] - 1, -1, -1):
+            if i < blocks[block]:
+                block -= 1
+            earned = b[point, i]
+            for e in range(indptr[i], indptr[i + 1]):
+                earned += rates[point, e] * x[point, indices[e]] if indices[e] != i else 0.0
+            if on_border[i]:
+                r -= 1
+                of_border[point, r] = earned
+            else:
+                x[point, i] = earned * holding[point, block] if abs(earned) > _NEGLIGIBLE else 0.0

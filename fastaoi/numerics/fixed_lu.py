@@ -13,8 +13,7 @@ from fastaoi.arrays import Floats, Ints
 from fastaoi.errors import LimitError
 from fastaoi.jit import helper, kernel
 from fastaoi.jit.lanes import where_less
-from fastaoi.numerics.products import row_numbers
-from fastaoi.numerics.rates import Rates
+from fastaoi.numerics.patterns import Rates, row_numbers
 
 MAX_ENTRIES = 300_000_000
 _NEGLIGIBLE = 1e-290  # smaller flows are dropped before they become denormal, and slow

@@ -30,7 +30,7 @@ def _farthest_mean(count: int) -> float:
     return 2 * last_term(count) + 100
 
 
-def room_for_weights(count: int) -> Floats:
+def workspace_for_weights(count: int) -> Floats:
     """Work space for `mix` on `count` terms, which does not check that its weights fit."""
     mean = _farthest_mean(count)
     return np.empty(2 * math.ceil(last_term(mean) - mean + WIDTH))

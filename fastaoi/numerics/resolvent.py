@@ -1,7 +1,7 @@
 """Solves with a sub-generator to nearly full precision, and stationary vectors."""
 
 import numpy as np
-from scipy.sparse import csr_array, diags_array
+from scipy.sparse import csr_array
 from scipy.sparse.linalg import splu, spsolve_triangular
 
 from fastaoi.arrays import Flags, Floats, Ints
@@ -9,8 +9,7 @@ from fastaoi.errors import LimitError
 from fastaoi.jit import helper, kernel
 from fastaoi.numerics.elimination import Elimination, find_border
 from fastaoi.numerics.fixed_lu import FixedLU
-from fastaoi.numerics.products import dot
-from fastaoi.numerics.rates import Rates
+from fastaoi.numerics.patterns import Rates, dot, with_diagonal
 
 MAX_BORDER = 5000
 _MAX_BORDER_WORK = 1e11
@@ -158,11 +157,9 @@ class SuperLU:
 
 def _factorise(moves: csr_array, exits: Floats) -> tuple[csr_array, csr_array, Ints, Ints]:
     """Factors of -Sᵀ as plain arrays, since SciPy's object cannot be pickled, and leaks if another thread frees it."""
-    moves = moves - diags_array(moves.diagonal())
-    matrix = (diags_array(moves.sum(axis=1) + exits) - moves).T.tocsc()
     try:
         # The matrix is diagonally dominant, so it needs no pivoting, which would only add fill.
-        lu = splu(matrix, permc_spec="COLAMD", diag_pivot_thresh=0)
+        lu = splu(-with_diagonal(moves, exits).T, permc_spec="COLAMD", diag_pivot_thresh=0)
     except (RuntimeError, MemoryError) as error:
         raise LimitError(f"SuperLU failed on this chain ({error}). Make it smaller or less stiff.") from None
     return lu.L, lu.U, lu.perm_r.copy(), lu.perm_c.copy()

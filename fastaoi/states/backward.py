@@ -18,7 +18,7 @@ from scipy.sparse.csgraph import connected_components
 from fastaoi.arrays import Floats, Ints
 from fastaoi.errors import LimitError, NoLongRunError
 from fastaoi.model.hybrid import HybridSystem, Transition, parse_resets
-from fastaoi.numerics.rates import Rates, reached
+from fastaoi.numerics.patterns import Rates, reached
 from fastaoi.numerics.resolvent import stationary
 from fastaoi.states.batch import Batch, check_spread
 from fastaoi.states.graph import Graph

@@ -7,8 +7,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from fastaoi.arrays import Flags, Floats, Ints
-from fastaoi.numerics.products import Product, row_numbers
-from fastaoi.numerics.rates import reached
+from fastaoi.numerics.patterns import Product, reached, row_numbers
 from fastaoi.states import sizes
 from fastaoi.states.causes import Kind
 from fastaoi.states.exploring import Chain

@@ -20,7 +20,7 @@ from fastaoi.engines.solved import Solved
 from fastaoi.engines.sparse.line_curves import DelayLine
 from fastaoi.engines.sparse.stepping import Stepper
 from fastaoi.numerics.chebyshev import PLACES, TO_SERIES, Piecewise
-from fastaoi.numerics.products import row_numbers
+from fastaoi.numerics.patterns import row_numbers
 from fastaoi.states.batch import Batch
 from tests.support import CYCLIC
 

@@ -196,7 +196,7 @@ del numba.core.codegen.JITCodeLibrary, numba.core.compiler.CompileResult._reduce
 import numpy as np
 from fastaoi.jit import helpers, kernels
 from fastaoi.numerics.elimination import Elimination, _forward
-from fastaoi.numerics.rates import Rates
+from fastaoi.numerics.patterns import Rates
 factors = Elimination(Rates.of(np.int32([0, 1, 1]), np.int32([1]), np.ones((1, 1))), np.ones((1, 2)), np.zeros(2, bool))
 kernels.Kernel.patience = 0
 print(*factors.forward(np.ones((1, 2)))[0], helpers.register.__name__, len(_forward.compiled.signatures))

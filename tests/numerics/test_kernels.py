@@ -9,7 +9,7 @@ from fastaoi.chain.builder import build
 from fastaoi.numerics import brent, poisson
 from fastaoi.numerics.elimination import Elimination, find_border
 from fastaoi.numerics.fixed_lu import FixedLU
-from fastaoi.numerics.rates import Rates
+from fastaoi.numerics.patterns import Rates
 from fastaoi.numerics.resolvent import SuperLU, stationary
 from fastaoi.states.batch import Batch
 from tests.engines.test_kernels import LOSSY
@@ -59,7 +59,7 @@ def test_poisson_mixture():
     weights[-1] += stats.poisson.sf(2999, means)
     found = np.empty((len(means), 2))
     for mean, out in zip(means, found, strict=True):
-        poisson.mix(terms, 0, 3000, mean, poisson.room_for_weights(3000), out)
+        poisson.mix(terms, 3000, mean, poisson.workspace_for_weights(3000), out)
     np.testing.assert_allclose(found.T, terms @ weights, rtol=1e-10)
 
 

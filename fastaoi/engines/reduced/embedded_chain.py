@@ -28,8 +28,7 @@ from fastaoi.jit.lanes import WIDTH, as_lanes, is_zero, larger, load, store, whe
 from fastaoi.jit.stopping import interruptibly
 from fastaoi.numerics import fixed_lu
 from fastaoi.numerics.fixed_lu import LUPattern, LUValues
-from fastaoi.numerics.products import Product, apply, clear
-from fastaoi.numerics.rates import reached
+from fastaoi.numerics.patterns import Product, apply, clear, reached
 from fastaoi.states.graph import Graph, Readout
 from fastaoi.states.skeleton import Skeleton
 

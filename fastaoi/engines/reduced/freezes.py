@@ -61,7 +61,7 @@ class Sampler(NamedTuple):
         return cls(
             powers=np.empty((functions, terms)),
             terms=np.zeros(1, np.int64),
-            weights=poisson.room_for_weights(terms),
+            weights=poisson.workspace_for_weights(terms),
             vectors=np.empty((3, len(embedded.pattern.frozen))),
             crossing=crossing,
             extra=sojourn.FloatWorkspace.empty(embedded, crossing),

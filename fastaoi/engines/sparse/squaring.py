@@ -4,10 +4,9 @@ No term is negative. What a state has lost to absorption is carried beside the m
 away, and each row is scaled back to a total of 1. So rates may lie any distance apart, in cycles too.
 """
 
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
-from scipy.sparse import diags_array
 from scipy.special import gammainc, gammaln, xlogy
 
 from fastaoi import progress
@@ -15,25 +14,20 @@ from fastaoi.arrays import Floats
 from fastaoi.engines.protocols import NEGLIGIBLE, Curves, Lock
 from fastaoi.engines.solved import Solved
 from fastaoi.engines.sparse.transient import Transient
+from fastaoi.numerics.patterns import with_diagonal
 
 _TERMS = 24  # of the series for one step or less
 _FLUSH = 1e-150  # smaller probabilities are dropped before their products become denormal, and slow
 _AGES_AT_ONCE = 2048
 
-
-class _Span(NamedTuple):
-    """What happens in 2ⁿ steps, from each state."""
-
-    moves: Floats
-    earned: Floats
-    """By state: each law's reward, and last the probability of absorption."""
+_Span = tuple[Floats, Floats]
+"""What happens in 2ⁿ steps, from each state: where it moves, and what it earns. That is each distribution's reward,
+and last the probability of absorption."""
 
 
 class Squaring(Curves):
     def __init__(self, solved: Solved) -> None:
         self._chain, self.moments, self._lock = Transient(solved), solved.moments, Lock()
-        self._spans: list[_Span] = []
-        self._first_masses = np.empty((0, 0))
 
     def evaluate(self, law: int, x: Floats) -> Floats:
         return np.hstack([self._at(law, x[start : start + _AGES_AT_ONCE]) for start in range(0, len(x), _AGES_AT_ONCE)])
@@ -42,29 +36,28 @@ class Squaring(Curves):
         """Take the part of a step that x has left over, and then the spans of its binary digits."""
         chain = self._chain
         with self._lock:
-            if not self._spans:
-                self._square()
+            first_masses, spans = self._squares
         with np.errstate(over="ignore"):
-            steps = np.minimum(x * chain.rate, 2.0 ** (len(self._spans) - 1))
+            steps = np.minimum(x * chain.rate, 2.0 ** (len(spans) - 1))
         whole = np.floor(steps)
         exactly, beyond = _poisson(steps - whole)
-        mass, cdf = exactly @ self._first_masses, beyond @ (self._first_masses @ chain.rewards[law]) / chain.rate
-        for span in self._spans:
+        mass, cdf = exactly @ first_masses, beyond @ (first_masses @ chain.rewards[law]) / chain.rate
+        for moves, earned in spans:
             whole, digit = np.divmod(whole, 2)
             taking = np.flatnonzero(digit)
-            cdf[taking] += mass[taking] @ span.earned[:, law]
-            mass[taking] = mass[taking] @ span.moves
-        mass[steps == 2.0 ** (len(self._spans) - 1)] = 0
+            cdf[taking] += mass[taking] @ earned[:, law]
+            mass[taking] = mass[taking] @ moves
+        mass[steps == 2.0 ** (len(spans) - 1)] = 0
         sf = mass @ chain.tails[law]
         chain.check_total(cdf + sf)
         return np.array([mass @ chain.rewards[law], cdf / (cdf + sf), sf / (cdf + sf)])
 
-    def _square(self) -> None:
-        """Find the spans, up to one that outlasts the mass."""
+    @cached_property
+    def _squares(self) -> tuple[Floats, list[_Span]]:
+        """The mass after each of the first steps, and the spans, up to one that outlasts the mass."""
         chain = self._chain
-        rates = chain.generator - diags_array(chain.generator.diagonal())
-        leaving = rates.sum(axis=1) + chain.exits
-        step = (rates + diags_array(np.maximum(chain.rate - leaving, 0))).toarray() / chain.rate
+        generator = with_diagonal(chain.generator.matrix(), chain.exits).toarray()
+        step = np.maximum(generator + chain.rate * np.eye(len(generator)), 0) / chain.rate
         rewards = np.column_stack((*chain.rewards, chain.exits)) / chain.rate
 
         (exactly,), (beyond,) = _poisson(np.ones(1))
@@ -76,14 +69,14 @@ class Squaring(Curves):
 
         spans: list[_Span] = []
         with progress.bar("squaring", None, " matrices") as advance:
-            while not spans or (chain.initial @ spans[-1].moves @ chain.tails.T).max() > NEGLIGIBLE:
+            while not spans or (chain.initial @ moves @ chain.tails.T).max() > NEGLIGIBLE:
                 if spans:
                     moves, earned = moves @ moves, earned + moves @ earned
                 moves /= moves.sum(axis=1, keepdims=True) + earned[:, -1:]
                 moves[moves < _FLUSH] = 0
-                spans.append(_Span(moves, earned))
+                spans.append((moves, earned))
                 advance(1)
-        self._first_masses, self._spans = np.array(masses), spans
+        return np.array(masses), spans
 
 
 def _poisson(means: Floats) -> tuple[Floats, Floats]:

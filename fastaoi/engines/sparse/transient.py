@@ -1,16 +1,18 @@
-"""One CSR chain as its distributions need it, and those distributions by plain steps of uniformization."""
+"""The distributions of one CSR chain, by carrying its mass forward: in steps of uniformization, or by SciPy."""
 
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse.linalg import expm_multiply
 
+from fastaoi import progress
 from fastaoi.arrays import Floats
+from fastaoi.engines.protocols import NEGLIGIBLE
 from fastaoi.engines.solved import Solved
 from fastaoi.engines.sparse.stepping import Stepper
-from fastaoi.engines.sparse.uniformization import ABOVE, BELOW, USE_REDUCED, Uniformized, terms_of
+from fastaoi.engines.sparse.uniformization import ABOVE, BELOW, USE_REDUCED, Uniformized, check_steps, terms_of
 from fastaoi.errors import LimitError
-from fastaoi.numerics.products import dot
+from fastaoi.numerics.patterns import dot
 
 MAX_STEPS = 5e6
 """Each step can lose one rounding of mass, so more could break the accuracy contract."""
@@ -26,13 +28,20 @@ MAX_SQUARED = 1200
 _SHRINK_CHAIN = f"Lower its fastest rates, or bring it down to {MAX_SQUARED} states, at which any rates work."
 _SLICE = 5e7  # multiply-adds between checks for Ctrl-C and for the end of the mass
 
+_STRIDE = 30  # jumps in one call. The norm then stays under 63, where SciPy would start to draw global random numbers
+_COST = 30  # of one jump, in steps of uniformization
+_OVERHEAD = 1000  # of a step that is taken from Python, in entries
+_SMALL_CDF = 1e-5
+_CHECKPOINTS = 24
+
 
 class Transient(Uniformized):
     """pdf = β·exp(Sx)·rewards, and sf = β·exp(Sx)·tails, with a row for each law."""
 
     def __init__(self, solved: Solved) -> None:
         self._chain = moments = solved.chain()
-        chains, self.entries = moments.chains, len(moments.chains.generator.indices)
+        chains, self.generator = moments.chains, moments.chains.generator
+        self.entries = len(self.generator.indices)
         rate = float(-chains.generator.values.min())  # only the diagonal is negative
         cure = USE_REDUCED if solved.has_skeleton else _SHRINK_CHAIN
         super().__init__(moments, rate, min(MAX_STEPS, MAX_WORK / self.entries), cure)
@@ -40,11 +49,6 @@ class Transient(Uniformized):
         self.rewards = np.vstack((chains.aoi_states, chains.success)) / moments.totals.T
         # The mass after the last step, and both laws' terms. One value, so that Ctrl-C cannot split it.
         self._state = self.initial, np.empty((2, 3, 0))
-
-    @cached_property
-    def generator(self) -> csr_array:
-        indptr, indices, values, _ = self._chain.chains.generator
-        return csr_array((values[0], indices, indptr), shape=(len(self.initial),) * 2)
 
     @cached_property
     def tails(self) -> Floats:
@@ -77,4 +81,54 @@ class Transient(Uniformized):
 
     @cached_property
     def _stepper(self) -> Stepper:
-        return Stepper(self._chain.chains.generator, self.rate, self.rewards)
+        return Stepper(self.generator, self.rate, self.rewards)
+
+
+class Exponential(Transient):
+    """`expm_multiply`, from age to age in sorted order: SciPy's grids can be wrong unless they start at 0 and ascend.
+
+    1 - sf has few digits where the cdf is tiny, so those early ages, and random draws, come from uniformization.
+    """
+
+    def __init__(self, solved: Solved) -> None:
+        super().__init__(solved)
+        self.cure = "Use the default transient method."
+        self._transposed = self.generator.matrix().T.tocsr()
+        self._checkpoints = {0.0: self.initial}
+        self._known: dict[float, Floats] = {}
+
+    def evaluate(self, law: int, x: Floats) -> Floats:
+        live = self.within_horizon(x)
+        values = np.tile([[0.0], [1.0], [0.0]], len(x))
+        ages = x[live].tolist()
+        with self._lock:
+            if unknown := sorted(set(ages) - self._known.keys()):
+                self._visit(unknown)
+            pdf, sf = np.array([self._known[age][:, law] for age in ages]).reshape(-1, 2).T
+        values[:, live] = np.maximum(pdf, 0), np.clip(1 - sf, 0, 1), np.clip(sf, 0, 1)
+        if (early := values[1] < _SMALL_CDF).any():
+            values[:, early] = super().evaluate(law, x[early])
+        return values
+
+    def _visit(self, ages: list[float]) -> None:
+        check_steps(self.rate * ages[-1], min(MAX_STEPS, MAX_WORK / (_COST * (self.entries + _OVERHEAD))), self.cure)
+        now, mass = 0.0, self.initial
+        with progress.bar("expm_multiply", len(ages), " ages") as advance:
+            for age in ages:
+                if (saved := max(time for time in self._checkpoints if time <= age)) > now:
+                    now, mass = saved, self._checkpoints[saved]
+                while now < age and dot(self.tails, mass[None]).max() > NEGLIGIBLE:
+                    until = min(age, now + _STRIDE / self.rate)
+                    # The columns of Sᵀ are rows of S, so the 1-norm is at most twice the number of jumps.
+                    now, mass = until, expm_multiply(self._transposed * (until - now), mass)
+                    self._save(now, mass)
+                values = np.array([dot(rows, mass[None]) for rows in (self.rewards, self.tails)])
+                self._known[age] = values if now == age else np.zeros_like(values)  # the mass ended sooner
+                advance(1)
+
+    def _save(self, now: float, mass: Floats) -> None:
+        """Keep a few states, spread evenly in time, from which later calls can start."""
+        self._checkpoints[now] = mass
+        if len(self._checkpoints) > _CHECKPOINTS:
+            times = np.array(sorted(self._checkpoints))
+            del self._checkpoints[times[1 + np.argmin(times[2:] - times[:-2])]]

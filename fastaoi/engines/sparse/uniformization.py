@@ -35,7 +35,7 @@ class Uniformized(Curves):
         live, values = self.within_horizon(x), np.tile([[0.0], [1.0], [0.0]], len(x))
         if live.any():
             terms, found = self.sequence(law, poisson.last_term(self.rate * x[live].max())), np.empty((3, live.sum()))
-            _read_each(terms, self.rate, x[live], poisson.room_for_weights(terms.shape[1]), np.empty(3), found)
+            _read_each(terms, self.rate, x[live], poisson.workspace_for_weights(terms.shape[1]), np.empty(3), found)
             values[:, live] = found
         return values
 

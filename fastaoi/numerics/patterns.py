@@ -1,15 +1,55 @@
-"""Sparse products with a fixed pattern."""
+"""Sparse patterns that serve many sets of rates: chains, the paths in them, and products."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array, diags_array, sparray
+from scipy.sparse.csgraph import dijkstra
 
-from fastaoi.arrays import Floats, Ints
+from fastaoi.arrays import Flags, Floats, Ints, sorted_union
 from fastaoi.jit import helper, kernel
 from fastaoi.jit.lanes import WIDTH, full, load, total
 
 _BLOCK = 2048
+
+
+class Rates(NamedTuple):
+    """Chains that share a CSR pattern, with one row of `values` each. Solves ignore the entries on the diagonal."""
+
+    indptr: Ints
+    indices: Ints
+    values: Floats
+    blocks: Ints
+    """Where each block of states starts, and then the number of states. In a block, each row is the one before, shifted
+    one column right; it has the same exits; and it leads to no other state of the block than the next."""
+
+    @classmethod
+    def of(cls, indptr: Ints, indices: Ints, values: Floats) -> "Rates":
+        """Chains in which each state is a block by itself."""
+        return cls(indptr, indices, values, np.arange(len(indptr)))
+
+    def matrix(self, system: int = 0) -> csr_array:
+        return csr_array((self.values[system], self.indices, self.indptr), shape=(len(self.indptr) - 1,) * 2)
+
+    def with_apart(self, states: Ints) -> "Rates":
+        """The same chains, with each of `states` as a block by itself."""
+        if len(self.blocks) == len(self.indptr) or not len(states):
+            return self
+        return self._replace(blocks=sorted_union(self.blocks, states, states + 1))
+
+
+def reached(moves: sparray, starts: Flags) -> Flags:
+    """The states on some path from one of `starts`. Every stored entry of `moves` is an edge."""
+    if not starts.any():
+        return starts
+    return np.isfinite(dijkstra(moves, indices=np.flatnonzero(starts), unweighted=True, min_only=True))
+
+
+def with_diagonal(moves: csr_array, exits: Floats) -> csr_array:
+    """The sub-generator with the rates that `moves` has off its diagonal, whose rows leak at `exits`."""
+    moves = moves - diags_array(moves.diagonal())
+    return csr_array(moves - diags_array(moves.sum(axis=1) + exits))
 
 
 class Product(NamedTuple):

@@ -15,7 +15,7 @@ from fastaoi.errors import InputError, InputTypeError
 from fastaoi.model import checks
 from fastaoi.model.hybrid import HybridSystem, table_rates
 from fastaoi.model.system import System, by_speed, check_system, weights_of
-from fastaoi.numerics.patterns import Rates, reached
+from fastaoi.numerics.patterns import Rates, reached, with_diagonal
 from fastaoi.states.backward import TableSystems, label
 from fastaoi.states.batch import Batch
 from fastaoi.states.forgetting import tells_sources_apart
@@ -51,13 +51,6 @@ class AbsorbingChain:
     2.0
     """
 
-    generator: csr_array
-    initial: Floats
-    success: Floats
-    aoi_states: Floats
-    failure: Floats
-    labels: Sequence[str] | None
-
     def __init__(
         self,
         generator: Any,
@@ -72,16 +65,20 @@ class AbsorbingChain:
         self.initial = _check_vector("initial", initial, size)
         self.success = _check_vector("success", success, size)
         self.aoi_states = _check_vector("aoi_states", aoi_states, size)
+        given = None if failure is None else _check_vector("failure", failure, size)
         if (rounding := checks.rounding(generator, initial, success, failure)) > _ROUNDING:
-            self._add_up(4 * rounding, None if failure is None else _check_vector("failure", failure, size))
-        self.failure = self._check_failure(None if failure is None else _check_vector("failure", failure, size))
-        self.labels = None if labels is None else [str(label) for label in labels]
+            self._add_up(4 * rounding, given)
+        self.failure = self._check_failure(given)
+        self.labels: Sequence[str] | None = None if labels is None else [str(label) for label in labels]
         if self.labels is not None and len(self.labels) != size:
             raise InputError(f"there are {len(self.labels)} labels for {size} states. Give one for each state.")
         if abs(self.initial.sum() - 1) > 1e-9:
             raise InputError(f"initial sums to {self.initial.sum():.12g}, not 1. Divide it by its sum.")
-        if (state := checks.first((self.aoi_states != 0) & (self.aoi_states != 1))) is not None:
-            raise InputError(f"aoi_states[{state}] is {self.aoi_states[state]}. Mark each state with 0 or 1.")
+        checks.refuse(
+            (self.aoi_states != 0) & (self.aoi_states != 1),
+            "aoi_states[{at}] is {mark}. Mark each state with 0 or 1.",
+            mark=self.aoi_states,
+        )
         self._check_paths()
 
     def __repr__(self) -> str:
@@ -109,8 +106,7 @@ class AbsorbingChain:
             part[kept] for part in (checked.initial, checked.success, checked.failure, checked.aoi_states)
         )
         moves = checked.generator if len(kept) == len(checked.initial) else checked.generator[kept][:, kept]
-        moves = moves - diags_array(moves.diagonal())
-        matrix = csr_array(moves - diags_array(moves.sum(axis=1) + (success + failure))).sorted_indices()
+        matrix = with_diagonal(moves, success + failure).sorted_indices()
         rates = Rates.of(matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data[None])
         return Chains(rates, initial[None], success[None], failure[None], marks[None])
 
@@ -125,38 +121,33 @@ class AbsorbingChain:
 
     def _check_failure(self, failure: Floats | None) -> Floats:
         leak, scale = -self.generator.sum(axis=1), np.abs(self.generator.diagonal())
-        if (state := checks.first((scale == 0) & (leak == 0))) is not None:
-            raise InputError(
-                f"row {state} of generator is all 0, so that state is absorbing. Leave the absorbing state out: give "
-                "only the others, with their rates into it as success."
-            )
-        if (state := checks.first(leak < -_TOLERANCE * scale)) is not None:
-            raise InputError(
-                f"row {state} of generator sums to {-leak[state]:g}, above 0, so it is no sub-generator. Set its "
-                "diagonal to minus the total rate out of the state, absorption included."
-            )
         rest = leak - self.success
-        if (state := checks.first(rest < -_TOLERANCE * scale)) is not None:
-            raise InputError(
-                f"success[{state}] is {self.success[state]:.15g}, but row {state} of generator leaks only "
-                f"{leak[state] + 0:.15g}. Include the rate of success in the diagonal."
-            )
+        checks.rows_of_sub_generator(-leak, scale, _TOLERANCE, "state")
+        checks.refuse(
+            rest < -_TOLERANCE * scale,
+            "success[{at}] is {success:.15g}, but row {at} of generator leaks only "
+            "{leak:.15g}. Include the rate of success in the diagonal.",
+            success=self.success,
+            leak=leak + 0,
+        )
         if failure is None:
             return np.where(rest > _ROUNDING * scale, rest, 0)
-        if (state := checks.first(np.abs(rest - failure) > 4 * _ROUNDING * scale)) is not None:
-            raise InputError(
-                f"failure[{state}] is {failure[state]:.15g}, but generator and success leave "
-                f"{rest[state]:.15g}. Correct it, or leave failure out."
-            )
+        checks.refuse(
+            np.abs(rest - failure) > 4 * _ROUNDING * scale,
+            "failure[{at}] is {failure:.15g}, but generator and success leave {rest:.15g}. "
+            "Correct it, or leave failure out.",
+            failure=failure,
+            rest=rest,
+        )
         return failure
 
     def _check_paths(self) -> None:
         moves = self.generator > 0
-        if (state := checks.first(~reached(moves.T, self.success + self.failure > 0))) is not None:
-            raise InputError(
-                f"the chain never absorbs from state {state}. Leave absorbing states out of generator, and give every "
-                "state a path to a row that sums to less than 0."
-            )
+        checks.refuse(
+            ~reached(moves.T, self.success + self.failure > 0),
+            "the chain never absorbs from state {at}. Leave absorbing states out of generator, and "
+            "give every state a path to a row that sums to less than 0.",
+        )
         visited = reached(moves, self.initial > 0)
         for name, marks in (("success", self.success), ("aoi_states", self.aoi_states)):
             if not marks[visited].any():
@@ -216,10 +207,9 @@ def _chain_of_table(table: HybridSystem) -> AbsorbingChain:
     kept = np.flatnonzero(chances)
     pairs, marks = np.divmod(kept, 2)
     moves = (age.generator - diags_array(age.generator.diagonal()))[pairs][:, pairs] @ diags_array(chances[kept])
-    moves = block_diag((moves, peak.generator - diags_array(peak.generator.diagonal())), "csr") * rates.max()
     success = np.append(0 * pairs, peak.success) * rates.max()
     failure = np.append(age.success[pairs], peak.failure) * rates.max()
-    generator = moves - diags_array(moves.sum(axis=1) + (success + failure))
+    generator = with_diagonal(block_diag((moves, peak.generator), "csr") * rates.max(), success + failure)
     initial = np.append(age.initial[pairs] * chances[kept], peak.initial) / 2
     labels = [*np.array(age.labels)[pairs], *np.array(peak.labels)]
     return AbsorbingChain(generator, initial, success, np.append(marks, 0 * peak.success), labels, failure)
@@ -238,20 +228,16 @@ def _check_generator(generator: Any) -> csr_array:
     matrix.check_format()
     matrix.sum_duplicates()
     entries = matrix.tocoo()
-    faulty = ~np.isfinite(entries.data) | ((entries.data < 0) & (entries.row != entries.col))
-    if (e := checks.first(faulty)) is not None:
-        raise InputError(
-            f"generator[{entries.row[e]}, {entries.col[e]}] is {entries.data[e]}, so it is no sub-generator. Rates "
-            "must be finite, and >= 0 off the diagonal."
-        )
+    checks.refuse(
+        ~np.isfinite(entries.data) | ((entries.data < 0) & (entries.row != entries.col)),
+        "generator[{row}, {column}] is {rate}, so it is no sub-generator. "
+        "Rates must be finite, and >= 0 off the diagonal.",
+        row=entries.row,
+        column=entries.col,
+        rate=entries.data,
+    )
     return matrix
 
 
 def _check_vector(name: str, values: Any, size: int) -> Floats:
-    vector = checks.floats(name, values.toarray() if issparse(values) else values)
-    if vector.shape not in ((size,), (1, size), (size, 1)):
-        raise InputError(f"{name} has shape {vector.shape}, but generator has {size} states. Give one value for each.")
-    vector = vector.ravel()
-    if (state := checks.first(~(np.isfinite(vector) & (vector >= 0)))) is not None:
-        raise InputError(f"{name}[{state}] is {vector[state]}. Its entries must be finite and >= 0.")
-    return vector
+    return checks.vector(name, values.toarray() if issparse(values) else values, size, "states")

@@ -13,8 +13,7 @@ from fastaoi.errors import InputError, located
 from fastaoi.files.cells import parse_cell
 from fastaoi.files.headers import parameter_of
 from fastaoi.model import checks
-from fastaoi.model.parameter_table import PARAMETERS, Form
-from fastaoi.model.parameters import form_of, parameter_named
+from fastaoi.model.parameters import PARAMETERS, Form, form_of, parameter_named
 
 if TYPE_CHECKING:
     from fastaoi.studies.layout import Layout

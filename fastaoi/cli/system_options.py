@@ -14,8 +14,7 @@ from fastaoi.files.systems import read_system
 from fastaoi.files.transitions import read_transitions
 from fastaoi.model.dispatch import POLICIES
 from fastaoi.model.hybrid import HybridSystem, check_known, names_in
-from fastaoi.model.parameter_table import PARAMETERS, Form, Parameter
-from fastaoi.model.parameters import NO_FREEZE, as_kind, check_value, kind_of
+from fastaoi.model.parameters import NO_FREEZE, PARAMETERS, Form, Parameter, as_kind, check_value, kind_of
 from fastaoi.model.system import System
 
 

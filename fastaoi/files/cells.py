@@ -14,8 +14,7 @@ from fastaoi.arrays import Floats
 from fastaoi.errors import InputError, located
 from fastaoi.files.tables import as_list
 from fastaoi.model.dispatch import BUILT_IN, POLICIES
-from fastaoi.model.parameter_table import Form
-from fastaoi.model.parameters import check_value, form_of, kind_of
+from fastaoi.model.parameters import Form, check_value, form_of, kind_of
 
 _FLAGS = dict.fromkeys(("true", "yes", "y", "t", "on", "1", "1.0", "wahr", "vrai"), True) | dict.fromkeys(
     ("false", "no", "n", "f", "off", "0", "0.0", "falsch", "faux"), False

@@ -7,8 +7,7 @@ from collections.abc import Collection
 
 from fastaoi import progress
 from fastaoi.errors import InputError, did_you_mean
-from fastaoi.model.parameter_table import PARAMETERS
-from fastaoi.model.parameters import parameter_named
+from fastaoi.model.parameters import PARAMETERS, parameter_named
 
 _SPELLINGS = {"lambda": "freeze_rate", "λ": "freeze_rate", "freezerate": "freeze_rate"}
 # Names near those that format version 2 added, such as "shape1", get only a notice: scripts use them as labels.

@@ -17,8 +17,7 @@ from fastaoi.files.datasets import is_reserved
 from fastaoi.files.headers import check_label, parameter_of
 from fastaoi.files.tables import as_list, read_table, text_of
 from fastaoi.model.dispatch import BUILT_IN
-from fastaoi.model.parameter_table import PARAMETERS, Form
-from fastaoi.model.parameters import form_of, kind_of
+from fastaoi.model.parameters import PARAMETERS, Form, form_of, kind_of
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -18,8 +18,7 @@ from fastaoi.files.headers import parameter_of
 from fastaoi.files.tables import Cells, as_list, read_table, text_of
 from fastaoi.model import checks
 from fastaoi.model.hybrid import TABLE, parameters_in
-from fastaoi.model.parameter_table import Form
-from fastaoi.model.parameters import parameter_named
+from fastaoi.model.parameters import Form, parameter_named
 
 if TYPE_CHECKING:
     import xarray as xr

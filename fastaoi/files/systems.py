@@ -16,8 +16,7 @@ from fastaoi.files import versions
 from fastaoi.files.access import check_readable, decode, read_bytes, writing
 from fastaoi.model.channel import Channel, rescaled
 from fastaoi.model.hybrid import HybridSystem, signature
-from fastaoi.model.parameter_table import PARAMETERS
-from fastaoi.model.parameters import check_value, parameters_of, with_parameters
+from fastaoi.model.parameters import PARAMETERS, check_value, parameters_of, with_parameters
 from fastaoi.model.server import Server
 from fastaoi.model.service import Erlang, PhaseType, Service, fit_service
 from fastaoi.model.system import System

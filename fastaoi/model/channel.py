@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from fastaoi.arrays import Floats
 from fastaoi.errors import InputError, LimitError
 from fastaoi.model import checks
-from fastaoi.model.service import leads_to, rewards_to_come
+from fastaoi.model.service import rewards_to_come
 
 MAX_CONDITIONS = 1000
 _ROUNDING = 1e-12
@@ -46,16 +46,16 @@ class Channel:
     def __init__(self, generator: ArrayLike, speeds: ArrayLike | None = None, losses: ArrayLike | None = None) -> None:
         rates = checks.floats("generator", generator)
         _check_generator(rates, max(_ROUNDING, 4 * checks.rounding(generator)))
-        paces = _for_each_condition("speeds", speeds, 1.0, len(rates), "a finite number >= 0", np.finfo(float).max)
-        chances = _for_each_condition("losses", losses, 0.0, len(rates), "a probability in [0, 1]", 1.0)
+        size = len(rates)
+        paces = checks.vector("speeds", np.ones(size) if speeds is None else speeds, size, "conditions")
+        chances = checks.vector("losses", np.zeros(size) if losses is None else losses, size, "conditions", True)
         if not (paces * (1 - chances)).any():
             raise InputError(
                 f"this channel never serves: it has speeds={paces.tolist()} and losses={chances.tolist()}. Give some "
                 "condition a speed above 0 and a loss below 1."
             )
-        object.__setattr__(self, "generator", tuple(map(tuple, rates.tolist())))
-        object.__setattr__(self, "speeds", tuple(paces.tolist()))
-        object.__setattr__(self, "losses", tuple(chances.tolist()))
+        rows = tuple(map(tuple, rates.tolist()))
+        vars(self).update(generator=rows, speeds=tuple(paces.tolist()), losses=tuple(chances.tolist()))  # it is frozen
 
     def __repr__(self) -> str:
         whole = f"Channel({self.generator}, speeds={self.speeds}, losses={self.losses})" if len(self.speeds) < 4 else ""
@@ -100,9 +100,7 @@ def outages(up: float, down: float, order: int = 1, speed: float = 0.0, loss: fl
     order = checks.count("order", order, cure="Use 1 for exponential outages.")
     if order >= MAX_CONDITIONS:
         raise LimitError(f"order={order:,} is past the limit of {MAX_CONDITIONS - 1}. A few phases serve well.")
-    speed, loss = checks.number("speed", speed), checks.loss("loss", loss)
-    if not 0 <= speed < math.inf:
-        raise InputError(f"speed must be a finite number >= 0, got {speed!r}. Use 0 for a pause.")
+    speed, loss = checks.not_negative("speed", speed, "Use 0 for a pause."), checks.loss("loss", loss)
     rates = np.array([1 / up] + [order / down] * order)
     generator = rates[:, None] * (np.roll(np.eye(order + 1), 1, axis=1) - np.eye(order + 1))
     return Channel(generator, [1.0] + [speed] * order, [0.0] + [loss] * order)
@@ -166,26 +164,15 @@ def _check_generator(rates: Floats, rounding: float) -> None:
     if len(rates) > MAX_CONDITIONS:
         raise LimitError(f"{len(rates):,} conditions are past the limit of {MAX_CONDITIONS:,}. Merge some.")
     checks.rates_of_generator(rates)
-    if (row := checks.first(np.abs(rates.sum(axis=1)) > rounding * np.abs(rates.diagonal()))) is not None:
-        raise InputError(
-            f"row {row} of generator sums to {rates[row].sum():g}, not 0. Give rates, not probabilities, and set the "
-            "diagonal to minus the total rate out of that condition."
-        )
-    is_first = np.arange(len(rates)) == 0
-    for linked, words in ((rates > 0, "never leads back to"), (rates.T > 0, "is never reached from")):
-        if (condition := checks.first(~leads_to(linked, is_first))) is not None:
+    checks.refuse(
+        np.abs(rates.sum(axis=1)) > rounding * np.abs(rates.diagonal()),
+        "row {at} of generator sums to {total:g}, not 0. Give rates, not probabilities, and "
+        "set the diagonal to minus the total rate out of that condition.",
+        total=rates.sum(axis=1),
+    )
+    for linked, words in ((rates.T > 0, "never leads back to"), (rates > 0, "is never reached from")):
+        for condition in checks.unreached(range(len(rates)), np.argwhere(linked).tolist(), [0]):
             raise InputError(
                 f"this channel is reducible: condition {condition} {words} condition 0. Add a rate that joins them, "
                 "or leave it out."
             )
-
-
-def _for_each_condition(
-    name: str, given: ArrayLike | None, default: float, size: int, kind: str, most: float
-) -> Floats:
-    values = np.full(size, default) if given is None else checks.floats(name, given)
-    if values.shape != (size,):
-        raise InputError(f"{name} has shape {values.shape}, but there are {size} conditions. Give one value for each.")
-    if (place := checks.first(~((values >= 0) & (values <= most)))) is not None:
-        raise InputError(f"{name}[{place}] is {values[place]}. Make it {kind}.")
-    return values + 0.0  # -0.0 becomes 0.0

@@ -1,8 +1,10 @@
-"""Checks of single values. Each returns the value as a plain Python type, or says what is wrong and the cure."""
+"""Checks of what a user gives. Each returns the value as a plain type, or says what is wrong and the cure."""
 
 import math
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable
 from decimal import Decimal
+from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
@@ -22,6 +24,13 @@ def _unwrap(value: Any) -> Any:
 def first(faulty: Flags) -> int | None:
     """The flat index of the first fault, if there is one."""
     return int(np.argmax(faulty)) if np.any(faulty) else None
+
+
+def refuse(faulty: Flags, message: str, **values: Any) -> None:
+    """Raise for the first fault, if there is one. The message gets its flat index as {at}, and the `values` there."""
+    if (at := first(faulty)) is not None:
+        there = {name: np.broadcast_to(value, faulty.shape).flat[at] for name, value in values.items()}
+        raise InputError(message.format(at=at, **there))
 
 
 def number(name: str, value: Any) -> float:
@@ -50,58 +59,30 @@ def count(name: str, value: Any, least: int = 1, cure: str = "") -> int:
     return int(value) if isinstance(value, Integral) else round(real)
 
 
-def positive(name: str, value: Any, cure: str) -> float:
-    real = number(name, value)
-    if not 0 < real < math.inf:
-        raise InputError(f"{name} must be a finite number > 0, got {real!r}. {cure}")
-    return real
+def _real(kind: str, allows: Callable[[float], bool], usual_cure: str = "") -> Callable[..., float]:
+    """Make the check of a number of some `kind`."""
+
+    def check(name: str, value: Any, cure: str = usual_cure) -> float:
+        real = number(name, value)
+        if not allows(real):
+            raise InputError(f"{name} must be {kind}, got {real!r}. {cure}")
+        return real + 0.0  # -0.0 becomes 0.0
+
+    return check
 
 
-def rate(name: str, value: Any) -> float:
-    return positive(name, value, "It is 1 over the mean service time.")
-
-
-def arrival_rate(name: str, value: Any) -> float:
-    return positive(name, value, "Leave a silent source out, and leave all arrivals out for packets at will.")
-
-
-def share(name: str, value: Any) -> float:
-    return positive(name, value, "Leave a silent source out. Shares need not sum to 1.")
-
-
-def loss(name: str, value: Any) -> float:
-    real = number(name, value)
-    if not 0 <= real <= 1:
-        raise InputError(f"{name} must be a probability in [0, 1], got {real!r}. Write 10 % as 0.1.")
-    return real + 0.0  # -0.0 becomes 0.0
-
-
-def up(name: str, value: Any) -> float:
-    real = number(name, value)
-    if not real > 0:
-        raise InputError(f"{name} must be a mean time > 0, got {real!r}. Use inf for a link that is never down.")
-    return real
-
-
-def down(name: str, value: Any) -> float:
-    real = number(name, value)
-    if not 0 <= real < math.inf:
-        raise InputError(f"{name} must be a finite mean time >= 0, got {real!r}. Use 0 for a link that is never down.")
-    return real + 0.0
-
-
-def freeze(name: str, value: Any) -> float:
-    real = number(name, value)
-    if not 0 <= real < math.inf:
-        raise InputError(f"{name} must be a finite number >= 0, got {real!r}. Use freeze=0 to turn freezing off.")
-    return real + 0.0  # -0.0 becomes 0.0
-
-
-def freeze_rate(name: str, value: Any) -> float:
-    real = number(name, value)
-    if not (real > 0 and 1 / real < math.inf):
-        raise InputError(f"{name} must be a number > 0, got {real!r}. It is 1/freeze: use inf to turn freezing off.")
-    return real
+positive = _real("a finite number > 0", lambda x: 0 < x < math.inf)
+not_negative = _real("a finite number >= 0", lambda x: 0 <= x < math.inf)
+rate = partial(positive, cure="It is 1 over the mean service time.")
+arrival_rate = partial(positive, cure="Leave a silent source out, and leave all arrivals out for packets at will.")
+share = partial(positive, cure="Leave a silent source out. Shares need not sum to 1.")
+freeze = partial(not_negative, cure="Use freeze=0 to turn freezing off.")
+freeze_rate = _real(
+    "a number > 0", lambda x: x > 0 and 1 / x < math.inf, "It is 1/freeze: use inf to turn freezing off."
+)
+loss = _real("a probability in [0, 1]", lambda x: 0 <= x <= 1, "Write 10 % as 0.1.")
+up = _real("a mean time > 0", lambda x: x > 0, "Use inf for a link that is never down.")
+down = _real("a finite mean time >= 0", lambda x: 0 <= x < math.inf, "Use 0 for a link that is never down.")
 
 
 def erlang_order(name: str, value: Any) -> float:
@@ -118,10 +99,10 @@ def flag(name: str, value: Any) -> bool:
     return value
 
 
-def choice(name: str, value: Any, options: Sequence[str]) -> str:
+def choice(name: str, value: Any, options: Collection[str]) -> str:
     if not isinstance(value, str) or value not in options:
         raise InputError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}.")
-    return value
+    return str(value)
 
 
 def floats(name: str, value: Any) -> Floats:
@@ -144,17 +125,53 @@ def rounding(*values: Any) -> float:
 def probabilities(name: str, value: Any) -> Floats:
     """A new float array in [0, 1]. nan passes."""
     array = floats(name, value)
-    bad = array[(array < 0) | (array > 1)]
-    if bad.size:
-        raise InputError(f"{name} must be a probability in [0, 1], got {bad[0]}. Write the 99th percentile as 0.99.")
+    message = "{name} must be a probability in [0, 1], got {value}. Write the 99th percentile as 0.99."
+    refuse((array < 0) | (array > 1), message, name=name, value=array)
     return array
 
 
+def vector(name: str, value: Any, size: int, of: str, are_chances: bool = False) -> Floats:
+    """A number >= 0 for each of a generator's states or conditions, as a list, a row or a column."""
+    array = floats(name, value)
+    if array.shape not in ((size,), (1, size), (size, 1)):
+        raise InputError(f"{name} has shape {array.shape}, but generator has {size} {of}. Give one value for each.")
+    allowed = (array >= 0) & (array <= 1 if are_chances else array < math.inf)
+    kind = "a probability in [0, 1]" if are_chances else "a finite number >= 0"
+    refuse(~allowed, "{name}[{at}] is {value}. Make it {kind}.", name=name, value=array, kind=kind)
+    return array.ravel() + 0.0  # -0.0 becomes 0.0
+
+
 def rates_of_generator(rates: Floats) -> None:
-    off_diagonal = ~np.eye(len(rates), dtype=bool)
-    bad = np.argwhere(~np.isfinite(rates) | ((rates < 0) & off_diagonal))
-    if bad.size:
-        row, column = bad[0]
-        raise InputError(
-            f"generator[{row}][{column}] is {rates[row, column]}. Rates must be finite, and >= 0 off the diagonal."
-        )
+    row, column = np.indices(rates.shape)
+    message = "generator[{row}][{column}] is {rate}. Rates must be finite, and >= 0 off the diagonal."
+    refuse(~np.isfinite(rates) | ((rates < 0) & (row != column)), message, row=row, column=column, rate=rates)
+
+
+def rows_of_sub_generator(sums: Floats, diagonal: Floats, rounding: float, noun: str) -> None:
+    """`noun` is what a row stands for: a state or a phase."""
+    refuse(
+        (sums == 0) & (diagonal == 0),
+        "row {at} of generator is all 0, so that {noun} is absorbing. Leave the absorbing state out: give only the "
+        "rows and columns of the others{cure}.",
+        noun=noun,
+        cure=", with their rates into it as success" if noun == "state" else "",
+    )
+    refuse(
+        sums > rounding * np.abs(diagonal),
+        "row {at} of generator sums to {total:g}, above 0, so it is no sub-generator. Set its diagonal to minus the "
+        "total rate out of that {noun}, absorption included.",
+        total=sums,
+        noun=noun,
+    )
+
+
+def unreached(states: Iterable[Any], edges: Iterable[Iterable[Any]], starts: Iterable[Any]) -> list[Any]:
+    """The `states` with no path from `starts`. SciPy can find them too, but a model must not wait for it to load."""
+    following, reached = defaultdict(set), set(starts)
+    for origin, target in edges:
+        following[origin].add(target)
+    newest = set(reached)
+    while newest:
+        newest = set().union(*(following[state] for state in newest)) - reached
+        reached |= newest
+    return [state for state in states if state not in reached]

@@ -6,7 +6,7 @@ declines it, and a busy server drops what it holds. It may also return a mapping
 The simulator compiles these four on arrays, which is why they test `len(view.idle)` and not `view.idle`.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 from fastaoi.errors import InputError
@@ -24,16 +24,15 @@ def policy_name(freezes: bool, preempt: bool) -> str:
     return next(name for name, does in POLICIES.items() if does == (freezes, preempt))
 
 
-def check_has_freeze(policy: str, has_freeze: bool) -> None:
-    if POLICIES[policy][0] and not has_freeze:
+def check_policy(policy: str, has_freeze: bool, preempts: Collection[bool]) -> None:
+    """A policy must agree with the freeze, and with any `preempt` that is given beside it."""
+    freezes, preempt = POLICIES[policy]
+    if freezes and not has_freeze:
         raise InputError(
             f"the policy {policy!r} needs a freeze, but the freeze is 0. Give one above 0, or optimise it."
         )
-
-
-def check_preempt_agrees(policy: str, preempt: bool) -> None:
-    if POLICIES[policy][1] != preempt:
-        raise InputError(f"the policy {policy!r} contradicts preempt={preempt}. Leave preempt out: the policy sets it.")
+    if (other := not preempt) in preempts:
+        raise InputError(f"the policy {policy!r} contradicts preempt={other}. Leave preempt out: the policy sets it.")
 
 
 @dataclass(frozen=True, slots=True)

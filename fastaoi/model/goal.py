@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastaoi.arrays import Floats
-from fastaoi.errors import InputError, InputTypeError
+from fastaoi.errors import InputTypeError
 from fastaoi.model import checks
 from fastaoi.model.metrics import Metric, parse_metric, parse_metrics
 from fastaoi.model.system import System
@@ -71,14 +71,11 @@ def parse_limits(at_most: Any, system: System | None = None) -> tuple[tuple[Metr
         raise InputTypeError(
             f"at_most must map metrics to their limits, got {at_most!r:.200}. Write {{'aoi_p99': 100}}."
         )
-    return tuple((parse_metrics([name], system)[0], _check_limit(name, most)) for name, most in (at_most or {}).items())
-
-
-def _check_limit(name: str, most: Any) -> float:
-    limit = checks.number(f"the limit on {name}", most)
-    if not 0 < limit < math.inf:
-        raise InputError(f"the limit on {name} must be a finite number > 0, got {limit!r}. For no limit, leave it out.")
-    return limit
+    cure = "For no limit, leave it out."
+    return tuple(
+        (parse_metrics([name], system)[0], checks.positive(f"the limit on {name}", most, cure))
+        for name, most in (at_most or {}).items()
+    )
 
 
 def longest_freeze(metric: Metric, most: Any) -> Any:

@@ -204,32 +204,21 @@ def _check_ages(rows: Mapping[int, Transition], monitor: str) -> None:
         raise LimitError(f"this table has {len(ages):,} ages, past the limit of {MAX_AGES:,}. Use a smaller model.")
     if monitor not in ages:
         raise InputError(f"no row sets the monitor {monitor!r}.{did_you_mean(monitor, ages, 0.5)} Set it in one.")
-    copies: dict[str, set[str]] = {age: set() for age in ages}
-    for number, age, source in ((number, age, source) for number, age, sources in resets for source in sources):
+    copies = [(number, source, age) for number, age, sources in resets for source in sources]
+    for number, source, _ in copies:
         if source not in ages:
             raise InputError(f"row {number} reads {source!r}, which is never set.{did_you_mean(source, ages, 0.5)}")
-        copies[source].add(age)
-    for age in sorted(ages.keys() - _reachable(copies, {age for _, age, sources in resets if not sources})):
+    zeroed = (age for _, age, sources in resets if not sources)
+    for age in checks.unreached(sorted(ages), (copy[1:] for copy in copies), zeroed):
         raise InputError(f"row {ages[age]}: the age {age!r} never leads back to a 0. Set it, or its source, to 0.")
 
 
 def _check_states(rows: Mapping[int, Transition]) -> None:
     """Every state must lead to the first, and the first to every state."""
-    onward: dict[Any, set[Any]] = {state: set() for row in rows.values() for state in row[:2]}
-    backward, first = {state: set[Any]() for state in onward}, next(iter(onward))
-    for row in rows.values():
-        onward[row.origin].add(row.target)
-        backward[row.target].add(row.origin)
-    for moves, way in ((backward, "from the state {!r} back to {!r}"), (onward, "to the state {!r} from {!r}")):
-        joined = _reachable(moves, {first})
-        for number, state in ((n, state) for n, row in rows.items() for state in row[:2] if state not in joined):
-            hint = did_you_mean(str(state), [other for other in onward if isinstance(other, str) and other != state])
+    places = [(number, state) for number, row in rows.items() for state in row[:2]]
+    first, states = places[0][1], dict.fromkeys(state for _, state in places)
+    for step, way in ((-1, "from the state {!r} back to {!r}"), (1, "to the state {!r} from {!r}")):
+        for state in checks.unreached(states, (row[:2][::step] for row in rows.values()), [first]):
+            hint = did_you_mean(str(state), [other for other in states if isinstance(other, str) and other != state])
+            number = next(number for number, named in places if named == state)
             raise InputError(f"row {number}: there is no way {way.format(state, first)}.{hint} Mend it, or add a row.")
-
-
-def _reachable(moves: Mapping[Any, set[Any]], starts: set[Any]) -> set[Any]:
-    reached, newest = set(starts), starts
-    while newest:
-        newest = set().union(*(moves[one] for one in newest)) - reached
-        reached |= newest
-    return reached

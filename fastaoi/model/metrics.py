@@ -53,7 +53,7 @@ class Metric:
 
     @property
     def is_over_sources(self) -> bool:
-        """Whether it mixes or totals the sources' own values."""
+        """Whether it mixes or totals the sources' values."""
         return self.source is None and self.kind != "utilization"
 
     @property
@@ -132,14 +132,15 @@ def parse_metric(name: str) -> Metric:
     law, source = match[1], int(match[2]) - 1 if match[2] else None
     if match[3]:
         return Metric(name, law, match[3], source=source)
-    argument = float(match[5])
-    if match[4] == "p" and not 0 < argument < 100:
-        raise InputError(f"the percentile in {name!r} must lie strictly between 0 and 100, as in {law}_p99.9.")
-    if match[4] == "mgf@" and not 0 < abs(argument) < math.inf:
-        raise InputError(f"the argument in {name!r} must be finite and not 0, as in {law}_mgf@0.1.")
-    if match[4] == "sf@" and not 0 <= argument < math.inf:
-        raise InputError(f"the threshold in {name!r} must be a finite age >= 0, as in {law}_sf@5.")
-    return Metric(name, law, match[4].rstrip("@"), argument, source)
+    kind, argument = match[4].rstrip("@"), float(match[5])
+    noun, rule, example, is_allowed = {
+        "p": ("percentile", "lie strictly between 0 and 100", "p99.9", 0 < argument < 100),
+        "mgf": ("argument", "be finite and not 0", "mgf@0.1", 0 < abs(argument) < math.inf),
+        "sf": ("threshold", "be a finite age >= 0", "sf@5", 0 <= argument < math.inf),
+    }[kind]
+    if not is_allowed:
+        raise InputError(f"the {noun} in {name!r} must {rule}, as in {law}_{example}.")
+    return Metric(name, law, kind, argument, source)
 
 
 def parse_metrics(names: str | Iterable[str] | None, system: System | HybridSystem | None = None) -> list[Metric]:
@@ -168,7 +169,7 @@ def metrics_to_report(names: list[str] | None, system: System | HybridSystem | N
 
 
 def with_sources(metrics: list[Metric], sources: int) -> list[Metric]:
-    """The metrics, and for several sources each one's own form of them."""
+    """The metrics, and for several sources each one's form of them."""
     shared = [metric for metric in metrics if metric.is_over_sources and sources > 1]
     by_source = [metric.of_source(source) for source in range(sources) for metric in shared]
     return list(dict.fromkeys(metrics + by_source))

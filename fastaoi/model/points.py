@@ -10,8 +10,7 @@ import numpy as np
 from fastaoi.arrays import Flags, Floats, Ints, equal_sets
 from fastaoi.model.channel import mean_down, mean_up, moves_of, rate_multipliers, shape_to_rescale
 from fastaoi.model.dispatch import POLICIES, Rule
-from fastaoi.model.parameter_table import PARAMETERS
-from fastaoi.model.parameters import changes_states, form_of, kind_of, value_of, with_parameters
+from fastaoi.model.parameters import PARAMETERS, changes_states, form_of, kind_of, value_of, with_parameters
 from fastaoi.model.system import System
 
 

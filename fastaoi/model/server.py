@@ -35,8 +35,7 @@ class Server:
     channel: Channel | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "rate", checks.rate("rate", self.rate))
-        object.__setattr__(self, "loss", checks.loss("loss", self.loss))
+        vars(self).update(rate=checks.rate("rate", self.rate), loss=checks.loss("loss", self.loss))  # it is frozen
         if not isinstance(self.service, Service):
             raise InputTypeError(
                 f"service must be Erlang(order) or PhaseType(initial, generator), got {self.service!r}."

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastaoi.arrays import Flags, Floats
+from fastaoi.arrays import Floats
 from fastaoi.errors import InputError
 from fastaoi.model import checks
 
@@ -49,7 +49,7 @@ class Erlang:
 
 @dataclass(frozen=True, init=False, repr=False)
 class PhaseType:
-    """A service shape: the time to absorption of a Markov chain. A server rescales it to its own mean.
+    """A service shape: the time to absorption of a Markov chain. A server rescales it to its mean.
 
     Parameters
     ----------
@@ -74,10 +74,12 @@ class PhaseType:
         epsilon = checks.rounding(initial, generator)
         _check_phase_type(start, rates, max(_ROUNDING, 4 * epsilon))
         if epsilon > np.finfo(float).eps:
-            _make_rows_add_up(start, rates, 4 * epsilon)
+            # Coarse floats add up only to their own rounding. As doubles, a row would seem to leak that much.
+            sums = rates.sum(axis=1)
+            rates -= np.diag(np.where(sums > 4 * epsilon * rates.diagonal(), sums, 0))
+            start /= start.sum()
         _check_ends(rates)
-        object.__setattr__(self, "initial", tuple(start.tolist()))
-        object.__setattr__(self, "generator", tuple(map(tuple, rates.tolist())))
+        vars(self).update(initial=tuple(start.tolist()), generator=tuple(map(tuple, rates.tolist())))  # it is frozen
 
     def __repr__(self) -> str:
         whole = f"PhaseType(initial={self.initial}, generator={self.generator})" if self.order <= 3 else ""
@@ -152,13 +154,6 @@ def fit_service(scv: float) -> Service:
     return PhaseType([1 - skip, skip] + [0] * (order - 2), np.eye(order, k=1) - np.eye(order))
 
 
-def _make_rows_add_up(start: Floats, rates: Floats, rounding: float) -> None:
-    """Coarse floats add up only to their own rounding. As doubles, a row would seem to leak that much."""
-    sums = rates.sum(axis=1)
-    rates -= np.diag(np.where(sums > rounding * rates.diagonal(), sums, 0))
-    start /= start.sum()
-
-
 def _check_phase_type(start: Floats, rates: Floats, rounding: float) -> None:
     if start.ndim != 1 or not start.size or rates.shape != (start.size, start.size):
         raise InputError(
@@ -167,21 +162,11 @@ def _check_phase_type(start: Floats, rates: Floats, rounding: float) -> None:
     if not (start >= 0).all() or abs(start.sum() - 1) > max(1e-9, rounding):
         raise InputError(f"initial must hold probabilities that sum to 1, got {start.tolist()}. Rescale it.")
     checks.rates_of_generator(rates)
-    slack = rounding * np.abs(rates.diagonal())
-    if (row := checks.first(rates.sum(axis=1) > slack)) is not None:
-        raise InputError(
-            f"row {row} of generator sums to {rates[row].sum():g}, above 0. Set its diagonal to minus the total rate "
-            "out of that phase."
-        )
+    checks.rows_of_sub_generator(rates.sum(axis=1), rates.diagonal(), rounding, "phase")
 
 
 def _check_ends(rates: Floats) -> None:
-    if (phase := checks.first(np.count_nonzero(rates, axis=1) == 0)) is not None:
-        raise InputError(
-            f"row {phase} of generator is all 0, so that phase is absorbing. Leave the absorbing state out: give only "
-            "the rows and columns of the others."
-        )
-    if (phase := checks.first(~leads_to(rates > 0, _exits(rates) > 0))) is not None:
+    for phase in checks.unreached(range(len(rates)), np.argwhere(rates.T > 0).tolist(), np.flatnonzero(_exits(rates))):
         raise InputError(f"service never ends from phase {phase}. Give it a path to a row that sums to less than 0.")
 
 
@@ -203,12 +188,3 @@ def rewards_to_come(rates: Floats, rewards: Floats) -> Floats:
     for phase in reversed(range(len(x))):
         x[phase] += rows[phase, phase + 1 : -1] @ x[phase + 1 :]
     return x
-
-
-def leads_to(linked: Flags, goal: Flags) -> Flags:
-    """The states with a path to `goal`. SciPy can find them too, but a `System` must not wait for it to load."""
-    reached, frontier = goal.copy(), goal
-    while frontier.any():
-        frontier = linked[:, frontier].any(axis=1) & ~reached
-        reached |= frontier
-    return reached

@@ -89,7 +89,7 @@ class System:
             "shares": _check_sources("shares", "the share", shares, checks.share),
             "buffer": checks.flag("buffer", buffer),
             "periodic": checks.flag("periodic", periodic),
-            "schedule": _check_schedule(schedule),
+            "schedule": None if schedule is None else _check_schedule(schedule),
         }
         vars(self).update(checked)  # the dataclass is frozen
         if self.arrivals and self.shares:
@@ -175,38 +175,30 @@ def _abridged(value: object) -> str:
     return repr(value)
 
 
-def _is_list(values: object) -> bool:
-    if isinstance(values, list | tuple):
-        return True
-    unordered = isinstance(values, str | bytes | Mapping | Set)
-    return not unordered and isinstance(values, Iterable) and getattr(values, "ndim", 1) == 1
+def _is_ordered(values: object) -> bool:
+    is_flat = isinstance(values, Iterable) and getattr(values, "ndim", 1) == 1
+    return is_flat and not isinstance(values, str | bytes | Mapping | Set)
 
 
-def _check_sources(
-    name: str, each: str, values: Iterable[float] | None, check: Callable[[str, Any], float]
-) -> tuple[float, ...] | None:
+def _listed(name: str, values: Any, items: str, example: str, alternative: str = "") -> tuple[Any, ...]:
+    """The items of a list that has an order, and is not empty."""
+    if not (type(values) in (list, tuple) or _is_ordered(values)):
+        raise InputTypeError(f"{name} must be a sequence of {items}, got {values!r:.200}. Write {example}.")
+    if not (listed := tuple(values)):
+        raise InputError(f"{name} is empty. Give at least one, as in {name}={example}{alternative}.")
+    return listed
+
+
+def _check_sources(name: str, each: str, values: Any, check: Callable[[str, Any], float]) -> tuple[float, ...] | None:
     if values is None:
         return None
-    if not _is_list(values):
-        raise InputTypeError(
-            f"{name} must hold a number for each source, got {values!r:.200}. Write (0.5, 1.0) or [2.0]."
-        )
-    checked = tuple(check(f"{each} of source {place}", value) for place, value in enumerate(values, 1))
-    if not checked:
-        raise InputError(f"{name} is empty. Give a number for each source, or None for one source at will.")
-    return checked
+    listed = _listed(name, values, "numbers, one for each source", "(0.5, 1.0)", ", or None for one source at will")
+    return tuple(check(f"{each} of source {place}", value) for place, value in enumerate(listed, 1))
 
 
-def _check_schedule(schedule: Iterable[int] | None) -> tuple[int, ...] | None:
-    if schedule is None:
-        return None
-    if not _is_list(schedule):
-        raise InputTypeError(f"schedule must list sources by their numbers, got {schedule!r:.200}. Write (0, 1, 0, 2).")
-    turns = tuple(
-        checks.count("a source in the schedule", turn, 0, "Sources are numbered from 0.") for turn in schedule
-    )
-    if not turns:
-        raise InputError("schedule is empty. List the sources in their order, as in (0, 1), or give None.")
+def _check_schedule(schedule: Iterable[int]) -> tuple[int, ...]:
+    listed = _listed("schedule", schedule, "sources, by their numbers", "(0, 1, 0, 2)", ", or None")
+    turns = tuple(checks.count("a source in the schedule", turn, 0, "Sources are numbered from 0.") for turn in listed)
     skipped = next(source for source in range(len(turns) + 1) if source not in turns)
     if skipped < max(turns):
         raise InputError(
@@ -216,16 +208,10 @@ def _check_schedule(schedule: Iterable[int] | None) -> tuple[int, ...] | None:
 
 
 def _check_servers(servers: Iterable[Server | float]) -> tuple[Server, ...]:
-    if not _is_list(servers):
-        raise InputTypeError(
-            f"servers must be a sequence of rates or Servers, got {servers!r}. Write (0.5, 0.1) or [1.0]."
-        )
     checked = tuple(
         server if isinstance(server, Server) else Server(checks.rate(f"the rate of server {place}", server))
-        for place, server in enumerate(servers, 1)
+        for place, server in enumerate(_listed("servers", servers, "rates or Servers", "(0.5, 0.1)"), 1)
     )
-    if not checked:
-        raise InputError("servers is empty. Give at least one rate, as in servers=(0.5, 0.1).")
     if all(server.loss == 1 for server in checked):
         raise InputError("every server has loss=1, so no update ever arrives. Lower the loss of at least one.")
     return checked

@@ -14,8 +14,7 @@ from matplotlib.axes import Axes
 from fastaoi.model.channel import Channel
 from fastaoi.model.dispatch import POLICIES, policy_name
 from fastaoi.model.hybrid import HybridSystem
-from fastaoi.model.parameter_table import PARAMETERS
-from fastaoi.model.parameters import parameter_named, parameters_of, split_name
+from fastaoi.model.parameters import PARAMETERS, parameter_named, parameters_of, split_name
 from fastaoi.model.service import PhaseType
 from fastaoi.model.system import System
 from fastaoi.plots import style, words

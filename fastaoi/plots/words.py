@@ -7,8 +7,7 @@ from typing import Any
 from fastaoi.files.datasets import BEST_FREEZE, BINDS, is_metric, is_result
 from fastaoi.model.channel import Channel, has_outages
 from fastaoi.model.metrics import parse_metric
-from fastaoi.model.parameter_table import Form
-from fastaoi.model.parameters import parameter_named, split_name
+from fastaoi.model.parameters import Form, parameter_named, split_name
 
 LAWS = {"aoi": "AoI", "peak": "peak AoI"}
 EITHER = "freeze or period"

@@ -8,7 +8,7 @@ import numpy as np
 
 from fastaoi import progress
 from fastaoi.errors import InputError, LimitError, located
-from fastaoi.model.dispatch import POLICIES, check_has_freeze, check_preempt_agrees
+from fastaoi.model.dispatch import POLICIES, check_policy
 from fastaoi.model.hybrid import table_rates
 from fastaoi.model.metrics import Metric
 from fastaoi.model.parameters import NO_FREEZE, as_kind, kind_of
@@ -43,10 +43,8 @@ def _check_policies(layout: Layout, optimizes: bool) -> None:
     for policy in dict.fromkeys(columns.get("policy", ())):
         has_freeze = _met_by(policy, layout, "freeze") > 0
         with located("column policy"):
-            check_has_freeze(policy, optimizes or bool(has_freeze.all()))
-            if "preempt" in columns:
-                for preempt in set(_met_by(policy, layout, "preempt").tolist()):
-                    check_preempt_agrees(policy, preempt)
+            preempts = _met_by(policy, layout, "preempt") if "preempt" in columns else ()
+            check_policy(policy, optimizes or bool(has_freeze.all()), preempts)
         if lists_freezes and has_freeze.any() and not POLICIES[policy][0]:
             progress.caution(f"The rows of the policy {policy!r} have no freeze, whatever freeze they give.")
 

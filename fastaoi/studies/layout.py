@@ -14,8 +14,8 @@ from fastaoi.model import checks
 from fastaoi.model.asking import name_of
 from fastaoi.model.dispatch import Rule
 from fastaoi.model.hybrid import HybridSystem, check_known
-from fastaoi.model.parameter_table import Form
 from fastaoi.model.parameters import (
+    Form,
     as_kind,
     changes_states,
     check_names,

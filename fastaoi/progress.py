@@ -61,7 +61,8 @@ def bar(description: str, total: float | None, unit: str) -> Iterator[Callable[[
     Steps may nest. A job is reported by a bar on a terminal once it has taken a second, and otherwise by a line now
     and then.
     """
-    status, step = _status.get() or _Status(), _Step(description, total, unit)
+    status = (_status.get() if _reporting.get() is not False else None) or _Status()
+    step = _Step(description, total, unit)
 
     def advance(count: float) -> None:
         step.done += count

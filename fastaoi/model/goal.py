@@ -84,7 +84,7 @@ def longest_freeze(metric: Metric, most: Any) -> Any:
     Sends are at least a freeze apart on average, so P(age <= x) <= x/freeze, for AoI and for its peak.
     """
     if metric.kind == "p":  # percentile p is at least freeze·p/100
-        return 2 * 100 * most / metric.argument
+        return 1.25 * 100 * most / metric.argument
     if metric.kind == "sf":  # sf(x) is at least 1 - x/freeze
         return np.where(most < 1, 2 * metric.argument / np.maximum(1 - most, 1e-16), np.inf)
     if metric.kind == "mgf" and metric.argument > 0:  # by Jensen's inequality, it is at least exp(a·freeze/2)

@@ -73,7 +73,7 @@ class Search:
 
     def best_freezes(self) -> Results:
         """By point: the best freeze, the metric there, and the metric with no freeze."""
-        typical_solves = 20 if self.is_large and not self.may_replace else 45
+        typical_solves = (16 if self.is_large else 45) * (4 if self.may_replace else 2 if self.goal.limits else 1)
         with progress.bar("optimising", typical_solves * self.points.size, " solves") as self.advance:
             longest = self._try_a_start()
             no_freeze = self._try_no_freeze()
@@ -204,7 +204,7 @@ class Search:
         ties = (none.excesses <= 0) & (none.costs <= as_good)
         self.best[ties], self.least_cost[ties] = 0, none.costs[ties]
 
-        for row in np.flatnonzero(self.least_excess > 0):
+        for row in np.flatnonzero(self.least_excess > 0).tolist():
             limits, reached = goal.compared(self._solve(self.every[[row]], self.best[[row]], goal.metrics[1:])[:, 0])
             reached += f", at freeze={self.best[row]:.6g}"
             self._fail([row], f"no freeze keeps {limits}. The best that can be reached is {reached}. Raise the limit.")
@@ -223,19 +223,20 @@ class Search:
             self._fail(too_small, f"{name} is below {SMALLEST_SF:g}, too small to rank. Lower its threshold.")
 
     def _could_win(self, trials: Trials, lows: Ints) -> Flags:
-        """Whether the gaps after some trials could hide a better one, to judge by the changes in those nearby."""
+        """Whether the gaps after some trials could hide a better one, to judge by the slopes in those nearby."""
         rows, nearby = trials.rows[lows], np.clip(lows + np.array([[-1], [0], [1], [2]]), 0, len(trials.rows) - 1)
         nearby = np.where(trials.rows[nearby] == rows, nearby, lows)
+        widths = np.diff(trials.freezes[nearby], axis=0)
 
         def lowest(values: Floats) -> Floats:
-            with np.errstate(invalid="ignore"):
-                changes = np.abs(np.diff(values, axis=0))
-            steepest = changes.max(axis=0, where=changes < np.inf, initial=0)
+            with np.errstate(all="ignore"):
+                falls = np.minimum(np.abs(np.diff(values, axis=0)) * (widths[1] / widths), _CLIFF)
+            steepest = falls.max(axis=0, where=(widths > 0) & (np.maximum(values[1:], values[:-1]) < np.inf), initial=0)
             return np.fmin(values[1], values[2]) - steepest * (1.5 if self.may_replace else 0.5)
 
         to_beat = self.least_cost[rows]
         could = (lowest(trials.costs[nearby]) < to_beat - self._noise(to_beat)) | (to_beat == np.inf)
-        return could & (lowest(trials.excesses[nearby]) <= self.least_excess[rows]) & (nearby[2] > lows)
+        return could & (lowest(trials.excesses[nearby]) <= self.least_excess[rows]) & (widths[1] > 0)
 
     def _try_unless_hopeless(self, rows: Ints, freezes: Floats) -> Trials:
         """A tail takes far longer than moments, and minutes where few packets get through. So bound it first."""
@@ -274,12 +275,11 @@ class Search:
         if self.failures and not (is_open := np.isin(rows, list(self.failures), invert=True)).all():
             return self._solve_some(is_open, rows, freezes, metrics)
         points, values = self.points.take(rows).with_freeze(freezes), np.empty((len(metrics), len(rows)))
-        counts = self.has_tail == any(metric.needs_curves for metric in metrics)  # bounds are no solves
 
         def solve(part: slice) -> None:
             for place, reason in evaluate(points.take(part), metrics, self.engine, values[:, part]).failures.items():
                 self.refusals[int(rows[part][place])] = f"at freeze={freezes[part][place]:.6g}, {reason}"
-            self.advance(counts * (part.stop - part.start))
+            self.advance(part.stop - part.start)
 
         if self.threads > 1 and len(rows) > 1:
             with thread_pool(self.threads) as submit:
@@ -304,7 +304,7 @@ class Search:
         """All trials, by point and then by freeze."""
         trials = Trials(*map(np.concatenate, zip(*self.trials, strict=True)))
         order = np.argsort(trials.rows + 1j * trials.freezes, kind="stable")  # which just merges the sorted parts
-        self.trials = [Trials(*(column[order] for column in trials))]
+        self.trials = [Trials(trials.rows[order], *(column[order] for column in trials[1:]))]
         return self.trials[0]
 
     def _with_cliffs(self) -> Trials:

@@ -181,7 +181,7 @@ def test_the_last_worker_dies_and_then_the_scheduler(folder):
         sweep = start(*COMMAND, *line.split(), address, stderr=subprocess.PIPE, text=True)
         wait_until(lambda: log.exists() and log.stat().st_size)
         worker.kill()
-        assert "no workers. Waiting" in sweep.stderr.readline()
+        assert any("no workers. Waiting" in line for line in sweep.stderr)
         scheduler.kill()
         said = sweep.communicate(timeout=120)[1]
     assert sweep.returncode == 2 and "Traceback" not in said

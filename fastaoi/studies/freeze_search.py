@@ -114,13 +114,15 @@ class Search:
         """Try freezes in equal ratios, and then halve the gaps that could hide a better one."""
         base, metrics, shortest = self.points.base, self.goal.metrics, _SHORTEST * self.between_services
         gaps = max(_GAPS[metric.order] for metric in metrics) * (2 if base.arrivals or len(weights_of(base)) > 1 else 1)
-        halvings = 2 if self.has_tail or self.is_large else 0
+        halvings = 2 if self.has_tail else 0
         if self.has_tail and self.may_replace:  # its dips are as close as one part in the number of retries
             gaps, halvings = 2 * gaps, 5
-        elif self.is_large:
-            gaps = max(gaps // 4, 6)
-        # Tails go from coarse to fine, so that each round can rule out more of the next.
-        span, strides = np.log(longest / shortest), np.gcd(np.arange(gaps + 1), 4 if self.has_tail else 1)
+        elif self.is_large:  # each solve is slow, and the default rule's curves are smooth
+            gaps, shortest = max(gaps // 7, 4), 4 * shortest
+            halvings = 2 if self.goal.limits or base.dispatch != DEFAULT else 0
+        # Where much may be hopeless, go from coarse to fine, so that each round can rule out more of the next.
+        coarsest = 4 if self.has_tail and (self.may_replace or self.goal.limits) else 1
+        span, strides = np.log(longest / shortest), np.gcd(np.arange(gaps + 1), coarsest)
         for stride in np.unique(strides)[::-1]:
             freezes = shortest * np.exp(np.outer(np.flatnonzero(strides == stride) / gaps, span))
             self._try_unless_hopeless(self.every.repeat(len(freezes)), freezes.T.ravel())

@@ -63,6 +63,18 @@ def test_the_lowest_of_several_dips_is_found(system, metric):
     assert best.value <= grid.min() < 1.01 * best.value
 
 
+@pytest.mark.parametrize("limits", [None, {"generation_rate": 0.7}])
+@pytest.mark.parametrize(
+    ("metric", "dispatch"), [("aoi_p99", "fastest_idle"), ("aoi_mean", "fastest_idle"), ("aoi_p50", "replicate")]
+)
+def test_the_coarse_scan_of_a_large_system_finds_the_same_optimum(metric, dispatch, limits, monkeypatch):
+    servers = fa.Server(0.87, 0.02, fa.Erlang(4)), fa.Server(0.354, 0.2, fa.Erlang(4), fa.outages(30, 5))
+    system = fa.System(servers, dispatch=dispatch)
+    expected = fa.optimize_freeze(system, metric, at_most=limits)
+    monkeypatch.setattr(freeze_search, "_LARGE", 0)
+    assert fa.optimize_freeze(system, metric, at_most=limits).value == pytest.approx(expected.value, rel=1e-7)
+
+
 def test_no_tail_is_solved_at_a_hopeless_timeout(monkeypatch):
     with_tails, evaluate = [], freeze_search.evaluate
 

@@ -10,7 +10,7 @@ import fastaoi as fa
 from benchmarks import work
 from fastaoi.chain.builder import build, lift
 from fastaoi.engines import closed_form
-from fastaoi.engines.sparse import stepping
+from fastaoi.engines.sparse import transient
 from fastaoi.engines.sparse.moments import SparseMoments
 from fastaoi.jit.helpers import OPTIONS
 from fastaoi.states.batch import Batch
@@ -69,7 +69,7 @@ def test_uniformization(measure, method, k):
     """A thousand steps with mass in every state, so that none is skipped."""
     chain = fa.build_chain(work.main_system(k))
     rewards, mass = np.vstack((chain.aoi_states, chain.success)), np.ones(len(chain.initial))
-    stepper = stepping.Stepper(chain._snapshot().generator, -chain.generator.diagonal().min(), rewards)
+    stepper = transient.Stepper(chain._snapshot().generator, -chain.generator.diagonal().min(), rewards)
     passes = 1000 * chain.generator.nnz // (2 * len(mass))
     calls = {
         "ours": lambda: stepper.advance(mass, 1000),
@@ -93,7 +93,7 @@ def test_closed_form(measure, method, points):
 @pytest.mark.parametrize(
     ("kernel", "signature"),
     [
-        (stepping._step_block, "u4[::1], u4[::1], f8[::1], i8, i8, f8[::1], f8[::1]"),
+        (transient._step_block, "u4[::1], u4[::1], f8[::1], i8, i8, f8[::1], f8[::1]"),
         (closed_form.ends_within, "f8[::1], f8[::1]"),
         (closed_form._combine, "f8[:, ::1], i8, f8[:, ::1]"),
     ],

@@ -77,7 +77,7 @@ def measure(family: Points, metrics: Sequence[Metric], out: Floats) -> None:
 def means(
     first: Floats, second: Floats, freeze: Floats, k: Floats, scaled: Floats, results: Floats, out: tuple[Floats, ...]
 ) -> bool:
-    """Fill in each of the METRICS for which `out` has room, for the rates `first` and `second` in either order.
+    """Fill in the METRICS whose arrays in `out` are not empty, for the rates `first` and `second` in either order.
 
     Returns whether all results hold: time scales are within MAX_SPREAD of the fastest, and products stay in range.
     """

@@ -34,7 +34,7 @@ class Pattern(NamedTuple):
     lowest: Ints
     """The lowest state that a freeze can reach from each state or any later one."""
     alike: Ints
-    """How many states from each one on have its reach, as do those that differ only in their channels' conditions."""
+    """How many states from each one on reach the same ones, as do those that differ only in channels' conditions."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +59,7 @@ class Embedding:
     product_cost: float
     """Multiply-adds in one product of sojourn matrices."""
     widest_alike: int
-    """The longest reach of a state that others are like, or 0."""
+    """The most states that are reachable from one that others are like, or 0."""
 
 
 @lru_cache(maxsize=16)
@@ -70,19 +70,19 @@ def embedding(graph: Graph) -> Embedding:
     nodes[graph.entries] = nodes[graph.targets[jumps]] = True
 
     moves = csr_array((np.ones((~jumps).sum(), bool), (sources[~jumps], graph.targets[~jumps])), (size, size))
-    # States that lead to each other have one reach.
+    # States that lead to each other reach the same ones.
     firsts = np.flatnonzero(np.diff(connected_components(moves, connection="strong")[1], prepend=-1))
     counts = np.diff(firsts, append=size)
-    reach, to_next = _closure(moves, firsts, counts), (firsts + counts).repeat(counts) - np.arange(size)
-    widths = np.diff(reach.indptr)
+    reachable, to_next = _closure(moves, firsts, counts), (firsts + counts).repeat(counts) - np.arange(size)
+    widths = np.diff(reachable.indptr)
     pairs = np.flatnonzero(nodes.repeat(widths))
-    starts, ends = np.flatnonzero(nodes).repeat(widths[nodes]), reach.indices[pairs]
+    starts, ends = np.flatnonzero(nodes).repeat(widths[nodes]), reachable.indices[pairs]
 
     edges = np.flatnonzero(jumps)
     leaving = csr_array((np.ones(len(edges), bool), (sources[edges], edges)), (size, len(jumps) or 1))[ends].tocoo()
     keys, place = np.unique(starts[leaving.row] * size + graph.targets[leaving.col], return_inverse=True)
     indptr, targets, reach_indptr, reached, alike = (
-        indices.astype(np.uint32) for indices in (graph.indptr, graph.targets, reach.indptr, reach.indices, to_next)
+        part.astype(np.uint32) for part in (graph.indptr, graph.targets, reachable.indptr, reachable.indices, to_next)
     )
     lowest = np.minimum.accumulate(reached[reach_indptr[-2::-1]])[::-1].copy()
     return Embedding(
@@ -93,13 +93,16 @@ def embedding(graph: Graph) -> Embedding:
         over_sojourn=Product.of(pairs, ends, starts, size),
         embed=Product.of(pairs[leaving.row], leaving.col, place, len(keys)),
         step_cost=float(np.diff(graph.indptr)[ends].sum() + 4 * len(pairs)),
-        product_cost=float(widths[reach.indices].sum()),
+        product_cost=float(widths[reachable.indices].sum()),
         widest_alike=int(widths.max(where=alike > 1, initial=0)),
     )
 
 
 def _closure(moves: csr_array, firsts: Ints, counts: Ints) -> csr_array:
-    """Which states each state can reach, itself included. So many states from each of the `firsts` on are alike."""
+    """Which states each state can reach, itself included. So many states from each of the `firsts` on are alike.
+
+    SciPy's searches cost all states for each origin, and sparse products cost all pairs for each phase of a service.
+    """
     size = moves.shape[0]
     indptr, indices = np.zeros(len(firsts) + 1, np.int32), np.empty(min(size * size, MAX_PAIRS + size), np.int32)
     edges = moves.indptr.astype(np.int32), moves.indices.astype(np.int32)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -71,9 +72,7 @@ class Channel:
         """The mean time in each condition after the first, between leaving the first and coming back."""
         moves = self._moves
         rates = np.column_stack((moves[1:, 1:], moves[1:, 0]))
-        return (
-            moves[0, 1:] / moves[0].sum() @ rewards_to_come(rates, np.eye(len(rates))) if len(rates) else moves[0, 1:]
-        )
+        return moves[0, 1:] / moves[0].sum() @ rewards_to_come(rates, np.eye(len(rates)))
 
 
 def outages(up: float, down: float, order: int = 1, speed: float = 0.0, loss: float = 0.0) -> Channel:
@@ -126,10 +125,12 @@ def shares_of_time(channel: Channel) -> Floats:
     return times / times.sum()
 
 
-def rate_multipliers(channel: Channel, up: Floats, down: Floats) -> Floats:
-    """By mean time and condition: what multiplies the rates out of that condition, to give those mean times."""
-    by_stay = np.column_stack((mean_up(channel) / up, mean_down(channel) / down))
-    return by_stay[:, np.minimum(np.arange(len(channel.speeds)), 1)]
+def rate_multipliers(channel: Channel, up: Any, down: Any, size: int = 1) -> Floats:
+    """By point and condition: what multiplies the rates out of it, to give those mean times. None keeps a time."""
+    multipliers = np.ones((len(channel.speeds), size))
+    multipliers[0] = 1 if up is None else mean_up(channel) / up
+    multipliers[1:] = 1 if down is None else mean_down(channel) / down
+    return multipliers.T
 
 
 def rescaled(channel: Channel | None, up: float | None, down: float | None) -> Channel | None:
@@ -142,16 +143,16 @@ def rescaled(channel: Channel | None, up: float | None, down: float | None) -> C
             f"{'down' if up is None else 'up'} is given for a server that has no outages. Give both up and down, or "
             "give the server a channel."
         )
-    shape = shape_to_rescale(channel)
-    ups, downs = np.array([up or mean_up(shape)]), np.array([down or mean_down(shape)])
-    return Channel(np.array(shape.generator) * rate_multipliers(shape, ups, downs).T, shape.speeds, shape.losses)
+    base = with_outages(channel)
+    return Channel(np.array(base.generator) * rate_multipliers(base, up, down).T, base.speeds, base.losses)
 
 
 def has_outages(channel: Channel | None) -> bool:
     return channel is not None and len(channel.speeds) > 1
 
 
-def shape_to_rescale(channel: Channel | None) -> Channel:
+def with_outages(channel: Channel | None) -> Channel:
+    """The channel itself, or plain outages of mean 1 if it has none."""
     if channel is not None and has_outages(channel):
         return channel
     speed, loss = (channel.speeds[0], channel.losses[0]) if channel else (1, 0)
@@ -170,9 +171,10 @@ def _check_generator(rates: Floats, rounding: float) -> None:
         "set the diagonal to minus the total rate out of that condition.",
         total=rates.sum(axis=1),
     )
-    for linked, words in ((rates.T > 0, "never leads back to"), (rates > 0, "is never reached from")):
-        for condition in checks.unreached(range(len(rates)), np.argwhere(linked).tolist(), [0]):
-            raise InputError(
-                f"this channel is reducible: condition {condition} {words} condition 0. Add a rate that joins them, "
-                "or leave it out."
-            )
+    for linked, words in ((rates > 0, "never leads back to"), (rates.T > 0, "is never reached from")):
+        checks.refuse(
+            ~checks.leads_to(linked, np.arange(len(rates)) == 0),
+            "this channel is reducible: condition {at} {words} condition 0. Add a rate that joins them, or leave it "
+            "out.",
+            words=words,
+        )

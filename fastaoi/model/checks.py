@@ -1,8 +1,7 @@
 """Checks of what a user gives. Each returns the value as a plain type, or says what is wrong and the cure."""
 
 import math
-from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection
 from decimal import Decimal
 from functools import partial
 from numbers import Integral, Real
@@ -142,7 +141,7 @@ def vector(name: str, value: Any, size: int, of: str, are_chances: bool = False)
 
 
 def rates_of_generator(rates: Floats) -> None:
-    row, column = np.indices(rates.shape)
+    row, column = np.ogrid[: len(rates), : len(rates)]
     message = "generator[{row}][{column}] is {rate}. Rates must be finite, and >= 0 off the diagonal."
     refuse(~np.isfinite(rates) | ((rates < 0) & (row != column)), message, row=row, column=column, rate=rates)
 
@@ -165,13 +164,10 @@ def rows_of_sub_generator(sums: Floats, diagonal: Floats, rounding: float, noun:
     )
 
 
-def unreached(states: Iterable[Any], edges: Iterable[Iterable[Any]], starts: Iterable[Any]) -> list[Any]:
-    """The `states` with no path from `starts`. SciPy can find them too, but a model must not wait for it to load."""
-    following, reached = defaultdict(set), set(starts)
-    for origin, target in edges:
-        following[origin].add(target)
-    newest = set(reached)
-    while newest:
-        newest = set().union(*(following[state] for state in newest)) - reached
-        reached |= newest
-    return [state for state in states if state not in reached]
+def leads_to(linked: Flags, goal: Flags) -> Flags:
+    """The states with a path to `goal`. SciPy can find them too, but a `System` must not wait for it to load."""
+    reached, frontier = goal.copy(), goal
+    while frontier.any():
+        frontier = linked[:, frontier].any(axis=1) & ~reached
+        reached |= frontier
+    return reached

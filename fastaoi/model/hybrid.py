@@ -5,6 +5,7 @@ from __future__ import annotations
 import ast
 import hashlib
 import re
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Integral, Real
@@ -209,7 +210,7 @@ def _check_ages(rows: Mapping[int, Transition], monitor: str) -> None:
         if source not in ages:
             raise InputError(f"row {number} reads {source!r}, which is never set.{did_you_mean(source, ages, 0.5)}")
     zeroed = (age for _, age, sources in resets if not sources)
-    for age in checks.unreached(sorted(ages), (copy[1:] for copy in copies), zeroed):
+    for age in _unreached(sorted(ages), (copy[1:] for copy in copies), zeroed):
         raise InputError(f"row {ages[age]}: the age {age!r} never leads back to a 0. Set it, or its source, to 0.")
 
 
@@ -218,7 +219,19 @@ def _check_states(rows: Mapping[int, Transition]) -> None:
     places = [(number, state) for number, row in rows.items() for state in row[:2]]
     first, states = places[0][1], dict.fromkeys(state for _, state in places)
     for step, way in ((-1, "from the state {!r} back to {!r}"), (1, "to the state {!r} from {!r}")):
-        for state in checks.unreached(states, (row[:2][::step] for row in rows.values()), [first]):
+        for state in _unreached(states, (row[:2][::step] for row in rows.values()), [first]):
             hint = did_you_mean(str(state), [other for other in states if isinstance(other, str) and other != state])
             number = next(number for number, named in places if named == state)
             raise InputError(f"row {number}: there is no way {way.format(state, first)}.{hint} Mend it, or add a row.")
+
+
+def _unreached(states: Iterable[Any], edges: Iterable[Iterable[Any]], starts: Iterable[Any]) -> list[Any]:
+    """The `states` with no path from `starts`."""
+    following, reached = defaultdict(set), set(starts)
+    for origin, target in edges:
+        following[origin].add(target)
+    newest = set(reached)
+    while newest:
+        newest = set().union(*(following[state] for state in newest)) - reached
+        reached |= newest
+    return [state for state in states if state not in reached]

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 
 from fastaoi.errors import InputError, did_you_mean, located
 from fastaoi.model import asking, checks
-from fastaoi.model.channel import Channel, mean_down, mean_up, rescaled
+from fastaoi.model.channel import mean_down, mean_up, rescaled
 from fastaoi.model.dispatch import BUILT_IN, DEFAULT, POLICIES, check_policy
 from fastaoi.model.hybrid import TABLE, HybridSystem, signature
 from fastaoi.model.service import Erlang, fit_service
@@ -320,16 +320,19 @@ def value_of(system: System, name: str) -> Any:
 def with_parameters(system: System, values: Mapping[str, Any]) -> System:
     """A copy of `system` with the named parameters changed."""
     check_names(system, values)
+    checked = {name: check_value(name, value) for name, value in values.items()}
     changes: dict[str, Any] = {}
-    for name, given in values.items():
-        (kind, index), value = split_name(name), check_value(name, given)
+    for name, value in checked.items():
+        kind, index = split_name(name)
         if index is None:
             changes |= {"freeze": 1 / value} if kind == "freeze_rate" else {kind: value}
             continue
         among = str(PARAMETERS[kind].among)
         items = changes.setdefault(among, list(getattr(system, among)))
         if kind in ("up", "down"):  # a new channel needs both at once
-            items[index] = replace(items[index], channel=_channel(system.servers[index].channel, index, values))
+            up, down = checked.get(as_kind(name, "up")), checked.get(as_kind(name, "down"))
+            with located(f"server {index + 1}"):
+                items[index] = replace(items[index], channel=rescaled(system.servers[index].channel, up, down))
         else:
             items[index] = PARAMETERS[kind].write(items[index], value)
     if policy := changes.pop("policy", None):
@@ -337,13 +340,6 @@ def with_parameters(system: System, values: Mapping[str, Any]) -> System:
         check_policy(policy, changes.get("freeze", system.freeze) > 0, [changes.get("preempt", preempt)])
         changes |= {"preempt": preempt} if freezes else {"preempt": preempt, "freeze": 0.0}
     return replace(system, **changes)
-
-
-def _channel(channel: Channel | None, server: int, values: Mapping[str, Any]) -> Channel | None:
-    names = f"up{server + 1}", f"down{server + 1}"
-    up, down = (check_value(name, values[name]) if name in values else None for name in names)
-    with located(f"server {server + 1}"):
-        return rescaled(channel, up, down)
 
 
 def parameters_of(system: System) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fastaoi.arrays import Flags, Floats, Ints, equal_sets
-from fastaoi.model.channel import mean_down, mean_up, moves_of, rate_multipliers, shape_to_rescale
+from fastaoi.model.channel import moves_of, rate_multipliers, with_outages
 from fastaoi.model.dispatch import POLICIES, Rule
 from fastaoi.model.parameters import PARAMETERS, changes_states, form_of, kind_of, value_of, with_parameters
 from fastaoi.model.system import System
@@ -92,11 +92,10 @@ class Points:
 
     def channel_rates(self, server: int) -> Floats:
         """The rate of each move of a server's channel, by point and move. The points must all have outages there."""
-        shape = shape_to_rescale(self.base.servers[server].channel)
-        up = self.columns.get(f"up{server + 1}", np.full(self.size, mean_up(shape)))
-        down = self.columns.get(f"down{server + 1}", np.full(self.size, mean_down(shape)))
-        origins, targets = moves_of(shape).nonzero()
-        return moves_of(shape)[origins, targets] * rate_multipliers(shape, up, down)[:, origins]
+        channel = with_outages(self.base.servers[server].channel)
+        up, down = self.columns.get(f"up{server + 1}"), self.columns.get(f"down{server + 1}")
+        origins, targets = moves_of(channel).nonzero()
+        return moves_of(channel)[origins, targets] * rate_multipliers(channel, up, down, self.size)[:, origins]
 
     def each(self, kind: str) -> np.ndarray:
         """A parameter of each server or source, such as mu, by point and by server or source."""

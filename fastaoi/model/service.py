@@ -78,7 +78,10 @@ class PhaseType:
             sums = rates.sum(axis=1)
             rates -= np.diag(np.where(sums > 4 * epsilon * rates.diagonal(), sums, 0))
             start /= start.sum()
-        _check_ends(rates)
+        checks.refuse(
+            ~checks.leads_to(rates > 0, _exits(rates) > 0),
+            "service never ends from phase {at}. Give it a path to a row that sums to less than 0.",
+        )
         vars(self).update(initial=tuple(start.tolist()), generator=tuple(map(tuple, rates.tolist())))  # it is frozen
 
     def __repr__(self) -> str:
@@ -163,11 +166,6 @@ def _check_phase_type(start: Floats, rates: Floats, rounding: float) -> None:
         raise InputError(f"initial must hold probabilities that sum to 1, got {start.tolist()}. Rescale it.")
     checks.rates_of_generator(rates)
     checks.rows_of_sub_generator(rates.sum(axis=1), rates.diagonal(), rounding, "phase")
-
-
-def _check_ends(rates: Floats) -> None:
-    for phase in checks.unreached(range(len(rates)), np.argwhere(rates.T > 0).tolist(), np.flatnonzero(_exits(rates))):
-        raise InputError(f"service never ends from phase {phase}. Give it a path to a row that sums to less than 0.")
 
 
 def _exits(generator: Floats) -> Floats:

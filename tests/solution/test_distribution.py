@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import fastaoi as fa
-from fastaoi.engines.sparse.stepping import Stepper
+from fastaoi.engines.sparse.transient import Stepper
 from tests.support import CYCLIC, MAIN
 
 GAMMA = stats.gamma(2, scale=2)

@@ -6,13 +6,14 @@ import numpy as np
 from scipy.sparse.linalg import expm_multiply
 
 from fastaoi import progress
-from fastaoi.arrays import Floats
+from fastaoi.arrays import Floats, Ints
 from fastaoi.engines.protocols import NEGLIGIBLE
 from fastaoi.engines.solved import Solved
-from fastaoi.engines.sparse.stepping import Stepper
 from fastaoi.engines.sparse.uniformization import ABOVE, BELOW, USE_REDUCED, Uniformized, check_steps, terms_of
 from fastaoi.errors import LimitError
-from fastaoi.numerics.patterns import dot
+from fastaoi.jit import helper, kernel
+from fastaoi.jit.lanes import WIDTH, full, load, store, total, where_negative
+from fastaoi.numerics.patterns import Rates, dot, row_numbers
 
 MAX_STEPS = 5e6
 """Each step can lose one rounding of mass, so more could break the accuracy contract."""
@@ -27,6 +28,7 @@ MAX_SQUARED = 1200
 
 _SHRINK_CHAIN = f"Lower its fastest rates, or bring it down to {MAX_SQUARED} states, at which any rates work."
 _SLICE = 5e7  # multiply-adds between checks for Ctrl-C and for the end of the mass
+_FLUSH = 1e-200  # mass this small is dropped before it becomes denormal, and slow
 
 _STRIDE = 30  # jumps in one call. The norm then stays under 63, where SciPy would start to draw global random numbers
 _COST = 30  # of one jump, in steps of uniformization
@@ -35,8 +37,88 @@ _SMALL_CDF = 1e-5
 _CHECKPOINTS = 24
 
 
+class Stepper:
+    """Takes steps v ← v·P with P = I + S/rate, and records v·rewards before each.
+
+    In a lifted chain, neighbouring columns of P are the same few numbers, shifted by one. Such a block is a sum of
+    shifted vectors, which vectorises. Blocks are found in the matrix itself, so a user's chain gains from them too.
+    """
+
+    def __init__(self, generator: Rates, rate: float, rewards: Floats) -> None:
+        """Every row of the generator must store its diagonal."""
+        size, rows, columns = len(generator.indptr) - 1, row_numbers(generator.indptr), generator.indices
+        steps, by_column = (generator.values[0] + rate * (rows == columns)) / rate, np.argsort(columns, kind="stable")
+        indptr = np.append(0, np.bincount(columns, minlength=size).cumsum())
+        self._columns = (indptr.astype(np.uint32), rows[by_column].astype(np.uint32), steps[by_column], rewards)
+        starts = np.ones(size + 1, bool)
+        _mark_blocks(*self._columns, starts)
+        self._blocks = np.flatnonzero(starts).astype(np.uint32)
+        # The lowest state that can be reached from each state or any later one.
+        self._lowest = np.minimum.accumulate(columns[generator.indptr[-2::-1]])[::-1]
+
+    def advance(self, mass: Floats, steps: int) -> tuple[Floats, Floats]:
+        """The mass after so many steps, and the two rewards at each step."""
+        first = int(np.argmax(mass > 0))
+        while self._lowest[first] < first:
+            first = self._lowest[first]
+        blocks = self._blocks[self._blocks.searchsorted(first, "right") - 1 :]
+        buffers, earned = np.vstack((mass, np.zeros(len(mass)))), np.zeros((2, steps + 1))
+        earned[:, 0] = dot(self._columns[3], mass[None])
+        _advance(*self._columns, blocks, buffers, earned)
+        return buffers[steps % 2], earned[:, :-1]
+
+
+@kernel
+def _mark_blocks(indptr: Ints, indices: Ints, values: Floats, rewards: Floats, starts: np.ndarray) -> None:
+    for j in range(1, len(indptr) - 1):
+        width = indptr[j + 1] - indptr[j]
+        same = width == indptr[j] - indptr[j - 1]
+        same &= rewards[0, j] == rewards[0, j - 1] and rewards[1, j] == rewards[1, j - 1]
+        for e in range(indptr[j], indptr[j + 1]):
+            same = same and indices[e] == indices[e - width] + 1 and values[e] == values[e - width]
+        starts[j] = not same
+
+
+@kernel(compiles_in=1, steps=lambda indptr, indices, *rest: len(indices) * rest[-1].shape[1] / 2)
+def _advance(
+    indptr: Ints, indices: Ints, values: Floats, rewards: Floats, blocks: Ints, buffers: Floats, earned: Floats
+) -> None:
+    for step in range(earned.shape[1] - 1):
+        old, new = buffers[step % 2], buffers[1 - step % 2]
+        aoi = peak = 0.0
+        for block in range(len(blocks) - 1):
+            start, stop = blocks[block], blocks[block + 1]
+            mass = _step_block(indptr, indices, values, start, stop, old, new)
+            aoi += mass * rewards[0, start]
+            peak += mass * rewards[1, start]
+        earned[0, step + 1], earned[1, step + 1] = aoi, peak
+
+
+@helper(inline=True)
+def _step_block(indptr: Ints, indices: Ints, values: Floats, start: int, stop: int, old: Floats, new: Floats) -> float:
+    """Fill in the columns of a block, a vector at a time and then one by one. Returns their sum."""
+    in_lanes, mass = (stop - start) // WIDTH * WIDTH, 0.0
+    if in_lanes:
+        sums = full(0.0)
+        for shift in range(0, in_lanes, WIDTH):
+            inflow = full(0.0)
+            for e in range(indptr[start], indptr[start + 1]):
+                inflow += values[e] * load(old, indices[e] + shift)
+            inflow = where_negative(inflow - _FLUSH, full(0.0), inflow)
+            store(new, start + shift, inflow)
+            sums += inflow
+        mass = total(sums)
+    for j in range(start + in_lanes, stop):
+        value = 0.0
+        for e in range(indptr[j], indptr[j + 1]):
+            value += values[e] * old[indices[e]]
+        new[j] = value if value > _FLUSH else 0.0
+        mass += value
+    return mass
+
+
 class Transient(Uniformized):
-    """pdf = β·exp(Sx)·rewards, and sf = β·exp(Sx)·tails, with a row for each law."""
+    """pdf = β·exp(Sx)·rewards, and sf = β·exp(Sx)·tails, with a row for AoI and one for its peak."""
 
     def __init__(self, solved: Solved) -> None:
         self._chain = moments = solved.chain()
@@ -47,7 +129,7 @@ class Transient(Uniformized):
         super().__init__(moments, rate, min(MAX_STEPS, MAX_WORK / self.entries), cure)
         self.initial, self.exits = chains.initial[0], chains.success[0] + chains.failure[0]
         self.rewards = np.vstack((chains.aoi_states, chains.success)) / moments.totals.T
-        # The mass after the last step, and both laws' terms. One value, so that Ctrl-C cannot split it.
+        # The mass after the last step, and both distributions' terms. One value, so that Ctrl-C cannot split it.
         self._state = self.initial, np.empty((2, 3, 0))
 
     @cached_property
@@ -63,7 +145,7 @@ class Transient(Uniformized):
             )
 
     def sequence(self, law: int, steps: float) -> Floats:
-        """One pass serves both laws."""
+        """One pass serves both distributions."""
         mass: Floats
 
         def next_slice(done: int, earlier: Floats) -> Floats:

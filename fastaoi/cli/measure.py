@@ -13,7 +13,8 @@ from fastaoi.errors import located
 from fastaoi.reports import Report
 
 if TYPE_CHECKING:
-    from fastaoi.traces.trace import Estimates, Timer
+    from fastaoi.traces.estimates import Estimates
+    from fastaoi.traces.trace import Timer
 
     Results = dict[float, list[Estimates]]
     """At each interval: for the links together, and then for each alone."""
@@ -56,8 +57,9 @@ def measure(
       fastaoi measure ping.log --every 200,500 --plot ping.png
       fastaoi measure cellular.csv satellite.csv --at-most aoi_p99=250
     """
+    from fastaoi.traces.estimates import estimates
     from fastaoi.traces.probes import interval_of
-    from fastaoi.traces.trace import Timer, estimates, line_up, metrics_of_age
+    from fastaoi.traces.trace import Timer, line_up, metrics_of_age
 
     if every and at_most:
         raise click.UsageError("both --every and --at-most are given, but a limit chooses the interval. Keep one.")
@@ -95,8 +97,8 @@ def measure(
 
 def _reports(timer: Timer, logged: Estimates, results: Results, advice: dict[str, float]) -> list[Report]:
     """One log has one table, with a column for each interval. Several have one for each, with the links alone."""
+    from fastaoi.traces.estimates import report_of
     from fastaoi.traces.probes import describe
-    from fastaoi.traces.trace import report_of
 
     first, titles, lines = timer.links[0].log, [f"{link.name} alone" for link in timer.links], timer.describe()
     if advice:
@@ -119,8 +121,8 @@ def _reports(timer: Timer, logged: Estimates, results: Results, advice: dict[str
 
 def _fields(timer: Timer, logged: Estimates, results: Results) -> dict[str, Any]:
     """A metric is that at the interval, or a list for several intervals. That of the probes is then logged_metric."""
+    from fastaoi.traces.estimates import CONFIDENCE
     from fastaoi.traces.probes import facts
-    from fastaoi.traces.trace import CONFIDENCE
 
     logs = [{"file": link.name} | facts(link.log) for link in timer.links]
     fields = (

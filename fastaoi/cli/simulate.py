@@ -43,10 +43,10 @@ def simulate(
     system = given.build()
     if given.keys() & {"up", "down"} and any(link.is_timed for link in given.links):
         raise click.UsageError("a replay has the outages of its log. Leave out --up and --down, or add --independent.")
-    from fastaoi.simulator.result import report_of
+    from fastaoi.simulator.result import report_of_run
     from fastaoi.simulator.run import simulate
     from fastaoi.solution.solving import solve
-    from fastaoi.traces.trace import CONFIDENCE, estimates
+    from fastaoi.traces.estimates import CONFIDENCE, estimates
 
     chosen = with_sources(metrics_to_report(metrics, system), len(weights_of(system)))
     options.check_plots(force, plot)
@@ -59,7 +59,7 @@ def simulate(
         compared = {f"exact_{name}": value for name, value in exact.items()}
         output.print_json(system, about | fields | output.utilizations(run.utilization) | compared)
     else:
-        output.print_report(report_of(run, chosen, exact))
+        output.print_report(report_of_run(run, chosen, exact))
     if plot:
         from fastaoi.plots.figures import laws_figure, save
 

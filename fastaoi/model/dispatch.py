@@ -2,8 +2,6 @@
 
 Your own rule is a function like the four below. It returns the servers that get a copy of the packet. Returning none
 declines it, and a busy server drops what it holds. It may also return a mapping from such answers to their chances.
-
-The simulator compiles these four on arrays, which is why they test `len(view.idle)` and not `view.idle`.
 """
 
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -82,16 +80,12 @@ def replicate(view: View) -> Sequence[int]:
 
 def replace_oldest(view: View) -> Sequence[int]:
     """The fastest idle server, or else in place of the packet that was sent first."""
-    return view.idle[:1] if len(view.idle) else view.busy[:1]
+    return view.idle[:1] or view.busy[:1]
 
 
 def replace_own(view: View) -> Sequence[int]:
     """The fastest idle server, or else in place of the first packet that the same source sent."""
-    if not len(view.idle):
-        for place, server in enumerate(view.busy):
-            if view.sources[server] == view.source:
-                return view.busy[place : place + 1]
-    return view.idle[:1]
+    return view.idle[:1] or tuple(server for server in view.busy if view.sources[server] == view.source)[:1]
 
 
 BUILT_IN: dict[str, Rule] = {rule.__name__: rule for rule in (fastest_idle, replicate, replace_oldest, replace_own)}

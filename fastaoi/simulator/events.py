@@ -1,58 +1,99 @@
-"""The event loop.
+"""The event loop, on real timestamps. Servers are numbered as the user listed them.
 
 Of events at one instant, ends of service come first, the newest packet's before the others, and then the end of a
 freeze. Each event is followed at once by its offers.
 """
 
 import math
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastaoi.arrays import Floats, Ints
+from fastaoi.arrays import Flags, Floats, Ints
 from fastaoi.jit import helper, kernel
 from fastaoi.model import asking
 from fastaoi.model.dispatch import View
-from fastaoi.model.system import System, fastest_rate, weights_of
+from fastaoi.model.system import System, by_speed, weights_of
 from fastaoi.simulator import links
-from fastaoi.simulator.deciding import Decider, decide, view_of
+from fastaoi.simulator.answers import UNKNOWN, Answers, look_up
 from fastaoi.simulator.links import Channels, Logs, Services
-from fastaoi.simulator.state import (
-    ARRIVAL,
-    BIRTHS,
-    BUSY,
-    COPIES,
-    ELAPSED,
-    NONE,
-    NOW,
-    OFFERED,
-    PACKETS,
-    SENDS_AT_ONCE,
-    THAW,
-    TICKS,
-    TURN,
-    WAITING,
-    LiveState,
-    copy_packet,
-    free,
-    is_obsolete,
-)
 
-_PAUSED, _MUST_ASK, _MUST_REFILL, _SENDS_FOR_EVER, _IDLE_FOR_GOOD = range(5)
+NONE = -1
+"""The source of a place that holds no packet."""
+OFFERED, WAITING = -2, -1
+"""Indices, from the end, of the two places for packets that follow those of the servers."""
+NOW, THAW, ARRIVAL, ELAPSED = range(4)
+BIRTHS, BUSY, SENDS_AT_ONCE, TURN = range(4)
+PACKETS, COPIES, TICKS = range(3)
+PAUSED, MUST_ASK, MUST_REFILL, SENDS_FOR_EVER, IDLE_FOR_GOOD = range(5)
 _END_OF_SERVICE, _END_OF_FREEZE, _ARRIVAL, _CHANGE = range(4)
+_READS_BUSY, _READS_OBSOLETE, _READS_SOURCES, _READS_SOURCE = map(
+    asking.FIELDS.index, ("busy", "obsolete", "sources", "source")
+)
+RULES = ("fastest_idle", "replicate", "replace_oldest", "replace_own")
+"""Those that the loop follows by itself. On dozens of servers few views repeat, so asking would go at Python's pace."""
+_FASTEST_IDLE, _REPLICATE, _REPLACE_OLDEST, _REPLACE_OWN, ASKED = range(5)
 _MOST_SENDS_AT_ONCE = 1_000_000
-_TIE = 1e-12
-_VIEWS_CHECKED = 100
-_WORK_OF_ASKING = 1000  # events that take as long as a call into Python
 
 
-class _Model(NamedTuple):
+class LiveState(NamedTuple):
+    times: Floats
+    """NOW, the next THAW and the next ARRIVAL (inf for none), and the time that ELAPSED before the clock restarted."""
+    counts: Ints
+    """The BIRTHS so far, the servers that are BUSY, the SENDS_AT_ONCE since time last moved, and the next TURN."""
+    source: Ints
+    born: Floats
+    number: Ints
+    """These three describe the packet in each place. A later birth has a higher number."""
+    ends: Floats
+    """When each server's service ends, or inf."""
+    is_doomed: Flags
+    """Whether its log says that its packet will be lost."""
+    changes: Floats
+    """When its channel next changes, or inf."""
+    by_speed: Ints
+    by_sending: Ints
+    """The busy servers come first, in the order of sending."""
+    shown_born: Floats
+    shown_number: Ints
+    shown_age: Floats
+    """These three describe the monitor's packet of each source, and its age when it was accepted."""
+    sent: Floats
+    """By source, the PACKETS and the COPIES that were sent, and the TICKS of a timer."""
+    busy_time: Floats
+
+    @classmethod
+    def idle(cls, system: System) -> "LiveState":
+        servers, sources = len(system.servers), len(weights_of(system))
+        return cls(
+            times=np.array([0, math.inf, math.inf, 0]),
+            counts=np.zeros(4, np.int64),
+            source=np.full(servers + 2, NONE),
+            born=np.zeros(servers + 2),
+            number=np.zeros(servers + 2, np.int64),
+            ends=np.full(servers, math.inf),
+            is_doomed=np.zeros(servers, bool),
+            changes=np.full(servers, math.inf),
+            by_speed=np.array(by_speed(system)),
+            by_sending=np.zeros(servers, np.int64),
+            shown_born=np.zeros(sources),
+            shown_number=np.zeros(sources, np.int64),
+            shown_age=np.zeros(sources),
+            sent=np.zeros((sources, 3)),
+            busy_time=np.zeros(servers),
+        )
+
+
+class Setup(NamedTuple):
+    """A system as the loop reads it, in units of the fastest server's mean service time."""
+
     freeze: float
     k: float
     preempt: bool
     buffer: bool
     periodic: bool
+    rule: int
+    """Its place in RULES, or ASKED."""
     arrival_rate: float
     """Of all sources together, or 0 at will."""
     shares: Floats
@@ -65,94 +106,15 @@ class _Model(NamedTuple):
     logs: Logs
 
 
-class Simulation:
-    """A running system, in units of the fastest server's mean service time."""
-
-    def __init__(self, system: System, latencies: Sequence[Any] | None, random: np.random.Generator) -> None:
-        system, self.samplers, logs = (system, {}, {}) if latencies is None else links.stand_ins(system, latencies)
-        self.system, self.unit, self._random = system, 1 / fastest_rate(system), random
-        self.channels, self.logs = Channels.of(system, self.unit), Logs.of(logs, len(system.servers), self.unit)
-        weights = np.array(weights_of(system))
-        shares = np.cumsum(weights / weights.max())
-        self._model = _Model(
-            freeze=system.freeze / self.unit,
-            k=float(system.k),
-            preempt=system.preempt,
-            buffer=system.buffer,
-            periodic=system.periodic,
-            arrival_rate=float(weights.sum() * self.unit) if system.arrivals else 0.0,
-            shares=shares / shares[-1],
-            schedule=np.array(system.schedule or (), np.int64),
-            tie=_TIE if self.samplers or logs else 0.0,  # only given latencies can tie
-            services=Services.of(system, self.unit, self.samplers),
-            channels=self.channels,
-            logs=self.logs,
-        )
-        self._decider = Decider.of(system.dispatch, len(system.servers))
-        self._first_views: list[View] = []
-        self.accepted = self.events = 0
-        self.restart()
-
-    def restart(self) -> None:
-        """Begin with idle servers, and each log at a random place."""
-        self.state, random = LiveState.idle(self.system), self._random
-        if self.system.arrivals:
-            self.state.times[ARRIVAL] = random.standard_exponential() / self._model.arrival_rate
-        else:
-            self.state.times[THAW] = 0.0
-        self.channels.start(self.system, self.state, random)
-        if self.logs.until.size:
-            self.logs.offsets[:] = random.uniform(0, self.logs.lengths())
-
-    def advance(self, cycles: Floats, sources: Ints, most_work: int, until: float) -> int:
-        """Fill rows of `cycles` with the age after one accepted update and before the next. Returns how many.
-
-        `sources` gets the source of each, or NONE for a source's first update, which ends no cycle. The
-        first update by which the time `until` has elapsed is the last.
-        """
-        filled = work = 0
-        while filled < len(cycles) and work < most_work and self.state.times[ELAPSED] < until:
-            running = self._model, self._decider, self.state, self._random
-            outcome, more, events = _event_loop(*running, cycles[filled:], sources[filled:], until, most_work - work)
-            filled, work, self.events = filled + more, work + events, self.events + events
-            if outcome == _MUST_ASK:
-                self._ask_rule()
-                work += _WORK_OF_ASKING
-            elif outcome == _MUST_REFILL:
-                self._refill()
-            elif outcome != _PAUSED:
-                refusal = asking.sends_for_ever if outcome == _SENDS_FOR_EVER else asking.idles_for_good
-                raise refusal(self.system.dispatch, view_of(self.state))
-        self.accepted += filled
-        return filled
-
-    def check_rule(self) -> None:
-        """A rule is asked once for each view, so one that is seldom random would pass for another rule."""
-        if callable(self.system.dispatch):
-            asking.check_not_random(self.system.dispatch, self._first_views)
-
-    def _ask_rule(self) -> None:
-        view = view_of(self.state)
-        self._decider.answers.add(asking.ask(self.system.dispatch, view))
-        if len(self._first_views) < _VIEWS_CHECKED:
-            self._first_views.append(view)
-
-    def _refill(self) -> None:
-        pools, left = self._model.services.pools, self._model.services.left
-        for server in np.flatnonzero(left == 0).tolist():
-            pools[server] = self.samplers[server](pools.shape[1], self._random) / self.unit
-            left[server] = pools.shape[1]
-
-
-def _likely_steps(model: _Model, decider: Decider, state: LiveState, *rest: Any) -> float:
+def _likely_steps(model: Setup, answers: Answers, state: LiveState, *rest: Any) -> float:
     most_work = rest[-1]
     return most_work * (10 + len(state.ends))
 
 
 @kernel(compiles_in=6, steps=_likely_steps)
-def _event_loop(
-    model: _Model,
-    decider: Decider,
+def event_loop(
+    model: Setup,
+    answers: Answers,
     state: LiveState,
     random: np.random.Generator,
     cycles: Floats,
@@ -160,23 +122,29 @@ def _event_loop(
     until: float,
     most_work: int,
 ) -> tuple[int, int, int]:
+    """Fill rows of `cycles` with the age after one accepted update and before the next.
+
+    `sources` gets the source of each, or NONE for a source's first update, which ends no cycle. The first update by
+    which the time `until` has elapsed is the last. Returns why it stopped, the rows that it filled, and its work.
+    """
     times, filled, work = state.times, 0, 0
     while filled < len(cycles) and work < most_work and times[ELAPSED] < until:
         work += 1
         if state.source[OFFERED] != NONE:
             if state.counts[SENDS_AT_ONCE] > _MOST_SENDS_AT_ONCE:
-                return _SENDS_FOR_EVER, filled, work
-            if links.has_empty_pool(model.services):
-                return _MUST_REFILL, filled, work
-            if not decide(decider, state, random):
-                return _MUST_ASK, filled, work
-            steps, sent = _send(model, decider, state, random)
+                return SENDS_FOR_EVER, filled, work
+            if model.services.pools.size and not model.services.left.all():
+                return MUST_REFILL, filled, work
+            choice = _decide(model, answers, state, random)
+            if choice == UNKNOWN:
+                return MUST_ASK, filled, work
+            steps, sent = _send(model, answers.chosen[choice], state, random)
             work += steps
             is_at_will = not (model.arrival_rate or model.periodic)
             if not sent and is_at_will and not state.counts[BUSY]:
-                return _IDLE_FOR_GOOD, filled, work
+                return IDLE_FOR_GOOD, filled, work
             if not sent and model.buffer:
-                copy_packet(state, OFFERED, WAITING)
+                _copy_packet(state, OFFERED, WAITING)
             state.source[OFFERED] = NONE
             if sent and is_at_will:
                 state.counts[TURN] += 1
@@ -185,12 +153,12 @@ def _event_loop(
 
         event, server = _next_event(model, state)
         if event == _END_OF_SERVICE:
-            if _is_delivered(model.channels, state, server, random) and not is_obsolete(state, server):
+            if _is_delivered(model.channels, state, server, random) and not _is_obsolete(state, server):
                 _accept(model, state, server, cycles[filled], sources[filled:])
-                _restart_clock(model.logs, state)
+                _restart_clock(state)
                 filled += 1
             else:
-                free(state, server)
+                _free(state, server)
             _offer(model, state, random)
         elif event == _END_OF_FREEZE and model.periodic:
             _freeze(model, state, random)
@@ -201,21 +169,18 @@ def _event_loop(
             times[THAW] = math.inf
             _offer(model, state, random)
         elif event == _CHANGE:
-            links.change_condition(model.channels, state, server, random)
+            _change_condition(model.channels, state, server, random)
         else:
             times[ARRIVAL] += random.standard_exponential() / model.arrival_rate
             if times[THAW] == math.inf or model.buffer:
                 _create(model, state, OFFERED if times[THAW] == math.inf else WAITING, random)
-    return _PAUSED, filled, work
+    return PAUSED, filled, work
 
 
 @helper(inline=True)
-def _next_event(model: _Model, state: LiveState) -> tuple[int, int]:
+def _next_event(model: Setup, state: LiveState) -> tuple[int, int]:
     """Move to the next event. Returns its kind and its server."""
-    ending, changing, times = 0, 0, state.times
-    for server in range(len(state.ends)):
-        ending = server if state.ends[server] < state.ends[ending] else ending
-        changing = server if state.changes[server] < state.changes[changing] else changing
+    ending, changing, times = int(state.ends.argmin()), int(state.changes.argmin()), state.times
     later = min(min(state.ends[ending], state.changes[changing]), min(times[THAW], times[ARRIVAL]))
     # Rounding must not decide between events at one instant, or the result would depend on the unit of time.
     instant = later + model.tie * (later + 1)
@@ -239,45 +204,91 @@ def _is_delivered(running: Channels, state: LiveState, server: int, random: np.r
 
 
 @helper(inline=True)
-def _offer(model: _Model, state: LiveState, random: np.random.Generator) -> None:
+def _offer(model: Setup, state: LiveState, random: np.random.Generator) -> None:
     """Offer the waiting packet, or else a fresh one at will, unless a freeze holds them back."""
     if state.times[THAW] < math.inf and not model.periodic:
         return
     if model.arrival_rate or model.periodic:
-        copy_packet(state, WAITING, OFFERED)
+        _copy_packet(state, WAITING, OFFERED)
         state.source[WAITING] = NONE
     else:
         _create(model, state, OFFERED, random)
 
 
 @helper(inline=True)
-def _create(model: _Model, state: LiveState, place: int, random: np.random.Generator) -> None:
-    source = 0
+def _create(model: Setup, state: LiveState, place: int, random: np.random.Generator) -> None:
     if len(model.schedule):
         source = model.schedule[state.counts[TURN] % len(model.schedule)]
-    elif len(model.shares) > 1:
-        chance = random.random()
-        while model.shares[source] <= chance:
-            source += 1
+    else:
+        source = links.pick(model.shares, random) if len(model.shares) > 1 else 0
     state.counts[BIRTHS] += 1
     state.source[place], state.born[place], state.number[place] = source, state.times[NOW], state.counts[BIRTHS]
 
 
 @helper(inline=True)
-def _send(model: _Model, decider: Decider, state: LiveState, random: np.random.Generator) -> tuple[int, bool]:
+def _decide(model: Setup, answers: Answers, state: LiveState, random: np.random.Generator) -> int:
+    """The row of `answers.chosen` that marks the servers for the offered packet, or UNKNOWN. Ours fill in row 0."""
+    if model.rule == ASKED:
+        _write_key(answers, state)
+        return look_up(answers, random)
+    chosen, is_placed = answers.chosen[0], False
+    for server in state.by_speed:
+        chosen[server] = state.source[server] == NONE and (model.rule == _REPLICATE or not is_placed)
+        is_placed |= chosen[server]
+    if model.rule in (_REPLACE_OLDEST, _REPLACE_OWN) and not is_placed:
+        for server in state.by_sending:
+            if model.rule == _REPLACE_OLDEST or state.source[server] == state.source[OFFERED]:
+                chosen[server] = True
+                break
+    return 0
+
+
+@helper(inline=True)
+def _write_key(answers: Answers, state: LiveState) -> None:
+    """A number for each server, and last the offered packet's source.
+
+    An idle server has 0. A busy one has its packet's source, its turn in the order of sending and whether it is
+    obsolete, as the digits of one number above 0. What the rule has not read counts as 0.
+    """
+    key, reads, servers = answers.key, answers.reads, len(answers.key) - 1
+    for server in range(servers):
+        key[server] = 0
+    for turn in range(state.counts[BUSY]):
+        server = state.by_sending[turn]
+        source = state.source[server] if reads[_READS_SOURCES] else 0
+        seen_turn = turn if reads[_READS_BUSY] or reads[_READS_OBSOLETE] else 0
+        obsolete = 1 if reads[_READS_OBSOLETE] and _is_obsolete(state, server) else 0
+        key[server] = 1 + (source * servers + seen_turn) * 2 + obsolete
+    key[servers] = state.source[OFFERED] if reads[_READS_SOURCE] else 0
+
+
+def view_of(state: LiveState) -> View:
+    """The view of the packet that is being offered, or else of one from the first source."""
+    sources, busy = state.source.tolist(), state.by_sending[: state.counts[BUSY]].tolist()
+    return View(
+        idle=tuple(server for server in state.by_speed.tolist() if sources[server] == NONE),
+        busy=tuple(busy),
+        obsolete=tuple(server for server in busy if _is_obsolete(state, server)),
+        sources=tuple(None if source == NONE else source for source in sources[:OFFERED]),
+        source=max(sources[OFFERED], 0),
+    )
+
+
+@helper(inline=True)
+def _send(model: Setup, chosen: Flags, state: LiveState, random: np.random.Generator) -> tuple[int, bool]:
     """Copy the offered packet to the chosen servers, and freeze. Returns the work, and whether any was chosen."""
     work, sent = 0, False
     for server in state.by_speed:
-        if decider.chosen[server]:
+        if chosen[server]:
             if state.source[server] != NONE:
-                free(state, server)
-            if links.has_log(model.logs, server):
-                probe = links.nearest_probe(model.logs, server, state.times[NOW])
+                _free(state, server)
+            if model.logs.lengths[server]:
+                probe = links.nearest_probe(model.logs, server, state.times[ELAPSED] + state.times[NOW])
                 service, steps, state.is_doomed[server] = model.logs.latencies[probe], 0, model.logs.is_lost[probe]
             else:
                 service, steps = links.draw(model.services, server, random)
-            copy_packet(state, OFFERED, server)
-            links.serve(model.channels, state, server, service)
+            _copy_packet(state, OFFERED, server)
+            _serve(model.channels, state, server, service)
             state.by_sending[state.counts[BUSY]] = server
             state.counts[BUSY] += 1
             state.sent[state.source[OFFERED], COPIES] += 1
@@ -291,34 +302,79 @@ def _send(model: _Model, decider: Decider, state: LiveState, random: np.random.G
 
 
 @helper(inline=True)
-def _freeze(model: _Model, state: LiveState, random: np.random.Generator) -> None:
+def _serve(channels: Channels, state: LiveState, server: int, work: float) -> None:
+    """Set when a server ends so much `work`, if its condition lasts."""
+    speed = channels.speeds[server, channels.condition[server]]
+    channels.paused_work[server] = work
+    state.ends[server] = state.times[NOW] + work / speed if speed else math.inf
+
+
+@helper(inline=True)
+def _change_condition(channels: Channels, state: LiveState, server: int, random: np.random.Generator) -> None:
+    """Move a channel to its next condition."""
+    before = channels.condition[server]
+    following = links.pick(channels.moves[server, before], random)
+    channels.condition[server] = following
+    channels.returns[server] += following == 0
+    state.changes[server] = state.times[NOW] + random.standard_exponential() / channels.moves[server, following, -1]
+    if state.source[server] != NONE:
+        speed = channels.speeds[server, before]
+        work = (state.ends[server] - state.times[NOW]) * speed if speed else channels.paused_work[server]
+        _serve(channels, state, server, work)
+
+
+@helper(inline=True)
+def _freeze(model: Setup, state: LiveState, random: np.random.Generator) -> None:
     length = model.freeze * random.standard_gamma(model.k) / model.k if model.k < math.inf else model.freeze
     state.times[THAW] = state.times[NOW] + length
 
 
 @helper(inline=True)
-def _accept(model: _Model, state: LiveState, server: int, cycle: Floats, source_of_cycle: Ints) -> None:
+def _accept(model: Setup, state: LiveState, server: int, cycle: Floats, source_of_cycle: Ints) -> None:
     """The monitor takes the server's packet. Records the cycle that this ends."""
     source, now = state.source[server], state.times[NOW]
     cycle[0], cycle[1] = state.shown_age[source], now - state.shown_born[source]
     source_of_cycle[0] = source if state.shown_number[source] else NONE
     state.shown_born[source], state.shown_age[source] = state.born[server], now - state.born[server]
     state.shown_number[source] = state.number[server]
-    free(state, server)
+    _free(state, server)
     if model.preempt:
         for other in range(len(state.ends)):
-            if is_obsolete(state, other):
-                free(state, other)
-        if is_obsolete(state, WAITING):
+            if _is_obsolete(state, other):
+                _free(state, other)
+        if _is_obsolete(state, WAITING):
             state.source[WAITING] = NONE
 
 
 @helper(inline=True)
-def _restart_clock(logs: Logs, state: LiveState) -> None:
+def _restart_clock(state: LiveState) -> None:
     """At each accepted update, so that timestamps keep their precision in a long run."""
     now = state.times[NOW]
     state.times[ELAPSED] += now
-    links.shift_logs(logs, now)
     for moments in (state.times[:ELAPSED], state.born, state.ends, state.changes, state.shown_born):
         for place in range(len(moments)):
             moments[place] -= now
+
+
+@helper(inline=True)
+def _is_obsolete(state: LiveState, place: int) -> bool:
+    return state.source[place] != NONE and state.number[place] <= state.shown_number[state.source[place]]
+
+
+@helper(inline=True)
+def _copy_packet(state: LiveState, place: int, target: int) -> None:
+    state.source[target], state.born[target], state.number[target] = (
+        state.source[place],
+        state.born[place],
+        state.number[place],
+    )
+
+
+@helper(inline=True)
+def _free(state: LiveState, server: int) -> None:
+    """Make a busy server idle."""
+    state.source[server], state.ends[server], kept = NONE, math.inf, 0
+    for turn in range(state.counts[BUSY]):
+        if state.by_sending[turn] != server:
+            state.by_sending[kept], kept = state.by_sending[turn], kept + 1
+    state.counts[BUSY] = kept

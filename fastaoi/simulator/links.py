@@ -19,7 +19,6 @@ from fastaoi.jit import helper
 from fastaoi.model.channel import moves_of, shares_of_time
 from fastaoi.model.service import PhaseType
 from fastaoi.model.system import System
-from fastaoi.simulator.state import NONE, NOW, LiveState
 from fastaoi.traces import measured
 from fastaoi.traces.probes import loss_of, timeline
 from fastaoi.traces.trace import Trace, is_timed, samples_of, without_lost_probes
@@ -28,10 +27,11 @@ _MAX_STEPS = 1e7
 _POOL = 16384
 
 Sampler = Callable[[int, np.random.Generator], Floats]
-TimesAndLatencies = tuple[Floats, Floats]
+Replay = tuple[Floats, Floats, Flags]
+"""One log, as the first three fields of `Logs`."""
 
 
-def stand_ins(system: System, latencies: Any) -> tuple[System, dict[int, Sampler], dict[int, TimesAndLatencies]]:
+def stand_ins(system: System, latencies: Any) -> tuple[System, dict[int, Sampler], dict[int, Replay]]:
     """The system less the outages and loss that logs hold, and by server what it draws from or what it replays."""
     cure = "Give a list with a Trace, samples, a scipy.stats distribution, a constant or None for each server."
     if not isinstance(latencies, list | tuple | np.ndarray) or getattr(latencies, "ndim", 1) == 0:
@@ -50,7 +50,7 @@ def stand_ins(system: System, latencies: Any) -> tuple[System, dict[int, Sampler
                 loss = 0.0 if math.isclose(server.loss, loss_of(data)) else server.loss
                 servers[place] = replace(server, loss=loss, channel=None)
                 logs[place] = _replayable(without_lost_probes(data) if loss else data)
-                means[place] = np.nanmedian(logs[place][1])
+                means[place] = np.nanmedian(data.latencies)
             elif data is not None:
                 means[place], samplers[place] = _mean_and_sampler(samples_of(data, server.loss > 0))
     ranked = means[np.argsort(stated_means, kind="stable")]
@@ -62,7 +62,7 @@ def stand_ins(system: System, latencies: Any) -> tuple[System, dict[int, Sampler
     return replace(system, servers=tuple(servers)), samplers, logs
 
 
-def _replayable(trace: Trace) -> TimesAndLatencies:
+def _replayable(trace: Trace) -> Replay:
     if len(trace.latencies) < 2 or not np.nanmedian(trace.latencies) > 0:
         raise InputError("a replay needs two probes or more, most with a latency above 0. Measure with a finer clock.")
     if (trace.latencies == 0).any():
@@ -70,7 +70,10 @@ def _replayable(trace: Trace) -> TimesAndLatencies:
             "Some latencies are 0, in which no time would pass. Each is replayed as half of the least other."
         )
     least = np.nanmin(trace.latencies, where=trace.latencies > 0, initial=np.inf)
-    return timeline(trace), np.maximum(trace.latencies, least / 2)
+    times, latencies = timeline(trace), np.maximum(trace.latencies, least / 2)
+    looped, fates = np.append(times, times[-1] + np.median(np.diff(times))), np.append(latencies, latencies[0])
+    until = np.append((looped[1:] + looped[:-1]) / 2, looped[-1])
+    return until, np.nan_to_num(fates, nan=np.nanmedian(latencies)), np.isnan(fates)
 
 
 def _mean_and_sampler(data: Any) -> tuple[float, Sampler]:
@@ -123,11 +126,9 @@ class Services(NamedTuple):
 
 
 @helper(inline=True)
-def has_empty_pool(services: Services) -> bool:
-    empty = False
-    for server in range(len(services.left) if services.pools.size else 0):
-        empty |= services.left[server] == 0
-    return empty
+def pick(cumulative: Floats, random: np.random.Generator) -> int:
+    """A random place, with chances in proportion to the steps of a cumulative sum."""
+    return int(np.searchsorted(cumulative, random.random() * cumulative[-1], "right"))
 
 
 @helper(inline=True)
@@ -138,17 +139,12 @@ def draw(services: Services, server: int, random: np.random.Generator) -> tuple[
         return services.pools[server, services.left[server]], 0
     if services.order[server]:
         return random.standard_gamma(services.order[server]) * services.scale[server], 0
-    phases = services.phases[server]
-    last = len(phases) - 1
-    phase, time, steps = last, 0.0, 0
-    while True:
-        chance, following = random.random() * phases[phase, last], 0
-        while following < last and phases[phase, following] <= chance:
-            following += 1
-        if following == last:
-            return time * services.scale[server], steps
-        phase, steps = following, steps + 1
+    phases, last = services.phases[server], services.phases.shape[1] - 1
+    phase, time, steps = pick(phases[last], random), 0.0, 0
+    while phase != last:
         time += random.standard_exponential() / phases[phase, last]
+        phase, steps = pick(phases[phase], random), steps + 1
+    return time * services.scale[server], steps
 
 
 class Channels(NamedTuple):
@@ -181,37 +177,13 @@ class Channels(NamedTuple):
             moves.cumsum(axis=2), speeds, by_server + (1 - by_server) * losses, zeros, np.zeros(count), zeros.copy()
         )
 
-    def start(self, system: System, state: LiveState, random: np.random.Generator) -> None:
+    def start(self, system: System, changes: Floats, random: np.random.Generator) -> None:
         """Each begins in its stationary distribution, since a slow one would not forget its start in the warm-up."""
         for place, server in enumerate(system.servers):
             if server.channel and self.moves[place].any():
                 shares = shares_of_time(server.channel)
                 self.condition[place] = random.choice(len(shares), p=shares)
-                state.changes[place] = random.standard_exponential() / self.moves[place, self.condition[place], -1]
-
-
-@helper(inline=True)
-def serve(channels: Channels, state: LiveState, server: int, work: float) -> None:
-    """Set when a server ends so much `work`, if its condition lasts."""
-    speed = channels.speeds[server, channels.condition[server]]
-    channels.paused_work[server] = work
-    state.ends[server] = state.times[NOW] + work / speed if speed else math.inf
-
-
-@helper(inline=True)
-def change_condition(channels: Channels, state: LiveState, server: int, random: np.random.Generator) -> None:
-    """Move a channel to its next condition."""
-    before, following = channels.condition[server], 0
-    chance = random.random() * channels.moves[server, before, -1]
-    while channels.moves[server, before, following] <= chance:
-        following += 1
-    channels.condition[server] = following
-    channels.returns[server] += following == 0
-    state.changes[server] = state.times[NOW] + random.standard_exponential() / channels.moves[server, following, -1]
-    if state.source[server] != NONE:
-        speed = channels.speeds[server, before]
-        work = (state.ends[server] - state.times[NOW]) * speed if speed else channels.paused_work[server]
-        serve(channels, state, server, work)
+                changes[place] = random.standard_exponential() / self.moves[place, self.condition[place], -1]
 
 
 class Logs(NamedTuple):
@@ -223,44 +195,26 @@ class Logs(NamedTuple):
     is_lost: Flags
     first: Ints
     """By server, and then their total: where its probes start. One with no log has none."""
+    lengths: Floats
+    """By server, with 0 for no log."""
     offsets: Floats
-    """By server: the time in its log when the simulator's clock is 0."""
+    """By server: the time in its log at which the present part of the run began."""
 
     @classmethod
-    def of(cls, logs: Mapping[int, TimesAndLatencies], servers: int, unit: float) -> "Logs":
-        until, latencies, lost, counts = [np.zeros(0)], [np.zeros(0)], [np.zeros(0, bool)], np.zeros(servers, np.int64)
-        for server, (times, logged) in sorted(logs.items()):
-            looped, fates = np.append(times, times[-1] + np.median(np.diff(times))), np.append(logged, logged[0])
-            until.append(np.append((looped[1:] + looped[:-1]) / 2, looped[-1]) / unit)
-            latencies.append(np.nan_to_num(fates, nan=np.nanmedian(logged)) / unit)
-            lost.append(np.isnan(fates))
-            counts[server] = len(fates)
-        first = np.append(0, counts.cumsum())
-        return cls(np.concatenate(until), np.concatenate(latencies), np.concatenate(lost), first, np.zeros(servers))
-
-    def lengths(self) -> Floats:
-        """By server, with 0 for no log."""
-        return np.where(np.diff(self.first) > 0, np.append(0, self.until)[self.first[1:]], 0)
+    def of(cls, logs: Mapping[int, Replay], servers: int, unit: float) -> "Logs":
+        no_log = np.zeros(0), np.zeros(0), np.zeros(0, bool)
+        until, latencies, is_lost = zip(*(logs.get(server, no_log) for server in range(servers)), strict=True)
+        return cls(
+            until=np.concatenate(until) / unit,
+            latencies=np.concatenate(latencies) / unit,
+            is_lost=np.concatenate(is_lost),
+            first=np.cumsum([0, *map(len, until)]),
+            lengths=np.array([times.max(initial=0) for times in until]) / unit,
+            offsets=np.zeros(servers),
+        )
 
 
 @helper(inline=True)
-def has_log(logs: Logs, server: int) -> bool:
-    return logs.first[server] < logs.first[server + 1]
-
-
-@helper(inline=True)
-def nearest_probe(logs: Logs, server: int, now: float) -> int:
-    low, high = logs.first[server], logs.first[server + 1] - 1
-    time = np.fmod(logs.offsets[server] + now, logs.until[high])
-    while low < high:
-        middle = (low + high) // 2
-        low, high = (middle + 1, high) if logs.until[middle] <= time else (low, middle)
-    return low
-
-
-@helper(inline=True)
-def shift_logs(logs: Logs, time: float) -> None:
-    """Follow the simulator's clock, which is put back by so much."""
-    for server in range(len(logs.offsets) if len(logs.until) else 0):
-        if has_log(logs, server):
-            logs.offsets[server] = np.fmod(logs.offsets[server] + time, logs.until[logs.first[server + 1] - 1])
+def nearest_probe(logs: Logs, server: int, elapsed: float) -> int:
+    first, time = logs.first[server], np.fmod(logs.offsets[server] + elapsed, logs.lengths[server])
+    return first + np.searchsorted(logs.until[first : logs.first[server + 1]], time, "right")

@@ -1,24 +1,22 @@
 """`simulate`."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from fastaoi import progress
 from fastaoi.arrays import Floats, Ints
 from fastaoi.errors import LimitError
-from fastaoi.model import checks
-from fastaoi.model.dispatch import DEFAULT
-from fastaoi.model.system import System, check_system
-from fastaoi.simulator.deciding import view_of
-from fastaoi.simulator.events import Simulation
-from fastaoi.simulator.result import Run
-from fastaoi.simulator.state import ELAPSED, TICKS
+from fastaoi.model import asking, checks
+from fastaoi.model.dispatch import DEFAULT, View
+from fastaoi.model.system import System, check_system, fastest_rate, weights_of
+from fastaoi.simulator import events, links
+from fastaoi.simulator.answers import Answers
+from fastaoi.simulator.events import ELAPSED, view_of
+from fastaoi.simulator.result import Run, Tally
 
 MIN_UPDATES, MAX_UPDATES = 100, 100_000_000
 _BATCHES = 40
@@ -31,6 +29,9 @@ _MOST_PASSES, _WARM_UP_OF_A_PASS = 400, 50  # the second is in updates of each s
 _FEW_OUTAGES = 200
 _NOTABLE_DROPS = 0.001  # so few can set a far percentile
 _MAX_WORK = 1e11
+_TIE = 1e-12
+_VIEWS_CHECKED = 100
+_WORK_OF_ASKING = 1000  # events that take as long as a call into Python
 _BAD_LUCK = 20  # no gap between updates is taken to be more than so many times the mean
 
 
@@ -62,122 +63,165 @@ def simulate(system: System, updates: int = 1_000_000, seed: Any = 0, *, latenci
     if updates > MAX_UPDATES:
         raise LimitError(f"updates={updates:,} is past the limit of {MAX_UPDATES:,}. Average runs with several seeds.")
     seed = checks.count("seed", np.random.SeedSequence().entropy if seed is None else seed, least=0)
-    simulation = Simulation(check_system(system), latencies, np.random.default_rng(seed))
-    replays = simulation.logs.until.size > 0
     with progress.bar("simulating", updates, " updates") as advance:
-        runner = _Runner(simulation, updates, advance)
-        batches = _replay(runner) if replays else _run_on(runner)
-    simulation.check_rule()
-    _caution_of_few_outages(simulation)
+        simulation = _Simulation(check_system(system), latencies, np.random.default_rng(seed), updates, advance)
+        replays = simulation.setup.logs.lengths.any()
+        batches = _replay(simulation) if replays else _go_on(simulation)
+    if callable(system.dispatch):  # it is asked once for each view, so one that is seldom random would pass for another
+        asking.check_not_random(system.dispatch, simulation.first_views)
+    _caution_of_few_outages(simulation.setup.channels)
 
-    sent, busy = np.dstack([batch.sent for batch in batches]), np.array([batch.busy for batch in batches]).T
-    cycles = [
-        [batch.cycles if len(sent) == 1 else batch.cycles[batch.sources == source] for batch in batches]
-        for source in range(len(sent))
-    ]
-    _check_served([sum(map(len, of_source)) for of_source in cycles], updates)
     origin = (
         "replayed on the given logs" if replays else "served from the given latencies" if simulation.samplers else ""
     )
+    run = Run(system, seed, batches, simulation.unit, origin)
+    _check_served([source.updates for source in run.sources], updates)
     if origin and system.periodic:
-        _caution_of_dropped_ticks(system, *sent.sum(axis=(0, 2)))
-    durations = np.array([batch.duration for batch in batches])
-    return Run(system, seed, cycles, sent[:, :TICKS], durations, busy, simulation.unit, origin)
+        _caution_of_dropped_ticks(run)
+    return run
 
 
-class _Stretch(NamedTuple):
-    """What a part of a run has seen."""
+class _Simulation:
+    """A running system, which is to give so many `updates`. It tells `advance` of its progress."""
 
-    cycles: Floats
-    sources: Ints
-    sent: Floats
-    busy: Floats
-    duration: float
+    def __init__(
+        self,
+        system: System,
+        latencies: Sequence[Any] | None,
+        random: np.random.Generator,
+        updates: int,
+        advance: Callable[[float], object],
+    ) -> None:
+        system, self.samplers, logs = (system, {}, {}) if latencies is None else links.stand_ins(system, latencies)
+        self.system, self.updates, self._random, self._advance = system, updates, random, advance
+        self.unit, weights = 1 / fastest_rate(system), np.array(weights_of(system))
+        self.setup = events.Setup(
+            freeze=system.freeze / self.unit,
+            k=float(system.k),
+            preempt=system.preempt,
+            buffer=system.buffer,
+            periodic=system.periodic,
+            rule=events.RULES.index(system.dispatch) if system.dispatch in events.RULES else events.ASKED,
+            arrival_rate=float(weights.sum() * self.unit) if system.arrivals else 0.0,
+            shares=np.cumsum(weights / weights.max()),
+            schedule=np.array(system.schedule or (), np.int64),
+            tie=_TIE if self.samplers or logs else 0.0,  # only given latencies can tie
+            services=links.Services.of(system, self.unit, self.samplers),
+            channels=links.Channels.of(system, self.unit),
+            logs=links.Logs.of(logs, len(system.servers), self.unit),
+        )
+        self._answers = Answers.empty(len(system.servers), self.setup.rule == events.ASKED)
+        self.first_views: list[View] = []
+        self._accepted = self._events = 0
+        self.restart()
 
-    @classmethod
-    def joined(cls, parts: Sequence[_Stretch]) -> _Stretch:
-        cycles, sources, sent, busy, durations = zip(*parts, strict=True)
-        return cls(np.concatenate(cycles), np.concatenate(sources), np.sum(sent, 0), np.sum(busy, 0), sum(durations))
+    def restart(self) -> None:
+        """Begin with idle servers, and each log at a random place."""
+        self._state, setup = events.LiveState.idle(self.system), self.setup
+        if setup.arrival_rate:
+            self._state.times[events.ARRIVAL] = self._random.standard_exponential() / setup.arrival_rate
+        else:
+            self._state.times[events.THAW] = 0.0
+        setup.channels.start(self.system, self._state.changes, self._random)
+        if setup.logs.lengths.any():
+            setup.logs.offsets[:] = self._random.uniform(0, setup.logs.lengths)
 
-
-class _Runner(NamedTuple):
-    simulation: Simulation
-    updates: int
-    advance: Callable[[float], object]
-
-    def take(self, count: int, until: float = math.inf) -> _Stretch:
+    def take(self, count: int, until: float = math.inf) -> Tally:
         """The next `count` updates, or those up to the first that comes after the time `until` from now."""
-        simulation, state = self.simulation, self.simulation.state
+        state = self._state
+        self.setup.logs.offsets[:] += state.times[ELAPSED]
         state.sent[:] = state.busy_time[:] = state.times[ELAPSED] = 0
         cycles, sources, done, stalled = np.empty((count, 2)), np.empty(count, np.int32), 0, 0
-        most_work = _SLICE // (len(simulation.system.servers) + _EVENT_OVERHEAD)
+        most_work = _SLICE // (len(self.system.servers) + _EVENT_OVERHEAD)
         while done < count and state.times[ELAPSED] < until:
             # The kernel judges from its bound on work whether it is worth compiling, so that is kept near the need.
-            before, work = simulation.events, min(_TYPICAL_EVENTS * self.updates + stalled, most_work)
-            filled = simulation.advance(cycles[done:], sources[done:], work, until)
-            done, stalled = done + filled, 0 if filled else stalled + simulation.events - before
+            before, work = self._events, min(_TYPICAL_EVENTS * self.updates + stalled, most_work)
+            filled = self._fill(cycles[done:], sources[done:], work, until)
+            done, stalled = done + filled, 0 if filled else stalled + self._events - before
             if done < count:
                 self._check_pace(stalled)
-            self.advance(filled)
-        return _Stretch(cycles[:done], sources[:done], state.sent.copy(), state.busy_time.copy(), state.times[ELAPSED])
+            self._advance(filled)
+        return Tally(cycles[:done], sources[:done], state.sent.copy(), state.busy_time.copy(), state.times[ELAPSED])
 
-    def take_for(self, time: float, likely_count: int) -> _Stretch:
+    def take_for(self, time: float, likely_count: int) -> Tally:
         """The cycles that start within a time. Unlike a count of updates, that gives a long outage its due weight."""
         parts = [self.take(likely_count, time)]
         while (time := time - parts[-1].duration) > 0:
             parts.append(self.take(likely_count, time))
-        return _Stretch.joined(parts)
+        return Tally.joined(parts)
+
+    def _fill(self, cycles: Floats, sources: Ints, work: int, until: float) -> int:
+        """Call the event loop, and do for it what only Python can. Returns how many rows it filled."""
+        running, filled, outcome = (self.setup, self._answers, self._state, self._random), 0, None
+        while outcome != events.PAUSED and work > 0:
+            outcome, more, done = events.event_loop(*running, cycles[filled:], sources[filled:], until, work)
+            filled, work, self._events = filled + more, work - done, self._events + done
+            if outcome == events.MUST_ASK:
+                self._answers.add(asking.ask(self.system.dispatch, view := view_of(self._state)))
+                work -= _WORK_OF_ASKING
+                if len(self.first_views) < _VIEWS_CHECKED:
+                    self.first_views.append(view)
+            elif outcome == events.MUST_REFILL:
+                pools, left = self.setup.services.pools, self.setup.services.left
+                for server in np.flatnonzero(left == 0).tolist():
+                    pools[server] = self.samplers[server](pools.shape[1], self._random) / self.unit
+                    left[server] = pools.shape[1]
+            elif outcome != events.PAUSED:
+                refusal = asking.sends_for_ever if outcome == events.SENDS_FOR_EVER else asking.idles_for_good
+                raise refusal(self.system.dispatch, view_of(self._state))
+        self._accepted += filled
+        return filled
 
     def _check_pace(self, stalled: int) -> None:
-        simulation = self.simulation
-        events_per_update = max(simulation.events / max(simulation.accepted, 1), stalled / _BAD_LUCK)
-        if events_per_update * (self.updates + _LEAST_WARM_UP) * len(simulation.system.servers) > _MAX_WORK:
-            by_rule = stalled and simulation.system.dispatch != DEFAULT
+        events_per_update = max(self._events / max(self._accepted, 1), stalled / _BAD_LUCK)
+        if events_per_update * (self.updates + _LEAST_WARM_UP) * len(self.system.servers) > _MAX_WORK:
+            by_rule = stalled and self.system.dispatch != DEFAULT
             raise LimitError(
                 f"each accepted update takes {events_per_update:.2g} events or more, so {self.updates:,} of them would "
                 "take hours. "
-                + (f"The dispatch rule may never deliver, as from {view_of(simulation.state)}. " if by_rule else "")
+                + (f"The dispatch rule may never deliver, as from {view_of(self._state)}. " if by_rule else "")
                 + "Use fewer updates, less loss, slower arrivals or a shorter freeze, or use solve."
             )
 
 
-def _run_on(runner: _Runner) -> list[_Stretch]:
-    runner.take(_LEAST_WARM_UP + runner.updates // 100)
-    return [runner.take(count) for count in np.diff(np.arange(_BATCHES + 1) * runner.updates // _BATCHES).tolist()]
+def _go_on(simulation: _Simulation) -> list[Tally]:
+    simulation.take(_LEAST_WARM_UP + simulation.updates // 100)
+    return [
+        simulation.take(count) for count in np.diff(np.arange(_BATCHES + 1) * simulation.updates // _BATCHES).tolist()
+    ]
 
 
-def _replay(runner: _Runner) -> list[_Stretch]:
+def _replay(simulation: _Simulation) -> list[Tally]:
     """A replay can fall into a cycle, so each of many passes starts the logs at random. The intervals cover that."""
-    simulation, updates = runner.simulation, runner.updates
-    pilot = runner.take(_LEAST_WARM_UP)
-    cycle, longest = pilot.duration / _LEAST_WARM_UP, simulation.logs.lengths().max()
+    updates, pilot = simulation.updates, simulation.take(_LEAST_WARM_UP)
+    cycle, longest = pilot.duration / _LEAST_WARM_UP, simulation.setup.logs.lengths.max()
     # A pass takes in the longest log a whole number of times, unless there would then be too few.
     length = min(math.ceil(updates * cycle / _MOST_PASSES / longest) * longest, updates * cycle / _BATCHES)
     warm_up, likely_count = _WARM_UP_OF_A_PASS * len(pilot.sent) * cycle, int(2 * length / cycle) + 100
 
-    passes, done = list[_Stretch](), 0
+    passes, done = list[Tally](), 0
     while done < updates or len(passes) < _BATCHES:
         simulation.restart()
-        overshoot = runner.take_for(warm_up, likely_count).duration - warm_up
-        passes.append(runner.take_for(length - overshoot, likely_count))
+        overshoot = simulation.take_for(warm_up, likely_count).duration - warm_up
+        passes.append(simulation.take_for(length - overshoot, likely_count))
         done += len(passes[-1].cycles)
     bounds = np.arange(_BATCHES + 1) * len(passes) // _BATCHES
-    return [_Stretch.joined(passes[start:stop]) for start, stop in pairwise(bounds)]
+    return [Tally.joined(passes[start:stop]) for start, stop in pairwise(bounds)]
 
 
-def _caution_of_few_outages(simulation: Simulation) -> None:
-    has_outages = simulation.channels.moves.any(axis=(1, 2))
-    for server in np.flatnonzero(has_outages & (simulation.channels.returns < _FEW_OUTAGES)).tolist():
+def _caution_of_few_outages(channels: links.Channels) -> None:
+    has_outages = channels.moves.any(axis=(1, 2))
+    for server in np.flatnonzero(has_outages & (channels.returns < _FEW_OUTAGES)).tolist():
         progress.caution(
-            f"The run saw only {simulation.channels.returns[server]} outages of server {server + 1}, so its intervals "
+            f"The run saw only {channels.returns[server]} outages of server {server + 1}, so its intervals "
             "may be too narrow. Use more updates, or solve."
         )
 
 
-def _caution_of_dropped_ticks(system: System, packets: float, copies: float, ticks: float) -> None:
+def _caution_of_dropped_ticks(run: Run) -> None:
     """Real senders on a timer seldom wait for a free link. A copy is due on every link, or a packet on any one."""
-    dropped = 1 - (copies / len(system.servers) if system.dispatch == "replicate" else packets) / ticks
-    if dropped > _NOTABLE_DROPS:
+    used = run._copies / len(run.system.servers) if run.system.dispatch == "replicate" else run._sent
+    if (dropped := 1 - used.sum() / run._ticks.sum()) > _NOTABLE_DROPS:
         progress.caution(
             f"{100 * dropped:.3g} % of the timer's ticks were dropped, since a link carries one packet at a time, and "
             "was busy. If your packets can overlap, use fastaoi measure --every (Trace.every) instead."

@@ -16,8 +16,8 @@ from fastaoi.errors import InputError, InputTypeError, LimitError, located
 from fastaoi.model import checks
 from fastaoi.model.goal import parse_limits
 from fastaoi.model.metrics import Metric, metrics_to_report
-from fastaoi.reports import Line, Printable, Report, figure
-from fastaoi.traces.estimates import AgeEstimate, Estimate, PeakEstimate
+from fastaoi.reports import Line, Printable, Report
+from fastaoi.traces.estimates import Ages, Estimate, Estimates, Peaks, estimates, report_of
 from fastaoi.traces.probes import NANOSECONDS, Probes, describe, interval_of, loss_of, timeline, times_of
 
 MAX_PROBES = 30_000_000
@@ -25,9 +25,6 @@ _BATCHES = 40
 _TICKS, _MOST_PASSES = 1_000_000, 200  # in all, and for each group, where logs repeat
 _UNIX_TIMES = 1e9  # in seconds or any finer unit, they are above this
 _OCTAVE = 256  # intervals that a search can choose from, between one and its double
-CONFIDENCE = 0.95
-Estimates = dict[str, tuple[float, float, float]]
-"""Each metric's value in the log, and the ends of a confidence interval for the link's."""
 
 
 class Trace(Probes, Printable):
@@ -82,11 +79,11 @@ class Trace(Probes, Printable):
 
     @cached_property
     def aoi(self) -> Estimate:
-        return AgeEstimate(self._batches, 1.0, self._widening, self._most_cycles)
+        return Estimate([list(map(Ages, self._batches))], 1.0, self._widening, self._most_cycles)
 
     @cached_property
     def peak(self) -> Estimate:
-        return PeakEstimate(self._batches, 1.0, self._widening, self._most_cycles)
+        return Estimate([list(map(Peaks, self._batches))], 1.0, self._widening, self._most_cycles)
 
     def every(self, interval: float, *others: Trace, alternate: bool = False) -> Trace:
         """The trace of a sender on a timer. Packets overlap freely, and each has the fate of the nearest real probe.
@@ -311,19 +308,6 @@ def metrics_of_age(names: list[str] | None) -> list[Metric]:
     if others := [metric.name for metric in metrics if metric.law is None or metric.source is not None]:
         raise InputError(f"a log does not give {others[0]!r}. Ask for aoi_ and peak_ metrics, such as aoi_p99.")
     return metrics
-
-
-def estimates(trace: Any, metrics: Sequence[Metric]) -> Estimates:
-    """Of a trace, or of a simulated run."""
-    ends = {metric: metric.interval(trace, CONFIDENCE) for metric in metrics}
-    return {metric.name: (metric.of(trace), max(low, 0.0), high) for metric, (low, high) in ends.items()}
-
-
-def report_of(lines: Sequence[Line], measured: Estimates, beside: Sequence[tuple[str, Estimates]] = ()) -> Report:
-    """Metrics with their intervals, and a named column of values for each entry of `beside`."""
-    header = ["metric", "measured", f"{100 * CONFIDENCE:g} % from", "to", *(title for title, _ in beside)]
-    values = {name: [*three, *(other[name][0] for _, other in beside)] for name, three in measured.items()}
-    return Report(lines, header, [[name, *(figure(x, 6) for x in row)] for name, row in values.items()])
 
 
 def line_up(logs: Sequence[Trace], names: Sequence[str] = ()) -> list[LoggedLink]:

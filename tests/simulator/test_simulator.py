@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import fastaoi as fa
+from fastaoi.model.dispatch import BUILT_IN
 from fastaoi.model.metrics import parse_metric
 from tests.support import MAIN
 
@@ -11,6 +12,13 @@ def test_a_seed_fixes_the_run():
     assert first == again != other
     drawn = fa.simulate(MAIN, 1000, None)
     assert fa.simulate(MAIN, 1000, drawn.seed).aoi.mean() == drawn.aoi.mean()
+
+
+@pytest.mark.parametrize("name", BUILT_IN)
+def test_the_loop_follows_a_built_in_rule_as_if_it_had_asked_it(name):
+    system = fa.System((1, 3, 2), arrivals=(4, 2, 1), preempt=False, dispatch=name)
+    followed, asked = (fa.simulate(system.replace(dispatch=rule), 5000) for rule in (name, lambda v: BUILT_IN[name](v)))
+    assert (followed.aoi.mean(), followed.utilization) == (asked.aoi.mean(), asked.utilization)
 
 
 @pytest.fixture(scope="module")

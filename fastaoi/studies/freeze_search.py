@@ -118,7 +118,7 @@ class Search:
         if self.has_tail and self.may_replace:  # its dips are as close as one part in the number of retries
             gaps, halvings = 2 * gaps, 5
         elif self.is_large:  # each solve is slow, and the default rule's curves are smooth
-            gaps, shortest = max(gaps // 7, 4), 4 * shortest
+            gaps, shortest = max(gaps // 9, 3), 4 * shortest
             halvings = 2 if self.goal.limits or base.dispatch != DEFAULT else 0
         # Where much may be hopeless, go from coarse to fine, so that each round can rule out more of the next.
         coarsest = 4 if self.has_tail and (self.may_replace or self.goal.limits) else 1

@@ -24,8 +24,8 @@ from fastaoi.states.decisions import rules_of
 from fastaoi.states.sizes import most_states
 from fastaoi.studies.evaluation import Results, evaluate
 
-_NOISE = {0: 1e-12, 1: 1e-12, 2: 1e-10, None: 1e-8}
-"""Relative differences that count as ties, by the order of the metric."""
+_NOISE = {"p": 5e-7, "sf": 5e-7, "mgf": 1e-8, "std": 1e-10, "var": 1e-10}
+"""Relative differences that count as ties, by the kind of metric. For means and rates it is 1e-12."""
 _GAPS = {0: 12, 1: 12, 2: 27, None: 28}
 """In a scan, by the order of the metric. Tails have kinks, and can have several dips."""
 _LARGE = 3000  # states. From here on a percentile takes tens of milliseconds
@@ -58,6 +58,7 @@ class Search:
     def __init__(self, points: Points, goal: Goal, engine: str, method: str = "brent", threads: int = 1) -> None:
         self.points, self.goal, self.engine, self.method = points, goal, engine, method
         self.is_large = most_states(points.base.replace(freeze=1.0)) > _LARGE
+        self.noises = [_NOISE.get(metric.kind, 1e-12) for metric in goal.metrics]
         self.has_tail = any(metric.needs_curves for metric in goal.metrics)
         self.may_replace = "dispatch" in points.columns or points.base.dispatch not in (DEFAULT, "replicate")
         """Whether packets may be given up. A short freeze then lets few through, and a tail dips for each retry."""
@@ -158,7 +159,7 @@ class Search:
     ) -> tuple[Ints, Floats, Floats]:
         """The row, the freeze and the value at the bottom of each dip in the trials' `values` that could win."""
         brackets = np.empty((len(values), 3), int)
-        brackets = brackets[: _bracket_dips(trials.rows, values, _NOISE[self.goal.metric.order], brackets)].T
+        brackets = brackets[: _bracket_dips(trials.rows, values, self.noises[0], brackets)].T
         could_win = trials.freezes[brackets[1]] == self.best[trials.rows[brackets[1]]]
         before, others, _ = brackets[:, ~could_win]
         could_win[~could_win] = self._could_win(trials, before) | self._could_win(trials, others)
@@ -186,7 +187,7 @@ class Search:
         crosses = (is_allowed[:-1] & tempts[1:]) | (tempts[:-1] & is_allowed[1:])
         lows = np.flatnonzero(crosses & (rows[:-1] == rows[1:]))
         # The margin keeps the limit under any other method, whose last digits differ.
-        margin = max(_NOISE[metric.order] for metric in self.goal.metrics[1:]) / 10
+        margin = max(self.noises[1:]) / 5
 
         def beyond_margin(at: Floats, low: Ints) -> Floats:
             excess = np.where(at == freezes[low], excesses[low], excesses[low + 1])
@@ -321,7 +322,7 @@ class Search:
         return Trials(rows[kept], *(np.where(np.isnan(column), _CLIFF, column)[kept] for column in trials[1:]))
 
     def _noise(self, values: Floats) -> Floats:
-        return _NOISE[self.goal.metric.order] * np.minimum(np.abs(values), _CLIFF)
+        return self.noises[0] * np.minimum(np.abs(values), _CLIFF)
 
     def _fail(self, rows: Sequence[int] | Ints, reason: str) -> None:
         """A point keeps its first reason."""

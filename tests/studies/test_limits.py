@@ -9,6 +9,7 @@ import pytest
 from scipy import optimize
 
 import fastaoi as fa
+from fastaoi.model.metrics import parse_metric
 from fastaoi.sweeps import checkpoint, job
 from tests.states.test_clocks import dm11_aoi_sf, dm11_mean
 from tests.support import cli, cli_json
@@ -64,6 +65,12 @@ def test_the_fewest_packets_within_a_mean_age_take_the_longest_such_freeze(limit
     freeze = where(mean_at, limit, BEST, 3 * limit)
     assert (best.freeze, best.value) == pytest.approx((freeze, rate_at(freeze)), rel=1e-8)
     assert best.binding == "aoi_mean" and best.gain_vs_zero_wait == pytest.approx(1 - rate_at(freeze), rel=1e-7)
+
+
+@pytest.mark.parametrize(("limited", "limit"), [("aoi_p50", 2.5), ("peak_p90", 7), ("aoi_p99", 8), ("aoi_sf@4", 0.1)])
+def test_a_limit_on_a_tail_holds_when_the_optimum_is_solved_alone(limited, limit):
+    best = fa.optimize_freeze(fa.System((1, 0.5), k=5), "generation_rate", at_most={limited: limit})
+    assert best.binding and limit * (1 - 1e-6) < parse_metric(limited).of(fa.solve(best.system)) <= limit
 
 
 def test_a_limit_can_bind_from_below():

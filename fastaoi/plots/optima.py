@@ -11,7 +11,9 @@ from matplotlib.axes import Axes
 from fastaoi.arrays import Floats
 from fastaoi.errors import InputTypeError
 from fastaoi.model.metrics import parse_metric
+from fastaoi.model.points import Points
 from fastaoi.plots import captions, style, variables, words
+from fastaoi.studies.evaluation import evaluate
 from fastaoi.studies.optimize import Optimum
 from fastaoi.sweeps.run import sweep
 
@@ -52,6 +54,9 @@ def optimum(best: Optimum, ax: Axes | None = None) -> Axes:
 def _against_freeze(best: Optimum, ax: Axes, settings: captions.Settings) -> None:
     stop = max(3 * best.freeze, _between_services(best))
     freezes = np.union1d(np.linspace(0, stop, 61)[1 if np.isnan(best.no_freeze) else 0 :], best.freeze)
+    # A timeout that lets next to nothing through is far off the chart, and its tail is slow or refused.
+    (means,), _ = evaluate(Points(best.system, {"freeze": freezes}, len(freezes)), [parse_metric("aoi_mean")], "auto")
+    freezes = freezes[(means < _IN_VIEW**3 * np.nanmin(means)) | (freezes >= best.freeze)]
     values = sweep(best.system, {"freeze": freezes}, best.metric)[best.metric]
     (drawn,) = ax.plot(freezes, variables.above_floor(values), **style.next_look(ax, {}))
     captions.note(drawn, words.label(best.metric), settings, _policy(settings))

@@ -36,3 +36,10 @@ def test_a_timer_is_drawn_against_its_period(ax):
     )
     periods, ages = fa.plots.optimum(best, ax).lines[0].get_data()
     assert ax.get_xlabel() == "period" and periods[0] > 0 and periods[np.nanargmin(ages)] == best.freeze
+
+
+@pytest.mark.filterwarnings("error")
+def test_hopeless_timeouts_are_left_out_of_the_curve(ax):
+    best = fa.optimize_freeze(fa.System([fa.Server(1, 0, fa.Erlang(60))], dispatch="replace_oldest"), "aoi_p99")
+    freezes, values = fa.plots.optimum(best, ax).lines[0].get_data()
+    assert 0.5 < freezes[0] < 1 and values[0] > ax.get_ylim()[1]

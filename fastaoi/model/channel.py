@@ -99,7 +99,7 @@ def outages(up: float, down: float, order: int = 1, speed: float = 0.0, loss: fl
     order = checks.count("order", order, cure="Use 1 for exponential outages.")
     if order >= MAX_CONDITIONS:
         raise LimitError(f"order={order:,} is past the limit of {MAX_CONDITIONS - 1}. A few phases serve well.")
-    speed, loss = checks.not_negative("speed", speed, "Use 0 for a pause."), checks.loss("loss", loss)
+    speed, loss = checks.speed("speed", speed), checks.loss("loss", loss)
     rates = np.array([1 / up] + [order / down] * order)
     generator = rates[:, None] * (np.roll(np.eye(order + 1), 1, axis=1) - np.eye(order + 1))
     return Channel(generator, [1.0] + [speed] * order, [0.0] + [loss] * order)

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Collection
 from decimal import Decimal
-from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
@@ -70,12 +69,14 @@ def _real(kind: str, allows: Callable[[float], bool], usual_cure: str = "") -> C
     return check
 
 
-positive = _real("a finite number > 0", lambda x: 0 < x < math.inf)
-not_negative = _real("a finite number >= 0", lambda x: 0 <= x < math.inf)
-rate = partial(positive, cure="It is 1 over the mean service time.")
-arrival_rate = partial(positive, cure="Leave a silent source out, and leave all arrivals out for packets at will.")
-share = partial(positive, cure="Leave a silent source out. Shares need not sum to 1.")
-freeze = partial(not_negative, cure="Use freeze=0 to turn freezing off.")
+_POSITIVE = "a finite number > 0", lambda x: 0 < x < math.inf
+_NOT_NEGATIVE = "a finite number >= 0", lambda x: 0 <= x < math.inf
+positive = _real(*_POSITIVE)
+rate = _real(*_POSITIVE, "It is 1 over the mean service time.")
+arrival_rate = _real(*_POSITIVE, "Leave a silent source out, and leave all arrivals out for packets at will.")
+share = _real(*_POSITIVE, "Leave a silent source out. Shares need not sum to 1.")
+speed = _real(*_NOT_NEGATIVE, "Use 0 for a pause.")
+freeze = _real(*_NOT_NEGATIVE, "Use freeze=0 to turn freezing off.")
 freeze_rate = _real(
     "a number > 0", lambda x: x > 0 and 1 / x < math.inf, "It is 1/freeze: use inf to turn freezing off."
 )

@@ -6,8 +6,6 @@ from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any
 
-import numpy as np
-
 from fastaoi.chain.absorbing import AbsorbingChain
 from fastaoi.engines.plan import ENGINES, TRANSIENTS, first_answer, moment_methods
 from fastaoi.engines.protocols import LAWS, PEAK
@@ -160,7 +158,8 @@ def solve(
     sources = Mixture(systems.weights.size, partial(_solve_source, systems, engine, engine_of_curves))
     aoi, peak = distributions(sources if sources.count > 1 else sources[0], fastest_rate(system))
     solved = sources[0].solved
-    busy = tuple(solved.traffic.utilization[0, np.argsort(by_speed(system))].tolist())  # in the user's order
+    shares = zip(by_speed(system), solved.traffic.utilization[0].tolist(), strict=True)
+    busy = tuple(share for _, share in sorted(shares))  # in the user's order of the servers
     if sources.count > 1:
         return _LazySolution(aoi=aoi, peak=peak, engine=solved.engine, system=system, utilization=busy)
     return Solution(aoi, peak, solved.engine, system, utilization=busy, **{name: _rate(peak, name) for name in RATES})

@@ -65,9 +65,10 @@ class SparseMoments:
         chains, (indptr, indices, values, _) = self.chains, self.chains.generator
         initial, reward = chains.initial[0], (chains.aoi_states if law == AOI else chains.success)[0]
         moves = Rates.of(indptr, indices, np.where(row_numbers(indptr) == indices, 0, values[:1]))
-        edges, exits = moves.matrix() > 0, (chains.success + chains.failure)[0]
+        edges, exits = moves.matrix().copy(), (chains.success + chains.failure)[0]
+        edges.eliminate_zeros()
         can_earn = reached(edges, initial > 0) & reached(edges.T, reward > 0)
-        if (can_earn & (moves.matrix().sum(axis=1) + exits <= a * AT_THE_POLE)).any():
+        if (can_earn & (edges @ np.ones(len(exits)) + exits <= a * AT_THE_POLE)).any():
             return math.inf
         weighted, plain = (_weighted_times(chains, moves, can_earn, shift) for shift in (a, 0))
         return float(weighted @ reward[can_earn] / (plain @ reward[can_earn])) if _converges(weighted) else math.inf

@@ -50,7 +50,7 @@ class Stepper:
         steps, by_column = (generator.values[0] + rate * (rows == columns)) / rate, np.argsort(columns, kind="stable")
         indptr = np.append(0, np.bincount(columns, minlength=size).cumsum())
         self._columns = (indptr.astype(np.uint32), rows[by_column].astype(np.uint32), steps[by_column], rewards)
-        starts = np.ones(size + 1, bool)
+        self._rewards, starts = rewards, np.ones(size + 1, bool)
         _mark_blocks(*self._columns, starts)
         self._blocks = np.flatnonzero(starts).astype(np.uint32)
         # The lowest state that can be reached from each state or any later one.
@@ -63,7 +63,7 @@ class Stepper:
             first = self._lowest[first]
         blocks = self._blocks[self._blocks.searchsorted(first, "right") - 1 :]
         buffers, earned = np.vstack((mass, np.zeros(len(mass)))), np.zeros((2, steps + 1))
-        earned[:, 0] = dot(self._columns[3], mass[None])
+        earned[:, 0] = dot(self._rewards, mass[None])
         _advance(*self._columns, blocks, buffers, earned)
         return buffers[steps % 2], earned[:, :-1]
 

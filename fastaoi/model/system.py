@@ -192,7 +192,7 @@ def _listed(name: str, values: Any, items: str, example: str, alternative: str =
 def _check_sources(name: str, each: str, values: Any, check: Callable[[str, Any], float]) -> tuple[float, ...] | None:
     if values is None:
         return None
-    listed = _listed(name, values, "numbers, one for each source", "(0.5, 1.0)", ", or None for one source at will")
+    listed = _listed(name, values, "one number for each source", "(0.5, 1.0) or [2.0]", ", or None for one at will")
     return tuple(check(f"{each} of source {place}", value) for place, value in enumerate(listed, 1))
 
 
@@ -210,7 +210,7 @@ def _check_schedule(schedule: Iterable[int]) -> tuple[int, ...]:
 def _check_servers(servers: Iterable[Server | float]) -> tuple[Server, ...]:
     checked = tuple(
         server if isinstance(server, Server) else Server(checks.rate(f"the rate of server {place}", server))
-        for place, server in enumerate(_listed("servers", servers, "rates or Servers", "(0.5, 0.1)"), 1)
+        for place, server in enumerate(_listed("servers", servers, "rates or Servers", "(0.5, 0.1) or [1.0]"), 1)
     )
     if all(server.loss == 1 for server in checked):
         raise InputError("every server has loss=1, so no update ever arrives. Lower the loss of at least one.")

@@ -20,14 +20,16 @@ class Report(NamedTuple):
     """Named lines above a table."""
 
     lines: Sequence[Line]
-    header: Sequence[str]
-    rows: Sequence[Sequence[str]]
+    header: Sequence[str] = ()
+    rows: Sequence[Sequence[str]] = ()
     notes: Sequence[str] = ()
     """Why the table has gaps."""
 
     def as_text(self) -> str:
+        width = max((len(name) for name, _ in self.lines), default=0)
+        lines = "\n".join(f"{name:<{width}}  {text}" for name, text in self.lines)
         table = _table_as_text([self.header, *self.rows]) if self.header else ""
-        return "\n\n".join(filter(None, (lines_as_text(self.lines), table, "\n".join(self.notes))))
+        return "\n\n".join(filter(None, (lines, table, "\n".join(self.notes))))
 
     def as_html(self) -> str:
         lines = "".join(f"<tr>{_cell('th', name, 'left')}{_cell('td', text, 'left')}</tr>" for name, text in self.lines)
@@ -36,11 +38,6 @@ class Report(NamedTuple):
         return (
             f"<table>{lines}</table><table><thead>{_row('th', self.header)}</thead><tbody>{rows}</tbody></table>{notes}"
         )
-
-
-def lines_as_text(lines: Sequence[Line]) -> str:
-    width = max((len(name) for name, _ in lines), default=0)
-    return "\n".join(f"{name:<{width}}  {text}" for name, text in lines)
 
 
 def _table_as_text(table: Sequence[Sequence[str]]) -> str:
@@ -84,22 +81,21 @@ def describe(system: System | HybridSystem, freeze: str | None = None) -> list[L
         table = f"{signature(system)}, with {len(system.transitions):,} rows and the monitor {system.monitor}"
         return [("Table", table), *((name, figure(value)) for name, value in system.parameters.items())]
     timer = f"periodic timer, {'with' if system.preempt else 'no'} preemption"
-    lines = [("Policy", timer if system.periodic else system.policy)]
-    if system.dispatch != DEFAULT:
-        lines.append(("Dispatch", name_of(system.dispatch)))
-    lines += [(f"Server {place}", describe_server(server)) for place, server in enumerate(system.servers, 1)]
     waiting = "one waiting place" if system.buffer else "no buffer"
-    if system.arrivals:
-        lines.append(("Arrivals", f"Poisson at {_listed(system.arrivals)}, with {waiting}"))
-    if system.shares:
-        lines.append(("Sources", f"{'drawn' if system.periodic else 'at will,'} in shares {_listed(system.shares)}"))
-    if system.schedule:
-        turns = ", ".join(str(source + 1) for source in system.schedule)
-        lines.append(("Schedule", f"sources {turns} in turn, counted from 1 as in the metrics"))
-    if system.periodic:
-        lines.append(("Timer", f"a packet at the end of each period, with {waiting}"))
+    origin = "drawn" if system.periodic else "at will,"
+    turns = ", ".join(str(source + 1) for source in system.schedule or ())
     length = f"mean {system.freeze:.12g}, Erlang-{system.k}" if system.k < math.inf else f"exactly {system.freeze:.12g}"
-    return [*lines, ("Period" if system.periodic else "Freeze", freeze or (length if system.freeze else "none"))]
+    lines = [  # whether each is shown, its name and its text
+        (True, "Policy", timer if system.periodic else system.policy),
+        (system.dispatch != DEFAULT, "Dispatch", name_of(system.dispatch)),
+        *((True, f"Server {place}", describe_server(server)) for place, server in enumerate(system.servers, 1)),
+        (system.arrivals, "Arrivals", f"Poisson at {_listed(system.arrivals)}, with {waiting}"),
+        (system.shares, "Sources", f"{origin} in shares {_listed(system.shares)}"),
+        (system.schedule, "Schedule", f"sources {turns} in turn, counted from 1 as in the metrics"),
+        (system.periodic, "Timer", f"a packet at the end of each period, with {waiting}"),
+        (True, "Period" if system.periodic else "Freeze", freeze or (length if system.freeze else "none")),
+    ]
+    return [(name, text) for is_shown, name, text in lines if is_shown]
 
 
 def busy(utilization: Sequence[float]) -> Line:
@@ -122,5 +118,5 @@ def _channel(channel: Channel) -> str:
     return f"up {mean_up(channel):.6g} and down {mean_down(channel):.6g} on average ({len(channel.speeds)} conditions)"
 
 
-def _listed(numbers: Sequence[float]) -> str:
-    return ", ".join(f"{number:.12g}" for number in numbers)
+def _listed(numbers: Sequence[float] | None) -> str:
+    return ", ".join(f"{number:.12g}" for number in numbers or ())

@@ -19,18 +19,7 @@ from typing import Any
 import click
 
 from fastaoi import __version__, progress
-from fastaoi.cli import (
-    compiling,
-    export,
-    figures,
-    fit,
-    measure,
-    options,
-    simulate,
-    solve,
-    studies,
-    sweep,
-)
+from fastaoi.cli import compiling, export, figures, logs, options, solve, studies, sweep
 from fastaoi.errors import InputError, InputTypeError
 
 _INTERRUPTED = 130
@@ -120,13 +109,13 @@ class _Group(click.Group):
     cls=_Group,
     commands=[
         solve.solve,
-        simulate.simulate,
+        solve.simulate,
         studies.optimize,
         studies.converge,
         sweep.sweep,
         figures.plot,
-        measure.measure,
-        fit.fit,
+        logs.measure,
+        logs.fit,
         export.export,
         figures.reproduce,
         compiling.compile_kernels,

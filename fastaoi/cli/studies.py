@@ -131,9 +131,9 @@ def converge(
         output.print_json(system, fields | {f"{name}_required_order": order for name, order in required.items()})
     else:
         click.echo(
-            reports.lines_as_text(
+            reports.Report(
                 reports.describe(system, f"mean {system.freeze:.12g}, Erlang-k against deterministic")
-            )
+            ).as_text()
         )
         for name in names:
             _print(study, name)

@@ -5,7 +5,8 @@ import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 from scipy import linalg, optimize, special
@@ -30,15 +31,7 @@ _MOST_TIMEOUTS = 25  # within the percentile 99 of the age
 _TIMED_OUT = np.array([0.3, 0.2, 0.1])  # the shares of packets that the timeouts of a check give up, at most
 
 Sides = tuple[Any, Any]
-"""A measured distribution and its fitted one."""
-
-
-class _Curve(NamedTuple):
-    """What a comparison reads of a distribution."""
-
-    mean: Callable[[], float]
-    sf: Callable[[Floats], Floats]
-    isf: Callable[[float], Any]
+"""A measured distribution and its fitted one. A comparison reads their `mean`, `sf` and `isf`."""
 
 
 def distributions(data: Trace | Floats, server: Server) -> dict[str, Sides]:
@@ -46,11 +39,11 @@ def distributions(data: Trace | Floats, server: Server) -> dict[str, Sides]:
     samples = usual_latencies(data) if isinstance(data, Trace) else data
     atoms, mean, sf = Atoms.of_samples(samples), 1 / server.rate, partial(_latency_sf, server)
     latency = (
-        _Curve(lambda: atoms.mean, atoms.sf, lambda chance: np.quantile(samples, 1 - chance)),
-        _Curve(lambda: mean, sf, lambda chance: _invert(sf, chance, mean)),
+        SimpleNamespace(mean=lambda: atoms.mean, sf=atoms.sf, isf=lambda chance: np.quantile(samples, 1 - chance)),
+        SimpleNamespace(mean=lambda: mean, sf=sf, isf=lambda chance: _invert(sf, chance, mean)),
     )
     if not isinstance(data, Trace):
-        drawn = _Curve(atoms.aoi_mean, np.vectorize(atoms.aoi_sf), atoms.aoi_isf)
+        drawn = SimpleNamespace(mean=atoms.aoi_mean, sf=np.vectorize(atoms.aoi_sf), isf=atoms.aoi_isf)
         return {"latency": latency, "aoi": (drawn, solve(System([replace(server, loss=0.0)], preempt=False)).aoi)}
     waiting = _replayed_and_solved(data, System([server], preempt=False))
     timeout = 2 * float(np.nanmedian(data.latencies))

@@ -60,8 +60,8 @@ def fit_server(data: Any, order: int | None = None, loss: float | None = None) -
 
 
 def _fit_independent(data: Any, order: int, loss: float) -> Server:
-    if measured.is_law(data):
-        atoms, mean = Atoms.of_distribution(measured.check_law(data)), float(data.mean())
+    if measured.is_distribution(data):
+        atoms, mean = Atoms.of_distribution(measured.check_distribution(data)), float(data.mean())
         aoi_mean = 1.5 + float(data.var()) / mean**2 / 2
     else:
         samples = measured.check_samples(data, measured.LEAST_TO_FIT)

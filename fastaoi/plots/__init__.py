@@ -2,7 +2,6 @@
 
 from fastaoi.plots.heatmaps import heatmap
 from fastaoi.plots.laws import cdf, pdf, sample_path, tail
-from fastaoi.plots.optima import optimum
-from fastaoi.plots.sweeps import convergence, curves
+from fastaoi.plots.sweeps import convergence, curves, optimum
 
 __all__ = ["cdf", "convergence", "curves", "heatmap", "optimum", "pdf", "sample_path", "tail"]

@@ -17,7 +17,7 @@ from fastaoi.errors import InputError
 from fastaoi.files.datasets import BEST_FREEZE, is_metric
 from fastaoi.model.metrics import SMALLEST_SF, parse_metric
 from fastaoi.model.parameters import split_name
-from fastaoi.plots import captions, style, variables, words
+from fastaoi.plots import style, variables, words
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -56,10 +56,9 @@ def heatmap(result: xr.Dataset | xr.DataArray, ax: Axes | None = None, metric: s
         raise InputError(f"a heat map needs two axes, got {dict(data.sizes)}. Select with .sel(), or use curves.")
     x, y = sorted(map(str, data.dims), key=lambda dim: dim.startswith("freeze"))
     ax, data, name = style.axes(ax), variables.in_order(data, [x, y]).transpose(y, x), variables.name_of(data)
-    xticks, yticks = (variables.ticks(data, axis, fixed) for axis in (x, y))
-    (across, xscale), (up, yscale) = style.positions(xticks), style.positions(yticks)
+    across, up = variables.lay_out(ax.xaxis, data[x], fixed, share=0.76), variables.lay_out(ax.yaxis, data[y], fixed)
     rows, columns = (slice(None, None, len(axis) // _PIXELS + 1) for axis in (up, across))
-    edges = _edges(across[columns], xscale), _edges(up[rows], yscale)
+    edges = _edges(across[columns], ax.get_xscale()), _edges(up[rows], ax.get_yscale())
 
     painted = _paint(ax, edges, data[rows, columns], words.label(name, fixed), mesh)
     if is_metric(name) and np.isfinite(data.values).any():
@@ -70,13 +69,10 @@ def heatmap(result: xr.Dataset | xr.DataArray, ax: Axes | None = None, metric: s
             _draw_ridge(ax, data, cost, (across, up), words.clock(fixed))
         if not variables.below_floor(data).any():
             _mark_best(ax, data, cost, (across, up), words.clock(fixed))
-    captions.note(painted, "", captions.tidy(fixed))
-    ax.set(xlabel=words.label(x, fixed), ylabel=words.label(y, fixed), xscale=xscale, yscale=yscale)
+    words.note(painted, "", words.tidy(fixed))
     ax.set(xlim=edges[0][[0, -1]], ylim=edges[1][[0, -1]])
-    style.name_ticks(ax.xaxis, xticks, across, share=0.76)
-    style.name_ticks(ax.yaxis, yticks, up)
     ax.grid(False)
-    captions.write(ax, **_legend_place(ax))
+    words.write_captions(ax, **_legend_place(ax))
     return ax
 
 

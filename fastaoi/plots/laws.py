@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 
 from fastaoi.errors import InputTypeError
 from fastaoi.model import checks
-from fastaoi.plots import captions, style, words
-from fastaoi.traces.trace import Trace, updates_of
+from fastaoi.plots import style, words
+from fastaoi.traces.trace import Trace
 
 _BULK = 2e-3  # the tail that a plot of the bulk leaves out
 _MOST_CORNERS = 100
@@ -83,7 +83,7 @@ def tail(
     >>> ax.get_legend_handles_labels()[1]
     ['peak AoI, $k$ = 1', 'peak AoI, $k$ = 10']
     """
-    updates = updates_of(result) if isinstance(result, Trace) else getattr(result, "updates", np.inf)
+    updates = result.aoi._cycles if isinstance(result, Trace) else getattr(result, "updates", np.inf)
     smallest = max(smallest, min(10 / updates, 0.1))
     ax = _draw("sf", smallest, result, ax, law, label, line, "best")
     style.use_log_scale(ax)
@@ -116,8 +116,8 @@ def sample_path(run: Any, ax: Axes | None = None, updates: int = 20) -> Axes:
     (path,) = ax.plot(times, ages, color=style.COLOURS[0])
     ax.plot(times[1::2], ages[1::2], "o", color=style.COLOURS[1], markersize=4, label="peak AoI")
     ax.set(xlabel="time", ylabel="age", xlim=(0, 1.01 * times[-1]), ylim=(0, 1.25 * ages.max()))
-    captions.note(path, "AoI", captions.of_system(run.system))
-    captions.write(ax, names_subject=True, loc="upper right", ncols=2)
+    words.note(path, "AoI", words.of_system(run.system))
+    words.write_captions(ax, names_subject=True, loc="upper right", ncols=2)
     return ax
 
 
@@ -147,9 +147,9 @@ def _draw(
             y = getattr(distribution, function)(x)
         (drawn,) = ax.plot(x, y, **style.next_look(ax, line))
         curve_label = label if law or not label else f"{subject}, {label}"
-        captions.note(drawn, seen + subject, captions.of_system(system), curve_label)
+        words.note(drawn, seen + subject, words.of_system(system), curve_label)
     ax.set(xlabel="age $x$", xlim=(0, ax.dataLim.x1))
-    captions.write(ax, names_subject=True, loc=corner)
+    words.write_captions(ax, names_subject=True, loc=corner)
     return ax
 
 

@@ -18,7 +18,6 @@ from fastaoi.sweeps.run import sweep
 
 _ORDERS = (1, 10, 50, math.inf)
 _MU2 = np.logspace(-2, 0, 101)
-_UPDATES = 1_000_000
 
 
 def _order_line(k: float) -> dict[str, Any]:
@@ -31,7 +30,7 @@ def _cdfs() -> tuple[Figure, pd.DataFrame]:
     x, tables = np.linspace(0, 15, 301), []
     for place, k in enumerate(_ORDERS):
         system = System((0.5, 0.1), freeze=1, k=k)
-        solution, run = solve(system), simulate(system, _UPDATES)
+        solution, run = solve(system), simulate(system)
         table = {"k": k, "x": x}
         for ax, law in zip(axes, ("peak", "aoi"), strict=True):
             exact, simulated = (getattr(result, law).cdf(x) for result in (solution, run))
@@ -42,9 +41,8 @@ def _cdfs() -> tuple[Figure, pd.DataFrame]:
         tables.append(pd.DataFrame(table))
     for ax, law in zip(axes, ("peak", "aoi"), strict=True):
         ax.plot([], [], "o", color="0.4", fillstyle="none", markersize=5, label="simulation (marks)")
-        style.axes(ax).set(xlabel="$x$", ylabel=f"P({words.LAWS[law]} ≤ $x$)", xlim=(0, 15), ylim=(0, 1.02))
-        ax.set_title("freeze/preempt, $\\mu$ = (0.5, 0.1), $\\lambda$ = 1")
-        ax.legend()
+        title = "freeze/preempt, $\\mu$ = (0.5, 0.1), $\\lambda$ = 1"
+        ax.set(title=title, xlabel="$x$", ylabel=f"P({words.LAWS[law]} ≤ $x$)", xlim=(0, 15), ylim=(0, 1.02))
     return figure, pd.concat(tables)
 
 
@@ -61,10 +59,14 @@ def _against_freeze_rate(metric: str) -> tuple[Figure, pd.DataFrame]:
         ax.axhline(float(panel["zero_wait"]), color=style.COLOURS[1], linestyle="--", label="zero wait")
         ax.axhline(float(panel["preempt_only"]), color="0.4", linestyle=":", label="preempt-only")
         low, high = float(panel[metric].min()), float(panel["zero_wait"])
-        style.axes(ax).set(xlabel=words.label("freeze_rate"), ylabel=words.label(metric), xscale="log", xlim=(0.1, 100))
-        ax.set_ylim(low - 0.2 * (high - low), high + 2 * (high - low))
-        ax.set_title(f"freeze/preempt, $\\mu$ = ({rate}, 0.1)")
-        ax.legend(loc="upper right")
+        ax.set(
+            title=f"freeze/preempt, $\\mu$ = ({rate}, 0.1)",
+            xlabel=words.label("freeze_rate"),
+            ylabel=words.label(metric),
+            xscale="log",
+            xlim=(0.1, 100),
+            ylim=(low - 0.2 * (high - low), high + 2 * (high - low)),
+        )
     return figure, grid.to_dataframe(["mu1", "k", "freeze_rate"]).reset_index()
 
 
@@ -86,9 +88,8 @@ def _against_mu2(variable: str, ylabel: str, *preempt_only: str) -> tuple[Figure
         ax.plot(_MU2, best[variable].sel(k=k), **_order_line(k))
     for name in preempt_only:
         ax.plot(_MU2, best[name], color="0.4", linestyle=":", label="preempt-only")
-    style.axes(ax).set(xlabel=words.label("mu2"), ylabel=ylabel, xscale="log", xlim=(0.01, 1), ylim=(0, None))
+    ax.set(xlabel=words.label("mu2"), ylabel=ylabel, xscale="log", xlim=(0.01, 1), ylim=(0, None))
     ax.set_title("freeze/preempt at its best freeze, $\\mu_1$ = 1")
-    ax.legend()
     return figure, best[["aoi_mean", variable, *preempt_only]].to_dataframe(["k", "mu2"]).reset_index()
 
 
@@ -116,6 +117,7 @@ def draw(name: str) -> tuple[Figure, pd.DataFrame]:
     for letter, ax in zip("ab", figure.axes, strict=False):
         panel = f"({letter})" if len(figure.axes) > 1 else ""
         ax.set_title(f"Fig. {NUMBERS[name]}{panel}: {ax.get_title()}", fontsize="medium")
+        style.axes(ax).legend(loc="upper right" if name.endswith("_mean") else "best")
     return figure, data
 
 

@@ -1,20 +1,16 @@
 """The axes and looks that all plots share."""
 
 import math
-import textwrap
 from typing import Any
 
 import matplotlib
-import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
 from matplotlib.cbook import normalize_kwargs
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogFormatterSciNotation
 
 from fastaoi.errors import InputTypeError
-from fastaoi.plots import words
 
 NARROW, _FULL_LINE = 42, 58  # letters
 BINDING = ("does not bind", "binds")
@@ -44,8 +40,6 @@ _DASHES = [
     (0, (3, 1, 3, 4)),
 ]
 _MARKERS = "os^vDPX<>ph*"
-_MOST_NAMED_TICKS = 30
-_LETTERS_BESIDE = 18  # in one line of a tick on a y axis
 
 
 class PrintableFigure(Figure):
@@ -57,17 +51,17 @@ class PrintableFigure(Figure):
 
 
 def axes(ax: Axes | None) -> Axes:
-    if not (ax is None or isinstance(ax, Axes)):
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(layout="constrained", FigureClass=PrintableFigure)[1]
+    if not isinstance(ax, Axes):
         cure = (
             f"To choose what is drawn, write metric={ax!r}, or law= for a solution."
             if isinstance(ax, str)
             else "Leave it out for a new figure."
         )
         raise InputTypeError(f"ax must be matplotlib axes, got {ax!r:.200}. {cure}")
-    if ax is None:
-        from matplotlib import pyplot
-
-        ax = pyplot.subplots(layout="constrained", FigureClass=PrintableFigure)[1]
     ax.grid(True, color="0.9", linewidth=0.6)
     ax.set_axisbelow(True)
     for text in (ax.title, ax.xaxis.label, ax.yaxis.label):
@@ -99,45 +93,7 @@ def next_look(ax: Axes, given: dict[str, Any], marked: bool = False, joined: boo
     return look(place) | marks | ({} if joined else {"linestyle": "none"}) | normalize_kwargs(given, Line2D)
 
 
-def scale(values: np.ndarray) -> str:
-    """ "log" for values that are nearer to equal ratios than to equal steps."""
-    ordered = np.unique(values[np.isfinite(values)]).astype(float)
-    if len(ordered) < 3 or ordered[0] <= 0:
-        return "linear"
-    ratios, steps = np.diff(np.log(ordered)), np.diff(ordered)
-    return (
-        "log"
-        if ratios.std() / ratios.mean() < steps.std() / steps.mean() and ordered[-1] >= 10 * ordered[0]
-        else "linear"
-    )
-
-
 def use_log_scale(ax: Axes) -> None:
     """A range of under two decades would otherwise show a single number."""
     ax.set_yscale("log")
     ax.yaxis.set_minor_formatter(LogFormatterSciNotation(minor_thresholds=(2, 0.5)))
-
-
-def positions(values: np.ndarray) -> tuple[np.ndarray, str]:
-    """Where values go on an axis, and its scale. With inf or text, the distinct ones are equally spaced, in order."""
-    if values.dtype.kind in "iuf" and np.isfinite(values).all():
-        return values, scale(values)
-    places = {value: place for place, value in enumerate(dict.fromkeys(values.tolist()))}
-    return np.array([places[value] for value in values.tolist()]), "linear"
-
-
-def name_ticks(axis: Axis, values: np.ndarray, places: np.ndarray, share: float = 0.97) -> None:
-    """Ticks for values that are no finite numbers. Their words may fill this `share` of the width."""
-    if values.dtype.kind in "iuf" and np.isfinite(values).all():
-        return
-    firsts = np.unique(places, return_index=True)[1]
-    most = 9 if values.dtype.kind == "f" else _MOST_NAMED_TICKS
-    chosen = firsts[np.unique(np.linspace(0, len(firsts) - 1, most).round().astype(int))]
-    texts = [words.number(value) if isinstance(value, float) else str(value) for value in values[chosen]]
-    is_across = getattr(axis, "axis_name", "") == "x"
-    width = max(int(share * letters_across(axis.axes) / len(texts)), 1) if is_across else _LETTERS_BESIDE
-    lines = [textwrap.wrap(text, width, break_long_words=False, break_on_hyphens=False) for text in texts]
-    is_crowded = is_across and any(len(wrapped) > 3 or len(line) > width for wrapped in lines for line in wrapped)
-    texts = texts if is_crowded else ["\n".join(wrapped) for wrapped in lines]
-    slant: dict[str, Any] = {"rotation": 45, "horizontalalignment": "right"} if is_crowded else {}
-    axis.set_ticks(places[chosen], texts, parse_math=False, **slant)

@@ -77,8 +77,8 @@ def _replayable(trace: Trace) -> Replay:
 
 
 def _mean_and_sampler(data: Any) -> tuple[float, Sampler]:
-    if measured.is_law(data):
-        return measured.check_law(data).mean(), lambda size, random: data.rvs(size=size, random_state=random)
+    if measured.is_distribution(data):
+        return measured.check_distribution(data).mean(), lambda size, random: data.rvs(size=size, random_state=random)
     is_constant = isinstance(data, Real) and not isinstance(data, bool)
     if is_constant and not 0 < data < math.inf:
         raise InputError(f"a constant latency must be finite and > 0, got {data!r}. Use None for the server's service.")

@@ -1,4 +1,4 @@
-"""Checks on what a user measured: latencies, as samples or a frozen `scipy.stats` law, and their times of sending."""
+"""Checks on measured latencies, as samples or a frozen `scipy.stats` distribution, and on their times of sending."""
 
 import math
 from collections.abc import Callable
@@ -9,19 +9,21 @@ import numpy as np
 from fastaoi import progress
 from fastaoi.arrays import Floats
 from fastaoi.errors import InputError, InputTypeError, located
+from fastaoi.model import checks
 
 LEAST_TO_FIT = 20
 _NOTABLE_CORRELATION = 0.2
 _MANY_TIES = 0.02  # of the probes. Fewer are probes that did leave together
 _MANY_IN_FLIGHT, _TOO_MANY_IN_FLIGHT = 10, 100
+_REMOVE_IT = "remove it, and give the server a loss"
 _SPARSE = 1e5  # latencies in an interval
 
 
-def is_law(data: object) -> bool:
+def is_distribution(data: object) -> bool:
     return all(hasattr(data, name) for name in ("isf", "rvs", "support"))
 
 
-def check_law(law: Any) -> Any:
+def check_distribution(law: Any) -> Any:
     try:
         least, variance = law.support()[0], law.var()
     except TypeError:
@@ -43,10 +45,7 @@ def check_law(law: Any) -> Any:
 
 def check_samples(data: Any, least: int) -> Floats:
     """The samples in their order, less the missing ones."""
-    samples = as_floats(data)
-    bad = np.flatnonzero((samples < 0) | np.isinf(samples))
-    if bad.size:
-        raise InputError(f"row {bad[0]} (from 0): {bad_latency(samples[bad[0]])}")
+    samples = as_latencies(data)
     missing = np.isnan(samples)
     samples = samples[~missing]
     if samples.size < least:
@@ -58,7 +57,15 @@ def check_samples(data: Any, least: int) -> Floats:
     return samples
 
 
-def bad_latency(value: float, cure: str = "remove it, and give the server a loss") -> str:
+def as_latencies(data: Any, cure: str = _REMOVE_IT) -> Floats:
+    """With nan for a missing one. `cure` says what to do with another mark for that."""
+    latencies = as_floats(data)
+    if (row := checks.first((latencies < 0) | np.isinf(latencies))) is not None:
+        raise InputError(f"row {row} (from 0): {bad_latency(latencies[row], cure)}")
+    return latencies
+
+
+def bad_latency(value: float, cure: str = _REMOVE_IT) -> str:
     kind = "negative" if value < 0 else "infinite"
     return f"the latency {value:g} is {kind}. If it marks a lost packet, {cure}."
 
@@ -141,8 +148,7 @@ def in_order(
     tick = steps[steps > 0].min() if (steps == 0).mean() > _MANY_TIES else 0.0
     # A row is written no sooner than its reply came, or its probe was given up. By then those above it had been sent.
     latest = np.maximum.accumulate(times)
-    if (early := np.flatnonzero(times + latencies + tick < latest)).size:
-        row = early[0]
+    if (row := checks.first(times + latencies + tick < latest)) is not None:
         raise InputError(
             f"{name_row(row)}: the time steps back by {latest[row] - times[row]:.6g}, which its latency of "
             f"{latencies[row]:.6g} does not explain. If the clock was set back or logs were joined, split the log "

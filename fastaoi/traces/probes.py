@@ -1,9 +1,12 @@
 """The probes of a log, and what they show of the link: its latency, its loss and its outages."""
 
+from __future__ import annotations
+
 import math
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fastaoi import progress
 from fastaoi.arrays import Flags, Floats, Ints
@@ -19,23 +22,32 @@ _PAUSE = 10
 
 
 class Probes:
-    """What a `Trace` holds. Its arrays are read-only, since its laws are cached."""
+    """What a `Trace` holds. Its arrays are read-only, since its distributions are cached."""
 
     latencies: Floats
     times: Floats | None
-    unit: str | None = None
-    epoch: float | None = None
     _pauses: Ints
     """The probes after which logging paused."""
 
-    def __init__(self, latencies: Any, times: Any, unit: str | None, epoch: float | None) -> None:
+    def __init__(
+        self,
+        latencies: ArrayLike,
+        times: ArrayLike | None = None,
+        *,
+        unit: str | None = None,
+        epoch: float | None = None,
+    ) -> None:
         self.unit = None if unit is None else checks.choice("unit", unit, list(NANOSECONDS))
         self.epoch = None if epoch is None else checks.number("epoch", epoch)
         if self.epoch is not None and not (unit and math.isfinite(self.epoch)):
             raise InputError(
                 f"epoch must be a finite Unix time in seconds, and needs a unit, got {epoch!r} and {unit}."
             )
-        latencies = _check_latencies(latencies)
+        latencies = measured.as_latencies(latencies, "write nan")
+        if not latencies.size:
+            raise InputError("there are no latencies. Give one for each probe.")
+        if np.isnan(latencies).all():
+            raise InputError(f"all {latencies.size:,} probes were lost. Check the link, and measure again.")
         if times is None:
             self._keep(latencies, None)
             return
@@ -93,17 +105,6 @@ def describe_pauses(trace: Probes) -> str:
     starts, lengths = times[trace._pauses], np.diff(times)[trace._pauses]
     count = "once," if len(starts) == 1 else f"{len(starts):,} times, at most"
     return f"{count} for {lengths.max():.6g} after the time {starts[lengths.argmax()]:.12g}"
-
-
-def _check_latencies(data: Any) -> Floats:
-    latencies = measured.as_floats(data)
-    if (bad := np.flatnonzero((latencies < 0) | np.isinf(latencies))).size:
-        raise InputError(f"row {bad[0]} (from 0): {measured.bad_latency(latencies[bad[0]], 'write nan')}")
-    if not latencies.size:
-        raise InputError("there are no latencies. Give one for each probe.")
-    if np.isnan(latencies).all():
-        raise InputError(f"all {latencies.size:,} probes were lost. Check the link, and measure again.")
-    return latencies
 
 
 def find_pauses(latencies: Floats, times: Floats) -> Ints:
@@ -178,27 +179,26 @@ def facts(trace: Probes) -> dict[str, Any]:
     known |= {"interval": interval_of(trace), "duration": float(timeline(trace)[-1]), "pauses": len(trace._pauses)}
     for name, spells in (("outage", find_outages(trace)), ("lost_run", lost_spells(trace))):
         lengths = spells.lengths if spells.starts.size else np.array([math.nan])
-        known |= {f"{name}s": len(spells.starts), f"{name}_mean": float(lengths.mean())}
-        known[f"{name}_max"] = float(lengths.max())
+        known |= {f"{name}s": len(spells.starts), f"{name}_mean": lengths.mean(), f"{name}_max": lengths.max()}
     return known
 
 
 def describe(trace: Probes) -> list[Line]:
-    known = facts(trace)
-    probes, lost = f"{known['probes']:,}", f"{known['lost']:,} ({percent(known['loss'])})" if known["lost"] else "none"
+    known, is_timed = facts(trace), trace.times is not None
+    # Each part is a template, with the facts' names.
+    pace = "one every {interval:.6g} for {duration:.10g}" if is_timed else "with no times"
     latency = (
         "median {latency_p50:.6g}, mean {latency_mean:.6g}, percentile 99 {latency_p99:.6g}, most {latency_max:.6g}"
     )
-    unit = [("Unit", trace.unit)] if trace.unit else []
-    if trace.times is None:
-        return [*unit, ("Probes", f"{probes}, with no times"), ("Latency", latency.format_map(known)), ("Lost", lost)]
+    lost = f"{known['lost']:,} ({percent(known['loss'])})"
     spells = ", in runs: {lost_runs:,}, of mean length {lost_run_mean:.6g} and at most {lost_run_max:.6g}"
     outages = "{outages:,}, of mean length {outage_mean:.6g} and at most {outage_max:.6g}"
-    lines = [
-        *unit,
-        ("Probes", f"{probes}, one every {known['interval']:.6g} for {known['duration']:.10g}"),
-        ("Latency", latency.format_map(known)),
-        ("Lost", lost + (spells.format_map(known) if known["lost"] else "")),
-        ("Outages", outages.format_map(known) if known["outages"] else "none"),
-    ]
-    return [*lines, ("Paused", describe_pauses(trace))] if known["pauses"] else lines
+    lines = {
+        "Unit": trace.unit,
+        "Probes": "{probes:,}, " + pace,
+        "Latency": latency,
+        "Lost": "none" if not known["lost"] else lost + spells if is_timed else lost,
+        "Outages": (outages if known["outages"] else "none") if is_timed else None,
+        "Paused": describe_pauses(trace),
+    }
+    return [(name, template.format_map(known)) for name, template in lines.items() if template]

@@ -8,7 +8,6 @@ from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from fastaoi import progress
 from fastaoi.arrays import Floats, Ints
@@ -23,7 +22,7 @@ from fastaoi.traces.probes import NANOSECONDS, Probes, describe, interval_of, lo
 MAX_PROBES = 30_000_000
 _BATCHES = 40
 _TICKS, _MOST_PASSES = 1_000_000, 200  # in all, and for each group, where logs repeat
-_UNIX_TIMES = 1e9  # in seconds or any finer unit, they are above this
+_UNIX_TIMES = 1e9  # seconds, which they are above. Times in an unknown unit are held to the same number
 _OCTAVE = 256  # intervals that a search can choose from, between one and its double
 
 
@@ -57,16 +56,6 @@ class Trace(Probes, Printable):
     _widening: int = 1
     _most_cycles: float = math.inf
 
-    def __init__(
-        self,
-        latencies: ArrayLike,
-        times: ArrayLike | None = None,
-        *,
-        unit: str | None = None,
-        epoch: float | None = None,
-    ) -> None:
-        super().__init__(latencies, times, unit, epoch)
-
     def __repr__(self) -> str:
         span = "no times" if self.times is None else f"times from {self.times[0]:.12g} to {self.times[-1]:.12g}"
         return f"<Trace of {len(self.latencies):,} probes, {100 * loss_of(self):.3g} % lost, with {span}>"
@@ -75,7 +64,7 @@ class Trace(Probes, Printable):
         try:
             return report_of(describe(self), estimates(self, metrics_of_age(None)))
         except InputError as error:  # a log with no age still has its loss and latencies
-            return Report(describe(self), [], [], [f"No age: {error}"])
+            return Report(describe(self), notes=[f"No age: {error}"])
 
     @cached_property
     def aoi(self) -> Estimate:
@@ -298,11 +287,6 @@ def without_lost_probes(trace: Trace) -> Trace:
     return trace._with(mended, times_of(trace), trace._pauses)
 
 
-def updates_of(trace: Trace) -> int:
-    """How many cycles its distributions rest on."""
-    return int(trace.aoi._cycles)
-
-
 def metrics_of_age(names: list[str] | None) -> list[Metric]:
     metrics = metrics_to_report(names, None)
     if others := [metric.name for metric in metrics if metric.law is None or metric.source is not None]:
@@ -373,8 +357,9 @@ def _shared_spans(group: list[Trace], origin: Trace) -> Floats:
 
 def _first_sending(log: Trace) -> float:
     """As a Unix time in the log's unit, or nan if the log does not tell."""
-    first = times_of(log)[0] + (log.epoch * 1e9 / NANOSECONDS[log.unit] if log.epoch and log.unit else 0)
-    return first if log.epoch is not None or first > _UNIX_TIMES else math.nan
+    second = 1e9 / NANOSECONDS[log.unit or "s"]
+    first = times_of(log)[0] + (log.epoch or 0) * second
+    return first if log.epoch is not None or first > _UNIX_TIMES * second else math.nan
 
 
 def _first_kept(intervals: list[float], excess: Callable[[float], Floats], end: int) -> float:

@@ -5,7 +5,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import fastaoi as fa
-from fastaoi.plots import traces
+from fastaoi.plots import figures
 from fastaoi.traces.trace import Timer, line_up, metrics_of_age
 from tests.support import cli, cli_json
 from tests.traces.test_trace import brute_force, held
@@ -96,7 +96,7 @@ def test_a_dead_link_has_no_age_alone(pair, folder):
 
 def test_age_is_drawn_against_the_interval(pair):
     timer = Timer(line_up([fa.read_trace("a.csv"), fa.read_trace("b.csv")], ["a", "b"]))
-    (ax,) = traces.measured_figure(timer, [80], metrics_of_age(["aoi_mean"]), {"aoi_mean": 60}).axes
+    (ax,) = figures.measured_figure(timer, [80], metrics_of_age(["aoi_mean"]), {"aoi_mean": 60}).axes
     for line, latency in zip(ax.lines, (20, 20, 50), strict=False):
         assert line.get_ydata() == pytest.approx(latency + line.get_xdata() / 2)
     assert [line.get_label() for line in ax.lines] == ["a copy on every link", "a", "b", "limit, kept at 80"]
@@ -137,11 +137,11 @@ def test_a_plot_is_not_overwritten_unasked(folder):
 
 
 def test_the_log_is_drawn_with_its_outages_and_lost_probes():
-    ax = traces.log(fa.Trace(LATENCIES, TIMES), Figure().add_subplot(), "$a$")
+    ax = figures.draw_log(fa.Trace(LATENCIES, TIMES), Figure().add_subplot(), "$a$")
     assert ax.lines[1].get_xdata().tolist() == [500, 2000, 2010, 2020]
     spans = [path.get_extents().intervalx.tolist() for path in ax.collections[0].get_paths()]
     assert spans == [[1000, 1205], [3000, 3095]]
-    assert traces.log(fa.Trace(LATENCIES), Figure().add_subplot(), "a").get_xlabel() == "probe"
+    assert figures.draw_log(fa.Trace(LATENCIES), Figure().add_subplot(), "a").get_xlabel() == "probe"
 
 
 def test_the_plots_of_a_law_take_a_trace():

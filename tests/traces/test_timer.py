@@ -96,6 +96,13 @@ def test_unix_times_need_no_epoch():
     assert first.every(10, second).aoi.mean() == pytest.approx(brute_force(latencies, times)[0].mean())
 
 
+def test_a_large_count_of_a_fine_unit_is_no_unix_time():
+    """Each clock began five seconds before its log, which says nothing of when the logs were taken."""
+    latencies, times = held()
+    first, second = (fa.Trace(1e6 * latencies, 5e9 + 1e6 * times, unit="ns") for _ in range(2))
+    assert first.every(1e7, second).aoi.mean() < 0.95 * first.aoi.mean()
+
+
 def test_logs_stay_in_step_beside_one_that_is_not():
     first, second = (fa.Trace(*held(), unit="ms", epoch=EPOCH) for _ in range(2))
     useless = fa.Trace([500] * 30, 100 * np.arange(30), unit="ms")

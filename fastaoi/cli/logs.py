@@ -1,5 +1,8 @@
+"""The commands that read logs of latencies: `measure` with no model, and `fit`."""
+
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -8,9 +11,14 @@ import click
 
 from fastaoi import progress
 from fastaoi.cli import options, output
-from fastaoi.cli.links import read_logs, reading_options
+from fastaoi.cli.links import FittedLink, read_logs, reading_options
+from fastaoi.cli.system_options import SystemOptions, system_options
 from fastaoi.errors import located
-from fastaoi.reports import Report
+from fastaoi.files.access import check_output
+from fastaoi.files.systems import write_system
+from fastaoi.reports import Report, describe_server, figure, percent
+from fastaoi.traces.measured import lag_one_correlation
+from fastaoi.traces.probes import describe, facts, interval_of
 
 if TYPE_CHECKING:
     from fastaoi.traces.estimates import Estimates
@@ -20,6 +28,18 @@ if TYPE_CHECKING:
     """At each interval: for the links together, and then for each alone."""
 
 _TOO_SPARSE = 2  # resampled probes for each real one
+_WORDS = {
+    "latency_mean": "mean latency",
+    "latency_p99": "latency, percentile 99",
+    "aoi_mean": "mean one-server AoI",
+    "aoi_p99": "one-server AoI, percentile 99",
+}
+_REPLAY_WORDS = {
+    "aoi_mean": "zero wait: mean AoI",
+    "aoi_p99": "zero wait: AoI, percentile 99",
+    "resending_aoi_mean": "sending again: mean AoI",
+    "resending_aoi_p99": "sending again: AoI, percentile 99",
+}
 
 
 @click.command()
@@ -58,7 +78,6 @@ def measure(
       fastaoi measure cellular.csv satellite.csv --at-most aoi_p99=250
     """
     from fastaoi.traces.estimates import estimates
-    from fastaoi.traces.probes import interval_of
     from fastaoi.traces.trace import Timer, line_up, metrics_of_age
 
     if every and at_most:
@@ -85,20 +104,19 @@ def measure(
             f"of {min(intervals):g} is a rough guide. To be sure, probe that often."
         )
     if as_json:
-        output.print_json(None, _fields(timer, logged, results) | advice)
+        output.print_json(None, _fields_of_measure(timer, logged, results) | advice)
     else:
-        click.echo("\n\n".join(report.as_text() for report in _reports(timer, logged, results, advice)))
+        click.echo("\n\n".join(report.as_text() for report in _reports_of_measure(timer, logged, results, advice)))
     if plot:
-        from fastaoi.plots import figures, traces
+        from fastaoi.plots import figures
 
         drawn = limited or metrics_of_age(metrics or ["aoi_mean", "aoi_p99"])
-        figures.save(traces.measured_figure(timer, intervals, drawn, at_most or {}), plot, force)
+        figures.save(figures.measured_figure(timer, intervals, drawn, at_most or {}), plot, force)
 
 
-def _reports(timer: Timer, logged: Estimates, results: Results, advice: dict[str, float]) -> list[Report]:
+def _reports_of_measure(timer: Timer, logged: Estimates, results: Results, advice: dict[str, float]) -> list[Report]:
     """One log has one table, with a column for each interval. Several have one for each, with the links alone."""
     from fastaoi.traces.estimates import report_of
-    from fastaoi.traces.probes import describe
 
     first, titles, lines = timer.links[0].log, [f"{link.name} alone" for link in timer.links], timer.describe()
     if advice:
@@ -111,18 +129,17 @@ def _reports(timer: Timer, logged: Estimates, results: Results, advice: dict[str
     if not timer.alone:
         columns = [(f"every {at:.12g}", result[0]) for at, result in results.items()]
         return [report_of([*describe(first), *lines, *loads], logged, columns)]
-    logs = [Report([("Log", link.name), *describe(link.log)], [], []) for link in timer.links]
+    logs = [Report([("Log", link.name), *describe(link.log)]) for link in timer.links]
     tables = [
         report_of([load], together, list(zip(titles, alone, strict=True)))
         for load, (together, *alone) in zip(loads, results.values(), strict=True)
     ]
-    return [*logs, Report(lines, [], []), *tables]
+    return [*logs, Report(lines), *tables]
 
 
-def _fields(timer: Timer, logged: Estimates, results: Results) -> dict[str, Any]:
+def _fields_of_measure(timer: Timer, logged: Estimates, results: Results) -> dict[str, Any]:
     """A metric is that at the interval, or a list for several intervals. That of the probes is then logged_metric."""
     from fastaoi.traces.estimates import CONFIDENCE
-    from fastaoi.traces.probes import facts
 
     logs = [{"file": link.name} | facts(link.log) for link in timer.links]
     fields = (
@@ -140,3 +157,84 @@ def _fields(timer: Timer, logged: Estimates, results: Results) -> dict[str, Any]
 
 def _by_link(records: Iterable[dict[str, Any]]) -> dict[str, Any]:
     return {f"link{place}_{key}": value for place, record in enumerate(records, 1) for key, value in record.items()}
+
+
+@click.command()
+@click.argument("files", nargs=-1, type=options.FILE)
+@system_options
+@click.option("-o", "--out", type=options.FILE, metavar="FILE", help="Write the fitted system to a .toml file.")
+@options.as_json
+@options.plot("each log or its latencies, and the measured and fitted tails of AoI,")
+@options.force
+def fit(
+    given: SystemOptions,
+    files: tuple[Path, ...],
+    out: Path | None,
+    as_json: bool,
+    plot: Path | None,
+    force: bool,
+) -> None:
+    """Fit a server to each file of latencies, and say how good the fit is.
+
+    A timed log is fitted with its outages, and the model is shown beside a replay of the log: under zero wait, and
+    sending again (replace_oldest) every two median latencies. If the percentile 99 of AoI is over 25 such timeouts,
+    they are exponential, which is quicker to solve.
+
+    \b
+    Example:
+      fastaoi fit --latencies wifi.log --latencies lte.csv -o links.toml --plot fit.png
+    """
+    from fastaoi.fitting import quality
+
+    given["latencies"] = (*given.get("latencies", ()), *files)
+    if not given["latencies"]:
+        raise click.UsageError("the latencies are missing. Give --latencies FILE, once for each server.")
+    options.check_plots(force, plot)
+    out = out and check_output(out, force, (".toml",))
+    system = given.build()
+    links = [(place, link, quality.compare(link.data, link.server)) for place, link in enumerate(given.links, 1)]
+    if as_json:
+        output.print_json(system, {key: value for each in links for key, value in _fields_of_fit(*each).items()})
+    else:
+        click.echo("\n\n".join(_report_of_fit(*each).as_text() for each in links))
+    if out:
+        write_system(system, out, force)
+        progress.notice(f"Wrote {out}. Use it with --system.")
+    if plot:
+        from fastaoi.plots import figures
+
+        figures.save(
+            figures.fit_figure([(link.path.name, link.data, link.server) for link in given.links]), plot, force
+        )
+
+
+def _fields_of_fit(place: int, link: FittedLink, compared: dict[str, list[float]]) -> dict[str, Any]:
+    fields = {
+        "file": str(link.path),
+        "samples": len(link.log.samples),
+        "phases": link.server.service.order,
+        "correlation": lag_one_correlation(link.log.samples),
+        "suggested_loss": link.log.loss,
+    }
+    if link.is_timed:
+        fields |= {name: facts(link.log.trace)[name] for name in ("interval", "outages", "lost_runs")}
+    for name, (measured, fitted) in compared.items():
+        fields |= {f"measured_{name}": measured, f"fitted_{name}": fitted}
+    return {f"server{place}_{key}": value for key, value in fields.items()}
+
+
+def _report_of_fit(place: int, link: FittedLink, compared: dict[str, list[float]]) -> Report:
+    samples, loss = link.log.samples, link.log.loss
+    lines = [(f"Server {place}", f"{link.path}, {len(samples):,} latencies")]
+    if link.is_timed:
+        lines += [*describe(link.log.trace), ("Fit", describe_server(link.server))]
+    else:
+        lines.append(("Fit", f"rate {link.server.rate:.6g}, {link.server.service.order} phases"))
+        lines.append(("Correlation", f"{lag_one_correlation(samples):.2f} at lag 1"))
+        lines += [] if loss is None else [("Lost pings", f"{percent(loss)}, which suggests loss = {loss:.3g}")]
+    rows = [
+        [words, figure(measured, 5), figure(fitted, 5), percent(round(fitted / (measured or math.nan) - 1, 4))]
+        for name, words in (_REPLAY_WORDS if link.is_timed else _WORDS).items()
+        for measured, fitted in [compared[name]]
+    ]
+    return Report(lines, ["", "replay" if link.is_timed else "measured", "fitted", "error"], rows)

@@ -102,13 +102,13 @@ class TableSystems(NamedTuple):
         explored, fastest, ones = self.explore(), self.rates.max(axis=1), np.ones((len(self.rates), 1))
         rates, forward = self.rates[:, explored.rows] / fastest[:, None], explored.forward
         check_spread("a rate over the fastest rate", rates, "Set it to 0.")
-        moves = Rates.of(forward.indptr, forward.targets, forward.rates(np.hstack((ones, rates))))
+        moves = Rates.of(forward.indptr, forward.targets, forward.rates(np.hstack((ones, rates)).copy("C")))
         time = stationary(moves, 0, forward.groups if len(forward.groups) > _MOST_DENSE else None)
         chances = time / time.sum(axis=1, keepdims=True)
         chances[chances < _RARE] = 0
         flows, entered = chances[:, explored.origins] * rates, chances[:, explored.targets]
         reversed_rates = np.divide(flows, entered, out=np.ones(flows.shape), where=entered > 0)
-        causes = np.hstack((ones, reversed_rates, flows if self.law == "peak" else chances))
+        causes = np.hstack((ones, reversed_rates, flows if self.law == "peak" else chances)).copy("C")
         return Batch(explored.skeleton, causes, np.zeros(len(rates)), np.ones(len(rates)), fastest)
 
 

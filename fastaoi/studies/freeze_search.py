@@ -163,6 +163,8 @@ class Search:
         could_win = trials.freezes[brackets[1]] == self.best[trials.rows[brackets[1]]]
         before, others, _ = brackets[:, ~could_win]
         could_win[~could_win] = self._could_win(trials, before) | self._could_win(trials, others)
+        if self.goal.metric.kind in ("generation_rate", "copy_rate"):  # it only falls at the far end
+            could_win &= brackets[1] < brackets[2]
         brackets = brackets.compress(could_win, axis=1)
         rows = trials.rows[brackets[1]]
         freezes, least, converged = brent.minimize(

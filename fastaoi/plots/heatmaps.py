@@ -140,9 +140,10 @@ def _paint(ax: Axes, edges: tuple[Floats, Floats], data: xr.DataArray, label: st
         options["norm"] = BoundaryNorm([-0.5, 0.5, 1.5], colours.N)
     elif is_log:
         options["norm"] = _log_norm(data, options.pop("vmin", None), options.pop("vmax", None))
-    elif not values.any() and "norm" not in options:  # the bar would centre on 0, and show negative values
-        options = {"vmin": 0, "vmax": 1} | options
-        label += ": 0 everywhere"
+    elif "norm" not in options and values.min() >= 0 and np.allclose(values, values.max(), rtol=1e-9, atol=0):
+        # The bar would magnify rounding, as of a metric at its limit, or centre on 0 and show negative values.
+        options = {"vmin": 0, "vmax": np.nan_to_num(values.max(), posinf=0) or 1} | options
+        label += f": {words.number(values.max())} everywhere"
 
     is_grey = variables.below_floor(data) | (values == 0) if isinstance(options.get("norm"), LogNorm) else np.False_
     if is_grey.any():

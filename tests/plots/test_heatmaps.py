@@ -64,3 +64,11 @@ def test_only_a_true_optimum_is_starred(best, freezes, marks):
     ax = mapped(values, freezes=freezes)
     assert [line.get_marker() for line in ax.lines[1:]] == marks
     assert any("optimum" in line.get_label() for line in ax.lines) == (marks == ["*"])
+
+
+def test_a_metric_that_is_at_its_limit_everywhere_shows_no_rounding():
+    axes = {"mu1": [1, 2], "mu2": [0.5, 1]}
+    grid = fa.sweep(fa.System((1, 0.5)), axes, "aoi_mean", optimize="generation_rate", at_most={"aoi_mean": 2.5})
+    (mesh,) = fa.plots.heatmap(grid, metric="aoi_mean").collections
+    assert mesh.get_clim() == pytest.approx((0, 2.5))
+    assert mesh.colorbar.ax.get_ylabel() == "mean AoI: 2.5 everywhere"

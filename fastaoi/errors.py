@@ -49,6 +49,17 @@ def located(place: object) -> Iterator[None]:
         raise type(error)(f"{place}: {error}") from None
 
 
+@contextmanager
+def explained(fault: str, cure: str, *kinds: type[Exception]) -> Iterator[None]:
+    """Turn these kinds of a library's errors into ours, with the library's reason between the fault and the cure."""
+    try:
+        yield
+    except InputError:
+        raise
+    except kinds as error:
+        raise InputError(f"{fault} ({str(error).rstrip('.')}). {cure}") from None
+
+
 def did_you_mean(name: str, known: Iterable[str], cutoff: float = 0.6) -> str:
     """A sentence, with a space before it, that suggests the nearest known name, if one is near."""
     nearest = difflib.get_close_matches(name, list(known), n=1, cutoff=cutoff)

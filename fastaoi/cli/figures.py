@@ -56,7 +56,7 @@ def plot(
 
 def _slice(data: "xr.Dataset", choice: str) -> "xr.Dataset":
     """The nearest value stands in for a number, and the figure's title states it."""
-    from fastaoi.files.datasets import POINT
+    from fastaoi.files.formats import POINT
 
     name, _, text = choice.partition("=")
     axes = [str(dim) for dim in data.dims if dim != POINT]

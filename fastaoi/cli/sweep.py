@@ -10,8 +10,7 @@ import numpy as np
 from fastaoi.cli import options, output
 from fastaoi.cli.system_options import SystemOptions, system_options
 from fastaoi.errors import InputError, located
-from fastaoi.files.cells import parse_cell
-from fastaoi.files.headers import parameter_of
+from fastaoi.files.cells import parameter_of, parse_cell
 from fastaoi.model import checks
 from fastaoi.model.parameters import PARAMETERS, Form, form_of, parameter_named
 
@@ -75,8 +74,7 @@ def sweep(
     if as_json and out:
         raise click.UsageError("both --json and -o are given. Keep one.")
     layout = _table(given, points, bool(optimize)) if points else _grid(given, vary, bool(optimize))
-    from fastaoi.files.datasets import shown
-    from fastaoi.files.result_writing import csv_bytes
+    from fastaoi.files.formats import shown
     from fastaoi.sweeps.run import job_for, solve_layout
 
     options.check_plots(force, plot)
@@ -86,7 +84,7 @@ def sweep(
         check_sweep(layout.shape)
     with _client(scheduler) as client:
         outcome = solve_layout(layout, job_for(layout, metrics, optimize, at_most, engine), workers, client, out, force)
-    variables = outcome.job.variables
+    contents, variables = outcome.contents, outcome.contents.variables
     if out:
         click.echo(f"Wrote {layout.size:,} point{'s' if layout.size > 1 else ''} to {out}", err=True)
     elif as_json:
@@ -96,7 +94,7 @@ def sweep(
             | dict(zip(variables, outcome.values, strict=True))
         )
         errors = {"error": [outcome.failures.get(point) for point in range(layout.size)]} if outcome.failed else {}
-        goal = {key: text for key, text in outcome.job.about.items() if key != "engine"}
+        goal = {key: text for key, text in contents.about.items() if key != "engine"}
         output.print_json(
             None,
             shown(layout.fixed, variables)
@@ -105,7 +103,8 @@ def sweep(
             | errors,
         )
     else:
-        for piece in csv_bytes(layout, variables, outcome.values, outcome.failures, outcome.job.about):
+        tables = contents.tables(lambda start, stop: outcome.values[:, start:stop], iter(outcome.failures.items()))
+        for piece in contents.as_csv(tables):
             click.echo(piece, nl=False)
     if outcome.failed:
         click.echo(outcome.report(), err=True)

@@ -10,8 +10,8 @@ import click
 from fastaoi.cli.links import LATENCIES, LOG_OPTIONS, FittedLink, fit_links
 from fastaoi.cli.options import FILE, NUMBER, NUMBERS, to_number
 from fastaoi.errors import located
-from fastaoi.files.systems import read_system
-from fastaoi.files.transitions import read_transitions
+from fastaoi.files.access import reading
+from fastaoi.files.systems import read_toml, read_transitions
 from fastaoi.model.dispatch import POLICIES
 from fastaoi.model.hybrid import HybridSystem, check_known, names_in
 from fastaoi.model.parameters import NO_FREEZE, PARAMETERS, Form, Parameter, as_kind, check_value, kind_of
@@ -59,7 +59,7 @@ class SystemOptions(dict[str, Any]):
             raise click.UsageError(
                 f"--table is a whole model. Leave {_SYSTEM_OPTIONS[others[0]][0]} out, or use --set."
             )
-        with located(self["table"]):
+        with reading(self["table"]):
             return read_transitions(self["table"])
 
     @property
@@ -138,7 +138,8 @@ class SystemOptions(dict[str, Any]):
         if "latencies" not in self and (needless := [name for name in LOG_OPTIONS if name in self]):
             raise click.UsageError(f"{_SYSTEM_OPTIONS[needless[0]][0]} needs --latencies. Add that, or leave it out.")
         if "file" in self:
-            return read_system(self["file"])
+            with reading(self["file"]):
+                return read_toml(self["file"])
         count = len(self.get("latencies") or self.get("mu") or _placeholders("mu", swept) or ())
         if not count:
             raise click.UsageError(

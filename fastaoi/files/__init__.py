@@ -7,14 +7,14 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from fastaoi.errors import InputError, located
-from fastaoi.files.access import check_readable
+from fastaoi.errors import InputError
+from fastaoi.files.access import reading
 
 CHAIN_SUFFIXES = (".npz", ".mtx", ".tra")
 # Each reader is imported on first use, since a system file should not wait for pandas or SciPy.
 _READERS = {
-    ".parquet": ("result_reading", "read_parquet"),
-    ".csv": ("result_reading", "read_csv"),
+    ".parquet": ("results", "read_parquet"),
+    ".csv": ("results", "read_csv"),
     ".npz": ("chains", "read_npz"),
     ".mtx": ("chains", "read_matrix_market"),
     ".tra": ("chains", "read_storm"),
@@ -40,7 +40,6 @@ def load(path: str | os.PathLike[str]) -> Any:
     file = Path(path).expanduser()
     if file.suffix.lower() not in _READERS:
         raise InputError(f"cannot tell the format of {str(file)!r}. load reads {', '.join(_READERS)} files.")
-    check_readable(file)
     module, reader = _READERS[file.suffix.lower()]
-    with located(file):
+    with reading(file):
         return getattr(import_module(f"fastaoi.files.{module}"), reader)(file)

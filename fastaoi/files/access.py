@@ -4,12 +4,14 @@ import codecs
 import os
 import re
 import secrets
+import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
 from fastaoi import progress
-from fastaoi.errors import InputError, LimitError, PathError, PathExistsError
+from fastaoi.arrays import physical_memory
+from fastaoi.errors import InputError, LimitError, PathError, PathExistsError, located
 
 UNFINISHED = ".unfinished-"
 """How the name of a file starts while it is being written."""
@@ -25,25 +27,22 @@ _FORMULA = re.compile(r"'*(?:[\t\r]|\s*[-=+@＝＋－＠])")
 _SIGNED_NUMBER = re.compile(r"[-+][0-9]*\.?[0-9]+")
 
 
-def check_readable(path: Path) -> None:
-    _read(path, 1)
-
-
-def read_bytes(path: Path, most_bytes: float) -> bytes:
-    check_readable(path)
-    if (size := path.stat().st_size) > most_bytes:
-        raise LimitError(
-            f"it has {size / 1e6:,.0f} MB, past the limit of {most_bytes / 1e6:,.0f} MB. Split it into parts."
-        )
-    return _read(path, -1)
-
-
-def _read(path: Path, count: int) -> bytes:
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Refuse a file that cannot be opened, and put its path before any error in the block."""
     try:
-        with path.open("rb") as file:
-            return file.read(count)
+        path.open("rb").close()
     except OSError as error:
         raise PathError(f"cannot read {str(path)!r}: {error.strerror}. Check the path.") from None
+    with located(path):
+        yield
+
+
+def read_bytes(path: Path, most_bytes: float | None = None) -> bytes:
+    """By default, the limit is a sixth of the memory."""
+    if (size := path.stat().st_size) > (most := most_bytes or physical_memory() / 6):
+        raise LimitError(f"it has {size / 1e6:,.0f} MB, past the limit of {most / 1e6:,.0f} MB. Split it into parts.")
+    return path.read_bytes()
 
 
 def decode(data: bytes) -> str:
@@ -85,10 +84,8 @@ def check_output(path: str | os.PathLike[str], force: bool, suffixes: Sequence[s
     if target.is_dir():
         raise PathError(f"{str(target)!r} is a folder. Name a file inside it.")
     _check_free(target, force)
-    probe = _temporary(target, target.parent)
     try:
-        probe.touch()
-        probe.unlink()
+        tempfile.TemporaryFile(dir=target.parent).close()
     except OSError as error:
         raise PathError(
             f"cannot write {str(target)!r}: {error.strerror}. Choose a writable folder that exists."
@@ -99,7 +96,7 @@ def check_output(path: str | os.PathLike[str], force: bool, suffixes: Sequence[s
 @contextmanager
 def writing(target: Path, force: bool, folder: Path | None = None) -> Iterator[Path]:
     """Yield a path to write in `folder`, or beside `target`. It becomes `target` once the block has succeeded."""
-    temporary = _temporary(target, folder or target.parent)
+    temporary = (folder or target.parent) / f"{UNFINISHED}{secrets.token_hex(4)}{target.suffix}"
     try:
         yield temporary
         with temporary.open("r+b") as written:
@@ -115,7 +112,3 @@ def _check_free(target: Path, force: bool) -> None:
         raise PathExistsError(
             f"{str(target)!r} exists. Choose another name, or overwrite it with --force (force=True)."
         )
-
-
-def _temporary(target: Path, folder: Path) -> Path:
-    return folder / f"{UNFINISHED}{secrets.token_hex(4)}{target.suffix}"

@@ -1,9 +1,11 @@
-"""Values of parameters as people type them into cells."""
+"""What people type into cells: the values of parameters, and in a header their names."""
 
+import difflib
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
+from contextlib import suppress
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -12,9 +14,9 @@ import numpy as np
 
 from fastaoi.arrays import Floats
 from fastaoi.errors import InputError, located
-from fastaoi.files.tables import as_list
+from fastaoi.files.tables import as_list, text_of
 from fastaoi.model.dispatch import BUILT_IN, POLICIES
-from fastaoi.model.parameters import Form, check_value, form_of, kind_of
+from fastaoi.model.parameters import PARAMETERS, Form, check_value, form_of, kind_of, parameter_named
 
 _FLAGS = dict.fromkeys(("true", "yes", "y", "t", "on", "1", "1.0", "wahr", "vrai"), True) | dict.fromkeys(
     ("false", "no", "n", "f", "off", "0", "0.0", "falsch", "faux"), False
@@ -24,6 +26,40 @@ _MAYBE_GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _WORDS = {re.sub(r"[\s_/-]", "", word): word for word in (*BUILT_IN, *POLICIES)}
 MISSING = ("", "nan", "na", "n/a", "#n/a", "#num!", "null")
 _MARK_NAMES = {",": "comma", ".": "point"}
+_SPELLINGS = {"lambda": "freeze_rate", "λ": "freeze_rate", "freezerate": "freeze_rate"}
+
+
+def parameter_of(header: object, names: Collection[str] | None = None) -> str | None:
+    """The parameter that a header names, whatever its letter case, spaces and spelling; or None.
+
+    `names` are the parameters of a table of transitions, which replace those of a `System`.
+    """
+    squeezed = squeeze(str(header))
+    if names is not None:
+        alike = [name for name in names if squeeze(name) == squeezed]
+        return alike[0] if len(alike) == 1 else str(header) if header in alike else None
+    name = _SPELLINGS.get(squeezed) or re.sub("^serviceorder", "order", re.sub("^μ", "mu", squeezed))
+    name = re.sub("^arrival(?:s|rate)", "arrival", name)
+    return name if parameter_named(name) else None
+
+
+def squeeze(header: str) -> str:
+    # NFKC turns the micro sign into μ, and subscripts into digits.
+    return re.sub(r"[\s_\-.{}$\\\"'\u200b\ufeff]", "", unicodedata.normalize("NFKC", header).casefold())
+
+
+def holds_labels(name: str, column: Any) -> bool:
+    """A name that format version 2 added was free text before, and stays so unless a cell suggests otherwise."""
+    if PARAMETERS[kind_of(name)].version == 1:
+        return False
+    texts = set(map(text_of, column)) - {""}
+    for text in texts:
+        if name == "dispatch" and (re.search(r"[_.:(]", text) or difflib.get_close_matches(text, BUILT_IN)):
+            return False
+        with suppress(InputError):
+            parse_cell(name, text, {"."})
+            return False
+    return bool(texts)
 
 
 def decimal_marks(cells: Iterable[object], assumed: str) -> set[str]:

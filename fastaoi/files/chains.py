@@ -18,47 +18,38 @@ from scipy.sparse import coo_array, csr_array, diags_array, hstack, vstack
 from fastaoi import progress
 from fastaoi.arrays import Floats, physical_memory
 from fastaoi.chain.absorbing import AbsorbingChain
-from fastaoi.errors import InputError, LimitError, located
-from fastaoi.files import versions
+from fastaoi.errors import InputError, LimitError, explained, located
+from fastaoi.files import formats
 from fastaoi.files.access import check_output, decode, guard, read_bytes, unguard, writing
 from fastaoi.files.cells import parse_column, parse_flag, read_numbers
 from fastaoi.files.tables import as_list, read_table, text_of
 
 VECTORS = ("initial", "success", "failure", "aoi_states")
 _MATRIX = ("data", "indices", "indptr", "shape")
-_COLUMNS = ("state", *VECTORS, "label", versions.COLUMN)
+_COLUMNS = ("state", *VECTORS, "label", formats.COLUMN)
 _BLOCK = 100_000
 _Writer = Callable[[AbsorbingChain, Path], None]
 
 
-def _most_bytes() -> float:
-    return physical_memory() / 6
-
-
 def read_npz(path: Path) -> AbsorbingChain:
-    try:
+    errors = ValueError, OSError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error
+    with explained("this is no readable .npz file", "Export it again.", *errors):
         with zipfile.ZipFile(path) as archive:
-            if (unpacked := sum(part.file_size for part in archive.infolist())) > 3 * _most_bytes():
+            if (unpacked := sum(part.file_size for part in archive.infolist())) > physical_memory() / 2:
                 raise LimitError(
                     f"it unpacks to {unpacked / 1e9:,.1f} GB, past half this machine's memory. Use a smaller chain."
                 )
         with np.load(path, allow_pickle=False) as file:
             arrays = dict(file)
-    except InputError:
-        raise
-    except (ValueError, OSError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error) as error:
-        raise InputError(f"this is no readable .npz file ({str(error).rstrip('.')}). Export it again.") from None
     if lacking := [name for name in (*_MATRIX, *VECTORS, "format_version") if name not in arrays]:
         raise InputError(
             f"it holds {', '.join(arrays) or 'nothing'}, and lacks {', '.join(lacking)}. For a bare matrix, pass "
             "scipy.sparse.load_npz(path) and the vectors to AbsorbingChain."
         )
-    versions.check_version(arrays["format_version"].item(), versions.CHAIN, "it")
-    try:
+    formats.check_version(arrays["format_version"].item(), formats.CHAIN, "it")
+    with explained("its matrix is damaged", "Export it again.", ValueError):
         generator = csr_array(tuple(arrays[name] for name in _MATRIX[:3]), shape=tuple(arrays["shape"]))
         generator.check_format()
-    except ValueError as error:
-        raise InputError(f"its matrix is damaged ({error}). Export it again.") from None
     labels = np.char.decode(arrays["labels"], "utf-8").tolist() if len(arrays.get("labels", ())) else None
     return AbsorbingChain(generator, labels=labels, **{name: arrays[name] for name in VECTORS})
 
@@ -66,15 +57,11 @@ def read_npz(path: Path) -> AbsorbingChain:
 def read_matrix_market(path: Path) -> AbsorbingChain:
     """The matrix is S, with its diagonal. Its first row is the lowest `state` of the table."""
     numbers, states = _read_states(path)
-    content = BytesIO(decode(read_bytes(path, _most_bytes())).encode())
-    try:
-        rows, columns, entries, *_ = mminfo(BytesIO(content.getvalue()[:100_000]))
-        fits = rows == columns == len(numbers) and entries <= len(content.getvalue())
-        generator = mmread(content) if fits else None
-    except (ValueError, OverflowError) as error:
-        raise InputError(
-            f"this is no readable Matrix Market file ({str(error).rstrip('.')}). Write it again."
-        ) from None
+    content = decode(read_bytes(path)).encode()
+    with explained("this is no readable Matrix Market file", "Write it again.", ValueError, OverflowError):
+        rows, columns, entries, *_ = mminfo(BytesIO(content[:100_000]))
+        fits = rows == columns == len(numbers) and entries <= len(content)
+        generator = mmread(BytesIO(content)) if fits else None
     if generator is None or numbers[0] > 1 or numbers[-1] - numbers[0] != rows - 1:
         raise InputError(
             f"its matrix is {rows} × {columns} with {entries} entries, but its table has {len(numbers)} states, from "
@@ -102,20 +89,20 @@ def read_storm(path: Path) -> AbsorbingChain:
     return AbsorbingChain(moves - diags_array(moves.sum(axis=1) + absorbed), **states)
 
 
-def _read_transitions(path: Path) -> tuple[Floats, Floats, Floats]:
-    heading, _, body = decode(read_bytes(path, _most_bytes())).lstrip().replace("\r", "\n").partition("\n")
+def _read_transitions(path: Path) -> Floats:
+    """A row each of sources, targets and rates."""
+    heading, _, body = decode(read_bytes(path)).lstrip().replace("\r", "\n").partition("\n")
     if not re.fullmatch(r"ctmc|[0-9]+\s+[0-9]+", heading.strip(), re.IGNORECASE):
         raise InputError(
             f"its first line is {heading[:40]!r}, and not 'ctmc'. Give the rates of a continuous-time chain."
         )
-    try:
-        with warnings.catch_warnings(action="ignore"):  # of an empty file, which is refused below
-            entries = np.loadtxt(StringIO(body), ndmin=2)
-    except ValueError as error:
-        raise InputError(f"{str(error).rstrip('.')}. Write each line as: source target rate.") from None
+    cure = "Write each line as: source target rate."
+    # NumPy warns of an empty file, which is refused below.
+    with explained("a line is not readable", cure, ValueError), warnings.catch_warnings(action="ignore"):
+        entries = np.loadtxt(StringIO(body), ndmin=2)
     if entries.shape[1] != 3 or (entries[:, :2] % 1).any() or not (entries >= 0).all():
-        raise InputError("its lines are not two state numbers and a rate >= 0. Write each as: source target rate.")
-    return entries[:, 0], entries[:, 1], entries[:, 2]
+        raise InputError(f"its lines are not two state numbers and a rate >= 0. {cure}")
+    return entries.T
 
 
 def _column_of(title: str) -> str | None:
@@ -132,7 +119,7 @@ def _read_states(matrix: Path) -> tuple[np.ndarray, dict[str, Any]]:
             "state, initial, success and aoi_states."
         )
     with located(path.name):
-        header, cells, rows, _ = read_table(path, _column_of, _most_bytes())
+        header, cells, rows, _ = read_table(path, _column_of)
         names = [_column_of(title) for title in header]
         columns = {name: column for name, column in zip(names, cells, strict=True) if name}
         if lacking := [name for name in ("initial", "success", "aoi_states") if name not in columns]:
@@ -145,8 +132,8 @@ def _read_states(matrix: Path) -> tuple[np.ndarray, dict[str, Any]]:
             progress.caution(
                 f"{path.name}: the columns {unused} are not read. The known ones are {', '.join(_COLUMNS)}."
             )
-        if versions.COLUMN in columns:
-            versions.newest_in(read_numbers(versions.COLUMN, columns[versions.COLUMN], rows), versions.CHAIN)
+        if formats.COLUMN in columns:
+            formats.newest_in(read_numbers(formats.COLUMN, columns[formats.COLUMN], rows), formats.CHAIN)
         numbers = read_numbers("state", columns["state"], rows) if "state" in columns else np.arange(len(rows))
         order = np.argsort(numbers)
         if (numbers % 1).any() or numbers.min() < 0 or not np.diff(numbers[order]).all():
@@ -182,7 +169,7 @@ def _write_npz(chain: AbsorbingChain, path: Path) -> None:
     matrix = {name: getattr(chain.generator, name) for name in _MATRIX}
     np.savez_compressed(
         path,
-        format_version=versions.CHAIN,
+        format_version=formats.CHAIN,
         format=b"csr",
         _is_array=True,
         labels=np.array([label.encode() for label in chain.labels or []], bytes),
@@ -192,7 +179,7 @@ def _write_npz(chain: AbsorbingChain, path: Path) -> None:
 
 
 def _write_matrix_market(chain: AbsorbingChain, path: Path) -> None:
-    comment = f" fastaoi chain, format version {versions.CHAIN}. The vectors and labels are in the .states.csv file."
+    comment = f" fastaoi chain, format version {formats.CHAIN}. The vectors and labels are in the .states.csv file."
     with path.open("wb") as file:
         mmwrite(file, chain.generator, comment, precision=17, symmetry="general")
 
@@ -201,9 +188,9 @@ def _write_states(chain: AbsorbingChain, path: Path) -> None:
     labels = chain.labels or [""] * len(chain.initial)
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(["state", *VECTORS, "label", versions.COLUMN])
+        writer.writerow(["state", *VECTORS, "label", formats.COLUMN])
         rows = zip(*(getattr(chain, name) for name in VECTORS), map(guard, labels), strict=True)
-        writer.writerows([state, *row, versions.CHAIN] for state, row in enumerate(rows))
+        writer.writerows([state, *row, formats.CHAIN] for state, row in enumerate(rows))
 
 
 def _write_transitions(chain: AbsorbingChain, path: Path) -> None:

@@ -3,7 +3,6 @@
 import difflib
 import re
 from collections.abc import Collection, Sequence
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -11,18 +10,41 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from fastaoi import progress
-from fastaoi.errors import InputError, located
-from fastaoi.files.cells import decimal_marks, parse_cell, parse_column, parse_number, plain_numbers
-from fastaoi.files.datasets import is_reserved
-from fastaoi.files.headers import check_label, parameter_of
+from fastaoi.errors import InputError, did_you_mean
+from fastaoi.files.access import reading
+from fastaoi.files.cells import (
+    decimal_marks,
+    holds_labels,
+    parameter_of,
+    parse_cell,
+    parse_column,
+    parse_number,
+    plain_numbers,
+    squeeze,
+)
+from fastaoi.files.formats import is_reserved
 from fastaoi.files.tables import as_list, read_table, text_of
-from fastaoi.model.dispatch import BUILT_IN
-from fastaoi.model.parameters import PARAMETERS, Form, form_of, kind_of
+from fastaoi.model.parameters import PARAMETERS, Form, form_of
 
 if TYPE_CHECKING:
     import pandas as pd
 
 MAX_BYTES = 1e9
+# Names near those that format version 2 added, such as "shape1", get only a notice: scripts use them as labels.
+_EASILY_MISSPELT = [
+    f"{kind}{place}"
+    for kind, parameter in PARAMETERS.items()
+    for place in (range(1, 10) if parameter.among else [""])
+    if parameter.version == 1
+]
+# These match a squeezed header. "?" is what a wrong encoding leaves of μ or λ.
+_LOOKALIKES = re.compile(
+    r"(?:mean|erlang|service|packet)?(?:mu|μ|u|m|rate|loss|order|\?)[a-z]?[0-9]+[a-z]?"  # rate1, mu0, packetloss2
+    r"|mu|μ|loss|rate|\?|serviceorder"  # with no number
+    r"|(?:mean|no)?(?:freez|preempt).{0,8}"  # meanfreeze, freezetime, preemption
+    r"|erlang(?:k|order)?|k(?:[0-9]+|k|val|value|order|phases)"  # erlangk, kvalue
+)
+_NEARLY = 0.78  # difflib's ratio, which "freze" passes and "size" does not
 _SUMMARY = re.compile(
     r"\s*((grand|sub) ?)?(totals?|totale|sum|summe|suma|somme|gesamt\w*|average|mean|итого|合計|合计)\b", re.I
 )
@@ -39,11 +61,11 @@ class PointColumns(NamedTuple):
 def read_points(path: Path, names: Collection[str] | None = None) -> PointColumns:
     """`names` are the parameters of a table of transitions. By default, they are those of a `System`."""
     name_of = partial(parameter_of, names=names)
-    with located(path):
+    with reading(path):
         header, cells, rows, mark = read_table(path, name_of, MAX_BYTES)
         if not any(map(name_of, header)):
             for title in re.split(r"[,;\t]", ",".join(header)):
-                check_label(title, names)
+                _check_label(title, names)
             example = ",".join(names or ("mu1", "mu2", "freeze", "k"))
             raise InputError(f"no header names a parameter. Start with a row such as {example}.")
         columns = [[cell.strip() if isinstance(cell, str) else cell for cell in as_list(column)] for column in cells]
@@ -65,15 +87,9 @@ def from_frame(frame: "pd.DataFrame", names: Collection[str] | None = None) -> P
     table = _from_columns([str(name) for name in frame.columns], columns, frame.index, ".", names)
     if frame.index.names != [None] or not np.array_equal(frame.index, np.arange(len(frame))):
         for level, name in enumerate(frame.index.names):
-            values, unnamed = (
-                frame.index.get_level_values(level).to_numpy(),
-                "index" if frame.index.nlevels == 1 else f"level_{level}",
-            )
-            _add_label(
-                table.labels,
-                unnamed if name is None else str(name),
-                values if values.dtype.kind in "biufM" else _as_text(values),
-            )
+            values = frame.index.get_level_values(level).to_numpy()
+            title = str(name) if name is not None else "index" if frame.index.nlevels == 1 else f"level_{level}"
+            _add_label(table.labels, title, values if values.dtype.kind in "biufM" else _as_text(values))
     return table
 
 
@@ -90,7 +106,7 @@ def _from_columns(
     labels: dict[str, np.ndarray] = {}
     for place, (title, column) in enumerate(zip(header, columns, strict=True), 1):
         name = parameter_of(title, names)
-        if name and names is None and _is_label_after_all(name, column):
+        if name and names is None and holds_labels(name, column):
             progress.caution(f"The column {title!r} holds no values of the parameter {name}, so it is kept as text.")
             _add_label(labels, title, _as_text(column))
         elif name:
@@ -98,7 +114,7 @@ def _from_columns(
                 raise InputError(f"two columns give {name}, one of them as {title!r}. Remove one.")
             cells[name] = column
         elif title or any(map(text_of, column)):
-            check_label(title, names)
+            _check_label(title, names)
             _add_label(labels, title or f"column_{place}", _as_text(column))
     if not cells:
         raise InputError(
@@ -112,6 +128,40 @@ def _from_columns(
     )
     _caution_of_totals(table)
     return table
+
+
+def _check_label(header: str, names: Collection[str] | None = None) -> None:
+    """Refuse a column that would pass through as text, if it looks meant as a parameter."""
+    bare = re.sub(r"\s*[(\[].*", "", header)
+    if names is not None:
+        if hint := did_you_mean(squeeze(bare).replace("λ", "lam").replace("μ", "mu"), names, 0.65):
+            raise InputError(f"column {header!r} is no parameter.{hint} To keep it as text, name it 'label'.")
+        return
+    squeezed, known = squeeze(bare), [*_EASILY_MISSPELT, "lambda"]
+    close = difflib.get_close_matches(squeezed, known, n=1, cutoff=_NEARLY) if squeezed != "order" else []
+    if close or parameter_of(bare) or _LOOKALIKES.fullmatch(squeezed):
+        if squeezed in PARAMETERS and PARAMETERS[squeezed].among:
+            raise InputError(
+                f"column {header!r} is no parameter, but looks like one. "
+                f"Each has its own: write {squeezed}1 or {squeezed}2."
+            )
+        guess = re.sub("^(μ|rate)", "mu", squeezed)
+        # Of names that are as near, the first has the lowest number.
+        nearest = parameter_of(bare) or max(known, key=lambda name: difflib.SequenceMatcher(None, guess, name).ratio())
+        raise InputError(
+            f"column {header!r} is no parameter, but looks like one. Did you mean {nearest!r}? Correct it, or to keep "
+            "it as text, give it a name such as 'label'."
+        )
+    if squeezed == "order":
+        progress.caution(
+            f"The column {header!r} is no parameter, so it is kept as text. A server's Erlang order is 'order1', and "
+            "the freeze's is 'k'."
+        )
+    newer = [kind for kind, parameter in PARAMETERS.items() if parameter.version > 1]
+    stem = re.sub(r"rates?|rule|\d", "", squeezed)  # "dispatchrule" is near "dispatch"
+    if near := difflib.get_close_matches(stem, newer, n=1, cutoff=0.8 if len(stem) > 4 else 1):
+        name = near[0] + ("1" if PARAMETERS[near[0]].among else "")
+        progress.caution(f"The column {header!r} is no parameter, so it is kept as text. Did you mean {name!r}?")
 
 
 def _caution_of_totals(table: PointColumns) -> None:
@@ -135,20 +185,6 @@ def _add_label(labels: dict[str, np.ndarray], name: str, values: np.ndarray) -> 
 
 def _as_text(column: Any) -> np.ndarray:
     return np.array(["" if cell is None or cell != cell else str(cell) for cell in column], object)
-
-
-def _is_label_after_all(name: str, column: Any) -> bool:
-    """A name that format version 2 added was free text before, and stays so unless a cell suggests otherwise."""
-    if PARAMETERS[kind_of(name)].version == 1:
-        return False
-    texts = set(map(text_of, column)) - {""}
-    for text in texts:
-        if name == "dispatch" and (re.search(r"[_.:(]", text) or difflib.get_close_matches(text, BUILT_IN)):
-            return False
-        with suppress(InputError):
-            parse_cell(name, text, {"."})
-            return False
-    return bool(texts)
 
 
 def _parse(name: str, cells: Any, rows: Sequence[object], marks: set[str], of_system: bool) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""A system as plain data: the form of a TOML file, and of the record inside results and checkpoints."""
+"""Models in files: a system in TOML, a table of transitions in CSV or xlsx, and the record of either in a result."""
 
 import json
 import math
@@ -6,14 +6,17 @@ import re
 import tomllib
 from collections.abc import Mapping
 from dataclasses import fields
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from fastaoi.errors import InputError, did_you_mean, located
-from fastaoi.files import versions
-from fastaoi.files.access import check_readable, decode, read_bytes, writing
+from fastaoi.errors import InputError, did_you_mean, explained, located
+from fastaoi.files import formats
+from fastaoi.files.access import decode, read_bytes, writing
+from fastaoi.files.cells import decimal_marks, parse_number
+from fastaoi.files.tables import as_list, read_table, text_of
 from fastaoi.model.channel import Channel, rescaled
 from fastaoi.model.hybrid import HybridSystem, signature
 from fastaoi.model.parameters import PARAMETERS, check_value, parameters_of, with_parameters
@@ -24,26 +27,32 @@ from fastaoi.model.system import System
 _SCALAR_KEYS = tuple(kind for kind, parameter in PARAMETERS.items() if not parameter.among)
 _SOURCE_KEYS = ("arrivals", "shares", "schedule")
 _SYSTEM_KEYS = ("servers", *_SCALAR_KEYS, *_SOURCE_KEYS, "format_version")
-_MAX_BYTES = 1e8
+_MAX_BYTES, _MAX_TABLE_BYTES = 1e8, 2e7
 _SHAPE_KEYS = ("order", "scv", "initial", "generator")
 _SERVER_KEYS = ("rate", "loss", *_SHAPE_KEYS, "up", "down", "channel")
 _CHANNEL_KEYS = ("generator", "speeds", "losses")
 _SYNONYMS = {"mu": "rate", "lambda": "freeze_rate", "service": "order", "rule": "dispatch", "arrival_rates": "arrivals"}
-
-
-def read_system(path: Path) -> System:
-    check_readable(path)
-    with located(path):
-        return read_toml(path)
+_COLUMNS = ("from", "to", "rate", "reset")
+_RESET = r"\w+ *= *(\w+|min\(.*\))"
+_SIGNS = str.maketrans("−×·\u00a0；", "-** ;")
+_LEAST = re.compile(r"min *\([\w ,]*\)", re.IGNORECASE)
+_COMMA = "\uff0c"  # hides the commas of min(x0, x1) from the CSV reader, since people type it with no quotes
 
 
 def read_toml(path: Path) -> System:
     text = re.sub(r"\r\n?", "\n", decode(read_bytes(path, _MAX_BYTES)))
-    try:
+    with explained("this is not valid TOML", "Correct that line.", tomllib.TOMLDecodeError):
         data = tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"this is not valid TOML: {error}. Correct that line.") from None
-    return from_data(data, text)
+    _check_keys(data, _SYSTEM_KEYS, text)
+    formats.check_version(data.get("format_version", 1), formats.SYSTEM, "the system")
+    if not isinstance(data.get("servers"), list):
+        raise InputError("there is no list of servers. Start each with a line [[servers]], followed by its rate.")
+    servers = []
+    for place, entry in enumerate(data["servers"], 1):
+        with located(f"server {place}"):
+            servers.append(_server(entry if isinstance(entry, dict) else {"rate": entry}, text))
+    scalars = {key: math.inf if data[key] == "inf" else data[key] for key in _SCALAR_KEYS if key in data}
+    return with_parameters(System(servers, **{key: data[key] for key in _SOURCE_KEYS if key in data}), scalars)
 
 
 def write_system(system: System, target: Path, force: bool) -> None:
@@ -53,27 +62,13 @@ def write_system(system: System, target: Path, force: bool) -> None:
         text = "".join(f"{key} = {json.dumps(value)}\n" for key, value in entries.items())
         return text.replace("[[", "[\n    [").replace("], [", "],\n    [").replace("]]", "],\n]")
 
-    data: dict[str, Any] = {"format_version": versions.of_system(system)} | to_data(system)
+    data: dict[str, Any] = {"format_version": formats.version_for(system, parameters_of(system))} | to_data(system)
     servers = ""
     for server in data.pop("servers"):
         channel = server.pop("channel", None)
         servers += f"\n[[servers]]\n{lines(server)}" + (f"\n[servers.channel]\n{lines(channel)}" if channel else "")
     with writing(target, force) as path:
         path.write_text(lines(data) + servers, encoding="utf-8")
-
-
-def from_data(data: Mapping[str, Any], text: str = "") -> System:
-    """`text` is the file that the data came from, in which an unknown key is looked up."""
-    _check_keys(data, _SYSTEM_KEYS, text)
-    versions.check_version(data.get("format_version", 1), versions.SYSTEM, "the system")
-    if not isinstance(data.get("servers"), list):
-        raise InputError("there is no list of servers. Start each with a line [[servers]], followed by its rate.")
-    servers = []
-    for place, entry in enumerate(data["servers"], 1):
-        with located(f"server {place}"):
-            servers.append(_server(entry if isinstance(entry, dict) else {"rate": entry}, text))
-    scalars = {key: math.inf if data[key] == "inf" else data[key] for key in _SCALAR_KEYS if key in data}
-    return with_parameters(System(servers, **{key: data[key] for key in _SOURCE_KEYS if key in data}), scalars)
 
 
 def to_data(system: System | HybridSystem) -> dict[str, Any]:
@@ -129,9 +124,49 @@ def _service(entry: Mapping[str, Any]) -> Service:
 
 
 def _check_keys(data: Mapping[str, Any], known: tuple[str, ...], text: str) -> None:
+    """`text` is the whole file, in which an unknown key is looked up."""
     if (key := next((key for key in data if key not in known), None)) is not None:
         is_misplaced, spelling = key in _SYSTEM_KEYS, _SYNONYMS.get(key, key.lower())
         hint = " Move it above the first [[servers]]." if is_misplaced else did_you_mean(spelling, known)
         written = re.search(rf"^[^#\n]*?\b{re.escape(key)}\b[\"']?\s*[=\]]", text, re.MULTILINE)
         line = f" on line {len(text[: written.end()].splitlines())}" if written else ""
         raise InputError(f"unknown key {key!r}{line}.{hint} The keys here are {', '.join(known)}.")
+
+
+def read_transitions(path: Path) -> dict[int, tuple[Any, ...]]:
+    """The rows for `HybridSystem`, by their numbers in the file. Other columns are notes."""
+    cells = read_table(path, _column_of, _MAX_TABLE_BYTES, partial(_LEAST.sub, lambda m: m[0].replace(",", _COMMA)))
+    names = list(map(_column_of, cells.header))
+    if faulty := [name for name in _COLUMNS if names.count(name) != 1]:
+        raise InputError(f"it has no single column {faulty[0]!r}. Start with the header from,to,rate,resets.")
+    columns = [[*map(_text, as_list(column))] for column in cells.columns]
+    marks, rows = decimal_marks(columns[names.index("rate")], cells.mark), {}
+    for number, *row in zip(cells.rows, *columns, strict=True):
+        origin, target, rate, resets = (row[names.index(name)] for name in _COLUMNS)
+        with located(f"row {number}"):
+            if any(re.fullmatch(_RESET, cell) for cell in row[names.index("reset") + 1 :]):
+                raise InputError("a reset stands after the column of resets. Put quotes around all of the row's.")
+            if not row[0].startswith("# "):
+                rows[number] = _state(origin), _state(target), _rate(rate, marks), resets.removeprefix("-")
+    return rows
+
+
+def _column_of(title: str) -> str | None:
+    name = title.strip("\"' \u00a0").casefold().removesuffix("s")
+    return name if name in _COLUMNS else None
+
+
+def _text(cell: object) -> str:
+    return text_of(cell).translate(_SIGNS).replace(_COMMA, ",")
+
+
+def _state(text: str) -> int | str:
+    """A name such as 01 stays a text."""
+    return int(float(text)) if re.fullmatch(r"-?(0|[1-9][0-9]{0,14})(\.0+)?(E\+00)?", text) else text
+
+
+def _rate(text: str, marks: set[str]) -> float | str:
+    """In arithmetic, a comma is a decimal mark unless it could be grouping thousands."""
+    if re.fullmatch(r"[-+]?[0-9.,]+([eE][-+]?[0-9]+)?", text):
+        return parse_number(text, marks)
+    return re.sub(r"(?<=[0-9]),(?![0-9]{3}\b)(?=[0-9])", ".", text)

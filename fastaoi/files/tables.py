@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastaoi import progress
-from fastaoi.errors import InputError, LimitError
+from fastaoi.errors import InputError, LimitError, explained
 from fastaoi.files.access import decode, read_bytes
 
 MAX_UNPACKED_BYTES = 500_000_000
@@ -40,9 +40,10 @@ class Cells(NamedTuple):
     """The decimal mark to assume where no cell proves one, or ""."""
 
 
-def read_table(path: Path, is_name: IsName, most_bytes: float) -> Cells:
+def read_table(path: Path, is_name: IsName, most_bytes: float | None = None, mend: Callable[[str], str] = str) -> Cells:
+    """`mend` may change the text of a CSV file before it is split."""
     data = read_bytes(path, most_bytes)
-    return table_of_workbook(data, is_name) if is_workbook(data) else table_of_text(decode(data), is_name)
+    return table_of_workbook(data, is_name) if is_workbook(data) else table_of_text(mend(decode(data)), is_name)
 
 
 def is_workbook(data: bytes) -> bool:
@@ -122,7 +123,8 @@ def _read_workbook(data: bytes, is_name: IsName) -> list[_Row]:
     """The rows of the one sheet that has a header."""
     import openpyxl
 
-    try:
+    errors = zipfile.BadZipFile, KeyError, OSError, SyntaxError, EOFError
+    with explained("this is not a readable xlsx workbook", "Save it again as xlsx or CSV.", *errors):
         unpacked = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist())
         if unpacked > MAX_UNPACKED_BYTES:
             raise LimitError(
@@ -138,8 +140,6 @@ def _read_workbook(data: bytes, is_name: IsName) -> list[_Row]:
             return next((rows for rows in tops.values() if rows), [])
         rows = list(_sheet_rows(books[0][titles[0]]))
         _check_formulas(books[1][titles[0]], dict(rows), data)
-    except (zipfile.BadZipFile, KeyError, OSError, SyntaxError, EOFError) as error:
-        raise InputError(f"this is not a readable xlsx workbook ({error}). Save it again as xlsx or CSV.") from None
     if others := [title for title, top in tops.items() if top and title != titles[0]]:
         progress.caution(f"Only the sheet {titles[0]!r} is read, and not {', '.join(map(repr, others))}.")
     return rows

@@ -14,7 +14,7 @@ from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from fastaoi.arrays import Floats
 from fastaoi.errors import InputError
-from fastaoi.files.datasets import BEST_FREEZE, is_metric
+from fastaoi.files.formats import BEST_FREEZE, is_metric
 from fastaoi.model.metrics import SMALLEST_SF, parse_metric
 from fastaoi.model.parameters import split_name
 from fastaoi.plots import style, variables, words

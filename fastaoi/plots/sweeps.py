@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 
 from fastaoi.arrays import Floats
 from fastaoi.errors import InputError, InputTypeError
-from fastaoi.files.datasets import POINT
+from fastaoi.files.formats import POINT
 from fastaoi.model import checks
 from fastaoi.model.metrics import parse_metric
 from fastaoi.model.parameters import parameter_named

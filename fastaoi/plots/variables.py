@@ -10,7 +10,7 @@ from matplotlib.axis import Axis
 
 from fastaoi.arrays import Flags
 from fastaoi.errors import InputError, InputTypeError
-from fastaoi.files.datasets import AT_MOST, BEST_FREEZE, BINDS, ERROR, OPTIMIZE, is_metric, is_result, result_names
+from fastaoi.files.formats import AT_MOST, BEST_FREEZE, BINDS, ERROR, OPTIMIZE, is_metric, is_result, result_names
 from fastaoi.model import checks
 from fastaoi.model.goal import Goal
 from fastaoi.model.hybrid import TABLE, parameters_in

@@ -14,7 +14,7 @@ from weakref import WeakKeyDictionary
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
-from fastaoi.files.datasets import BEST_FREEZE, BINDS, is_metric, is_result
+from fastaoi.files.formats import BEST_FREEZE, BINDS, is_metric, is_result
 from fastaoi.files.systems import to_data
 from fastaoi.model.channel import Channel, has_outages
 from fastaoi.model.dispatch import POLICIES, policy_name

@@ -15,8 +15,8 @@ import shutil
 import sys
 import tempfile
 import zlib
-from collections.abc import Generator, Iterator
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
 from typing import IO, Any
@@ -26,11 +26,9 @@ import numpy as np
 
 from fastaoi import progress
 from fastaoi.arrays import Floats
-from fastaoi.errors import InputError, LimitError, PathError
-from fastaoi.files import versions
+from fastaoi.errors import InputError, LimitError, PathError, explained
+from fastaoi.files import formats
 from fastaoi.files.access import UNFINISHED, writing
-from fastaoi.files.datasets import version_of
-from fastaoi.files.result_writing import Block, in_blocks
 from fastaoi.files.systems import to_data
 from fastaoi.states.decisions import rules_of
 from fastaoi.studies.evaluation import Results
@@ -75,13 +73,12 @@ class Checkpoint:
         for _, entry in self._entries():
             yield from ((int(point), reason) for point, reason in entry["failures"].items())
 
-    def blocks(self) -> Generator[Block, None, None]:
-        return in_blocks(self.done, lambda start, stop: self._as_values(self._read(start, stop)), self.failures())
+    def values(self, start: int, stop: int) -> Floats:
+        """By variable and point."""
+        return np.frombuffer(self._read(start, stop), "<f8").reshape(-1, self._width).T.astype(np.float64, order="C")
 
-    def values(self, mapped: bool) -> Floats:
-        """All values, by variable and point. A mapping stays valid after `remove`, and takes no memory until read."""
-        if not mapped:
-            return self._as_values(self._read(0, self.done))
+    def mapped_values(self) -> Floats:
+        """All values. They stay valid after `remove`, and take no memory until read."""
         with ExitStack() as stack:
             file: IO[bytes] = self._values
             if not _CAN_DELETE_MAPPED:
@@ -128,20 +125,16 @@ class Checkpoint:
                 path.write_text(json.dumps(wanted, indent=1))
             return
         cure = f"Choose another output, or delete {self.folder} to start anew."
-        try:
+        with explained(f"{manifest} is missing or damaged, so the sweep cannot be resumed", cure, OSError, ValueError):
             found = json.loads(manifest.read_text())
-        except (OSError, ValueError):
-            raise InputError(f"{manifest} is missing or damaged, so the sweep cannot be resumed. {cure}") from None
-        versions.check_version(found.get("format_version"), versions.CHECKPOINT, self.folder)
+        formats.check_version(found.get("format_version"), formats.CHECKPOINT, self.folder)
         found, wanted = found.pop("system", {}) | found, wanted.pop("system") | wanted
-        keys = [key for key in wanted | found if key != "format_version"]
-        changed = [key for key in keys if found.get(key) != wanted.get(key)]
-        if changed:
-            key = changed[0]
-            raise InputError(
-                f"{self.folder} holds an unfinished sweep with other parameters: it has {key}={found.get(key)}, not "
-                f"{wanted.get(key)}. Run its own command again to resume it. {cure}"
-            )
+        for key in wanted | found:
+            if key != "format_version" and found.get(key) != wanted.get(key):
+                raise InputError(
+                    f"{self.folder} holds an unfinished sweep with other parameters: it has {key}={found.get(key)}, "
+                    f"not {wanted.get(key)}. Run its own command again to resume it. {cure}"
+                )
 
     def _recover(self) -> None:
         kept = 0
@@ -170,22 +163,13 @@ class Checkpoint:
             )
 
     def _entries(self) -> Iterator[tuple[int, dict[str, Any]]]:
-        """Each whole line of the log, with the offset of its end."""
-        end = 0
-        with Path(self._log.name).open("rb") as log:
-            for line in log:
-                try:
-                    entry = json.loads(line if line.endswith(b"\n") else b"")
-                except ValueError:
-                    return
-                yield (end := end + len(line)), entry
+        """Each whole line of the log up to any damage, with the offset of its end."""
+        with Path(self._log.name).open("rb") as log, suppress(ValueError):
+            yield from ((log.tell(), json.loads(line)) for line in log if line.endswith(b"\n"))
 
     def _read(self, start: int, stop: int) -> bytes:
         self._values.seek(8 * self._width * start)
         return self._values.read(8 * self._width * (stop - start))
-
-    def _as_values(self, data: bytes) -> Floats:
-        return np.frombuffer(data, "<f8").reshape(-1, self._width).T.astype(np.float64, order="C")
 
 
 def _write_all(file: IO[bytes], data: bytes) -> None:
@@ -199,7 +183,7 @@ def _describe(layout: Layout, job: Job) -> dict[str, Any]:
     """All that the values depend on."""
     points = [[name, len(values), _digest(values)] for name, values in layout.columns.items()]
     return {
-        "format_version": version_of(layout, [*job.variables, *([job.goal.metric.name] if job.goal else [])]),
+        "format_version": formats.version_for(layout.base, [*layout.columns, *layout.fixed, *job.variables]),
         "system": to_data(layout.base),
         "layout": "grid" if layout.is_grid else "table",
         "points": points,

@@ -10,7 +10,7 @@ import fastaoi
 from fastaoi.arrays import Floats, keep_freed_arrays
 from fastaoi.engines import closed_form
 from fastaoi.errors import InputError
-from fastaoi.files.datasets import AT_MOST, BEST_FREEZE, BINDS, OPTIMIZE
+from fastaoi.files.formats import AT_MOST, BEST_FREEZE, BINDS, OPTIMIZE
 from fastaoi.model.goal import Goal
 from fastaoi.model.hybrid import HybridSystem
 from fastaoi.model.metrics import Metric

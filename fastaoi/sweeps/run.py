@@ -19,8 +19,8 @@ from fastaoi.engines.plan import ENGINES
 from fastaoi.errors import InputError, InputTypeError, PathError
 from fastaoi.files import points as points_files
 from fastaoi.files.access import check_output, writing
-from fastaoi.files.datasets import ATTRIBUTES, BEST_FREEZE, is_reserved, to_dataset
-from fastaoi.files.result_writing import SUFFIXES, write_results
+from fastaoi.files.formats import ATTRIBUTES, BEST_FREEZE, is_reserved
+from fastaoi.files.results import SUFFIXES, Contents
 from fastaoi.jit.stopping import cores
 from fastaoi.model import checks
 from fastaoi.model.goal import Goal
@@ -101,8 +101,7 @@ def sweep(
 
 @dataclass(frozen=True)
 class SweepResult:
-    layout: Layout
-    job: Job
+    contents: Contents
     values: Floats
     failed: int
     failures: dict[int, str]
@@ -110,13 +109,13 @@ class SweepResult:
     """Whether the sweep is too large to hold. Its values then stay on disk, and `failures` has only the first few."""
 
     def dataset(self) -> xr.Dataset:
-        failures = {} if self.mapped else self.failures
-        return to_dataset(self.layout, self.job.variables, self.values, failures, self.job.about)
+        return self.contents.dataset(self.values, {} if self.mapped else self.failures)
 
     def report(self) -> str:
-        lines = [f"{self.failed:,} of {self.layout.size:,} points failed. Gaps are nan, with the reason in 'error'."]
+        layout = self.contents.layout
+        lines = [f"{self.failed:,} of {layout.size:,} points failed. Gaps are nan, with the reason in 'error'."]
         for point, reason in islice(self.failures.items(), _REPORTED):
-            columns = self.layout.points(point, point + 1).columns
+            columns = layout.points(point, point + 1).columns
             values = ", ".join(
                 f"{name}={column[0]:{'' if column.dtype == object else '.12g'}}" for name, column in columns.items()
             )
@@ -205,17 +204,19 @@ def _in_memory(layout: Layout, job: Job, compute: Callable[..., None]) -> SweepR
         compute(0, store, values)
     except ConnectionError as error:
         raise ConnectionError(f"{error}. Run the sweep again, with -o FILE (out=) so that it can resume.") from None
-    return SweepResult(layout, job, values, len(failures), failures)
+    return SweepResult(Contents(layout, job.variables, job.about), values, len(failures), failures)
 
 
 def _streamed(layout: Layout, job: Job, compute: Callable[..., None], out: Path, force: bool) -> SweepResult:
+    contents = Contents(layout, job.variables, job.about)
     with closing(Checkpoint(out, layout, job)) as checkpoint:
         if checkpoint.done:
             progress_bars.notice(f"Resuming {out} after {checkpoint.done:,} of {layout.size:,} points.")
         try:
             compute(checkpoint.done, lambda _, results: checkpoint.append(results))
-            with writing(out, force, checkpoint.folder) as path, closing(checkpoint.blocks()) as blocks:
-                write_results(path, layout, job.variables, blocks, checkpoint.failed > 0, job.about)
+            tables = contents.tables(checkpoint.values, checkpoint.failures())
+            with writing(out, force, checkpoint.folder) as path, closing(tables):
+                contents.write(path, tables)
         except KeyboardInterrupt:
             progress_bars.notice(f"{checkpoint.done:,} points are kept. Repeat the command to resume.")
             raise
@@ -226,6 +227,6 @@ def _streamed(layout: Layout, job: Job, compute: Callable[..., None], out: Path,
             ) from None
         mapped = layout.size > _MAPPED_POINTS
         failures = dict(islice(checkpoint.failures(), _REPORTED if mapped else None))
-        outcome = SweepResult(layout, job, checkpoint.values(mapped), checkpoint.failed, failures, mapped)
+        values = checkpoint.mapped_values() if mapped else checkpoint.values(0, layout.size)
         checkpoint.remove()
-    return outcome
+    return SweepResult(contents, values, checkpoint.failed, failures, mapped)

@@ -9,7 +9,7 @@ import xarray as xr
 from scipy import io, sparse
 
 import fastaoi as fa
-from fastaoi.files import versions
+from fastaoi.files import formats
 from fastaoi.sweeps import job
 from tests.support import MAIN, ROOT, assert_same_laws, cli, one_at_a_time
 
@@ -94,7 +94,7 @@ def test_load_refuses_other_files(name, content, folder):
 @pytest.mark.parametrize("name", ["out.csv", "out.parquet"])
 def test_a_newer_format_is_refused(name, folder, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(versions, "first_to_know", lambda names: 99)
+        patch.setattr(formats, "version_for", lambda system, names: 99)
         fa.sweep(MAIN, {"k": [1]}, out=name)
     with pytest.raises(ValueError, match=r"version 99.*Upgrade"):
         fa.load(name)

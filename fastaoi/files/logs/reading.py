@@ -17,8 +17,8 @@ import numpy as np
 
 from fastaoi import progress
 from fastaoi.arrays import Floats
-from fastaoi.errors import InputError, InputTypeError, LimitError, located
-from fastaoi.files.access import check_readable, decode, read_bytes
+from fastaoi.errors import InputError, InputTypeError, LimitError
+from fastaoi.files.access import decode, read_bytes, reading
 from fastaoi.files.logs.accounting import Entries, Request, account, choose_host
 from fastaoi.files.logs.columns import LATENCY, Column, is_number, names_a_latency, of_list, of_table, says_lost
 from fastaoi.files.logs.lines import Grammar, is_ping_log
@@ -105,8 +105,7 @@ def read_log(path: Path, request: Request) -> Log:
     if not math.isfinite(checks.number("offset", request.offset)):
         raise InputError(f"the offset must be a finite number in the latencies' unit, got {request.offset!r}.")
     checks.choice("gaps", "pause" if request.gaps is None else request.gaps, ["lost", "pause"])
-    check_readable(path)
-    with located(path):
+    with reading(path):
         entries = _read(_unpack(read_bytes(path, MAX_BYTES)), request)
         trace, samples, origin = account(_with_offset(entries, request.offset), request)
     is_table, is_list = entries.form.startswith("a table"), entries.form.startswith("a list")

@@ -175,7 +175,7 @@ def _spread(values: Floats, first: Ints, out: Floats) -> None:
                 phases[phase] = values[point, state]
 
 
-@kernel(compiles_in=1)
+@kernel
 def _lift(
     rows: Ints,
     targets: Ints,

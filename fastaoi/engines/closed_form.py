@@ -73,7 +73,7 @@ def measure(family: Points, metrics: Sequence[Metric], out: Floats) -> None:
         out[:] = [rows[metric.name].copy() for metric in metrics]
 
 
-@kernel(compiles_in=1.5, steps=lambda first, *_: 100 * len(first))
+@kernel
 def means(
     first: Floats, second: Floats, freeze: Floats, k: Floats, scaled: Floats, results: Floats, out: tuple[Floats, ...]
 ) -> bool:

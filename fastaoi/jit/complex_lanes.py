@@ -18,6 +18,8 @@ from fastaoi.jit import lanes
 from fastaoi.jit.lanes import LANES, WIDTH, LanesType
 
 T = TypeVar("T")
+ONE = np.repeat([1.0, 0.0], WIDTH).view(complex)
+"""As a row of `empty`."""
 
 
 @dataclass

@@ -24,7 +24,7 @@ def fill_cache(run_samples: Callable[[], None]) -> tuple[int, int, Path | None]:
     if numba.config.DISABLE_JIT:
         raise InputError("NUMBA_DISABLE_JIT is set, so nothing can be compiled. Unset it.")
     variants = variants_called_by(run_samples)
-    missing = sorted(_not_cached(variants), key=lambda variant: -variant[0].compiles_in)
+    missing = sorted(_not_cached(variants), key=lambda variant: -len(str(variant[1])))  # the long ones take long
     folder = caching.writable_folder()
     if missing and folder:
         processes = min(cores(), _MOST_PROCESSES, len(missing))

@@ -1,8 +1,8 @@
 """When a kernel runs as Python, and when it is compiled.
 
-A kernel that is in the cache at its first call is used. Any other runs as Python until that has taken, or is
-about to take, as long as compiling it would. So a small job never waits, and none takes much over twice as long as it
-had to.
+A kernel that is in the cache at its first call is used. The others run as Python, for five seconds between them in one
+process, so that a small job never waits. After that, and in a `large_job` from the start, each kernel that takes more
+than a moment as Python is compiled.
 
 Compiled kernels are serial and release the GIL. `parallel=True` would abort the process under Python threads or after
 a fork, so callers run kernels side by side instead.
@@ -14,10 +14,10 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from functools import partial, update_wrapper
-from typing import Any, ClassVar, TypeVar, overload
+from functools import update_wrapper
+from typing import Any, ClassVar, TypeVar, cast
 
 import numba
 import numpy as np
@@ -28,45 +28,40 @@ from fastaoi.jit.caching import KernelCache
 from fastaoi.jit.helpers import OPTIONS
 
 F = TypeVar("F", bound=Callable[..., Any])
-_STEP_SECONDS = 1e-6  # of an inner loop in Python
+_PYTHON_SECONDS, _MOMENT = 5.0, 0.1
+_ELEMENT_SECONDS = 1e-6  # of an inner loop in Python
 _compiling = threading.Lock()
-_repeats = ContextVar("repeats", default=1.0)
+_is_large = ContextVar("is_large", default=False)
 
 
 @contextmanager
-def repeated(times: float) -> Iterator[None]:
-    """Say that work like the block's will be done so many times, so that kernels which will be needed compile now."""
-    token = _repeats.set(times)
+def large_job(is_large: bool = True) -> Iterator[None]:
+    token = _is_large.set(is_large or _is_large.get())
     try:
         yield
     finally:
-        _repeats.reset(token)
+        _is_large.reset(token)
 
 
-@overload
-def kernel(function: F) -> F: ...
-@overload
-def kernel(*, compiles_in: float = ..., steps: Callable[..., float] | None = None) -> Callable[[F], F]: ...
-def kernel(function: Any = None, *, compiles_in: float = 0.5, steps: Callable[..., float] | None = None) -> Any:
+def kernel(function: F) -> F:
     """Make a function of arrays a `Kernel`.
 
-    `compiles_in` is in seconds. `steps` takes the function's arguments, and counts the steps of its inner loops. By
-    default that is the size of all its arrays. If they cannot be foreseen, give a lower bound, and end the arguments
-    with `stop: Flags`: a call is then cut short when its time is up, and must bear being repeated.
+    If its work can be far more than the size of its arrays, end the arguments with `stop: Flags`. A call in Python is
+    then cut short when its time is up, and must bear being repeated.
     """
-    return Kernel(function, compiles_in, steps) if function else partial(Kernel, compiles_in=compiles_in, steps=steps)
+    return cast(F, Kernel(function))
 
 
 class Kernel:
     patience: ClassVar[float] = math.inf if numba.config.DISABLE_JIT else 1.0
-    """How long kernels may run as Python, in times to compile them. With inf, even cached ones do."""
+    """A factor on the time that kernels may run as Python. With inf, even cached ones do."""
     seen: ClassVar[set[tuple["Kernel", tuple[Any, ...]]] | None] = None
     """If it is a set, each call in Python adds its kernel and the types of its arguments."""
+    all_python_seconds: ClassVar[float] = 0.0
 
-    def __init__(self, function: Callable[..., Any], compiles_in: float, steps: Callable[..., float] | None) -> None:
+    def __init__(self, function: Callable[..., Any]) -> None:
         update_wrapper(self, function)
-        self.function, self.compiles_in, self._steps = function, compiles_in, steps
-        self._can_stop = function.__annotations__.get("stop") in (Flags, "Flags")
+        self.function, self._can_stop = function, function.__annotations__.get("stop") in (Flags, "Flags")
         self.cache, self.compiled = KernelCache(function), numba.njit(nogil=True, **OPTIONS)(function)
         self.compiled._cache = self.cache
         self._is_native, self._is_new, self._has_failed, self._python_seconds = False, True, False, 0.0
@@ -76,17 +71,14 @@ class Kernel:
 
     def __call__(self, *arguments: Any) -> Any:
         if Kernel.patience == math.inf or self._has_failed:
-            return self._run_as_python(arguments, math.inf)
+            return self._run_as_python(arguments)
         if self._is_native:
             return self.compiled(*arguments)
         if not (self._is_new and self.cache.holds(_types(arguments))):
             self._is_new = False
-            allowance = Kernel.patience * self.compiles_in
-            if self._python_seconds + self._seconds_ahead(arguments) < allowance:
-                try:
-                    return self._run_as_python(arguments, allowance)
-                except _TimeIsUpError:
-                    pass
+            if self._seconds_left() > (0 if self._can_stop else _ELEMENT_SECONDS * _elements(*arguments)):
+                with suppress(_TimeIsUpError):
+                    return self._run_as_python(arguments)
         self.compile(_types(arguments))
         return self(*arguments)
 
@@ -107,12 +99,13 @@ class Kernel:
                     stacklevel=2,
                 )
 
-    def _seconds_ahead(self, arguments: tuple[Any, ...]) -> float:
-        """In Python. A kernel with no count of its steps may be one that runs just once, so it is not repeated."""
-        return _STEP_SECONDS * (self._steps(*arguments) * _repeats.get() if self._steps else _elements(*arguments))
+    def _seconds_left(self) -> float:
+        """For which this kernel may still run as Python."""
+        shared = 0 if _is_large.get() else Kernel.patience * _PYTHON_SECONDS - Kernel.all_python_seconds
+        return math.inf if self._has_failed else max(shared, Kernel.patience * _MOMENT - self._python_seconds)
 
-    def _run_as_python(self, arguments: tuple[Any, ...], allowance: float) -> Any:
-        """All calls of all threads share the `allowance` of seconds, since Python runs only one of them at a time."""
+    def _run_as_python(self, arguments: tuple[Any, ...]) -> Any:
+        """The calls of all threads add up, since Python runs only one of them at a time."""
         if Kernel.seen is not None:
             Kernel.seen.add((self, _types(arguments)))
         charged_until = time.thread_time()
@@ -121,7 +114,8 @@ class Kernel:
             nonlocal charged_until
             before, charged_until = charged_until, time.thread_time()
             self._python_seconds += charged_until - before
-            return self._python_seconds > allowance
+            Kernel.all_python_seconds += charged_until - before
+            return self._seconds_left() <= 0
 
         # Unlike Python's floats, NumPy's can be divided by 0.
         given: list[Any] = [np.float64(one) if type(one) is float else one for one in arguments]

@@ -85,7 +85,7 @@ def as_lanes(arrays: T) -> T:
 def view(arrays: Any, dtype: type, rows: type["Rows"]) -> Any:
     if isinstance(arrays, tuple):
         return type(arrays)(*(view(one, dtype, rows) for one in arrays))
-    return rows(arrays) if arrays.dtype == dtype else arrays
+    return rows(arrays) if isinstance(arrays, np.ndarray) and arrays.dtype == dtype else arrays
 
 
 class Rows:

@@ -13,6 +13,7 @@ from scipy.linalg import lu_solve
 from fastaoi.arrays import Flags, Floats, Ints
 from fastaoi.jit import helper, kernel
 from fastaoi.jit.lanes import WIDTH, full, is_zero, load, store, total
+from fastaoi.jit.stopping import new_flag
 from fastaoi.numerics.patterns import Rates
 
 _NEGLIGIBLE = 1e-290  # smaller flows are dropped before they become denormal, and slow
@@ -54,7 +55,7 @@ class Elimination:
         step = int(_SLICE / (len(rates.indices) + len(border) ** 2 + 1)) + 1
         for start in range(0, len(border), step):
             workspace = np.zeros(len(on_border)), np.zeros(2 * WIDTH)
-            _factor_rows(self._triangle, self._dense, start, min(start + step, len(border)), *workspace)
+            _factor_rows(self._triangle, self._dense, start, min(start + step, len(border)), *workspace, new_flag())
 
     def forward(self, b: Floats) -> Floats:
         """y with y·(-S) = b."""
@@ -151,17 +152,17 @@ def _sweep_block(
     flow[first + count] += carried
 
 
-def _steps_to_factor(triangle: _Triangle, dense: Floats, start: int, stop: int, *_: Floats) -> float:
-    return (stop - start) * (triangle.rates.size + dense.size / 3)
-
-
-@kernel(compiles_in=1.5, steps=_steps_to_factor)
-def _factor_rows(triangle: _Triangle, dense: Floats, start: int, stop: int, flow: Floats, powers: Floats) -> None:
+@kernel
+def _factor_rows(
+    triangle: _Triangle, dense: Floats, start: int, end: int, flow: Floats, powers: Floats, stop: Flags
+) -> None:
     """Fill rows of `dense` with -L below the diagonal, the pivots on it, -U above it, and exit rates at the end."""
     border, size = triangle.border, len(triangle.border)
     for point in range(len(dense)):
         exits, block = triangle.exits[point], 0
-        for r in range(start, stop):
+        for r in range(start, end):
+            if stop[0]:
+                return
             row = dense[point, r]
             _pass_on(triangle, point, border[r], 1.0, flow)
             while triangle.blocks[block] < border[r]:
@@ -194,7 +195,7 @@ def _drain(time: Floats, exits: Floats) -> float:
     return total(sums) + leaked
 
 
-@kernel(compiles_in=1)
+@kernel
 def _forward(triangle: _Triangle, dense: Floats, b: Floats, y: Floats, known: Floats, powers: Floats) -> None:
     """A first sweep finds the flow into the border, and a second spreads the border's solution over the rest."""
     border, size = triangle.border, len(triangle.border)

@@ -181,12 +181,12 @@ class FixedLU:
         return solved
 
 
-@kernel(compiles_in=0.8)
+@kernel
 def _factor(pattern: LUPattern, rates: Floats, values: LUValues, start: int, stop: int) -> None:
     factor(pattern, rates, np.inf, values, start, stop)
 
 
-@kernel(compiles_in=0.8)
+@kernel
 def _solve(pattern: LUPattern, values: LUValues, x: Floats, is_forward: bool) -> None:
     if is_forward:
         forward(pattern, values, x)

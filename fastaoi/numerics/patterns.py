@@ -109,7 +109,7 @@ def clear(vector: Floats) -> None:
         vector[place] = 0.0
 
 
-@kernel(steps=lambda terms, a, *_: terms.shape[1] * len(a))
+@kernel
 def _accumulate(terms: Ints, a: Floats, b: Floats, out: Floats) -> None:
     for point in range(len(a)):
         apply(terms, a[point], b[min(point, len(b) - 1)], out[point])

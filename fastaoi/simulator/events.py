@@ -5,7 +5,7 @@ freeze. Each event is followed at once by its offers.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -106,12 +106,7 @@ class Setup(NamedTuple):
     logs: Logs
 
 
-def _likely_steps(model: Setup, answers: Answers, state: LiveState, *rest: Any) -> float:
-    most_work = rest[-1]
-    return most_work * (10 + len(state.ends))
-
-
-@kernel(compiles_in=6, steps=_likely_steps)
+@kernel
 def event_loop(
     model: Setup,
     answers: Answers,

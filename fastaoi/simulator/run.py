@@ -10,6 +10,7 @@ import numpy as np
 from fastaoi import progress
 from fastaoi.arrays import Floats, Ints
 from fastaoi.errors import LimitError
+from fastaoi.jit.kernels import large_job
 from fastaoi.model import asking, checks
 from fastaoi.model.dispatch import DEFAULT, View
 from fastaoi.model.system import System, check_system, fastest_rate, weights_of
@@ -23,7 +24,8 @@ _BATCHES = 40
 _LEAST_CYCLES = 10  # of each source
 _SLICE = 20_000_000  # events times servers in one call of the kernel, so that Ctrl-C is prompt
 _EVENT_OVERHEAD = 4  # what an event costs beside its look at each server, in servers
-_TYPICAL_EVENTS = 4  # for each update
+_FIRST_SLICE = 20_000  # events
+_LONG_RUN = 50_000  # updates
 _LEAST_WARM_UP = 1000  # updates
 _MOST_PASSES, _WARM_UP_OF_A_PASS = 400, 50  # the second is in updates of each source
 _FEW_OUTAGES = 200
@@ -134,9 +136,10 @@ class _Simulation:
         cycles, sources, done, stalled = np.empty((count, 2)), np.empty(count, np.int32), 0, 0
         most_work = _SLICE // (len(self.system.servers) + _EVENT_OVERHEAD)
         while done < count and state.times[ELAPSED] < until:
-            # The kernel judges from its bound on work whether it is worth compiling, so that is kept near the need.
-            before, work = self._events, min(_TYPICAL_EVENTS * self.updates + stalled, most_work)
-            filled = self._fill(cycles[done:], sources[done:], work, until)
+            # Slices start short, so that a kernel which begins as Python is soon compiled.
+            before, work = self._events, min(_FIRST_SLICE + self._events, most_work)
+            with large_job(self.updates >= _LONG_RUN):
+                filled = self._fill(cycles[done:], sources[done:], work, until)
             done, stalled = done + filled, 0 if filled else stalled + self._events - before
             if done < count:
                 self._check_pace(stalled)

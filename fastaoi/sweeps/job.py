@@ -119,4 +119,4 @@ def _seconds_per_point(system: System, metrics: tuple[Metric, ...], engine: str)
     moments = sources * states * (2e-8 * phases + 1e-8 * math.sqrt(states))
     if not any(metric.needs_curves for metric in metrics):
         return moments
-    return moments + sources * states**1.5 * (1e-6 if system.k == math.inf or system.k <= 100 else 5e-6)
+    return moments + sources * states**1.5 * (4e-5 if engine == "sparse" else 2e-7)

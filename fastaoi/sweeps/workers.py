@@ -20,6 +20,7 @@ from fastaoi.sweeps.job import Job
 Chunks = Generator[tuple[int, Results], None, None]
 
 _THREAD_SECONDS, _TASK_SECONDS = 0.05, 0.5
+_LARGE_SWEEP = 500  # points
 
 
 def import_distributed() -> ModuleType:
@@ -32,7 +33,7 @@ def import_distributed() -> ModuleType:
 
 def on_threads(job: Job, layout: Layout, start: int, workers: int, out: Floats | None) -> Chunks:
     def solve(first: int, stop: int) -> Results:
-        with kernels.repeated((layout.size - first) / (stop - first)):
+        with kernels.large_job(layout.size - start >= _LARGE_SWEEP):
             return job.solve(layout.points(first, stop), None if out is None else out[:, first:stop])
 
     spans = _spans(start, layout.size, job.chunk_size(layout.extremes(), _THREAD_SECONDS), workers)

@@ -67,7 +67,7 @@ def test_stepper_is_a_matrix_product(system):
 def test_sojourns_are_matrix_functions(freeze, k):
     graph, rates, exits, moves, _ = blocks()
     pattern, frozen = embedding(graph).pattern, np.flatnonzero(graph.frozen)
-    room = sojourn.Workspace.empty(embedding(graph), 1, np.empty, np.empty)
+    room = sojourn.Workspace.empty(embedding(graph), 1)
     pieces = sojourn.FloatWorkspace.empty(embedding(graph), room)._replace(longest_series=150)
     sojourn.cross(pattern, rates[0], exits[0], freeze, k, 0.0, room, pieces, [False])
     end, time = room.whole

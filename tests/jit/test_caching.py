@@ -11,7 +11,7 @@ import pytest
 import fastaoi as fa
 from tests.support import python
 
-MODULE = "from fastaoi.jit import kernel\n@kernel(compiles_in=0)\ndef scale(x):\n    return {} * x\n"
+MODULE = "from fastaoi.jit.kernels import *\nKernel.patience = 0\n@kernel\ndef scale(x):\n    return {} * x\n"
 CALL = "from user import scale; print(scale(21), scale(0.5), len(scale.compiled.stats.cache_hits))"
 
 
@@ -63,7 +63,7 @@ def test_code_that_was_replaced_while_it_ran_is_not_kept(run):
 
 def test_a_change_in_an_imported_file_outdates_a_kernel_and_an_unwritable_cache_is_still_read(folder):
     shutil.copytree(Path(fa.__file__).parent, "fastaoi", ignore=shutil.ignore_patterns("__pycache__"))
-    call = "import numpy as np, fastaoi.numerics.patterns as p; p.dot(*np.ones((2, 1, 10**6)))"
+    call = "import numpy as np, fastaoi.numerics.patterns as p; p.dot(*np.ones((2, 1, 10**7)))"
     call += "; print(len(p._dot.compiled.stats.cache_hits))"
     options = {"env": {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}}
     options["env"]["XDG_CACHE_HOME"] = str(folder / "home")

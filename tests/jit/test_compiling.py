@@ -15,7 +15,7 @@ from fastaoi.arrays import Flags
 from fastaoi.cli.compiling import run_samples
 from fastaoi.jit import kernel
 from fastaoi.jit.filling import variants_called_by
-from fastaoi.jit.kernels import Kernel, repeated
+from fastaoi.jit.kernels import Kernel, large_job
 from tests.support import COMMAND, CYCLIC, MAIN, cli, python
 from tests.test_imports import FILES
 
@@ -129,12 +129,13 @@ def test_compile_says_when_it_can_keep_nothing(folder):
 
 @pytest.fixture
 def uncached(monkeypatch, tmp_path):
-    monkeypatch.setattr(Kernel, "patience", 1.0)
+    monkeypatch.setattr(Kernel, "patience", 0.04)  # 0.2 s between all kernels, and then 4 ms for each
+    monkeypatch.setattr(Kernel, "all_python_seconds", 0.0)
     monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
 
 
 def test_a_long_loop_of_small_calls_is_compiled_in_the_end(uncached):
-    @kernel(compiles_in=0.02)
+    @kernel
     def double(x):
         x[0] *= 2
 
@@ -144,21 +145,15 @@ def test_a_long_loop_of_small_calls_is_compiled_in_the_end(uncached):
     assert any(double(x) or double.compiled.signatures for _ in range(10**6))
 
 
-def test_a_call_that_will_be_repeated_often_is_compiled_at_once(uncached):
-    @kernel(compiles_in=100, steps=len)
-    def double(x):
-        x[0] *= 2
-
-    with repeated(10):
-        double(np.ones(1))
-    assert not double.compiled.signatures
-    with repeated(1e9):
-        double(np.ones(1))
-    assert double.compiled.signatures
+def test_a_large_job_compiles_only_the_kernels_that_take_time(uncached):
+    brief, slow = counting_kernel(10), counting_kernel(50_000)
+    with large_job():
+        assert [count(np.zeros(1, bool)) for count in (brief, slow)] == [10, 50_000]
+    assert slow.compiled.signatures and not brief.compiled.signatures
 
 
-def counting_kernel(end, compiles_in):
-    @kernel(compiles_in=compiles_in)
+def counting_kernel(end):
+    @kernel
     def count(stop: Flags):
         done = 0
         while done < end and not stop[0]:
@@ -169,24 +164,24 @@ def counting_kernel(end, compiles_in):
 
 
 def test_threads_share_the_time_that_a_kernel_may_run_as_python(uncached):
-    count = counting_kernel(10**8, compiles_in=0.2)
+    count = counting_kernel(10**8)
     with ThreadPoolExecutor(8) as pool:
         assert set(pool.map(count, np.zeros((8, 1), bool))) == {10**8}
     assert 0.2 < count._python_seconds < 0.8  # each on its own would make 1.6
 
 
-def test_a_call_that_outlasts_its_estimate_is_cut_short_and_compiled(uncached):
-    count = counting_kernel(10**9, compiles_in=0.02)
+def test_a_call_that_outlasts_its_time_is_cut_short_and_compiled(uncached):
+    count = counting_kernel(10**9)
     assert count(np.zeros(1, bool)) == 10**9 and count.compiled.signatures
 
 
 def test_what_numba_cannot_compile_still_answers(uncached):
-    @kernel(compiles_in=0)
+    @kernel
     def odd(x):
         return len(dir(x)) > 0
 
     with pytest.warns(RuntimeWarning, match="could not compile odd"):
-        assert odd(np.ones(1))
+        assert odd(np.ones(10**6))
 
 
 def test_it_solves_without_the_private_names_of_numba(folder):

@@ -85,7 +85,7 @@ def test_a_table_gives_a_result_for_each_row():
     ("axes", "options", "reason"),
     [
         ({"k": [5, 1e10, 6]}, {"engine": "sparse"}, "past the limit"),
-        ({"k": [5, 1e10, 6]}, {"metrics": "peak_p99"}, "past the limit"),
+        ({"k": [5, 1e10, 6]}, {"metrics": "peak_sf@1"}, "past the limit"),
         ({"mu2": [1, 1e-40, 2]}, {}, "slowest rate"),
         ({"mu2": [1, 1e-40, 2]}, {"optimize": "aoi_mean"}, "slowest rate"),
         ({"freeze": [1, 1e9, 2], "k": math.inf}, {"metrics": "peak_std"}, "variance"),

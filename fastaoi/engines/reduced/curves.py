@@ -231,11 +231,7 @@ class _WorkSpace(NamedTuple):
     room: march.Room
 
 
-def _least_steps(pattern: Pattern, network: Network, numbers: Numbers, settings: _Settings, *_: object) -> float:
-    return np.where(settings.k[settings.systems] < math.inf, 5000, 1000).sum() * len(network.states)
-
-
-@kernel(compiles_in=11, steps=_least_steps)
+@kernel
 def _march_each(
     pattern: Pattern,
     network: Network,

@@ -9,9 +9,10 @@ Here y is `begins`, R[j] is the sojourn matrix TIME, and K[j] is END followed by
 At order 0, with each time t weighted by exp(-st), that is the Laplace transform at s.
 
 The same helpers solve one system in floats, or sixteen in lanes, and give each the same bits either way. For complex s
-they solve one system at sixteen values of s.
+they run on complex lanes.
 """
 
+import math
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
@@ -20,11 +21,11 @@ from scipy.sparse import csr_array
 
 from fastaoi.arrays import Flags, Floats, Ints
 from fastaoi.engines.embedding import Pattern, embedding
-from fastaoi.engines.reduced import sojourn
+from fastaoi.engines.reduced import complex_sojourn, sojourn
 from fastaoi.engines.reduced.sojourn import END, TIME
 from fastaoi.jit import complex_lanes, helper, kernel, lanes
 from fastaoi.jit.complex_lanes import Complex, as_complex_lanes
-from fastaoi.jit.lanes import WIDTH, as_lanes, is_zero, larger, load, store, where_less, where_negative
+from fastaoi.jit.lanes import WIDTH, as_lanes, is_zero, larger, where_less, where_negative
 from fastaoi.jit.stopping import interruptibly
 from fastaoi.numerics import fixed_lu
 from fastaoi.numerics.fixed_lu import LUPattern, LUValues
@@ -35,6 +36,7 @@ from fastaoi.states.skeleton import Skeleton
 _FEWEST_IN_LANES = 4
 _MOST_PAIRS_IN_LANES = 20_000  # more would not stay in the cache
 _LONG_CALL = 1e5  # multiply-adds in one term of a series
+_BRIEF_WORK = 1e10
 TINY_LEAK = 1e-150
 AT_THE_POLE = 1 + 1e-15
 """A -s within rounding of a state's rate out counts as equal to it, and makes the mgf infinite."""
@@ -89,6 +91,8 @@ class _Structure(NamedTuple):
     factors: LUPattern
     can_succeed: Flags
     """By state. Only these can make a sum diverge. In the recurrent chain, all count."""
+    is_acyclic: bool
+    """Whether I - K[0] is its own factor U."""
     is_recurrent: bool
     """It has no exit, and gets a tiny leak. The time until then is in proportion to its stationary law."""
 
@@ -106,6 +110,16 @@ class _Workspace(NamedTuple):
     sums: Floats
 
 
+class _Series(NamedTuple):
+    """What complex s needs beyond the workspace."""
+
+    powers: Floats
+    weights: Floats
+    frequencies: Floats
+    parts: Floats
+    """The results, by block, real or imaginary part, and frequency."""
+
+
 class EmbeddedChain:
     """The embedded chain of a graph, with the states that it can `start` in, and the sums to read from it."""
 
@@ -117,6 +131,7 @@ class EmbeddedChain:
         succeeds = np.bincount(graph.success.product.into, minlength=size) > 0
         moves = csr_array((np.ones(len(graph.targets)), graph.targets, graph.indptr), (size, size))
         can_succeed = reached(moves.T, succeeds) if succeeds.any() else ~succeeds
+        is_same = np.array_equal(factors.columns, factors.indices)
         self._structure = _Structure(
             embedded.pattern,
             starts.astype(np.uint32),
@@ -128,6 +143,7 @@ class EmbeddedChain:
             readout.product.terms,
             factors,
             can_succeed,
+            bool(succeeds.any() and (factors.lower == factors.upper).all() and is_same),
             not succeeds.any(),
         )
         self._bounds = _bounds_on_leaving(graph)
@@ -155,20 +171,31 @@ class EmbeddedChain:
                 whole[subset] = part
         return found
 
-    def solve_at_frequencies(self, problems: Problems, frequencies: Floats, readout: int) -> np.ndarray:
-        """One of the sums of order 0, at s + i·frequency. Each freeze must fit one series.
+    def solve_at_frequencies(self, problems: Problems, frequencies: Floats, readout: int) -> Floats:
+        """One of the sums of order 0 at s + i·frequency, by real or imaginary part, system and frequency.
 
-        `frequencies` has a row for each system, whose length is a multiple of WIDTH.
+        Each freeze must fit one series.
         """
-        work, blocks = self._workspace(0, np.empty, complex_lanes.empty), frequencies.shape[1] // WIDTH
-        weights, parts = np.empty(work.crossing.weights.shape[:-1]), np.empty((2, len(frequencies), blocks, WIDTH))
-        arguments = self._structure, problems, frequencies, readout, work, weights, parts
-        is_brief = self.embedded.step_cost * frequencies.size < 100 * _LONG_CALL
+        shape = frequencies.shape
+        if len(frequencies) < 4 * WIDTH and (copies := math.gcd(shape[1] // 16, WIDTH)) > 1:  # to fill the lanes
+            problems, frequencies = (
+                problems.take(np.arange(shape[0]).repeat(copies)),
+                frequencies.reshape(-1, shape[1] // copies),
+            )
+        events = self.most_events(*problems[:3], np.minimum(problems.s, 0))
+        terms = int(1.12 * sojourn.series_length(events, problems.k, 0).max()) + 2
+        work, blocks = self._workspace(0, _empty_lanes, complex_lanes.empty), lanes.in_blocks(frequencies)
+        series = _Series(
+            powers=_empty_lanes((self.embedded.through_sojourn.terms.shape[1], terms)),
+            weights=complex_lanes.empty((terms, 2)),
+            frequencies=blocks,
+            parts=_empty_lanes((len(blocks), 2, blocks.shape[1])),
+        )
+        arguments = self._structure, Problems(*map(lanes.in_blocks, problems)), readout, work, series
+        is_brief = series.powers.size * blocks.size < _BRIEF_WORK
         interruptibly(partial(_solve_in_complex_lanes, *arguments), is_brief=is_brief)
         self._keep(work, 0, complex_lanes.empty)
-        values = np.empty(frequencies.shape, complex)
-        values.real, values.imag = parts.reshape(2, *frequencies.shape)
-        return values
+        return series.parts.transpose(1, 0, 3, 2).reshape(2, -1)[:, : frequencies.size].reshape(2, *shape)
 
     def most_events(self, causes: Floats, freeze: Floats, k: Floats, s: Floats, more_rate: Any = 0) -> Floats:
         """A bound on how many events of the servers a freeze holds."""
@@ -208,11 +235,17 @@ class EmbeddedChain:
         structure, size = self._structure, len(self._structure.can_succeed)
         holding, leaks, leak_sizes, row = empty_sums((4, size))
         row.fill(0)
+        entries = factors = empty_sums(structure.factors.indices.shape)
+        if structure.is_acyclic:
+            holding[:] = 1 if np.isrealobj(holding) else complex_lanes.ONE
+        else:
+            factors = empty_sums(structure.factors.columns.shape)
+        crossing = sojourn.Workspace.empty(self.embedded, order, empty)
         return _Workspace(
             filled=empty((len(structure.pattern.targets) + size + structure.readout.shape[1],)),
-            crossing=sojourn.Workspace.empty(self.embedded, order, empty, empty_sums),
-            entries=empty_sums(structure.factors.indices.shape),
-            factors=LUValues(empty_sums(structure.factors.columns.shape), holding, leaks, leak_sizes, row),
+            crossing=crossing._replace(whole=empty_sums((2, order + 1, len(structure.pattern.reach)))),
+            entries=entries,
+            factors=LUValues(factors, holding, leaks, leak_sizes, row),
             begins=empty_sums((order + 1, size)),
             vector=empty_sums((3 * size,)),
             sums=empty_sums((self._readout.product.size,)),
@@ -252,11 +285,7 @@ def _bounds_on_leaving(graph: Graph) -> list[tuple[int, float]]:
     return [(cause, weight) for cause, weight in enumerate(most.tolist()) if weight]
 
 
-def _least_steps(structure: _Structure, problems: Problems, *_: object) -> float:
-    return len(problems.k) * (50 * structure.embed.shape[1] + len(structure.factors.columns))
-
-
-@kernel(compiles_in=5, steps=_least_steps)
+@kernel
 def _solve_in_floats(
     structure: _Structure,
     problems: Problems,
@@ -268,43 +297,41 @@ def _solve_in_floats(
     _solve_each(structure, problems, work, extra, found, stop)
 
 
-@kernel(compiles_in=4, steps=_least_steps)
+@kernel
 def _solve_in_lanes(structure: _Structure, problems: Problems, work: _Workspace, found: Sums, stop: Flags) -> None:
     _solve_each(structure, as_lanes(problems), as_lanes(work), None, as_lanes(found), stop)
 
 
-@kernel(
-    compiles_in=4, steps=lambda structure, problems, frequencies, *_: 100 * frequencies.size * structure.embed.shape[1]
-)
+@kernel
 def _solve_in_complex_lanes(
-    structure: _Structure,
-    problems: Problems,
-    frequencies: Floats,
-    readout: int,
-    arrays: _Workspace,
-    real_weights: Floats,
-    parts: Floats,
-    stop: Flags,
+    structure: _Structure, blocks: Problems, readout: int, arrays: _Workspace, more_arrays: _Series, stop: Flags
 ) -> None:
-    """Fill in the real and the imaginary `parts`, by system and block of frequencies."""
-    pattern, work = structure.pattern, as_complex_lanes(arrays)
+    pattern, problems = structure.pattern, as_lanes(blocks)
+    work, series = as_complex_lanes(as_lanes(arrays)), as_complex_lanes(as_lanes(more_arrays))
     crossing = work.crossing
-    for system in range(len(problems.k)):
-        rates, exits, readout_rates, s = _fill_rates(structure, problems, system, work.filled)
-        freeze, k = problems.freeze[system], problems.k[system]
-        q = sojourn.uniformize(pattern, rates, exits, s, crossing.leaving)
-        terms = sojourn.fill_weights(q, freeze, k, s, crossing.chances, real_weights)
-        for block in range(parts.shape[2]):
-            frequency = load(frequencies, (system, block * WIDTH))
-            sojourn.turn_weights(q, freeze, k, s, frequency, real_weights[:terms], crossing.weights)
-            sojourn.sum_series(pattern, pattern.nodes, rates, q, 0.0, terms, crossing, None, stop)
-            _factor(structure, rates, exits, Complex(s, frequency), work, stop)
-            wait = 1.0 / Complex(problems.arrival_rate[system] + problems.s[system], frequency)
-            _solve_order(
-                structure, rates, readout_rates, problems.initial[system], problems.waiting[system], wait, 0, work
+    for block in range(len(problems.k)):
+        rates, exits, readout_rates = _fill_rates(structure, problems.causes[block], work.filled)
+        length, k, real = problems.freeze[block], problems.k[block], problems.s[block]
+        negative = where_negative(real, real, 0.0)
+        q = sojourn.uniformize(pattern, rates, exits, negative, crossing.leaving)
+        terms = sojourn.fill_weights(q, length, k, negative, crossing.chances[: len(series.weights)], crossing.weights)
+        freeze = complex_sojourn.Freeze(q, length, k, negative, terms)
+        complex_sojourn.fill_powers(pattern, rates, freeze, crossing, series.powers)
+        initial, waiting = problems.initial[block], problems.waiting[block]
+        for place in range(series.frequencies.shape[1]):
+            if stop[0]:
+                return
+            s = Complex(real, series.frequencies[block, place])
+            if terms > 1:
+                complex_sojourn.fill_weights(freeze, s, crossing.weights, series.weights)
+                complex_sojourn.cross(pattern, freeze, series.powers, series.weights, crossing.whole)
+            _factor(structure, rates, exits, s, work, stop)
+            wait = 1.0 / (problems.arrival_rate[block] + s)
+            _solve_order(structure, rates, readout_rates, initial, waiting, wait, 0, work)
+            series.parts[block, 0, place], series.parts[block, 1, place] = (
+                work.sums[readout].real,
+                work.sums[readout].imag,
             )
-            store(parts, (0, system, block), work.sums[readout].real)
-            store(parts, (1, system, block), work.sums[readout].imag)
 
 
 @helper(inline=True)
@@ -317,8 +344,12 @@ def _solve_each(
     stop: Flags,
 ) -> None:
     for system in range(len(problems.k)):
-        rates, exits, readout_rates, s = _fill_rates(structure, problems, system, work.filled)
-        freeze, k = problems.freeze[system], problems.k[system]
+        rates, exits, readout_rates = _fill_rates(structure, problems.causes[system], work.filled)
+        freeze, k, s = problems.freeze[system], problems.k[system], problems.s[system]
+        # A positive s is one more way out of each state.
+        for state in range(len(exits)):
+            exits[state] += larger(s, 0.0)
+        s = where_negative(s, s, 0.0)
         if not is_zero(problems.cutoff[system]):
             _add_damping(structure.pattern, rates, exits, k / freeze, problems.cutoff[system], work.crossing.leaving)
         sojourn.cross(structure.pattern, rates, exits, freeze, k, s, work.crossing, extra, stop)
@@ -337,19 +368,12 @@ def _solve_each(
 
 
 @helper(inline=True)
-def _fill_rates(
-    structure: _Structure, problems: Problems, system: int, filled: Floats
-) -> tuple[Floats, Floats, Floats, float]:
-    """The rates of the edges, of each state's exits and of the readout; and what is left of s.
-
-    A positive s is one more way out of each state, so it joins the exits.
-    """
-    edges, size, s = len(structure.pattern.targets), len(structure.can_succeed), problems.s[system]
+def _fill_rates(structure: _Structure, causes: Floats, filled: Floats) -> tuple[Floats, Floats, Floats]:
+    """The rates of the edges, of each state's exits and of the readout."""
+    edges, size = len(structure.pattern.targets), len(structure.can_succeed)
     clear(filled)
-    apply(structure.refill, problems.causes[system], structure.refill_weights, filled)
-    for state in range(size):
-        filled[edges + state] += larger(s, 0.0)
-    return filled[:edges], filled[edges : edges + size], filled[edges + size :], where_negative(s, s, 0.0)
+    apply(structure.refill, causes, structure.refill_weights, filled)
+    return filled[:edges], filled[edges : edges + size], filled[edges + size :]
 
 
 @helper(inline=True)
@@ -390,6 +414,8 @@ def _factor(structure: _Structure, rates: Floats, exits: Floats, s: Any, work: _
     diverges = _fill_stays(structure, s, work.crossing.leaving, whole)
     clear(work.entries)
     apply(structure.embed, whole[END, 0], rates, work.entries)
+    if structure.is_acyclic:
+        return diverges
     for state in range(len(exits)):
         work.vector[state], factors.leaks[state] = exits[state] + s, TINY_LEAK if structure.is_recurrent else 0.0
     apply(structure.over_sojourn, whole[TIME, 0], work.vector, factors.leaks)

@@ -57,7 +57,7 @@ class Sampler(NamedTuple):
 
     @classmethod
     def empty(cls, embedded: Embedding, functions: int, terms: int) -> "Sampler":
-        crossing = sojourn.Workspace.empty(embedded, 0, np.empty, np.empty)
+        crossing = sojourn.Workspace.empty(embedded, 0)
         return cls(
             powers=np.empty((functions, terms)),
             terms=np.zeros(1, np.int64),

@@ -22,23 +22,30 @@ import numpy as np
 from scipy import special
 
 from fastaoi.arrays import Flags, Floats, Ints
-from fastaoi.engines.protocols import NEGLIGIBLE
+from fastaoi.engines.protocols import AOI, NEGLIGIBLE
 from fastaoi.engines.reduced import transform
 from fastaoi.engines.solved import Solved
 from fastaoi.jit import helper, kernel
+from fastaoi.jit.complex_lanes import Complex
+from fastaoi.jit.lanes import WIDTH, full, load, total
+from fastaoi.jit.scalars import exp, log
 from fastaoi.numerics.quantiles import refine
 
 _RELATIVE, _ABSOLUTE = 5e-7, 5e-10
 """The error that is allowed in a tail. A percentile's has only the first limit."""
 _LEAST_TAIL = 1e-16  # a smaller one need only be as accurate as this one
 _FAR_TAIL = 5e-4  # a smaller one would drown in rounding, unless Chernoff's bound allows a lower σ
-_COUNTS = (48, 64, 96, 128, 192, 256, 384, 512, 768, 1024, 1536, 2048, 3072, 4096)
+_COUNTS = (48, 64, 80, 112, 144, 192, 256, 352, 512, 768, 1024, 1536, 2048, 3072, 4096)
 _SEEN = 0.6  # the share of the terms whose frequencies the check on truncation sees
 _LEAST_AGE, _BEST_AGE, _MOST_AGE = 0.9, 1.25, 1.5  # in half periods
 _ATTEMPTS = 3
+_NUMBER = 4  # the row of the filters that holds n + ½
 _EPSILON = 2.0**-53
-MARGIN, SHARE = 12, 1
-SAFETY = np.array([10.0, 2.0, 0.2])
+_REMAINDERS = np.array([[4.5, 2, 0.2], [10, 2, 0.2]])
+"""By law: what the sum may still lack, in multiples of its move over each of the last three tenths of its terms.
+
+At a kink, the terms fall as 1/n³ for AoI and as 1/n² for its peak. The first factors are those series' remainders.
+"""
 
 
 class _Series(NamedTuple):
@@ -61,7 +68,7 @@ class _Series(NamedTuple):
 def quantiles(sources: Sequence[Solved], law: int, tail: float, is_upper: bool) -> Floats:
     """For each system, the age at which the sf (if `is_upper`) or else the cdf of the sources' mixture is `tail`."""
     shape, scale = _gamma_fit(sources, law)
-    ages = scale * (special.gammainccinv if is_upper else special.gammaincinv)(shape, tail)
+    ages = scale * _gamma_quantile(shape, tail, is_upper)
     return _Inversion(sources, law, True, is_upper).solve(ages, np.full(len(ages), tail))[0]
 
 
@@ -80,6 +87,15 @@ def _gamma_fit(sources: Sequence[Solved], law: int) -> tuple[Floats, Floats]:
     return mean / scale, scale
 
 
+def _gamma_quantile(shape: Floats, tail: float, is_upper: bool) -> Floats:
+    """Wilson and Hilferty's approximation is far quicker than the exact one, but fails in a lower tail."""
+    if not is_upper and tail < 0.3:
+        return special.gammaincinv(shape, tail)
+    deviations = special.ndtri(tail) * (-1 if is_upper else 1)
+    root = np.maximum(1 - 1 / (9 * shape) + deviations / np.sqrt(9 * shape), 0.1)
+    return shape * root * root * root
+
+
 class _Inversion(NamedTuple):
     sources: Sequence[Solved]
     law: int
@@ -91,7 +107,9 @@ class _Inversion(NamedTuple):
         """From guesses, the ages and their tails. A system whose guess was poor tries again from what it has found."""
         answers = np.full((2, len(ages)), np.nan)
         systems: Ints = np.flatnonzero((ages > 0) & (ages < math.inf))
-        systems = systems[self._terms_worth_the_march(systems, 0 * ages[systems]) >= _COUNTS[0]]
+        # The bulk of a law lies among its kinks, so it takes more terms than the tail does.
+        likely_terms = np.where(self.is_upper & (tails[systems] < 0.05), 150, 400)
+        systems = systems[self._terms_worth_the_march(systems, 0 * ages[systems]) >= likely_terms]
         for attempt in range(_ATTEMPTS):
             if not systems.size:
                 break
@@ -129,7 +147,7 @@ class _Inversion(NamedTuple):
         decay, log_mgf, best = np.zeros(len(systems)), np.zeros(len(systems)), np.full(len(systems), np.inf)
         for factor in (4, 4, 2, 2, 2**0.5, 2**0.25, 2**0.125):
             raised = factor * np.where(decay > 0, decay, 1 / ages)
-            logs = np.log(self._bound(systems, raised))
+            logs = np.log(self._bound(systems, raised, 0 * raised))
             merit = (logs - np.log(tails)) / raised if self.seeks_age else logs - raised * ages
             is_better = merit < best
             decay[is_better], log_mgf[is_better], best[is_better] = raised[is_better], logs[is_better], merit[is_better]
@@ -145,30 +163,39 @@ class _Inversion(NamedTuple):
         is_sure, was_misled = np.zeros((2, len(series.systems)), bool)
         worth = self._terms_worth_the_march(series.systems, series.damping)
         ripple_decay = self._ripple_decay(series)
-        fewest, ripples = self._rule_out_ripples(series, worth * SHARE)
+        fewest, ripples = self._rule_out_ripples(series, worth)
         rows = np.flatnonzero(fewest < math.inf)
-        terms = np.empty((len(rows), 0), complex)
+        terms = np.empty((2, len(rows), 0))
         for count in _COUNTS:
             if not rows.size:
                 break
-            part, numbers = series.take(rows), np.arange(terms.shape[1], count) + 0.5
-            s = part.damping[:, None] + 1j * (np.pi / part.half_period[:, None] * numbers)
-            terms = np.hstack((terms, self._transform(part.systems, s)))
+            part = series.take(rows)
+            frequencies = np.multiply.outer(np.pi / part.half_period, np.arange(terms.shape[2], count) + 0.5)
+            terms = np.concatenate((terms, self._transform(part.systems, part.damping, frequencies)), axis=2)
             truncation, rounding = errors = np.empty((2, len(rows)))
-            _sum_each(terms.view(float), _filters(count), part, self.seeks_age, self.is_upper, errors)
+            _sum_each(
+                terms, _filters(count, self.law), part, self.seeks_age, self.is_upper, np.empty((2, WIDTH)), errors
+            )
             series.ages[rows], series.tails[rows] = part.ages, np.clip(part.tails, NEGLIGIBLE, 1)
 
             aliasing = self._later_tails(part) / np.expm1(2 * (part.damping + part.decay) * part.half_period)
-            spare = self._tolerance(part.tails) - (
-                rounding + aliasing + ripples[rows] * np.exp(-ripple_decay[rows] * part.ages)
-            )
+            unseen = ripples[rows] * np.exp(-ripple_decay[rows] * part.ages)
+            spare = self._tolerance(part.tails) - (rounding + aliasing + unseen)
             is_near = (part.ages >= _LEAST_AGE * part.half_period) & (part.ages <= _MOST_AGE * part.half_period)
             is_sure[rows] = is_near & (count >= fewest[rows]) & (truncation <= spare)
             is_hopeless = (spare < self._tolerance(part.tails) / 5) & (truncation < np.abs(part.tails))
             was_misled[rows] = ~is_sure[rows] & (~is_near | is_hopeless)
-            goes_on = ~is_sure[rows] & ~was_misled[rows] & (count < 2 * worth[rows]) & np.isfinite(truncation)
-            rows, terms = rows[goes_on], terms[goes_on]
+            is_worth_it = self._likely_terms(part, count, truncation / spare) < 2 * worth[rows]
+            goes_on = ~is_sure[rows] & ~was_misled[rows] & is_worth_it & np.isfinite(truncation)
+            rows, terms = rows[goes_on], terms[:, goes_on]
         return is_sure, was_misled
+
+    def _likely_terms(self, series: _Series, count: int, excess: Floats) -> Floats:
+        """How many it will take, from the truncation's `excess` over its share. Only a kink near the age is slow."""
+        freezes = series.ages / self.sources[0].batch.freeze[series.systems]
+        to_pass_the_kink = 4 * freezes / np.abs(freezes - freezes.round())
+        at_the_kink = count * np.abs(excess) ** (1 / 4 if self.law == AOI else 1 / 2)
+        return np.maximum(np.fmin(to_pass_the_kink, at_the_kink), count)
 
     def _rule_out_ripples(self, series: _Series, most: Floats) -> tuple[Floats, Floats]:
         """The fewest terms that leave no ripple unseen, or inf past the `most`; and a bound on what they do leave.
@@ -194,22 +221,22 @@ class _Inversion(NamedTuple):
         return fewest, ripples
 
     def _ripple_decay(self, series: _Series) -> Floats:
-        return (MARGIN - np.log(self._tolerance(series.tails))) / series.ages
+        return (12 - np.log(self._tolerance(series.tails))) / series.ages
 
     def _terms_worth_the_march(self, systems: Ints, s: Floats) -> Floats:
         return np.min([transform.values_worth_the_march(source, systems, s) for source in self.sources], axis=0)
 
-    def _bound(self, systems: Ints, a: Floats, cutoff: Floats | None = None) -> Floats:
+    def _bound(self, systems: Ints, a: Floats, cutoff: Floats) -> Floats:
         first, *others = (transform.bound(source, self.law, systems, a, cutoff) for source in self.sources)
         return sum(others, first) / len(self.sources)
 
-    def _transform(self, systems: Ints, s: np.ndarray) -> np.ndarray:
-        first, *others = (transform.transform(source, self.law, systems, s) for source in self.sources)
+    def _transform(self, systems: Ints, s: Floats, frequencies: Floats) -> Floats:
+        first, *others = (transform.transform(source, self.law, systems, s, frequencies) for source in self.sources)
         return sum(others, first) * (1 / len(self.sources)) if others else first
 
 
 @cache
-def _filters(count: int) -> Floats:
+def _filters(count: int, law: int) -> Floats:
     """The weight of each term, and what it has gained with each of the last three tenths of the terms.
 
     The weights fall from 1 to 0 as a polynomial that is flat at both ends. That confines the harm of the kinks at
@@ -217,56 +244,64 @@ def _filters(count: int) -> Floats:
     """
     places, flatness = (np.arange(count) + 0.5) / count, max(16 * (48 / count) ** 0.6, 6)
     weights = np.array([special.betaincc(18, flatness, np.minimum(places / share, 1)) for share in (1, 0.9, 0.8, 0.7)])
-    return np.vstack((weights[0], SAFETY[:, None] * np.diff(weights, axis=0))).T.copy()
+    return np.vstack((weights[0], _REMAINDERS[law, :, None] * np.diff(weights, axis=0), places * count))
 
 
 @kernel
-def _sum_each(terms: Floats, filters: Floats, series: _Series, seeks_age: bool, is_upper: bool, errors: Floats) -> None:
-    """Find each system's tail, or search for its age. Fill in the `errors` of truncation and of rounding.
-
-    `terms` holds the real and the imaginary part of each L(s).
-    """
-    for i in range(len(terms)):
+def _sum_each(
+    terms: Floats, filters: Floats, series: _Series, seeks_age: bool, is_upper: bool, phases: Floats, errors: Floats
+) -> None:
+    """Find each system's tail, or search for its age. Fill in the `errors` of truncation and of rounding."""
+    for i in range(len(series.ages)):
         half_period, damping, x = series.half_period[i], series.damping[i], series.ages[i]
         low, high, u = 0.5 * half_period, 1.8 * half_period, math.exp(-2 * damping * half_period)
         for step in range(12):
-            pdf, total, errors[0, i] = _sum_at(terms[i], filters, half_period, damping, x)
-            tail, series.ages[i] = 1 / (1 + u) - total if is_upper else u / (1 + u) + total, x
+            pdf, part, errors[0, i], errors[1, i] = _sum_at(terms, i, filters, half_period, damping, x, phases)
+            tail, series.ages[i] = 1 / (1 + u) - part if is_upper else u / (1 + u) + part, x
             if not seeks_age:
                 series.tails[i] = tail
-            if abs(tail - series.tails[i]) <= 1e-10 * abs(tail):
+            if abs(tail - series.tails[i]) <= 1e-9 * abs(tail):
+                break
+            # If Newton's first step leaves the ages that the terms serve, it is the next attempt's guess.
+            leap = exp(log(tail / series.tails[i]) * tail / (pdf * x) * (1 if is_upper else -1)) if tail > 0 else 1.0
+            if step == 0 and (leap < 0.6 or leap > 1.4):
+                series.ages[i] = x * min(max(leap, 0.1), 10)
                 break
             x, low, high = refine(x, low, high, pdf, tail, series.tails[i], is_upper, step)
         errors[0, i] += abs(tail - series.tails[i])
-        errors[1, i] = _rounding(terms[i], damping * series.ages[i]) + 8 * _EPSILON * abs(total)
 
 
-@helper
-def _sum_at(terms: Floats, filters: Floats, half_period: float, damping: float, x: float) -> tuple[float, float, float]:
-    """The series for the pdf and for the cdf, and how far the second has moved."""
+@helper(inline=True)
+def _sum_at(
+    terms: Floats, i: int, filters: Floats, half_period: float, damping: float, x: float, phases: Floats
+) -> tuple[float, float, float, float]:
+    """System i's series for the pdf and for the cdf, and the second one's errors. `phases` is work space."""
     spacing = math.pi / half_period
     cos, sin = math.cos(spacing * x / 2), math.sin(spacing * x / 2)
-    turn_cos, turn_sin = cos * cos - sin * sin, 2 * cos * sin
-    pdf = total = a = b = c = d = e = f = 0.0
-    for n in range(len(filters)):
-        frequency = spacing * (n + 0.5)
-        real, imag = terms[2 * n] * cos - terms[2 * n + 1] * sin, terms[2 * n] * sin + terms[2 * n + 1] * cos
-        pdf += filters[n, 0] * real
-        per_square = 1 / (damping * damping + frequency * frequency)
-        real, imag = (real * damping + imag * frequency) * per_square, (imag * damping - real * frequency) * per_square
-        total += filters[n, 0] * real
-        a, b = a + filters[n, 1] * real, b + filters[n, 1] * imag
-        c, d = c + filters[n, 2] * real, d + filters[n, 2] * imag
-        e, f = e + filters[n, 3] * real, f + filters[n, 3] * imag
-        cos, sin = cos * turn_cos - sin * turn_sin, cos * turn_sin + sin * turn_cos
-    scale = math.exp(damping * x) / half_period
-    return scale * pdf, scale * total, scale * math.sqrt(max(a * a + b * b, c * c + d * d, e * e + f * f))
+    step_cos, step_sin = cos * cos - sin * sin, 2 * cos * sin
+    for n in range(WIDTH):
+        phases[0, n], phases[1, n] = cos, sin
+        cos, sin = cos * step_cos - sin * step_sin, cos * step_sin + sin * step_cos
+    phase = Complex(load(phases, 0), load(phases, 1))
+    turn = Complex(full(cos), full(sin)) * Complex(full(phases[0, 0]), full(-phases[1, 0]))
+    pdf = cdf = sizes = full(0.0)
+    last = second = third = Complex(full(0.0), full(0.0))
+    for n in range(0, terms.shape[2], WIDTH):
+        value = Complex(load(terms, (0, i, n)), load(terms, (1, i, n))) * phase
+        term = value * (1.0 / Complex(full(damping), spacing * load(filters, (_NUMBER, n))))
+        pdf, cdf = pdf + load(filters, (0, n)) * value.real, cdf + load(filters, (0, n)) * term.real
+        last, second = last + load(filters, (1, n)) * term, second + load(filters, (2, n)) * term
+        third, sizes, phase = third + load(filters, (3, n)) * term, sizes + abs(value).real, phase * turn
+    scale, moved = math.exp(damping * x) / half_period, max(_modulus(last), _modulus(second), _modulus(third))
+    # Each L(s) is good to some tens of roundings of the first, and its phase to |s|·x of them.
+    first = abs(terms[0, i, 0]) + abs(terms[1, i, 0])
+    rounding = _EPSILON * (
+        half_period * (10 * first * math.log(terms.shape[2]) + 2 * total(sizes)) + 8 * abs(total(cdf))
+    )
+    return scale * total(pdf), scale * total(cdf), scale * moved, scale * rounding
 
 
-@helper
-def _rounding(terms: Floats, magnification: float) -> float:
-    """Each L(s) is good to some tens of roundings of the largest, and its phase to |s|·x of them."""
-    largest = size = 0.0
-    for part in terms:
-        largest, size = max(largest, abs(part)), size + abs(part)
-    return _EPSILON * math.exp(magnification) * (10 * largest * math.log(len(terms)) + 2 * size)
+@helper(inline=True)
+def _modulus(lanes: Complex) -> float:
+    """Of their sum."""
+    return math.sqrt(total(lanes.real) * total(lanes.real) + total(lanes.imag) * total(lanes.imag))

@@ -12,7 +12,7 @@ k = inf), gives sums of non-negative terms:
     time[j] = Σₙ C(n + j, j) · P(N > n + j) · Pⁿ / qʲ⁺¹
 
 The transform at s weighs each time t by exp(-st). That changes only the weights of order 0. Here s is real and not
-positive, since a positive s is just one more way out of each state. `turn_weights` then adds an imaginary part.
+positive, since a positive s is just one more way out of each state. `complex_sojourn` goes on from there.
 
 A freeze with too many events for that is joined from short pieces. Nothing is subtracted and no eigenvalue is used, so
 equal rates, a singular A and stiffness do no harm, and the cost does not grow with k.
@@ -28,8 +28,7 @@ from fastaoi.arrays import Flags, Floats
 from fastaoi.engines.embedding import Embedding, Pattern
 from fastaoi.errors import LimitError
 from fastaoi.jit import helper
-from fastaoi.jit.complex_lanes import Complex
-from fastaoi.jit.lanes import WIDTH, Lanes, aligned, as_lanes, is_zero, larger, where_less, where_negative
+from fastaoi.jit.lanes import WIDTH, aligned, as_lanes, is_zero, larger, where_less
 
 Allocator = Callable[[tuple[int, ...]], Floats]
 END, TIME = 0, 1
@@ -39,7 +38,6 @@ _PIECE = 2.0  # mean events in a short piece
 _CUTOFF = 1e-18
 _FLUSH = 1e-150  # smaller probabilities are dropped before they become denormal, and slow
 _HUGE = 2.0**500
-_DETERMINISTIC = 2.0**64  # so many phases are as good as k = inf
 _NO_LANES = np.empty((0, 0, WIDTH)), np.empty((0, 0, 0, WIDTH))
 
 
@@ -61,15 +59,14 @@ class Workspace(NamedTuple):
     """The matrices so far, by END or TIME, order and entry."""
 
     @classmethod
-    def empty(cls, embedded: Embedding, order: int, empty: Allocator, empty_sums: Allocator) -> "Workspace":
-        """`empty_sums` makes the arrays that depend on s."""
+    def empty(cls, embedded: Embedding, order: int, empty: Allocator = np.empty) -> "Workspace":
         pattern = embedded.pattern
         # Each further order adds at most a ninth to the length of a series.
         size, terms = len(pattern.frozen), int(longest_series(embedded) * (1 + (order + 1) / 9)) + 2
         mass = empty((2, size))
         mass.fill(0)
-        by_term = empty((terms,)), empty_sums((terms, 2, order + 1))
-        whole = empty_sums((2, order + 1, len(pattern.reach)))
+        by_term = empty((terms,)), empty((terms, 2, order + 1))
+        whole = empty((2, order + 1, len(pattern.reach)))
         return cls(empty((size,)), empty((size,)), empty(pattern.targets.shape), mass, *by_term, whole)
 
 
@@ -136,7 +133,7 @@ def cross(
             _join_pieces(pattern, rates, exits, q, freeze, k, s, work, extra, stop)
             return
     terms = fill_weights(q, freeze, k, s, work.chances, work.weights)
-    sum_series(pattern, pattern.nodes, rates, q, 0.0, terms, work, extra, stop)
+    _sum_series(pattern, pattern.nodes, rates, q, 0.0, terms, work, extra, stop)
 
 
 @helper
@@ -209,47 +206,7 @@ def _fill_chances(first: float, phases: float, orders: int, chances: Floats) -> 
 
 
 @helper
-def turn_weights(q: float, freeze: float, k: float, s: float, frequency: Lanes, real: Floats, weights: Floats) -> None:
-    """From the `real` weights of order 0 at s, fill in the complex `weights` at s + i·frequency.
-
-    With d(s) = 1 + (q + s)·freeze/k, the END weight of Pⁿ is in proportion to d(s)^-(k + n). The TIME weights follow
-    from (q + s)·time[n] = q·time[n - 1] - end[n], where q·time[-1] is 1.
-    """
-    phases = min(k, _DETERMINISTIC)
-    change = Complex(0.0, frequency * (freeze / (phases + (q + s) * freeze)))
-    step, growth = 1.0 / (1.0 + change), _power_less_one(change, phases)
-    turn, rate = 1.0 / (1.0 + growth), Complex(q + s, frequency)
-    per_rate = 1.0 / rate
-    # This is 1 - end[0], with no subtraction to lose the digits of a short freeze.
-    lasting = ((q + s) * real[0, TIME, 0] + real[0, END, 0] * (growth * turn)) * per_rate
-    weights[0, END, 0], weights[0, TIME, 0] = real[0, END, 0] * turn, lasting
-    for n in range(1, len(real)):
-        turn = turn * step
-        ending = real[n, END, 0] * turn
-        lasting = (q * lasting - ending) * per_rate
-        weights[n, END, 0], weights[n, TIME, 0] = ending, lasting
-    # Where |q + s| < q, rounding grows in that direction, and dies out in the other.
-    shortfall = Complex((q + s) * (q + s) + frequency * frequency - q * q, 0.0)
-    lasting = Complex(0.0, 0.0)
-    for n in range(len(real) - 1 if s < 0 else -1, -1, -1):
-        weights[n, TIME, 0] = where_negative(shortfall, lasting, weights[n, TIME, 0])
-        lasting = (weights[n, END, 0] + rate * lasting) * (1.0 / q)
-
-
-@helper(inline=True)
-def _power_less_one(x: Complex, power: float) -> Complex:
-    """(1 + x)^power - 1, by squaring and multiplying. Leaving out the 1 keeps the digits of a tiny x."""
-    result = Complex(0.0, 0.0)
-    while power >= 1:
-        half = np.floor(power / 2)
-        if power > 2 * half:
-            result = result + x + result * x
-        x, power = x * (2.0 + x), half
-    return result
-
-
-@helper
-def sum_series(
+def _sum_series(
     pattern: Pattern,
     rows: Flags,
     rates: Floats,
@@ -349,7 +306,7 @@ def _join_pieces(
         clock, s_in_piece, e_folds = k / freeze + s, 0.0, 50 + 4 * work.whole.shape[1]  # higher orders weigh more
         length, phases, doublings = _PIECE / (q + clock), math.inf, _doublings(e_folds * (q + clock) / clock)
     terms = fill_weights(q + clock, length, phases, s_in_piece, work.chances, work.weights)
-    sum_series(pattern, pattern.frozen, rates, q + clock, clock, terms, work, extra, stop)
+    _sum_series(pattern, pattern.frozen, rates, q + clock, clock, terms, work, extra, stop)
     for _ in range(doublings):
         _join(pattern, exits, clock, s_in_piece == 0, work.whole, work, extra, stop)
     if clock:

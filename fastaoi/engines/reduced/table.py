@@ -141,7 +141,7 @@ def append(table: Table, end: float, pdf: Floats, below: float, above: float) ->
     edges[panel + 1], table.below[panel + 1], table.above[panel + 1], filled[0] = end, below, above, panel + 1
 
 
-@kernel(compiles_in=0.8, steps=lambda tables, systems, *_: 100 * len(systems))
+@kernel
 def _read_each(tables: Tables, systems: Ints, ages: Floats, basis: Floats, out: Floats) -> None:
     """The mass is taken to end with the table."""
     for i in range(len(ages)):
@@ -158,7 +158,7 @@ def _read_each(tables: Tables, systems: Ints, ages: Floats, basis: Floats, out: 
         out[CDF, i], out[SF, i] = cdf / (cdf + sf), sf / (cdf + sf)
 
 
-@kernel(steps=lambda tables, systems, *_: 10 * len(systems))
+@kernel
 def _bracket_each(tables: Tables, systems: Ints, tail: Floats, upper: Flags, out: Floats) -> None:
     """The middle and the edges of the panel in which each tail is crossed."""
     for i in range(len(tail)):

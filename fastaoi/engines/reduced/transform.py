@@ -7,48 +7,56 @@ import numpy as np
 
 from fastaoi.arrays import Flags, Floats, Ints
 from fastaoi.engines.reduced import sojourn
-from fastaoi.engines.reduced.embedded_chain import embedded_chain
+from fastaoi.engines.reduced.embedded_chain import Problems, embedded_chain
 from fastaoi.engines.reduced.moments import problems_of
 from fastaoi.engines.solved import Solved
 from fastaoi.errors import LimitError
 from fastaoi.states.batch import Batch
 
-_MOST_PAIRS = 2_000_000  # of linked states. For complex s, each takes 512 bytes
+_MOST_POWERS = 2e6  # entries of Pⁿ. For complex s, each takes 128 bytes
 _MOST_GROWTH = 250  # of -s·freeze. Past it, flows that the engine drops as negligible would count
 _MOST_EVENTS = 300_000  # in a freeze, for a negative s. Each can add a rounding
 
 
-def transform(solved: Solved, law: int, systems: Ints, s: np.ndarray, cutoff: Floats | None = None) -> np.ndarray:
-    """The transform of some systems of a batch, each at its own s. It is inf where it diverges.
+def transform(solved: Solved, law: int, systems: Ints, s: Floats, frequencies: Floats | None = None) -> Floats:
+    """The transform of some systems of a batch, each at its own real s. It is inf where it diverges.
 
-    A real `s` has one value for each system. A complex one has a row of them with one real part, in whole vectors of
-    lanes, and needs a freeze that fits one series. `cutoff` is for `bound`.
+    With a row of `frequencies` for each system, it is taken at each s + i·frequency, and comes as the real parts and
+    the imaginary ones. Each freeze must then fit one series.
     """
-    batch, traffic = solved.part(systems)
-    chain, totals = embedded_chain(batch.skeleton, False), solved.moments.totals[systems, law]
-    if np.iscomplexobj(s):
-        problems = problems_of(batch, traffic, s[:, 0].real.copy())
-        return chain.solve_at_frequencies(problems, s.imag.copy(), law) * (1 / totals)[:, None]
-    found = chain.solve(problems_of(batch, traffic, s, cutoff), 0)
+    return _solve(solved, law, systems, problems_of(*solved.part(systems), s), frequencies)
+
+
+def bound(solved: Solved, law: int, systems: Ints, a: Floats, cutoff: Floats) -> Floats:
+    """A bound on the transform's modulus at -a + iω, for every ω past the `cutoff`. It is inf if it would be slow."""
+    values = np.full(len(systems), np.inf)
+    if (rows := np.flatnonzero(_series_length(solved, systems, -a, cutoff) < np.inf)).size:
+        values[rows] = _solve(
+            solved, law, systems[rows], problems_of(*solved.part(systems[rows]), -a[rows], cutoff[rows])
+        )
+    return values
+
+
+def _solve(solved: Solved, law: int, systems: Ints, problems: Problems, frequencies: Floats | None = None) -> Floats:
+    chain, totals = embedded_chain(solved.batch.skeleton, False), solved.moments.totals[systems, law]
+    if frequencies is not None:
+        return chain.solve_at_frequencies(problems, frequencies, law) * (1 / totals)[:, None]
+    found = chain.solve(problems, 0)
     sums = found.sums[:, 0, law]
     with np.errstate(over="ignore"):
         return np.where((found.diverges > 0) | ~np.isfinite(sums), np.inf, sums / totals)
 
 
-def bound(solved: Solved, law: int, systems: Ints, a: Floats, cutoff: Floats | None = None) -> Floats:
-    """A bound on the transform's modulus at -a + iω, for every ω past the `cutoff`. It is inf if it would be slow."""
-    values = np.full(len(systems), np.inf)
-    if (rows := np.flatnonzero(_series_length(solved, systems, -a, 0 if cutoff is None else cutoff) < np.inf)).size:
-        values[rows] = transform(solved, law, systems[rows], -a[rows], None if cutoff is None else cutoff[rows])
-    return values
-
-
 def values_worth_the_march(solved: Solved, systems: Ints, s: Floats) -> Floats:
-    """How many complex values, with the real part s, take about as long as a march. Its work grows with the nodes."""
+    """How many complex values, with the real part s, take about as long as a march, whose work grows with the nodes.
+
+    A deterministic timer gets none: its tail has kinks for ever, and they are the march's own panels.
+    """
     embedded = embedded_chain(solved.batch.skeleton, False).embedded
-    work = embedded.through_sojourn.terms.shape[1] * _series_length(solved, systems, s) + 2 * embedded.embed.size
-    march = embedded.pattern.nodes.sum() * np.where(solved.batch.k[systems] < np.inf, 6e5, 2.5e4)
-    return march / work * (len(embedded.pattern.reach) <= _MOST_PAIRS)
+    powers = embedded.through_sojourn.terms.shape[1] * _series_length(solved, systems, np.minimum(s, 0))
+    per_node = np.where(solved.batch.k[systems] < np.inf, 7e5, 0 if embedded.pattern.frozen.all() else 2.2e4)
+    march = per_node * (embedded.pattern.nodes.sum() + 4)
+    return np.where(powers <= _MOST_POWERS, march / (powers + 20 * embedded.embed.size), 0)
 
 
 def _series_length(solved: Solved, systems: Ints, s: Floats, more_rate: Floats | float = 0) -> Floats:

@@ -75,7 +75,7 @@ def most_taps(a: Any, k: Any) -> Any:
     return a + 12 * np.sqrt(a * spread) + 64 * spread
 
 
-@kernel(compiles_in=3, steps=lambda pattern, network, *rest: len(rest[-1]) * len(network.targets))
+@kernel
 def run(pattern: Pattern, network: Network, own: Numbers, k: int, a: float, line: Line, masses: Floats) -> float:
     """Take the line's next steps, and fill in their `masses`. Returns the mass of all later steps."""
     if not line.clock[STEP]:

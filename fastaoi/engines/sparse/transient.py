@@ -6,13 +6,14 @@ import numpy as np
 from scipy.sparse.linalg import expm_multiply
 
 from fastaoi import progress
-from fastaoi.arrays import Floats, Ints
+from fastaoi.arrays import Flags, Floats, Ints
 from fastaoi.engines.protocols import NEGLIGIBLE
 from fastaoi.engines.solved import Solved
 from fastaoi.engines.sparse.uniformization import ABOVE, BELOW, USE_REDUCED, Uniformized, check_steps, terms_of
 from fastaoi.errors import LimitError
 from fastaoi.jit import helper, kernel
 from fastaoi.jit.lanes import WIDTH, full, load, store, total, where_negative
+from fastaoi.jit.stopping import new_flag
 from fastaoi.numerics.patterns import Rates, dot, row_numbers
 
 MAX_STEPS = 5e6
@@ -62,9 +63,9 @@ class Stepper:
         while self._lowest[first] < first:
             first = self._lowest[first]
         blocks = self._blocks[self._blocks.searchsorted(first, "right") - 1 :]
-        buffers, earned = np.vstack((mass, np.zeros(len(mass)))), np.zeros((2, steps + 1))
+        buffers, earned = np.empty((2, len(mass))), np.zeros((2, steps + 1))
         earned[:, 0] = dot(self._rewards, mass[None])
-        _advance(*self._columns, blocks, buffers, earned)
+        _advance(*self._columns, blocks, mass, buffers, earned, new_flag())
         return buffers[steps % 2], earned[:, :-1]
 
 
@@ -79,16 +80,28 @@ def _mark_blocks(indptr: Ints, indices: Ints, values: Floats, rewards: Floats, s
         starts[j] = not same
 
 
-@kernel(compiles_in=1, steps=lambda indptr, indices, *rest: len(indices) * rest[-1].shape[1] / 2)
+@kernel
 def _advance(
-    indptr: Ints, indices: Ints, values: Floats, rewards: Floats, blocks: Ints, buffers: Floats, earned: Floats
+    indptr: Ints,
+    indices: Ints,
+    values: Floats,
+    rewards: Floats,
+    blocks: Ints,
+    first: Floats,
+    buffers: Floats,
+    earned: Floats,
+    stop: Flags,
 ) -> None:
+    for state in range(len(first)):
+        buffers[0, state], buffers[1, state] = first[state], 0.0
     for step in range(earned.shape[1] - 1):
+        if stop[0]:
+            return
         old, new = buffers[step % 2], buffers[1 - step % 2]
         aoi = peak = 0.0
         for block in range(len(blocks) - 1):
-            start, stop = blocks[block], blocks[block + 1]
-            mass = _step_block(indptr, indices, values, start, stop, old, new)
+            start, end = blocks[block], blocks[block + 1]
+            mass = _step_block(indptr, indices, values, start, end, old, new)
             aoi += mass * rewards[0, start]
             peak += mass * rewards[1, start]
         earned[0, step + 1], earned[1, step + 1] = aoi, peak

@@ -15,6 +15,7 @@ from fastaoi.arrays import Flags, Floats
 from fastaoi.engines.protocols import NEGLIGIBLE, Curves, Lock, Moments, Random
 from fastaoi.errors import LimitError
 from fastaoi.jit import kernel
+from fastaoi.jit.stopping import new_flag
 from fastaoi.numerics import poisson
 from fastaoi.numerics.quantiles import CDF, PDF, SF
 
@@ -35,7 +36,8 @@ class Uniformized(Curves):
         live, values = self.within_horizon(x), np.tile([[0.0], [1.0], [0.0]], len(x))
         if live.any():
             terms, found = self.sequence(law, poisson.last_term(self.rate * x[live].max())), np.empty((3, live.sum()))
-            _read_each(terms, self.rate, x[live], poisson.workspace_for_weights(terms.shape[1]), np.empty(3), found)
+            weights = poisson.workspace_for_weights(terms.shape[1])
+            _read_each(terms, self.rate, x[live], weights, np.empty(3), found, new_flag())
             values[:, live] = found
         return values
 
@@ -104,9 +106,11 @@ def check_steps(steps: float, most: float, cure: str) -> None:
         )
 
 
-@kernel(compiles_in=0.8, steps=lambda terms, q, ages, weights, *_: len(ages) * len(weights) / 3)
-def _read_each(terms: Floats, q: float, ages: Floats, weights: Floats, mixed: Floats, out: Floats) -> None:
+@kernel
+def _read_each(terms: Floats, q: float, ages: Floats, weights: Floats, mixed: Floats, out: Floats, stop: Flags) -> None:
     for i in range(len(ages)):
+        if stop[0]:
+            return
         poisson.mix(terms, terms.shape[1], q * ages[i], weights, mixed)
         whole = mixed[BELOW] + mixed[ABOVE]
         out[PDF, i], out[CDF, i], out[SF, i] = q * mixed[MASS], mixed[BELOW] / whole, mixed[ABOVE] / whole

@@ -1,0 +1,106 @@
+"""The sojourn matrices of order 0 at many complex s, for sixteen systems in lanes.
+
+The powers Pⁿ of `sojourn` are real and do not depend on s, so they are found once. Only their weights do. With
+d(s) = 1 + (q + s)·freeze/k, the END weight of Pⁿ is in proportion to d(s)^-(k + n). The TIME weights follow from
+
+    (q + s)·time[n] = q·time[n - 1] - end[n],    where q·time[-1] is 1
+"""
+
+import math
+from typing import NamedTuple
+
+from fastaoi.arrays import Floats
+from fastaoi.engines.embedding import Pattern
+from fastaoi.engines.reduced.sojourn import END, TIME, Workspace
+from fastaoi.jit import helper
+from fastaoi.jit.complex_lanes import Complex
+from fastaoi.jit.lanes import Lanes, is_zero, total, where_less, where_negative
+
+_MOST_PHASES = 2.0**44  # more would change no tail by 1e-8 of itself
+_HUGE = 1e100
+
+
+class Freeze(NamedTuple):
+    """The numbers that `sojourn` has crossed a freeze with."""
+
+    q: Lanes
+    length: Lanes
+    k: Lanes
+    s: Lanes
+    terms: int
+
+
+@helper
+def fill_powers(pattern: Pattern, rates: Floats, freeze: Freeze, work: Workspace, powers: Floats) -> None:
+    """powers[place, n] is an entry of Pⁿ. The places run through the rows of the frozen nodes."""
+    per_q, place = 1.0 / freeze.q, 0
+    for row in range(len(pattern.frozen)):
+        if not (pattern.nodes[row] and pattern.frozen[row]):
+            continue
+        reachable = pattern.reach[pattern.reach_indptr[row] : pattern.reach_indptr[row + 1]]
+        work.mass[0, row] = 1.0
+        for n in range(freeze.terms):
+            old, new = work.mass[n & 1], work.mass[1 - (n & 1)]
+            for offset, state in enumerate(reachable):
+                powers[place + offset, n], share, old[state] = old[state], old[state] * per_q, 0.0
+                new[state] += share * (freeze.q - work.leaving[state])
+                for e in range(pattern.indptr[state], pattern.indptr[state + 1]):
+                    if not pattern.thaws[e]:
+                        new[pattern.targets[e]] += share * rates[e]
+        for state in reachable:
+            work.mass[freeze.terms & 1, state] = 0.0
+        place += len(reachable)
+
+
+@helper(inline=True)
+def cross(pattern: Pattern, freeze: Freeze, powers: Floats, weights: Floats, whole: Floats) -> None:
+    """Leave the matrices in `whole`, in the rows of the frozen nodes."""
+    place = 0
+    for row in range(len(pattern.frozen)):
+        if pattern.nodes[row] and pattern.frozen[row]:
+            for entry in range(pattern.reach_indptr[row], pattern.reach_indptr[row + 1]):
+                end = time = Complex(0.0, 0.0)
+                for n in range(freeze.terms):
+                    end, time = end + powers[place, n] * weights[n, END], time + powers[place, n] * weights[n, TIME]
+                whole[END, 0, entry], whole[TIME, 0, entry], place = end, time, place + 1
+
+
+@helper(inline=True)
+def fill_weights(freeze: Freeze, s: Complex, real: Floats, weights: Floats) -> None:
+    """The `weights` at s, from the `real` ones at the freeze's own s. Past its own last term, a lane has zeros."""
+    q, phases = freeze.q, where_less(freeze.k, _MOST_PHASES, freeze.k, _MOST_PHASES)
+    change = (s - freeze.s) * (freeze.length / (phases + (q + freeze.s) * freeze.length))
+    step, growth = 1.0 / (1.0 + change), _power_less_one(change, phases)
+    # Where the growth overflows, the freeze has no weight left. Where it is small, 1 - turn would lose its digits.
+    turn, per_rate = where_less(abs(growth), _HUGE, 1.0 / (1.0 + growth), 0.0), 1.0 / (q + s)
+    turned_away = where_less(abs(growth), 1.0, growth * turn, 1.0 - turn)
+    time = ((q + freeze.s) * real[0, TIME, 0] + real[0, END, 0] * turned_away) * per_rate
+    weights[0, END], weights[0, TIME] = real[0, END, 0] * turn, time
+    for n in range(1, freeze.terms):
+        turn = turn * step
+        end = real[n, END, 0] * turn
+        time = (q * time - end) * per_rate
+        weights[n, END], weights[n, TIME] = end, time * where_less(0.0, real[n, TIME, 0], 1.0, 0.0)
+    # Where |q + s| < q, rounding grows in that direction. From the term on where it outgrows the real weights, they are
+    # found from the last term backward.
+    slowing = ((q + s.real) * (q + s.real) + s.imag * s.imag) / (q * q)
+    if is_zero(where_less(slowing, 1.0, 1.0, 0.0)):
+        return
+    time, per_q, later = Complex(0.0, 0.0), 1.0 / q, 0.0 * q
+    for n in range(freeze.terms - 1, -1, -1):
+        size = real[n, TIME, 0] * real[n, TIME, 0]
+        choice = where_less(slowing, 1.0, slowing * later - size, 0.0)
+        weights[n, TIME] = where_negative(Complex(choice, 0.0), time, weights[n, TIME])
+        time, later = (weights[n, END] + (q + s) * time) * per_q, size
+
+
+@helper(inline=True)
+def _power_less_one(x: Complex, power: Lanes) -> Complex:
+    """(1 + x)^power - 1, bit by bit from the highest. Leaving out the 1 keeps the digits of a tiny x."""
+    result, bit = Complex(0.0, 0.0), min(math.ldexp(0.5, math.frexp(total(power))[1]), _MOST_PHASES)
+    while bit >= 1:
+        result, is_set = result * (2.0 + result), where_less(power, bit, 0.0, 1.0)
+        if not is_zero(is_set):
+            result, power = result + (1.0 + result) * (x * is_set), power - bit * is_set
+        bit /= 2
+    return result

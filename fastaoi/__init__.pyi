@@ -3,7 +3,7 @@ from .chain.absorbing import AbsorbingChain as AbsorbingChain
 from .chain.absorbing import build_chain as build_chain
 from .errors import LimitError as LimitError
 from .files import load as load
-from .files.logs.reading import read_trace as read_trace
+from .files.logs import read_trace as read_trace
 from .fitting.servers import fit_server as fit_server
 from .model.channel import Channel as Channel
 from .model.channel import outages as outages

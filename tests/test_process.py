@@ -52,8 +52,8 @@ with multiprocessing.get_context("{method}").Pool(1) as pool:
 def test_ctrl_c_ends_a_command_that_is_stuck_in_native_code():
     code = """
 import hashlib
-from fastaoi.cli import owning_the_process
-with owning_the_process():
+from fastaoi.cli import prompt_interrupt
+with prompt_interrupt():
     threading.Timer(0.2, print, ["busy"], {"flush": True}).start()
     hashlib.pbkdf2_hmac("sha256", b"a", b"b", 2**31 - 1)
 """

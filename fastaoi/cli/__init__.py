@@ -19,7 +19,7 @@ from typing import Any
 import click
 
 from fastaoi import __version__, progress
-from fastaoi.cli import compiling, export, figures, logs, options, solve, studies, sweep
+from fastaoi.cli import compiling, figures, logs, options, solve, studies, sweep
 from fastaoi.errors import InputError, InputTypeError
 
 _INTERRUPTED = 130
@@ -30,42 +30,12 @@ class _Refusal(click.ClickException):
     exit_code = 2
 
 
-@contextmanager
-def owning_the_process() -> Iterator[None]:
-    """What only the `fastaoi` program may do, and no host that calls `main`: tune the process, and end it."""
-    if reconfigure := getattr(sys.stdout, "reconfigure", None):
-        reconfigure(errors="replace")
-    # Loading numba makes some 100,000 lasting objects. Searching them for cycles takes a fifth of a short command.
-    gc.set_threshold(100_000)
-    atexit.register(gc.freeze)
-    logging.disable(logging.CRITICAL)  # Dask logs a traceback for each lost connection, which we report once
-    with _prompt_interrupt():
-        yield
-
-
-@contextmanager
-def _command_context() -> Iterator[None]:
-    """Turn what a user can mend into a message and an exit code. A bug keeps its traceback."""
-    try:
-        with progress.reporting():
-            yield
-    except BrokenPipeError:
-        raise  # click ends quietly
-    except (InputError, InputTypeError, OSError, ImportError) as error:
-        raise _Refusal(str(error)) from None
-    except MemoryError:
-        raise _Refusal("this ran out of memory. Use a smaller model or fewer points.") from None
-    except KeyboardInterrupt:
-        _say_interrupted()
-        raise click.exceptions.Exit(_INTERRUPTED) from None
-
-
 def _say_interrupted() -> None:
     print("\nInterrupted.", file=sys.stderr, flush=True)
 
 
 @contextmanager
-def _prompt_interrupt() -> Iterator[None]:
+def prompt_interrupt() -> Iterator[None]:
     """End the process soon after Ctrl-C, even inside native code such as SuperLU. Every write is safe against that."""
     if threading.current_thread() is not threading.main_thread():
         yield
@@ -95,8 +65,19 @@ def _prompt_interrupt() -> Iterator[None]:
 
 class _Group(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
-        with _command_context():
-            return super().invoke(ctx)
+        """Turn what a user can mend into a message and an exit code. A bug keeps its traceback."""
+        try:
+            with progress.reporting():
+                return super().invoke(ctx)
+        except BrokenPipeError:
+            raise  # click ends quietly
+        except (InputError, InputTypeError, OSError, ImportError) as error:
+            raise _Refusal(str(error)) from None
+        except MemoryError:
+            raise _Refusal("this ran out of memory. Use a smaller model or fewer points.") from None
+        except KeyboardInterrupt:
+            _say_interrupted()
+            raise click.exceptions.Exit(_INTERRUPTED) from None
 
     def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
         name, command, rest = super().resolve_command(ctx, args)
@@ -116,25 +97,31 @@ class _Group(click.Group):
         figures.plot,
         logs.measure,
         logs.fit,
-        export.export,
+        solve.export,
         figures.reproduce,
         compiling.compile_kernels,
     ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="fastaoi", message="%(prog)s %(version)s")
-def main() -> None:
+@click.pass_context
+def main(context: click.Context) -> None:
     """Exact Age of Information (AoI) and peak AoI for a source that sends updates over parallel servers.
 
     \b
     Example:
       fastaoi solve --mu 0.5,0.1 --freeze 1 --k 5000
     """
-    context = click.get_current_context()
     context.with_resource(progress.watching(str(context.invoked_subcommand)))
 
 
 def script() -> None:
-    """The `fastaoi` program."""
-    with owning_the_process():
+    """The `fastaoi` program. It tunes its process and may end it, which no host that calls `main` would want."""
+    if reconfigure := getattr(sys.stdout, "reconfigure", None):
+        reconfigure(errors="replace")
+    # Loading numba makes some 100,000 lasting objects. Searching them for cycles takes a fifth of a short command.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
+    logging.disable(logging.CRITICAL)  # Dask logs a traceback for each lost connection, which we report once
+    with prompt_interrupt():
         main()

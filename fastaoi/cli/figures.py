@@ -45,8 +45,7 @@ def plot(
         raise click.UsageError(f"{str(result)!r} is no sweep's result. Give the .parquet or .csv file of sweep -o.")
     from fastaoi.plots.figures import save, sweep_figure
 
-    out = out or result.with_suffix(".png")
-    options.check_plots(force, out)
+    out = check_output(out or result.with_suffix(".png"), force, options.PLOT_SUFFIXES)
     data = load(result)
     for choice in at:
         data = _slice(data, choice)

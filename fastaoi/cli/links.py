@@ -14,7 +14,7 @@ from fastaoi.fitting import DEFAULT_ORDER
 from fastaoi.model.server import Server
 
 if TYPE_CHECKING:
-    from fastaoi.files.logs.reading import Log
+    from fastaoi.files.logs import Log
     from fastaoi.traces.trace import Trace
 
 _MOST_RATIO_OF_MEANS = 300
@@ -76,7 +76,7 @@ def reading_options(command: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def read_logs(paths: Sequence[Path], given: Mapping[str, Any]) -> "list[Log]":
-    from fastaoi.files.logs.reading import Request, read_log
+    from fastaoi.files.logs import Request, read_log
 
     each = {name: _for_each(name, given[name], len(paths)) for name in READING_OPTIONS if given.get(name)}
     chosen = [{name: values[place] for name, values in each.items()} for place in range(len(paths))]

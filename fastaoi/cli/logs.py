@@ -86,7 +86,6 @@ def measure(
         progress.caution("--alternate has no effect on one log.")
     limited = metrics_of_age(list(at_most)) if at_most else []
     chosen, names = list(dict.fromkeys(metrics_of_age(metrics) + limited)), list(map(str, logs))
-    options.check_plots(force, plot)
     timer = Timer(line_up([log.trace for log in read_logs(logs, reading)], names), alternate)
     sparsest = max(interval_of(link.log) for link in timer.links)
     intervals = list(dict.fromkeys(interval for given in every for interval in given))
@@ -189,7 +188,6 @@ def fit(
     given["latencies"] = (*given.get("latencies", ()), *files)
     if not given["latencies"]:
         raise click.UsageError("the latencies are missing. Give --latencies FILE, once for each server.")
-    options.check_plots(force, plot)
     out = out and check_output(out, force, (".toml",))
     system = given.build()
     links = [(place, link, quality.compare(link.data, link.server)) for place, link in enumerate(given.links, 1)]

@@ -6,7 +6,6 @@ from typing import Any
 
 import click
 
-from fastaoi.errors import InputError
 from fastaoi.files.access import check_output
 
 _Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
@@ -44,11 +43,18 @@ engine = click.option(
     help="auto takes the faster engine that keeps the accuracy contract.",
 )
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one flat JSON object.")
-force = click.option("--force", is_flag=True, help="Overwrite existing files.")
+force = click.option("--force", is_flag=True, is_eager=True, help="Overwrite existing files.")
 
 
 def plot(what: str) -> _Decorator:
-    return click.option("--plot", type=FILE, metavar="FILE", help=f"Draw {what} in a .png, .pdf or .svg file.")
+    """The path is checked before any work is done. --force is eager, so that it is known by then."""
+    return click.option(
+        "--plot",
+        type=FILE,
+        metavar="FILE",
+        callback=lambda context, _, path: path and check_output(path, context.params["force"], PLOT_SUFFIXES),
+        help=f"Draw {what} in a .png, .pdf or .svg file.",
+    )
 
 
 def metrics(default: str) -> _Decorator:
@@ -63,12 +69,6 @@ def metrics(default: str) -> _Decorator:
         "mgf@0.1; or generation_rate, copy_rate, delivery_rate or utilization1. One source's is as in aoi2_mean. "
         f"Default: {default}.",
     )
-
-
-def check_plots(force: bool, *paths: Path | None) -> None:
-    given = [check_output(path, force, PLOT_SUFFIXES) for path in paths if path]
-    if len(set(given)) < len(given):
-        raise InputError(f"two plots are both named {str(given[0])!r}. Give each its own file.")
 
 
 def caution_of_repeats(command: click.Command, arguments: list[str]) -> None:

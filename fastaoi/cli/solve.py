@@ -1,4 +1,4 @@
-"""The commands that give one system's distributions: `solve` exactly, and `simulate` by a run."""
+"""The commands for one system: `solve` it exactly, `simulate` it, or `export` its chain."""
 
 from pathlib import Path
 
@@ -11,6 +11,8 @@ from fastaoi.files import CHAIN_SUFFIXES, load
 from fastaoi.model.dispatch import DEFAULT
 from fastaoi.model.metrics import metrics_to_report, with_sources
 from fastaoi.model.system import System, weights_of, zero_wait
+
+_FORMATS = {".npz": "npz", ".mtx": "mtx", ".tra": "storm", ".lab": "storm"}
 
 
 @click.command()
@@ -61,15 +63,12 @@ def solve(
     chosen = metrics_to_report(metrics, system)
     if chain and any(metric.law is None for metric in chosen):
         raise InputError("a chain does not tell how often packets are sent. Ask for aoi_ and peak_ metrics only.")
-    options.check_plots(force, plot)
     solution = solve(system or load(str(chain)), engine, transient)
     comparison = Comparison(solution, solve, chosen)
     # A refusal of what was asked for by name is an error. Otherwise the summary just has a gap.
-    is_error = comparison.refusal and (metrics or engine != "auto")
-    if is_error and as_json:
-        raise InputError(comparison.refusal)
-    if is_error:
-        output.print_report(comparison.report()._replace(notes=()))
+    if comparison.refusal and (metrics or engine != "auto"):
+        if not as_json:
+            output.print_report(comparison.report()._replace(notes=()))
         raise InputError(f"{comparison.refusal} To ask for moments alone, use --metric aoi_mean,peak_mean.")
     if as_json:
         baseline = {f"zero_wait_{name}": value for name, value in comparison.baseline.items()}
@@ -138,7 +137,6 @@ def simulate(
     from fastaoi.traces.estimates import CONFIDENCE, estimates
 
     chosen = with_sources(metrics_to_report(metrics, system), len(weights_of(system)))
-    options.check_plots(force, plot)
     solution = solve(system, engine) if engine else None
     exact = {metric.name: metric.of(solution) for metric in chosen if solution}
     run = simulate(system, updates, seed, latencies=[link.data for link in given.links] or None)
@@ -153,3 +151,44 @@ def simulate(
         from fastaoi.plots.figures import laws_figure, save
 
         save(laws_figure({"simulated": run} | ({"exact": solution} if solution else {}), run=run), plot, force)
+
+
+@click.command()
+@system_options
+@click.option("-o", "--out", type=options.FILE, metavar="FILE", required=True, help="A .npz, .mtx or .tra file.")
+@click.option(
+    "--format",
+    "form",
+    type=click.Choice(["npz", "mtx", "storm"]),
+    help="NumPy, Matrix Market or Storm's explicit format. Default: by the file's suffix.",
+)
+@click.option("--source", type=click.IntRange(1), default=1, help="Whose chain it is, counting from 1. Default: 1.")
+@options.force
+def export(given: SystemOptions, out: Path, form: str | None, source: int, force: bool) -> None:
+    """Write a system's absorbing chain, with state labels, for other solvers.
+
+    \b
+    Example:
+      fastaoi export --mu 0.5,0.1 --freeze 1 --k 1000 -o chain.npz
+    """
+    by_suffix = _FORMATS.get(out.suffix.lower())
+    if not (form := form or by_suffix):
+        raise click.UsageError(
+            f"cannot tell the format of {str(out)!r}. End it in .npz, .mtx or .tra, or give --format."
+        )
+    if by_suffix not in (None, form):
+        raise click.UsageError(
+            f"--format {form} does not match {str(out)!r}. Change the suffix, or leave --format out."
+        )
+    system = given.model()
+    if source > (sources := len(weights_of(system)) if isinstance(system, System) else 1):
+        raise click.UsageError(f"--source {source} does not exist: the system has {sources}. Lower it.")
+    from fastaoi.chain.absorbing import build_chain
+    from fastaoi.files.chains import chain_files, write_chain
+
+    files = chain_files(out, form, force)
+    chain = build_chain(system, source - 1)
+    write_chain(chain, files, force)
+    whose = f" of source {source}" if sources > 1 else ""
+    size = f"{len(chain.initial):,} states and {chain.generator.nnz:,} non-zeros"
+    click.echo(f"Wrote {size}{whose} to {', '.join(map(str, files))}")

@@ -53,7 +53,6 @@ def optimize(
     system = given.build(chooses_freeze=True)
     from fastaoi.studies.optimize import optimize_freeze
 
-    options.check_plots(force, plot)
     best = optimize_freeze(system, metric, method, engine, at_most=at_most)
     if as_json:
         limits: dict[str, Any] = {f"at_most_{name}": most for name, most in best.at_most.items()} | best.limited
@@ -119,7 +118,6 @@ def converge(
         raise click.UsageError(NO_FREEZE)
     from fastaoi.studies.convergence import DISTANCES, convergence, measures
 
-    options.check_plots(force, plot)
     if "k" in given:
         click.echo("The given k is ignored: use --orders.", err=True)
     plain = [name for name in metrics or () if name not in DISTANCES] or None

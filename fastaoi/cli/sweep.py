@@ -1,6 +1,5 @@
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +8,7 @@ import numpy as np
 
 from fastaoi.cli import options, output
 from fastaoi.cli.system_options import SystemOptions, system_options
-from fastaoi.errors import InputError, located
+from fastaoi.errors import InputError, explained, located
 from fastaoi.files.cells import parameter_of, parse_cell
 from fastaoi.model import checks
 from fastaoi.model.parameters import PARAMETERS, Form, form_of, parameter_named
@@ -77,12 +76,11 @@ def sweep(
     from fastaoi.files.formats import shown
     from fastaoi.sweeps.run import job_for, solve_layout
 
-    options.check_plots(force, plot)
     if plot:
         from fastaoi.plots.figures import check_sweep, save, sweep_figure
 
         check_sweep(layout.shape)
-    with _client(scheduler) as client:
+    with nullcontext() if scheduler is None else _connect(scheduler) as client:
         outcome = solve_layout(layout, job_for(layout, metrics, optimize, at_most, engine), workers, client, out, force)
     contents, variables = outcome.contents, outcome.contents.variables
     if out:
@@ -115,13 +113,10 @@ def sweep(
 
 
 def _grid(given: SystemOptions, vary: tuple[str, ...], optimizes: bool) -> "Layout":
-    for axis in vary:
-        if not axis.partition("=")[2]:
-            raise click.UsageError(f"--vary {axis!r} has no values. {_FORMS}")
-    from fastaoi.studies.layout import Layout
-
     axes: dict[str, Any] = {}
-    for written, _, values in (axis.partition("=") for axis in vary):
+    for written, sign, values in (axis.partition("=") for axis in vary):
+        if not values:
+            raise click.UsageError(f"--vary {written + sign!r} has no values. {_FORMS}")
         if (name := parameter_of(written, given.names) or written) in axes:
             raise click.UsageError(f"{name} is varied twice. Join its values in one --vary, with commas.")
         try:
@@ -130,6 +125,8 @@ def _grid(given: SystemOptions, vary: tuple[str, ...], optimizes: bool) -> "Layo
             )
         except (ValueError, click.BadParameter) as error:
             raise click.UsageError(f"--vary {written}={values}: {error}") from None
+    from fastaoi.studies.layout import Layout
+
     return Layout.grid(given.model(axes, optimizes), axes)
 
 
@@ -171,16 +168,8 @@ def _range(fields: list[str], form: Form) -> Any:
     return rounded[np.append(True, np.diff(rounded) != 0)]
 
 
-@contextmanager
-def _client(address: str | None) -> Iterator[Any]:
-    if address is None:
-        yield None
-        return
+def _connect(address: str) -> Any:
     from fastaoi.sweeps.workers import import_distributed
 
-    try:
-        client = import_distributed().Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(f"cannot reach a Dask scheduler at {address!r}: {error}. Check that it is running.") from None
-    with client:
-        yield client
+    with explained(f"cannot reach a Dask scheduler at {address!r}", "Check that it is running.", OSError, ValueError):
+        return import_distributed().Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)

@@ -16,6 +16,7 @@ from fastaoi.model.dispatch import POLICIES
 from fastaoi.model.hybrid import HybridSystem, check_known, names_in
 from fastaoi.model.parameters import NO_FREEZE, PARAMETERS, Form, Parameter, as_kind, check_value, kind_of
 from fastaoi.model.system import System
+from fastaoi.progress import caution
 
 
 def _settings(parameter: Parameter) -> dict[str, Any]:
@@ -95,22 +96,17 @@ class SystemOptions(dict[str, Any]):
         return system
 
     def _caution(self, system: System, swept: Collection[str], freezes: bool, chooses_freeze: bool) -> None:
-        unused = [
-            f"{_SYSTEM_OPTIONS[name][0].partition('/')[0]} is ignored, since the points give it."
-            for name in self
-            if name in swept
-        ]
+        for name in (name for name in self if name in swept):
+            caution(f"{_SYSTEM_OPTIONS[name][0].partition('/')[0]} is ignored, since the points give it.")
         if self.keys() & {"freeze", "freeze_rate"}:
             if chooses_freeze:
-                unused.append("The given freeze is ignored: this command chooses it.")
+                caution("The given freeze is ignored: this command chooses it.")
             elif "policy" in self and not system.freeze and self.get("freeze") != 0:
-                unused.append(f"The given freeze is ignored: the policy {system.policy!r} has none.")
+                caution(f"The given freeze is ignored: the policy {system.policy!r} has none.")
         if system.k < math.inf and not system.freeze and not freezes and "k" not in swept:
-            unused.append(NO_FREEZE)
+            caution(NO_FREEZE)
         if "latencies" in self and (system.freeze or freezes):
-            unused.append("A fit is not compared with its data under this policy. simulate --latencies uses the data.")
-        for message in unused:
-            click.echo(message, err=True)
+            caution("A fit is not compared with its data under this policy. simulate --latencies uses the data.")
 
     def _build(self, swept: Collection[str], stand_in: dict[str, float]) -> System:
         if "freeze" in self and "freeze_rate" in self:
@@ -151,9 +147,7 @@ class SystemOptions(dict[str, Any]):
                     f"{PARAMETERS[kind].option} has {len(values)} values, but there are {count} servers. "
                     "Give one for each." + (_NO_OUTAGES if kind in ("up", "down") else "")
                 )
-        if "latencies" not in self:
-            return System([1.0] * count)
-        return System([link.server for link in self.links])
+        return System([link.server for link in self.links] or [1.0] * count)
 
 
 def _placeholders(kind: str, swept: Collection[str]) -> list[float] | None:

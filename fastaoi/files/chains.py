@@ -7,6 +7,7 @@ import zipfile
 import zlib
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from io import BytesIO, StringIO
 from pathlib import Path
 from typing import Any
@@ -21,12 +22,13 @@ from fastaoi.chain.absorbing import AbsorbingChain
 from fastaoi.errors import InputError, LimitError, explained, located
 from fastaoi.files import formats
 from fastaoi.files.access import check_output, decode, guard, read_bytes, unguard, writing
-from fastaoi.files.cells import parse_column, parse_flag, read_numbers
+from fastaoi.files.cells import parameter_of, parse_column, parse_flag, read_numbers
 from fastaoi.files.tables import as_list, read_table, text_of
 
 VECTORS = ("initial", "success", "failure", "aoi_states")
 _MATRIX = ("data", "indices", "indptr", "shape")
 _COLUMNS = ("state", *VECTORS, "label", formats.COLUMN)
+_column_of = partial(parameter_of, names=_COLUMNS)
 _BLOCK = 100_000
 _Writer = Callable[[AbsorbingChain, Path], None]
 
@@ -103,11 +105,6 @@ def _read_transitions(path: Path) -> Floats:
     if entries.shape[1] != 3 or (entries[:, :2] % 1).any() or not (entries >= 0).all():
         raise InputError(f"its lines are not two state numbers and a rate >= 0. {cure}")
     return entries.T
-
-
-def _column_of(title: str) -> str | None:
-    plain = re.sub(r"[\s-]+", "_", title.strip().casefold())
-    return plain if plain in _COLUMNS else None
 
 
 def _read_states(matrix: Path) -> tuple[np.ndarray, dict[str, Any]]:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fastaoi.files.logs.reading import Request, read_log
+from fastaoi.files.logs import Request, read_log
 
 NAN = math.nan
 LATENCIES = np.random.default_rng(0).uniform(10, 30, 30).round(1)

@@ -13,7 +13,7 @@ from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 
 import fastaoi as fa
-from fastaoi.files.logs import reading
+from fastaoi.files import logs
 from tests.files.logs import NAN, assert_probes, read
 from tests.support import cli, cli_json
 
@@ -328,7 +328,7 @@ def test_gzip_that_is_damaged_or_too_large(monkeypatch):
     Path("file").write_bytes(gzip.compress(b"12\n" * 1000)[:-9])
     with pytest.raises(ValueError, match="gzip file is damaged"):
         fa.read_trace("file")
-    monkeypatch.setattr(reading, "MAX_BYTES", 1000)
+    monkeypatch.setattr(logs, "MAX_BYTES", 1000)
     with pytest.raises(fa.LimitError, match="unpacks to more than"):
         fa.read_trace("file")
 

@@ -179,6 +179,14 @@ def test_numbers_that_carry_on_show_a_pause(gaps):
     assert "paused once" in said and "--gaps" not in said
 
 
+@pytest.mark.parametrize("direction", [1, -1])
+@pytest.mark.parametrize("lost", [range(50, 80), [number for number in range(120) if number % 5 in (1, 3)]])
+def test_skipped_numbers_are_lost_however_scattered_and_in_either_order(lost, direction):
+    latencies = [np.nan if number in lost else 20 + 7 * number % 11 for number in range(120)]
+    rows = [f"{number},{latencies[number]}\n" for number in range(120)[::direction] if number not in lost]
+    assert_probes(read("icmp_seq,rtt_ms\n" + "".join(rows), interval=1000)[0], latencies, 1000 * np.arange(120))
+
+
 def test_counts_that_disagree_are_named():
     latencies, sent = schedule(60, 1000, (20, 30))
     lines = ping(latencies, sent, unix).splitlines(keepends=True)

@@ -151,6 +151,21 @@ def test_a_remark_is_named_and_is_no_probe(text):
     assert log.loss == read(text)[0].loss and "'moved to the roof': row 4" in said
 
 
+@pytest.mark.parametrize("frame", ["```text\n{}```\n", "{}~~~ console\n"])
+@pytest.mark.parametrize(
+    ("top", "line"),
+    [("", "{1}"), ("seq,rtt_ms\n", "{},{}"), ("seq rtt_ms\n", "{} {}"), ("", "Antwort von a: Zeit={1}ms TTL=117")],
+)
+def test_a_fence_of_markdown_is_no_probe(frame, top, line):
+    text = top + "".join(line.format(*probe) + "\n" for probe in enumerate(LATENCIES))
+    assert_probes(read(frame.format(text), interval=50)[0], LATENCIES, 50 * np.arange(len(LATENCIES)))
+
+
+def test_a_prompt_is_no_probe():
+    cut = windows("cp850").split("\n\n")[0]
+    assert_probes(read(f"{cut}\nC:\\Users\\me>ping -t 192.0.2.1\n{cut}")[0], [NAN, 14, NAN, 16] * 2)
+
+
 def test_a_late_reply_keeps_its_number_and_the_samples_their_order():
     log, _ = read(replies([1, *range(3, 21), 2, *range(21, 31)]))
     assert_probes(log, LATENCIES[[0, 19, *range(1, 19), *range(20, 30)]])
@@ -273,6 +288,7 @@ def test_ripe_atlas():
         ("HOST: box   Loss%   Snt   Last   Avg\n  1.|-- gateway  0.0%  10  0.4  0.5\n", "mtr.*only summaries"),
         ('{"report": {"mtr": {"dst": "a"}, "hubs": []}}', "mtr.*only summaries"),
         ("Mtr_Version,Start_Time,Status,Host,Hop,Ip,Loss%,Snt, ,Last,Avg\n", "mtr"),
+        ("5 iterations (warmup 1) ping test:\nReply from 192.0.2.1: 12.34ms\n", "psping.*column rtt_ms"),
         ('[{"prb_id": 1, "type": "traceroute"}]', "traceroute measurement of RIPE Atlas"),
         ('{"round_trips": [{}]}', "not as irtt"),
         ('{"pings": [1, 2]}', "no list of probes"),

@@ -33,7 +33,15 @@ MAX_BYTES = 500_000_000
 
 _SAMPLE = 150  # lines from the top, and as many again from all over
 _TOP = 200_000  # characters that hold any header
-_MTR = re.compile(r'(?m)^(?!#).*?(?:Loss% +Snt\b|^Mtr_Version,|<MTR |"mtr" *: *\{|WinMTR statistics)')
+_NOT_READ = {
+    r'Loss% +Snt\b|^Mtr_Version,|<MTR |"mtr" *: *\{|WinMTR statistics': (
+        "this is a report of mtr, which holds only summaries. Log each probe, as with ping -D."
+    ),
+    r"PsPing v\d|iterations \(warmup \d": (
+        "this is the output of psping, which is not read. Log with ping, or list the latencies that follow its warm-up "
+        "in a column rtt_ms, with lost for each failure."
+    ),
+}
 _NUMBERS = re.compile(r"[-+\[\d.,][-+\[\]\d\s.,;eE]*")  # a line such as "12.5" or "[12.5, 13]"
 # Spaces that part two cells, unlike those in "12.5 ms", "rtt (ms)", "2024-03-31 10:00:00", "date time", "timed out".
 _SPACES = re.compile(
@@ -138,30 +146,33 @@ def _read(data: bytes, request: Request) -> Entries:
     # A console's code page does not matter to a ping log, whose words are not read.
     is_wide = b"\0" in data
     text = decode(data) if is_wide else data.decode("utf-8-sig", "replace").rstrip("\x1a")
-    if _MTR.search(text[:5000]):
-        raise InputError("this is a report of mtr, which holds only summaries. Log each probe, as with ping -D.")
+    for sign, refusal in _NOT_READ.items():
+        if re.search(f"(?m)^(?!#).*?(?:{sign})", text[:5000]):
+            raise InputError(refusal)
     if re.match(r'\s*(?:\[\s*)?\{\s*"', text):
         return _read_json(list(_records(text.rstrip())), request)
-    lines = _lines(text)
+    text = _plain(text)
+    lines = text.split("\n")
     sample = lines[:_SAMPLE] + lines[_SAMPLE :: len(lines) // _SAMPLE + 1]
     sample = [line[:1000] for line in sample if line.strip() and not line.startswith("#")]
     if is_ping_log(sample, grammar := Grammar(sample)):
         return read_pings(lines, grammar, request.host or (None if grammar.key else request.column))
+    del lines  # a large table needs the memory
     if not is_wide and "\ufffd" in text:
-        lines = _lines(text := decode(data))
+        text = _plain(decode(data))
     if _has_spaced_cells(sample):  # NumPy and gnuplot write the header as a comment
-        text = re.sub(r"\A# *(?=.*\n[^#])", "", "\n".join(map(str.strip, lines)))
+        text = re.sub(r"\A# *(?=.*\n[^#])", "", "\n".join(map(str.strip, text.split("\n"))))
         text = _SPACES.sub("\t", text).replace("#\t", "# ")
     elif sample and _NUMBERS.fullmatch(sample[0].strip(' \t"')):
-        return read_table(of_list(lines), request._replace(column=None, time_column=None))
-    del lines
+        return read_table(of_list(text.split("\n")), request._replace(column=None, time_column=None))
     return _read_cells(partial(table_of_text, text), request, bool(LATENCY.search(text[:_TOP])))
 
 
-def _lines(text: str) -> list[str]:
-    """Without a terminal's colours."""
+def _plain(text: str) -> str:
+    """With no terminal's colours and one kind of line end. A fence of Markdown becomes a comment."""
     text = re.sub(r"\x1b\[[\d;]*m", "", text) if "\x1b" in text else text
-    return (re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text).split("\n")
+    text = re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text
+    return re.sub(r"(?m)^ *(?:```|~~~).*", "# ```", text) if "`" in text or "~" in text else text
 
 
 def _has_spaced_cells(sample: list[str]) -> bool:

@@ -125,7 +125,8 @@ def _reading_times() -> Iterator[None]:
 def _count_probes(entries: Entries, stamps: clocks.Stamps | None) -> tuple[Ints, Ints, Floats]:
     """For each probe in the order of sending: its entry, its stretch of numbers, and its summary's interval."""
     is_reply = (~np.isnan(entries.latencies)).tolist()
-    steps = np.diff(stamps.values[~np.isnan(stamps.values)]) if stamps else np.zeros(0)
+    rising = stamps.values if stamps else entries.numbers
+    steps = np.diff(rising[~np.isnan(rising)])
     direction, stretches = -1 if steps.any() and (steps <= 0).all() else 1, []  # a table's newest row may be first
     for section in entries.sections or [Section(range(len(is_reply))[::direction])]:
         # With no start above it, a summary may count probes that were cut from the log.

@@ -127,9 +127,10 @@ class Column:
 
     @property
     def counts(self) -> bool:
-        """Up, or down where the newest row is first."""
+        """Up, or down where the newest row is first. One named like "seq" may skip most of its numbers."""
         values, steps = self._start, np.diff(self._start)
-        if len(values) < 3 or (values % 1).any() or 2 * max((steps == 1).sum(), (steps == -1).sum()) < len(values):
+        least = len(values) / (10 if "seq" in self.name else 2)
+        if len(values) < 3 or (values % 1).any() or max((steps == 1).sum(), (steps == -1).sum()) < least:
             return False
         return (values[0] <= 1 and values.max() > 3) or 10 * len(set(values)) > 9 * len(values)
 

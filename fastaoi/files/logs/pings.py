@@ -72,7 +72,7 @@ _WINDOWS_COUNTS = re.compile(r":[^=]+= (\d+)[^=\d]+= (\d+)[^=\d]+= \d+")
 _DECORATION = re.compile(
     r"^\W*$|:$|--- .* ---|^\W*\(.*%"  # a blank line, a title, or the "(0% loss)" below Windows' counts
     r"|\d/\d.*/\d|= \d.*= \d.*= \d"  # the least, mean and most latency
-    r"|^\W*(?:\^C|\w+[-+](?:C|Break))$"
+    r"|^\W*(?:\^C|\w+[-+](?:C|Break))$|^\W*(?:PS )?[A-Z]:\\.*>"  # an interruption, or Windows' prompt
 )
 _FPING = re.compile(
     r"(?<!\S)(?P<host>\S+) +: (?:(?P<again>duplicate for )?\[(?P<number>\d+)\], "

@@ -187,6 +187,15 @@ def test_skipped_numbers_are_lost_however_scattered_and_in_either_order(lost, di
     assert_probes(read("icmp_seq,rtt_ms\n" + "".join(rows), interval=1000)[0], latencies, 1000 * np.arange(120))
 
 
+@pytest.mark.parametrize(("number", "skip"), [("", 0), ("49", 0), ("", 30), ("-1", 30)])
+def test_a_failure_with_no_number_of_its_own_is_a_lost_probe(number, skip):
+    numbers = [*range(50), *[number] * 30, *range(50 + skip, 90 + skip)]
+    rows = [f"{n},{1000 * at},{'timeout' if 50 <= at < 80 else 20}\n" for at, n in enumerate(numbers)]
+    log, said = read("seq,sent_ms,rtt_ms\n" + "".join(rows))
+    assert_probes(log, [20] * 50 + [np.nan] * 30 + [20] * 40, 1000 * np.arange(120))
+    assert not said
+
+
 def test_counts_that_disagree_are_named():
     latencies, sent = schedule(60, 1000, (20, 30))
     lines = ping(latencies, sent, unix).splitlines(keepends=True)

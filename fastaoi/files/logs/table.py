@@ -69,7 +69,7 @@ def read_table(columns: list[Column], request: Request) -> Entries:
     if (is_empty := np.isnan(values) & ~lost).any():
         fate = "count as lost probes" if is_timed else "are left out"
         progress.caution(f"{is_empty.sum():,} of {len(is_empty):,} latencies are empty, and {fate}.")
-    values, numbers = np.where(lost, np.nan, values), _numbers(others, len(values), is_timed)
+    values, numbers = np.where(lost, np.nan, values), _numbers(others, lost | is_empty, is_timed)
     places = np.flatnonzero(~is_empty | is_timed | is_empty.all())
 
     def read_stamps() -> clocks.Stamps | None:
@@ -200,20 +200,24 @@ def _are(texts: list[str], pattern: str) -> Flags:
     return np.array([*map(bool, map(re.compile(pattern, re.IGNORECASE).fullmatch, texts))])
 
 
-def _numbers(columns: list[Column], count: int, is_timed: bool) -> Floats:
+def _numbers(columns: list[Column], failed: Flags, is_timed: bool) -> Floats:
     """Of the probes, or nans. In a log with times, a number that is skipped is a lost probe."""
-    counter = next((column for column in columns if column.words & _NUMBERING and column.counts), None)
+    unnumbered = np.full(len(failed), np.nan)
+    counter = next((c for c in columns if (c.words & _NUMBERING or "seq" in c.name) and c.counts), None)
     numbers = plain_numbers(counter.texts, None, missing=True) if counter else None
     if counter is None or numbers is None or np.isinf(numbers).any():
-        return np.full(count, np.nan)
+        return unnumbered
     steps = np.diff(known := numbers[~np.isnan(numbers)])
     # Rows out of order would add to the first count, and a wrap to the second.
     skipped = min((steps * np.sign(np.median(steps)) - 1).clip(0).sum(), np.ptp(known) + 1 - len(np.unique(known)))
+    # Some loggers give a failure no number, or the last one. Its row is a probe all the same.
+    if (failed & (~(numbers >= 0) | (np.diff(numbers, prepend=np.nan) == 0))).sum() >= max(skipped, 1):
+        return unnumbered
     if skipped > 0:
         fate = "They count as lost probes" if is_timed else "If those probes were lost, give the server a loss"
         progress.caution(f"The column {counter.title!r} skips {skipped:,.0f} numbers. {fate}.")
     # One that skips none may only count the rows, and then cannot tell a pause from an outage.
-    return numbers if is_timed and ("seq" in counter.name or (np.abs(steps) != 1).any()) else np.full(count, np.nan)
+    return numbers if is_timed and ("seq" in counter.name or (np.abs(steps) != 1).any()) else unnumbered
 
 
 def _with_its_days(clock: Column, columns: list[Column]) -> Column:

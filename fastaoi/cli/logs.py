@@ -11,8 +11,7 @@ import click
 
 from fastaoi import progress
 from fastaoi.cli import options, output
-from fastaoi.cli.links import FittedLink, read_logs, reading_options
-from fastaoi.cli.system_options import SystemOptions, system_options
+from fastaoi.cli.system_options import FittedLink, SystemOptions, read_logs, reading_options, system_options
 from fastaoi.errors import located
 from fastaoi.files.access import check_output
 from fastaoi.files.systems import write_system

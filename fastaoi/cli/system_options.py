@@ -1,22 +1,58 @@
-"""The options that describe a system, and the system that they give."""
+"""The options that describe a system, by its parameters, a file or logs of latencies, and the system that they give."""
 
 import functools
 import math
-from collections.abc import Callable, Collection, Mapping
-from typing import Any
+from collections.abc import Callable, Collection, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
 
-from fastaoi.cli.links import LATENCIES, LOG_OPTIONS, FittedLink, fit_links
+from fastaoi import progress
+from fastaoi.arrays import Floats
 from fastaoi.cli.options import FILE, NUMBER, NUMBERS, to_number
 from fastaoi.errors import located
 from fastaoi.files.access import reading
 from fastaoi.files.systems import read_toml, read_transitions
+from fastaoi.fitting import DEFAULT_ORDER
 from fastaoi.model.dispatch import POLICIES
 from fastaoi.model.hybrid import HybridSystem, check_known, names_in
 from fastaoi.model.parameters import NO_FREEZE, PARAMETERS, Form, Parameter, as_kind, check_value, kind_of
+from fastaoi.model.server import Server
 from fastaoi.model.system import System
-from fastaoi.progress import caution
+
+if TYPE_CHECKING:
+    from fastaoi.files.logs import Log
+    from fastaoi.traces.trace import Trace
+
+_MOST_RATIO_OF_MEANS = 300
+_READING: dict[str, tuple[str, Any, str]] = {
+    "column": ("--latency-column", str, "The column of latencies, with any unit as in rtt:ms"),
+    "time_column": ("--time-column", str, "The column of times, with any unit as in t:s"),
+    "interval": ("--probe-interval", NUMBER, "The time between probes, in the latencies' unit"),
+    "host": ("--host", str, "Which of several hosts to read, or all"),
+    "gaps": ("--gaps", click.Choice(["lost", "pause"]), "What a gap in the times is, where the log does not tell"),
+    "offset": ("--offset", NUMBER, "What to add to each one-way delay, in its unit, for clocks that differ"),
+}
+_READING_OPTIONS: dict[str, tuple[str, dict[str, Any]]] = {
+    name: (flag, {"type": kind, "multiple": True, "help": f"{words}. Once for all files, or once for each."})
+    for name, (flag, kind, words) in _READING.items()
+}
+_LOG_OPTIONS: dict[str, tuple[str, dict[str, Any]]] = {
+    **_READING_OPTIONS,
+    "independent": (
+        "--independent",
+        {"is_flag": True, "default": None, "help": "Ignore the logs' times, and so their outages."},
+    ),
+    "fit_order": (
+        "--fit-order",
+        {
+            "type": NUMBER,
+            "help": f"The most phases of a fitted service. Default: {DEFAULT_ORDER}, or fewer with outages.",
+        },
+    ),
+}
+"""Those that say how to read and fit the files of --latencies."""
 
 
 def _settings(parameter: Parameter) -> dict[str, Any]:
@@ -38,12 +74,80 @@ _SYSTEM_OPTIONS: dict[str, tuple[str, dict[str, Any]]] = {
     "table": ("--table", {"type": FILE, "metavar": "FILE", "help": "Transitions, for solve, sweep and export."}),
     "set": ("--set", {"metavar": "NAME=VALUE", "multiple": True, "help": "A parameter of the table. Repeat it."}),
     "monitor": ("--monitor", {"metavar": "AGE", "help": "The table's age that is the AoI. Default: x0."}),
-    "latencies": LATENCIES,
-    **LOG_OPTIONS,
+    "latencies": (
+        "--latencies",
+        {
+            "type": FILE,
+            "metavar": "FILE",
+            "multiple": True,
+            "help": "In place of --mu, once for each server: a list, a table or a ping log to fit it to.",
+        },
+    ),
+    **_LOG_OPTIONS,
 }
 _NO_OUTAGES = " A server with no outages has an up time of inf, as in --up 90,inf --down 10,0."
 _OF_TABLES = {"table", "set", "monitor"}
 _PARTNERS = {"up": "down", "down": "up"}
+
+
+class FittedLink(NamedTuple):
+    path: Path
+    log: "Log"
+    data: "Trace | Floats"
+    """What the server was fitted to: a timed trace, or samples."""
+    server: Server
+
+    @property
+    def is_timed(self) -> bool:
+        return self.log.trace.times is not None
+
+
+def read_logs(paths: Sequence[Path], given: Mapping[str, Any]) -> "list[Log]":
+    from fastaoi.files.logs import Request, read_log
+
+    each = {name: _for_each(name, given[name], len(paths)) for name in _READING_OPTIONS if given.get(name)}
+    chosen = [{name: values[place] for name, values in each.items()} for place in range(len(paths))]
+    timed = not given.get("independent")
+    logs = [read_log(path, Request(timed=timed, **options)) for path, options in zip(paths, chosen, strict=True)]
+    means = [log.samples.mean() for log in logs]
+    if max(means) > _MOST_RATIO_OF_MEANS * min(means) > 0:
+        progress.caution(
+            f"The mean latencies differ {max(means) / min(means):,.0f}-fold. Check that they share a unit."
+        )
+    return logs
+
+
+def _fit_links(given: Mapping[str, Any]) -> list[FittedLink]:
+    """`given` has the options by their names."""
+    paths = given["latencies"]
+    if given.get("independent") and (timing := [name for name in ("time_column", "interval", "gaps") if name in given]):
+        raise click.UsageError(f"both --independent and {_LOG_OPTIONS[timing[0]][0]} are given. Keep one.")
+    logs, losses = read_logs(paths, given), given.get("loss", [None] * len(paths))
+    links = [_fit_link(*each, given.get("fit_order")) for each in zip(paths, logs, losses, strict=True)]
+    if any(link.log.loss and not link.is_timed for link in links) and "loss" not in given:
+        suggested = ",".join(f"{link.log.loss or 0:.3g}" for link in links)
+        progress.caution(f"Some pings were lost, which the model leaves out. To include that, add --loss {suggested}")
+    return links
+
+
+def _for_each(name: str, values: Sequence[Any], files: int) -> list[Any]:
+    if len(values) not in (1, files):
+        raise click.UsageError(
+            f"{_LOG_OPTIONS[name][0]} is given {len(values)} times for {files} files. Give it once, or once for each."
+        )
+    return list(values) * (files // len(values))
+
+
+def _fit_link(path: Path, log: "Log", loss: float | None, order: int | None) -> FittedLink:
+    from fastaoi.fitting.servers import fit_server
+    from fastaoi.traces.trace import without_lost_probes
+
+    progress.notice(f"Fitting a server to {path}")
+    data: Trace | Floats = log.samples
+    if log.trace.times is not None:
+        data = log.trace if loss is None else without_lost_probes(log.trace)
+    with located(path):
+        return FittedLink(path, log, data, fit_server(data, order, loss))
 
 
 class SystemOptions(dict[str, Any]):
@@ -52,7 +156,7 @@ class SystemOptions(dict[str, Any]):
     @functools.cached_property
     def links(self) -> list[FittedLink]:
         """A server for each file of latencies."""
-        return fit_links(self) if "latencies" in self else []
+        return _fit_links(self) if "latencies" in self else []
 
     @functools.cached_property
     def transitions(self) -> dict[int, tuple[Any, ...]]:
@@ -97,16 +201,18 @@ class SystemOptions(dict[str, Any]):
 
     def _caution(self, system: System, swept: Collection[str], freezes: bool, chooses_freeze: bool) -> None:
         for name in (name for name in self if name in swept):
-            caution(f"{_SYSTEM_OPTIONS[name][0].partition('/')[0]} is ignored, since the points give it.")
+            progress.caution(f"{_SYSTEM_OPTIONS[name][0].partition('/')[0]} is ignored, since the points give it.")
         if self.keys() & {"freeze", "freeze_rate"}:
             if chooses_freeze:
-                caution("The given freeze is ignored: this command chooses it.")
+                progress.caution("The given freeze is ignored: this command chooses it.")
             elif "policy" in self and not system.freeze and self.get("freeze") != 0:
-                caution(f"The given freeze is ignored: the policy {system.policy!r} has none.")
+                progress.caution(f"The given freeze is ignored: the policy {system.policy!r} has none.")
         if system.k < math.inf and not system.freeze and not freezes and "k" not in swept:
-            caution(NO_FREEZE)
+            progress.caution(NO_FREEZE)
         if "latencies" in self and (system.freeze or freezes):
-            caution("A fit is not compared with its data under this policy. simulate --latencies uses the data.")
+            progress.caution(
+                "A fit is not compared with its data under this policy. simulate --latencies uses the data."
+            )
 
     def _build(self, swept: Collection[str], stand_in: dict[str, float]) -> System:
         if "freeze" in self and "freeze_rate" in self:
@@ -131,7 +237,7 @@ class SystemOptions(dict[str, Any]):
                 raise click.UsageError(
                     f"both {_SYSTEM_OPTIONS[origin][0]} and {_SYSTEM_OPTIONS[others[0]][0]} are given. Keep one."
                 )
-        if "latencies" not in self and (needless := [name for name in LOG_OPTIONS if name in self]):
+        if "latencies" not in self and (needless := [name for name in _LOG_OPTIONS if name in self]):
             raise click.UsageError(f"{_SYSTEM_OPTIONS[needless[0]][0]} needs --latencies. Add that, or leave it out.")
         if "file" in self:
             with reading(self["file"]):
@@ -171,6 +277,15 @@ def system_options(command: Callable[..., Any]) -> Callable[..., Any]:
             SystemOptions({name: value for name, value in given.items() if value not in (None, ())}), **options
         )
 
-    for name, (flag, settings) in reversed(_SYSTEM_OPTIONS.items()):
-        click.option(flag, name, **settings)(wrapped)
-    return wrapped
+    return _with_options(wrapped, _SYSTEM_OPTIONS)
+
+
+def reading_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Add the options that say how to read logs. The command passes them on to `read_logs`."""
+    return _with_options(command, _READING_OPTIONS)
+
+
+def _with_options(command: Callable[..., Any], table: dict[str, tuple[str, dict[str, Any]]]) -> Callable[..., Any]:
+    for name, (flag, settings) in reversed(table.items()):
+        click.option(flag, name, **settings)(command)
+    return command

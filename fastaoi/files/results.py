@@ -228,9 +228,7 @@ def _check_last_row(stated: np.ndarray, rows: Sequence[int]) -> None:
 def _proper_name(title: str, names: list[str] | None = None) -> str | None:
     """The column that a header cell means, whatever its letter case, if it is one of ours."""
     plain = title.strip().casefold().replace(" ", "_")
-    return parameter_of(title, names) or (
-        plain if is_result(plain) or plain in (POINT, ERROR, TABLE, formats.COLUMN) else None
-    )
+    return parameter_of(title, names) or (plain if formats.is_reserved(plain) else None)
 
 
 def _named_columns(cells: Cells, known: _Format) -> dict[str, Any]:

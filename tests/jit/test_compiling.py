@@ -12,7 +12,7 @@ import pytest
 
 import fastaoi as fa
 from fastaoi.arrays import Flags
-from fastaoi.cli.compiling import run_samples
+from fastaoi.cli import run_samples
 from fastaoi.jit import kernel
 from fastaoi.jit.filling import variants_called_by
 from fastaoi.jit.kernels import Kernel, large_job

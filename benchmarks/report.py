@@ -73,7 +73,7 @@ TARGETS = [
     ),
     *(
         Target(f"per point: yardstick / {metric}, {name}", YARDSTICK, (metric, name, 900), least, 900)
-        for name, least in [
+        for name, floor in [
             ("F/P, k = inf", 1000),
             ("F/P, k = 50", 1000),
             ("F/P, k = 2000", 150),
@@ -81,7 +81,26 @@ TARGETS = [
             ("freeze-only, k = inf", 500),
             ("lossy F/P, k = inf", 500),
         ]
-        for metric in ("aoi_p99", "aoi_sf@10")
+        for metric, least in [("aoi_p99", 8000 if name.startswith("F/P") else floor), ("aoi_sf@10", floor)]
+    ),
+    *(
+        Target(
+            f"aoi_p99, {name}: k = 50 / k = {k}",
+            ("aoi_p99", f"{name}, k = 50", 900),
+            ("aoi_p99", f"{name}, k = {k}", 900),
+            0.5,
+        )
+        for name in ("F/P", "freeze-only", "lossy F/P")
+        for k in ("2000", "1e6")
+    ),
+    *(
+        Target(
+            f"empty cache: imports / the README's sweep, k = {k}",
+            ("process", "import numba, scipy, xarray", 1),
+            ("process, empty cache", f"the README's sweep, k = {k}", 20_100),
+            0.1,
+        )
+        for k in ("inf", "2000")
     ),
     *(
         Target(
@@ -90,7 +109,7 @@ TARGETS = [
             ("2 workers", f"aoi_p99, {name}", side**2),
             1.6,
         )
-        for name, side in [("F/P, k = inf", 170), ("F/P, k = 50", 130), ("F/P, k = 2000", 40)]
+        for name, side in [(f"F/P, k = {k}", 300) for k in (50, 2000, "inf")]
     ),
     *(
         Target(

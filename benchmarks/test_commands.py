@@ -1,5 +1,6 @@
 """Whole processes, as a user at a shell waits for them."""
 
+import itertools
 import os
 import subprocess
 import sys
@@ -60,6 +61,19 @@ def test_percentile_grid(measure, tmp_path, pytestconfig):
         assert "Wrote" in python(*line.split(), "--force", "-o", tmp_path / "grid.parquet").stderr
 
     measure(("process", "sweep of aoi_p99", side * (2 * side + 1)), sweep, warm_up=sweep)
+
+
+@pytest.mark.parametrize("k", ["inf", "2000"])
+def test_the_readmes_sweep_on_an_empty_cache(measure, k, tmp_path, pytestconfig):
+    side, caches = 3 if pytestconfig.option.size == "tiny" else 100, itertools.count()
+    axes = f"--vary mu2=0.01:1:{side}:log --vary freeze=0:2:{2 * side + 1}"
+    line = f"-m fastaoi sweep --mu 1,0.5 --k {k} {axes} --metric aoi_mean,aoi_p99 --force"
+
+    def sweep():
+        files, cache = ("-o", tmp_path / "grid.parquet", "--plot", tmp_path / "grid.png"), tmp_path / str(next(caches))
+        assert "Wrote" in python(*line.split(), *files, NUMBA_CACHE_DIR=str(cache)).stderr
+
+    measure(("process, empty cache", f"the README's sweep, k = {k}", side * (2 * side + 1)), sweep)
 
 
 def test_reproduce(measure, tmp_path, pytestconfig):

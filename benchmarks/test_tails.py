@@ -15,7 +15,7 @@ sized = pytest.mark.sized
 def tail_error(name, metric):
     def error(grid):
         base, random, worst = work.TAIL_SYSTEMS[name], np.random.default_rng(0), 0.0
-        for _ in range(20):
+        for _ in range(min(20, grid[metric].size)):
             point = grid[metric].isel({dim: random.integers(size) for dim, size in grid.sizes.items()})
             servers = base.servers[0], replace(base.servers[1], rate=point["mu2"].item())
             single = fa.solve(replace(base, servers=servers, freeze=point["freeze"].item()))
@@ -43,8 +43,15 @@ def test_tails(measure, name, metric, side):
     assert row.error < 1e-7
 
 
+@pytest.mark.parametrize("metric", ["aoi_p50", "aoi_p99.9999"])
+@pytest.mark.parametrize("name", ["F/P, k = 2000", "F/P, k = inf"])
+@sized("side", [2], [30], [])
+def test_medians_and_far_tails(measure, name, metric, side):
+    test_tails(measure, name, metric, side)
+
+
 @pytest.mark.parametrize("workers", [1, 2])
-@sized("name,side", [("F/P, k = inf", 2)], [("F/P, k = inf", 170), ("F/P, k = 50", 130), ("F/P, k = 2000", 40)], [])
+@sized("name,side", [("F/P, k = inf", 2)], [(f"F/P, k = {k}", 300) for k in (50, 2000, "inf")], [])
 def test_tails_on_workers(measure, name, side, workers):
     key = ("1 worker" if workers == 1 else "2 workers", f"aoi_p99, {name}", side**2)
     row = measure(key, lambda: work.tails(name, "aoi_p99", side, workers=workers), tail_error(name, "aoi_p99"))

@@ -57,13 +57,16 @@ def grid(points: int, k: float, preempt: bool = True, **options: object) -> "xr.
     return fa.sweep(main_system(k, preempt), axes, progress=False, **options)
 
 
+ORDERS = {"50": 50, "2000": 2000, "1e6": 10**6, "inf": math.inf}
 TAIL_SYSTEMS = {
-    "F/P, k = inf": fa.System((1, 0.5)),
-    "F/P, k = 50": fa.System((1, 0.5), k=50),
-    "F/P, k = 2000": fa.System((1, 0.5), k=2000),
-    "F/P, k = 1e6": fa.System((1, 0.5), k=10**6),
-    "freeze-only, k = inf": fa.System((1, 0.5), preempt=False),
-    "lossy F/P, k = inf": fa.System([fa.Server(1, 0.1), fa.Server(0.5, 0.2)]),
+    f"{name}, k = {text}": system.replace(k=k)
+    for name, system in {
+        "F/P": fa.System((1, 0.5)),
+        "freeze-only": fa.System((1, 0.5), preempt=False),
+        "lossy F/P": fa.System([fa.Server(1, 0.1), fa.Server(0.5, 0.2)]),
+        "timer": fa.System((1, 0.5), 1, periodic=True),
+    }.items()
+    for text, k in ORDERS.items()
 }
 
 

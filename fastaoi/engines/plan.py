@@ -98,6 +98,11 @@ def has_batched_mgf(solved: Solved, a: Floats) -> Flags:
     return transform.takes_mgf(solved.batch, a) & ~_prefers_lifting(solved.batch, "auto", handicap=10)
 
 
+def may_invert(batch: Batch) -> bool:
+    """Inversion starts from the variance, and for a large skeleton that alone takes longer than the march."""
+    return len(batch.skeleton.absorbing.frozen) <= _SMALL_SKELETON
+
+
 def is_marched(solved: Solved, engine: str) -> Flags:
     """Which systems of a sweep the march takes, in a batch, if inversion has left them. The others go one by one."""
     line = _typical_steps(solved) * seconds_per_line_step(solved.equations)

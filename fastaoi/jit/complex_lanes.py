@@ -5,17 +5,16 @@ write the instructions, so both give the same bits. NumPy's own complex product 
 """
 
 import operator
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import lower_builtin, lower_cast, make_attribute_wrapper, models, register_model, type_callable
+from numba.extending import lower_cast, make_attribute_wrapper, models, register_model
 
 from fastaoi.jit import lanes
-from fastaoi.jit.lanes import LANES, WIDTH, LanesType
+from fastaoi.jit.lanes import LANES, WIDTH, LanesType, StandIn, define
 
 T = TypeVar("T")
 ONE = np.repeat([1.0, 0.0], WIDTH).view(complex)
@@ -56,7 +55,13 @@ class Complex:
     def where_negative(self, negative: Any, otherwise: Any) -> "Complex":
         """For `lanes.where_negative`. The real part decides."""
         parts = (negative.real, otherwise.real), (negative.imag, otherwise.imag)
-        return Complex(*(np.where(self.real < 0, *choices) for choices in parts))
+        return Complex(*(lanes.where_negative(self.real, *choices) for choices in parts))
+
+    @property
+    def value(self) -> ir.Value:
+        """For the compiler, if the parts are stand-ins."""
+        builder, pair = self.real.builder, ir.LiteralStructType([self.real.value.type] * 2)(ir.Undefined)
+        return builder.insert_value(builder.insert_value(pair, self.real.value, 0), self.imag.value, 1)
 
     __radd__, __rmul__ = __add__, __mul__
 
@@ -90,6 +95,9 @@ class _ComplexType(types.Type):
     def unify(self, context: Any, other: types.Type) -> types.Type | None:
         return self if isinstance(other, types.Number | LanesType) else None
 
+    def stand_in(self, builder: ir.IRBuilder, value: ir.Value) -> Complex:
+        return Complex(*(StandIn(builder, builder.extract_value(value, part)) for part in range(2)))
+
 
 _COMPLEX = _ComplexType("ComplexLanes")
 
@@ -104,82 +112,17 @@ make_attribute_wrapper(_ComplexType, "real", "real")
 make_attribute_wrapper(_ComplexType, "imag", "imag")
 
 
-@dataclass
-class _StandIn:
-    """Lanes while a kernel is compiled. Arithmetic on them writes instructions."""
-
-    builder: ir.IRBuilder
-    vector: ir.Value
-
-    def _write(self, instruction: Callable[..., ir.Value], other: Any) -> Any:
-        if isinstance(other, Complex):
-            return NotImplemented
-        right = other.vector if isinstance(other, _StandIn) else self.vector.type([other] * WIDTH)
-        return _StandIn(self.builder, instruction(self.vector, right))
-
-    def __add__(self, other: Any) -> Any:
-        return self._write(self.builder.fadd, other)
-
-    def __sub__(self, other: Any) -> Any:
-        return self._write(self.builder.fsub, other)
-
-    def __mul__(self, other: Any) -> Any:
-        return self._write(self.builder.fmul, other)
-
-    def __truediv__(self, other: Any) -> Any:
-        return self._write(self.builder.fdiv, other)
-
-    def __abs__(self) -> Any:
-        return _StandIn(self.builder, lanes.absolute(self.builder, self.vector))
-
-
-def _pack(builder: ir.IRBuilder, real: ir.Value, imag: ir.Value) -> ir.Value:
-    pair = ir.LiteralStructType([real.type] * 2)(ir.Undefined)
-    return builder.insert_value(builder.insert_value(pair, real, 0), imag, 1)
-
-
-def _define(python: Callable[..., Any], *signatures: tuple[Any, ...]) -> None:
-    """Compile a function of these types of arguments by running it on stand-ins."""
-
-    def lower(context: Any, builder: ir.IRBuilder, call: Any, arguments: list[ir.Value]) -> ir.Value:
-        def stand_in(kind: types.Type, value: ir.Value) -> Any:
-            if kind == _COMPLEX:
-                return Complex(*(_StandIn(builder, builder.extract_value(value, part)) for part in range(2)))
-            return _StandIn(builder, value)
-
-        result = python(*map(stand_in, call.args, arguments))
-        return _pack(builder, result.real.vector, result.imag.vector)
-
-    def find_signature(*kinds: types.Type) -> Any:
-        widened = tuple(LANES if isinstance(kind, types.Number) else kind for kind in kinds)
-        return _COMPLEX(*widened) if widened in signatures else None
-
-    is_unary = len(signatures[0]) == 1
-    type_callable(python)(lambda _: (lambda a: find_signature(a)) if is_unary else lambda a, b: find_signature(a, b))
-    for signature in signatures:
-        lower_builtin(python, *signature)(lower)
-
-
-_define(Complex, (LANES, LANES))
-_define(abs, (_COMPLEX,))
-_define(operator.truediv, (LANES, _COMPLEX))
-for _name in ("add", "sub", "mul", "iadd"):
-    _define(getattr(operator, _name), (_COMPLEX, _COMPLEX), (_COMPLEX, LANES), (LANES, _COMPLEX))
-
-
 @lower_cast(types.Number, _ComplexType)
 @lower_cast(LanesType, _ComplexType)
 def _lower_cast(context: Any, builder: ir.IRBuilder, kind: types.Type, _: types.Type, value: ir.Value) -> ir.Value:
     real = context.cast(builder, value, kind, LANES)
-    return _pack(builder, real, real.type(None))
-
-
-@lower_builtin(lanes.where_negative, _ComplexType, _ComplexType, _ComplexType)
-def _lower_where(context: Any, builder: ir.IRBuilder, call: Any, arguments: list[ir.Value]) -> ir.Value:
-    real = builder.extract_value(arguments[0], 0)
-    test = builder.fcmp_ordered("<", real, real.type(None))
-    choices = ([builder.extract_value(value, part) for value in arguments[1:]] for part in range(2))
-    return _pack(builder, *(builder.select(test, *pair) for pair in choices))
+    return Complex(StandIn(builder, real), StandIn(builder, real.type(None))).value
 
 
 lanes.define_view(as_complex_lanes, types.complex128, _COMPLEX)
+define(Complex, _COMPLEX, (LANES, LANES))
+define(abs, _COMPLEX, (_COMPLEX,))
+define(lanes.where_negative, _COMPLEX, (_COMPLEX,) * 3)
+define(operator.truediv, _COMPLEX, (LANES, _COMPLEX))
+for _operator in (operator.add, operator.sub, operator.mul, operator.iadd):
+    define(_operator, _COMPLEX, (_COMPLEX, _COMPLEX), (_COMPLEX, LANES), (LANES, _COMPLEX))

@@ -1,5 +1,6 @@
 """Helpers: the named steps of a kernel."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar, overload
@@ -7,6 +8,7 @@ from typing import Any, TypeVar, overload
 from numba import extending
 
 F = TypeVar("F", bound=Callable[..., Any])
+_LARGEST_EXPONENT = 709.0
 
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 """For all compiled code."""
@@ -49,3 +51,14 @@ def helper(body: Any = None, *, inline: bool = False, plain: Callable[..., Any] 
         return partial(helper, inline=inline, plain=plain)
     register(plain or body, body, inline)
     return plain or body
+
+
+@helper(inline=True)
+def exp(x: float) -> float:
+    """Like `log`, it gives ±inf where `math` would raise, both in Python and compiled."""
+    return math.inf if x > _LARGEST_EXPONENT else math.exp(x)
+
+
+@helper(inline=True)
+def log(x: float) -> float:
+    return -math.inf if x <= 0 else math.log(x)

@@ -9,6 +9,8 @@ import math
 import operator
 from collections.abc import Callable
 from ctypes import addressof, c_char
+from dataclasses import dataclass
+from functools import partial, partialmethod
 from typing import Any, TypeVar
 
 import numpy as np
@@ -48,7 +50,7 @@ def where_negative(test: Any, negative: Any, otherwise: Any) -> Any:
     """Lane by lane. Like `is_zero`, it also takes plain floats."""
     if isinstance(test, np.ndarray):
         return np.where(test < 0, negative, otherwise)
-    if hasattr(test, "where_negative"):  # as complex lanes do
+    if hasattr(test, "where_negative"):  # as complex lanes and stand-ins do
         return test.where_negative(negative, otherwise)
     return negative if test < 0 else otherwise
 
@@ -134,6 +136,9 @@ def _window(array: Floats, index: _Index) -> Floats:
     return array[places[:-1]][places[-1] : places[-1] + WIDTH]
 
 
+# What follows tells numba the same.
+
+
 class LanesType(types.Type):
     """A number converts to lanes that all hold it."""
 
@@ -144,9 +149,12 @@ class LanesType(types.Type):
     def unify(self, context: Any, other: types.Type) -> types.Type | None:
         return self if isinstance(other, types.Number) else None
 
+    def stand_in(self, builder: ir.IRBuilder, value: ir.Value) -> Any:
+        return StandIn(builder, value)
+
 
 LANES, _VECTOR = LanesType("Lanes"), ir.VectorType(ir.DoubleType(), WIDTH)
-_OPERANDS = [(LANES, LANES), (LANES, types.float64), (types.float64, LANES)]
+_FIRST = ir.IntType(32)(0)
 
 
 @register_model(LanesType)
@@ -156,28 +164,16 @@ class _LanesModel(models.PrimitiveModel):
 
 
 # To call a type, as in LANES(types.float64), is to make a signature that returns it.
-type_callable(full)(lambda context: lambda value: LANES(types.float64))
+type_callable(full)(lambda context: lambda value: LANES(LANES))
 type_callable(load)(lambda context: lambda array, index: LANES)
 type_callable(store)(lambda context: lambda array, index, lanes: types.none)
 type_callable(where_negative)(lambda context: lambda test, negative, otherwise: test(test, test, test))
-type_callable(abs)(lambda context: lambda lanes: LANES if lanes == LANES else None)
 type_callable(total)(lambda context: lambda lanes: types.float64)
 type_callable(is_zero)(lambda context: lambda lanes: types.boolean)
 
 
 def _shuffle(builder: ir.IRBuilder, vector: ir.Value, order: list[int]) -> ir.Value:
     return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(ir.IntType(32), len(order)), order))
-
-
-def _as_vector(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
-    if value.type == _VECTOR:
-        return value
-    return _shuffle(builder, builder.insert_element(_VECTOR(ir.Undefined), value, ir.IntType(32)(0)), [0] * WIDTH)
-
-
-def absolute(builder: ir.IRBuilder, vector: ir.Value) -> ir.Value:
-    bits = ir.VectorType(ir.IntType(64), WIDTH)
-    return builder.bitcast(builder.and_(builder.bitcast(vector, bits), bits([2**63 - 1] * WIDTH)), _VECTOR)
 
 
 def _address(context: Any, builder: ir.IRBuilder, call: Any, arguments: list[ir.Value]) -> ir.Value:
@@ -196,11 +192,6 @@ def _address(context: Any, builder: ir.IRBuilder, call: Any, arguments: list[ir.
     return builder.bitcast(builder.gep(view.data, [offset]), _VECTOR.as_pointer())
 
 
-@lower_builtin(full, types.float64)
-def _lower_full(context: Any, builder: ir.IRBuilder, call: Any, arguments: list[ir.Value]) -> ir.Value:
-    return _as_vector(builder, arguments[0])
-
-
 @lower_builtin(load, types.Array, types.Any)
 def _lower_load(context: Any, builder: ir.IRBuilder, call: Any, arguments: list[ir.Value]) -> ir.Value:
     return builder.load(_address(context, builder, call, arguments), align=8)
@@ -212,20 +203,19 @@ def _lower_store(context: Any, builder: ir.IRBuilder, call: Any, arguments: list
     return context.get_dummy_value()
 
 
+lower_builtin(full, LANES)(lambda context, builder, call, arguments: arguments[0])
+
+
 @lower_builtin(where_negative, LanesType, LanesType, LanesType)
 @lower_builtin(where_negative, types.float64, types.float64, types.float64)
 def _lower_where(context: Any, builder: ir.IRBuilder, call: Any, arguments: list[ir.Value]) -> ir.Value:
     return builder.select(builder.fcmp_ordered("<", arguments[0], arguments[0].type(None)), *arguments[1:])
 
 
-@lower_builtin(abs, LanesType)
-def _lower_abs(context: Any, builder: ir.IRBuilder, call: Any, arguments: list[ir.Value]) -> ir.Value:
-    return absolute(builder, arguments[0])
-
-
 @lower_cast(types.Number, LanesType)
 def _lower_cast(context: Any, builder: ir.IRBuilder, kind: types.Type, lanes: types.Type, value: ir.Value) -> ir.Value:
-    return _as_vector(builder, context.cast(builder, value, kind, types.float64))
+    first = builder.insert_element(_VECTOR(ir.Undefined), context.cast(builder, value, kind, types.float64), _FIRST)
+    return _shuffle(builder, first, [0] * WIDTH)
 
 
 def define_view(function: Callable[..., Any], dtype: types.Type, element: types.Type) -> None:
@@ -270,7 +260,7 @@ def _lower_total(context: Any, builder: ir.IRBuilder, call: Any, arguments: list
     sums = arguments[0]
     while half := sums.type.count // 2:
         sums = builder.fadd(*(_shuffle(builder, sums, list(range(start, start + half))) for start in (0, half)))
-    return builder.extract_element(sums, ir.IntType(32)(0))
+    return builder.extract_element(sums, _FIRST)
 
 
 @lower_builtin(is_zero, LanesType)
@@ -279,20 +269,51 @@ def _lower_is_zero(context: Any, builder: ir.IRBuilder, call: Any, arguments: li
     return builder.icmp_unsigned("==", others, others.type(0))
 
 
-def _define_operator(python: Callable[..., Any], instruction: str) -> None:
-    def find_signature(left: types.Type, right: types.Type) -> Any:
-        operands = tuple(types.float64 if isinstance(one, types.Number) else one for one in (left, right))
-        return LANES(*operands) if operands in _OPERANDS else None
+@dataclass
+class StandIn:
+    """Lanes while a kernel is compiled. Arithmetic on them writes instructions."""
 
-    type_callable(python)(lambda context: find_signature)
+    builder: ir.IRBuilder
+    value: ir.Value
+
+    def _write(self, instruction: str, other: Any) -> Any:
+        if not isinstance(other, StandIn | float):
+            return NotImplemented
+        right = other.value if isinstance(other, StandIn) else _VECTOR([other] * WIDTH)
+        return StandIn(self.builder, getattr(self.builder, instruction)(self.value, right))
+
+    __add__, __sub__, __mul__, __truediv__ = map(partial(partialmethod, _write), ("fadd", "fsub", "fmul", "fdiv"))
+
+    def __abs__(self) -> "StandIn":
+        bits, builder = ir.VectorType(ir.IntType(64), WIDTH), self.builder
+        unsigned = builder.and_(builder.bitcast(self.value, bits), bits([2**63 - 1] * WIDTH))
+        return StandIn(builder, builder.bitcast(unsigned, _VECTOR))
+
+    def where_negative(self, negative: "StandIn", otherwise: "StandIn") -> "StandIn":
+        return StandIn(
+            self.builder, _lower_where(None, self.builder, None, [self.value, negative.value, otherwise.value])
+        )
+
+
+def define(function: Callable[..., Any], result: types.Type, *signatures: tuple[types.Type, ...]) -> None:
+    """Compile a function by running it on stand-ins, which each type of lanes makes. A number counts as lanes."""
+
+    def find_signature(first: types.Type, second: Any = None, third: Any = None) -> Any:
+        kinds = [kind for kind in (first, second, third) if kind is not None]
+        widened = tuple(LANES if isinstance(kind, types.Number) else kind for kind in kinds)
+        is_ours = widened in signatures and (result != LANES or LANES in kinds)
+        return result(*widened) if is_ours else None
 
     def lower(context: Any, builder: ir.IRBuilder, call: Any, arguments: list[ir.Value]) -> ir.Value:
-        return getattr(builder, instruction)(*(_as_vector(builder, value) for value in arguments))
+        return function(
+            *(kind.stand_in(builder, value) for kind, value in zip(call.args, arguments, strict=True))
+        ).value
 
-    for operands in _OPERANDS:
-        lower_builtin(python, *operands)(lower)
+    type_callable(function)(lambda context: find_signature)
+    for signature in signatures:
+        lower_builtin(function, *signature)(lower)
 
 
-for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
-    _define_operator(getattr(operator, _name), _instruction)
-    _define_operator(getattr(operator, f"i{_name}"), _instruction)
+define(abs, LANES, (LANES,))
+for _name in ("add", "sub", "mul", "truediv", "iadd", "isub", "imul", "itruediv"):
+    define(getattr(operator, _name), LANES, (LANES, LANES))

@@ -1,6 +1,6 @@
 """Registers a helper so that it is optimised only once, within the kernel that uses it.
 
-`register_jitable` also optimises each helper alone, and turns it into machine code. That takes the march nearly twice
+`register_jitable` also optimises each helper alone, and turns it into machine code. That takes a kernel over twice
 as long to compile. This module rests on numba's private names, and `helpers` does without it if one is gone.
 """
 
@@ -30,7 +30,7 @@ def register(name: Callable[..., Any], body: Callable[..., Any], inline: bool) -
     @lower_builtin(name, types.VarArg(types.Any))
     def lower(context: Any, builder: Any, call: Any, arguments: list[Any]) -> Any:
         translated = _translate(body, call.args, inline)
-        context.add_linking_libs([translated.library])
+        context.add_linking_libs([translated.library, *translated.library.needs])
         return context.call_internal(builder, translated.fndesc, call, arguments)
 
 
@@ -45,6 +45,12 @@ def _translate(body: Callable[..., Any], arguments: tuple[types.Type, ...], inli
 
 class _RawLibrary(JITCodeLibrary):
     """Holds code that is only ever linked into other code."""
+
+    needs: tuple[Any, ...] = ()
+    """The code that it calls, callers first. Only the kernel links it, or each level of helpers would copy it again."""
+
+    def add_linking_library(self, library: Any) -> None:
+        self.needs += (library,)
 
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout

@@ -9,7 +9,7 @@ import numpy as np
 from fastaoi.arrays import Flags, Floats, Ints
 from fastaoi.errors import LimitError
 from fastaoi.jit import helper, kernel
-from fastaoi.jit.scalars import exp, log
+from fastaoi.jit.helpers import exp, log
 
 PDF, CDF, SF = range(3)
 """The rows of a law's values."""

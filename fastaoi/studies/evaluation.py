@@ -106,7 +106,7 @@ def _solve(systems: Systems | TableSystems, metrics: Sequence[Metric], engine: s
     results = Results(np.empty((len(metrics), len(systems.rates))), {})
     count = 1 if isinstance(systems, TableSystems) else systems.weights.shape[1]
     first, for_curves = systems.batch(0), any(metric.needs_curves for metric in metrics)
-    order = 2 if for_curves else max(metric.order or 1 for metric in metrics)  # inversion starts from the variance
+    order = 2 if for_curves and plan.may_invert(first) else max(metric.order or 1 for metric in metrics)
 
     def solve_source(method: Callable[..., Solved], rows: Ints, source: int) -> SourceLaws:
         batch = systems.take(rows).batch(source) if source else first.take(rows)

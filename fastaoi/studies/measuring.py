@@ -59,7 +59,7 @@ def _measure_tails(laws: Sequence[SourceLaws], values: dict[Metric, Floats], fas
         return np.flatnonzero(np.isnan(list(values.values())).any(axis=0))
 
     if sources[0].engine == "reduced":
-        for metric in values:
+        for metric in values if plan.may_invert(sources[0].batch) else ():
             fill(metric, partial(_by_inversion, sources, fastest), np.arange(len(fastest)))
         if not (left := unanswered()).size:
             return

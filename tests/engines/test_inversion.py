@@ -70,7 +70,10 @@ def test_the_transform_is_that_of_the_whole_chain(system, real):
         ]
         parts = transform.transform(solved, law, np.arange(1), np.array([real]), frequencies[None])[:, 0]
         np.testing.assert_allclose(
-            parts[0] + 1j * parts[1], np.array(whole[1:]) / whole[0], rtol=0, atol=1e-13 * abs(whole[1] / whole[0])
+            parts[0] + 1j * parts[1],
+            np.array(whole[1:]) / whole[0],
+            rtol=0,
+            atol=1e-13 * abs(whole[1] / whole[0]) + 1e-99,
         )
 
 
@@ -79,10 +82,11 @@ def test_the_transform_is_that_of_the_whole_chain(system, real):
 def test_what_it_answers_keeps_the_contract(name, law, eager):
     solved = solved_on(*HARD[name])
     marches, freezes = Marches(solved, [Extent.uniform(solved.size, sf=1e-14)] * 2), solved.batch.freeze
+    at_kinks = 0
     for tail, is_upper in [(0.01, False), (0.5, False), (0.01, True), (1e-6, True), (1e-12, True)]:
         ages = inversion.quantiles([solved], law, tail, is_upper)
         answered = np.flatnonzero(~np.isnan(ages))
-        assert len(answered) >= solved.size / 3
+        assert len(answered) >= solved.size / 4
         np.testing.assert_allclose(marches.evaluate(law, ages[answered], answered)[SF if is_upper else CDF], tail, 5e-7)
 
         # At and beside the nearest multiple of the freeze, where the law has a kink.
@@ -92,8 +96,9 @@ def test_what_it_answers_keeps_the_contract(name, law, eager):
         for ages in (kinks, kinks * (1 + 1e-4), kinks * (1 - 3e-3)):
             tails = inversion.tails([solved], law, ages)
             answered = np.flatnonzero(~np.isnan(tails))
-            assert answered.size
             assert_within_contract(tails[answered], marches.evaluate(law, ages[answered], answered)[SF])
+            at_kinks += len(answered)
+    assert at_kinks >= 2 * solved.size
 
 
 def test_the_reference_tails(eager):

@@ -7,11 +7,11 @@ d(s) = 1 + (q + s)·freeze/k, the END weight of Pⁿ is in proportion to d(s)^-(
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from fastaoi.arrays import Floats
 from fastaoi.engines.embedding import Pattern
-from fastaoi.engines.reduced.sojourn import END, TIME, Workspace
+from fastaoi.engines.reduced.sojourn import END, TIME, Workspace, fill_step, move_on
 from fastaoi.jit import helper
 from fastaoi.jit.complex_lanes import Complex
 from fastaoi.jit.lanes import Lanes, is_zero, total, where_less, where_negative
@@ -20,10 +20,10 @@ _MOST_PHASES = 2.0**44  # more would change no tail by 1e-8 of itself
 _HUGE = 1e100
 
 
-class Freeze(NamedTuple):
+class Crossing(NamedTuple):
     """The numbers that `sojourn` has crossed a freeze with."""
 
-    q: Lanes
+    q: Any
     length: Lanes
     k: Lanes
     s: Lanes
@@ -31,9 +31,10 @@ class Freeze(NamedTuple):
 
 
 @helper
-def fill_powers(pattern: Pattern, rates: Floats, freeze: Freeze, work: Workspace, powers: Floats) -> None:
+def fill_powers(pattern: Pattern, rates: Floats, freeze: Crossing, work: Workspace, powers: Floats) -> None:
     """powers[place, n] is an entry of Pⁿ. The places run through the rows of the frozen nodes."""
-    per_q, place = 1.0 / freeze.q, 0
+    fill_step(rates, freeze.q, 0.0, work)
+    place = 0
     for row in range(len(pattern.frozen)):
         if not (pattern.nodes[row] and pattern.frozen[row]):
             continue
@@ -42,18 +43,15 @@ def fill_powers(pattern: Pattern, rates: Floats, freeze: Freeze, work: Workspace
         for n in range(freeze.terms):
             old, new = work.mass[n & 1], work.mass[1 - (n & 1)]
             for offset, state in enumerate(reachable):
-                powers[place + offset, n], share, old[state] = old[state], old[state] * per_q, 0.0
-                new[state] += share * (freeze.q - work.leaving[state])
-                for e in range(pattern.indptr[state], pattern.indptr[state + 1]):
-                    if not pattern.thaws[e]:
-                        new[pattern.targets[e]] += share * rates[e]
+                powers[place + offset, n], old[state] = old[state], 0.0
+                move_on(pattern, work, state, powers[place + offset, n], new)
         for state in reachable:
             work.mass[freeze.terms & 1, state] = 0.0
         place += len(reachable)
 
 
 @helper(inline=True)
-def cross(pattern: Pattern, freeze: Freeze, powers: Floats, weights: Floats, whole: Floats) -> None:
+def cross(pattern: Pattern, freeze: Crossing, powers: Floats, weights: Any, whole: Any) -> None:
     """Leave the matrices in `whole`, in the rows of the frozen nodes."""
     place = 0
     for row in range(len(pattern.frozen)):
@@ -66,7 +64,7 @@ def cross(pattern: Pattern, freeze: Freeze, powers: Floats, weights: Floats, who
 
 
 @helper(inline=True)
-def fill_weights(freeze: Freeze, s: Complex, real: Floats, weights: Floats) -> None:
+def fill_weights(freeze: Crossing, s: Complex, real: Floats, weights: Any) -> None:
     """The `weights` at s, from the `real` ones at the freeze's own s. Past its own last term, a lane has zeros."""
     q, phases = freeze.q, where_less(freeze.k, _MOST_PHASES, freeze.k, _MOST_PHASES)
     change = (s - freeze.s) * (freeze.length / (phases + (q + freeze.s) * freeze.length))

@@ -36,7 +36,7 @@ from fastaoi.states.skeleton import Skeleton
 _FEWEST_IN_LANES = 4
 _MOST_PAIRS_IN_LANES = 20_000  # more would not stay in the cache
 _LONG_CALL = 1e5  # multiply-adds in one term of a series
-_BRIEF_WORK = 1e10
+_BRIEF_WORK = 1e10  # powers times frequencies, in floats: some tens of milliseconds
 TINY_LEAK = 1e-150
 AT_THE_POLE = 1 + 1e-15
 """A -s within rounding of a state's rate out counts as equal to it, and makes the mgf infinite."""
@@ -131,7 +131,7 @@ class EmbeddedChain:
         succeeds = np.bincount(graph.success.product.into, minlength=size) > 0
         moves = csr_array((np.ones(len(graph.targets)), graph.targets, graph.indptr), (size, size))
         can_succeed = reached(moves.T, succeeds) if succeeds.any() else ~succeeds
-        is_same = np.array_equal(factors.columns, factors.indices)
+        is_triangular = (factors.lower == factors.upper).all() and np.array_equal(factors.columns, factors.indices)
         self._structure = _Structure(
             embedded.pattern,
             starts.astype(np.uint32),
@@ -143,8 +143,8 @@ class EmbeddedChain:
             readout.product.terms,
             factors,
             can_succeed,
-            bool(succeeds.any() and (factors.lower == factors.upper).all() and is_same),
-            not succeeds.any(),
+            is_acyclic=bool(is_triangular and succeeds.any()),
+            is_recurrent=not succeeds.any(),
         )
         self._bounds = _bounds_on_leaving(graph)
         self._spare_workspaces: dict[tuple[int, sojourn.Allocator], _Workspace] = {}
@@ -176,12 +176,13 @@ class EmbeddedChain:
 
         Each freeze must fit one series.
         """
+        # A few systems would leave lanes idle, so each takes several, with a share of its frequencies in each.
         shape = frequencies.shape
-        if len(frequencies) < 4 * WIDTH and (copies := math.gcd(shape[1] // 16, WIDTH)) > 1:  # to fill the lanes
-            problems, frequencies = (
-                problems.take(np.arange(shape[0]).repeat(copies)),
-                frequencies.reshape(-1, shape[1] // copies),
-            )
+        copies = math.gcd(shape[1] // WIDTH, WIDTH) if shape[0] < 4 * WIDTH else 1
+        problems, frequencies = (
+            problems.take(np.arange(shape[0]).repeat(copies)),
+            frequencies.reshape(shape[0] * copies, -1),
+        )
         events = self.most_events(*problems[:3], np.minimum(problems.s, 0))
         terms = int(1.12 * sojourn.series_length(events, problems.k, 0).max()) + 2
         work, blocks = self._workspace(0, _empty_lanes, complex_lanes.empty), lanes.in_blocks(frequencies)
@@ -315,23 +316,21 @@ def _solve_in_complex_lanes(
         negative = where_negative(real, real, 0.0)
         q = sojourn.uniformize(pattern, rates, exits, negative, crossing.leaving)
         terms = sojourn.fill_weights(q, length, k, negative, crossing.chances[: len(series.weights)], crossing.weights)
-        freeze = complex_sojourn.Freeze(q, length, k, negative, terms)
+        freeze = complex_sojourn.Crossing(q, length, k, negative, terms)
         complex_sojourn.fill_powers(pattern, rates, freeze, crossing, series.powers)
         initial, waiting = problems.initial[block], problems.waiting[block]
         for place in range(series.frequencies.shape[1]):
             if stop[0]:
                 return
             s = Complex(real, series.frequencies[block, place])
-            if terms > 1:
+            if terms > 1:  # or else there is no freeze
                 complex_sojourn.fill_weights(freeze, s, crossing.weights, series.weights)
                 complex_sojourn.cross(pattern, freeze, series.powers, series.weights, crossing.whole)
             _factor(structure, rates, exits, s, work, stop)
             wait = 1.0 / (problems.arrival_rate[block] + s)
             _solve_order(structure, rates, readout_rates, initial, waiting, wait, 0, work)
-            series.parts[block, 0, place], series.parts[block, 1, place] = (
-                work.sums[readout].real,
-                work.sums[readout].imag,
-            )
+            series.parts[block, 0, place] = work.sums[readout].real
+            series.parts[block, 1, place] = work.sums[readout].imag
 
 
 @helper(inline=True)

@@ -27,8 +27,8 @@ from fastaoi.engines.reduced import transform
 from fastaoi.engines.solved import Solved
 from fastaoi.jit import helper, kernel
 from fastaoi.jit.complex_lanes import Complex
+from fastaoi.jit.helpers import exp, log
 from fastaoi.jit.lanes import WIDTH, full, load, total
-from fastaoi.jit.scalars import exp, log
 from fastaoi.numerics.quantiles import refine
 
 _RELATIVE, _ABSOLUTE = 5e-7, 5e-10
@@ -62,7 +62,7 @@ class _Series(NamedTuple):
     """These two are Chernoff's bound, sf(x) <= exp(log_mgf - decay·x). A decay of 0 stands for none."""
 
     def take(self, rows: Ints | Flags) -> "_Series":
-        return self._make(column[rows] for column in self)
+        return _Series(self.systems[rows], *(column[rows] for column in self[1:]))
 
 
 def quantiles(sources: Sequence[Solved], law: int, tail: float, is_upper: bool) -> Floats:

@@ -218,11 +218,7 @@ def _sum_series(
     stop: Flags,
 ) -> None:
     """Sum the series for A - clock·I into `whole`, for the frozen states among `rows`."""
-    per_q = 1.0 / q
-    for state in range(len(rows)):
-        work.keeping[state] = (q - clock - work.leaving[state]) * per_q
-    for e in range(len(rates)):
-        work.moving[e] = rates[e] * per_q
+    fill_step(rates, q, clock, work)
     done = 0
     for row in range(len(rows)):
         if row < done or not (rows[row] and pattern.frozen[row]) or stop[0]:
@@ -252,35 +248,51 @@ def _sum_rows_alike(pattern: Pattern, row: int, terms: int, work: Workspace, ext
 
 
 @helper(inline=True)
-def _sum_row(pattern: Pattern, row: int, terms: int, work: Workspace, mass: Floats, whole: Floats, skip: Any) -> None:
-    """Follow the `mass` that starts in a row. `whole` lacks the first `skip` entries of the matrices.
+def _sum_row(pattern: Pattern, row: int, terms: int, work: Workspace, mass: Floats, whole: Floats, offset: Any) -> None:
+    """Sum one row of the series: add the `mass` to each sum with the weights of its term, and move it on by P.
 
-    States that hold no mass are passed over: in a long Erlang service, that is all but a narrow front.
+    `mass` holds this term's vector and the next one's, in turn. `whole` starts at the matrices' entry `offset`.
     """
-    indptr, targets, thaws, _, _, reach_indptr, reach, lowest, _ = pattern
-    weights, first, end = work.weights, reach_indptr[row], reach_indptr[row + 1]
+    first, end = pattern.reach_indptr[row], pattern.reach_indptr[row + 1]
     for j in range(whole.shape[1]):
         for entry in range(first, end):
-            whole[END, j, entry - skip] = whole[TIME, j, entry - skip] = 0.0
+            whole[END, j, entry - offset] = whole[TIME, j, entry - offset] = 0.0
     for n in range(terms):
-        old, new, front = mass[n & 1], mass[1 - (n & 1)], len(lowest)
+        old, new, lowest_held = mass[n & 1], mass[1 - (n & 1)], len(pattern.lowest)
         for entry in range(first, end):
-            state = reach[entry]
+            state = pattern.reach[entry]
             share, old[state] = where_less(old[state], _FLUSH, 0.0, old[state]), 0.0
-            if is_zero(share):
+            if is_zero(share):  # in a long Erlang service, that is all but a narrow front
                 continue
-            front = min(front, lowest[state])
             for j in range(whole.shape[1]):
-                whole[END, j, entry - skip] += share * weights[n, END, j]
-                whole[TIME, j, entry - skip] += share * weights[n, TIME, j]
-            new[state] += share * work.keeping[state]
-            for e in range(indptr[state], indptr[state + 1]):
-                if not thaws[e]:
-                    new[targets[e]] += share * work.moving[e]
-        while first < end and reach[first] < front:
+                whole[END, j, entry - offset] += share * work.weights[n, END, j]
+                whole[TIME, j, entry - offset] += share * work.weights[n, TIME, j]
+            move_on(pattern, work, state, share, new)
+            lowest_held = min(lowest_held, pattern.lowest[state])
+        # No mass can come back to the states behind that front.
+        while first < end and pattern.reach[first] < lowest_held:
             first += np.uint32(1)
     for entry in range(first, end):
-        mass[terms & 1, reach[entry]] = 0.0
+        mass[terms & 1, pattern.reach[entry]] = 0.0
+
+
+@helper(inline=True)
+def move_on(pattern: Pattern, work: Workspace, state: int, share: Any, new: Floats) -> None:
+    """Add a state's `share` of the mass, times its row of P, to the `new` mass."""
+    new[state] += share * work.keeping[state]
+    for e in range(pattern.indptr[state], pattern.indptr[state + 1]):
+        if not pattern.thaws[e]:
+            new[pattern.targets[e]] += share * work.moving[e]
+
+
+@helper(inline=True)
+def fill_step(rates: Floats, q: Any, clock: float, work: Workspace) -> None:
+    """P = I + (A - clock·I)/q."""
+    per_q = 1.0 / q
+    for state in range(len(work.leaving)):
+        work.keeping[state] = (q - clock - work.leaving[state]) * per_q
+    for e in range(len(rates)):
+        work.moving[e] = rates[e] * per_q
 
 
 @helper

@@ -106,16 +106,16 @@ def stream_means(name: str, side: int, path: str) -> int:
 def forget_skeletons() -> None:
     from fastaoi.states import decisions, exploring, skeleton
 
-    skeleton._explore.cache_clear()
+    skeleton._explored.cache_clear()
     exploring._shared_steps.cache_clear()
-    decisions._tabulations.clear()
+    decisions._surveys.clear()
 
 
 def table_age(model: str, size: int) -> tuple[float, float]:
     from fastaoi.states import backward
     from tests import tables
 
-    backward._explore_or_refuse.cache_clear()
+    backward._explored.cache_clear()
     age = fa.solve(getattr(tables, model)(size)).aoi
     return age.mean(), age.ppf(0.99)
 

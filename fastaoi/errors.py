@@ -1,8 +1,11 @@
 """The errors that a user can mend. Any other exception is a bug of ours, and the command line shows it as one."""
 
 import difflib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from typing import Any, TypeVar
+
+T = TypeVar("T")
 
 
 class InputError(ValueError):
@@ -58,6 +61,20 @@ def explained(fault: str, cure: str, *kinds: type[Exception]) -> Iterator[None]:
         raise
     except kinds as error:
         raise InputError(f"{fault} ({str(error).rstrip('.')}). {cure}") from None
+
+
+def or_refusal(function: Callable[..., T], *arguments: Any) -> T | LimitError:
+    """A result to keep in a cache. A refusal is kept too, since it may have taken seconds."""
+    try:
+        return function(*arguments)
+    except LimitError as refusal:
+        return type(refusal)(*refusal.args)  # without the traceback, which holds all that was explored
+
+
+def unless_refused(kept: T | LimitError) -> T:
+    if isinstance(kept, LimitError):
+        raise type(kept)(*kept.args)
+    return kept
 
 
 def did_you_mean(name: str, known: Iterable[str], cutoff: float = 0.6) -> str:

@@ -16,7 +16,7 @@ from fastaoi.model import checks
 from fastaoi.model.hybrid import HybridSystem, table_rates
 from fastaoi.model.system import System, by_speed, check_system, weights_of
 from fastaoi.numerics.patterns import Rates, reached, with_diagonal
-from fastaoi.states.backward import TableSystems, label
+from fastaoi.states.backward import TableSystems
 from fastaoi.states.batch import Batch
 from fastaoi.states.forgetting import tells_sources_apart
 from fastaoi.states.tagging import describe
@@ -186,7 +186,7 @@ def build_chain(system: System | HybridSystem, source: int = 0) -> AbsorbingChai
         others = [f"source{other + 1}:" for other in dict.fromkeys(turns) if other != source]
     owners = others if rules.sources.count == sources else ["other:"]
     owners.insert(batch.skeleton.source, "")
-    names = [describe(*graph.state(state), rules, by_speed(system), owners) for state in range(len(graph.frozen))]
+    names = [describe(*graph.blocks.details(place), rules, by_speed(system), owners) for place in graph.kept]
     return AbsorbingChain._trusted(chains, Labels(names, graph.frozen, Phases.of(graph, int(batch.k[0]))))
 
 
@@ -199,8 +199,7 @@ def _chain_of_table(table: HybridSystem) -> AbsorbingChain:
     rates, parts = table_rates(table, {}), []
     for tables in (TableSystems(table, rates, "aoi"), TableSystems(table, rates, "peak")):
         chains, explored = build(tables.batch())[0], tables.explore()
-        names = [f"{tables.law} {label(pair, explored.states, explored.ages)}" for pair in explored.pairs]
-        parts.append(AbsorbingChain._trusted(chains, names))
+        parts.append(AbsorbingChain._trusted(chains, [f"{tables.law} {label}" for label in explored.labels()]))
     age, peak = parts
     marking = age.success / age.success.max()
     chances = np.column_stack((1 - marking, marking)).ravel()

@@ -17,9 +17,8 @@ from fastaoi.errors import LimitError
 from fastaoi.jit import helper, kernel
 from fastaoi.numerics.patterns import Rates, row_numbers
 from fastaoi.numerics.resolvent import stationary
-from fastaoi.states.batch import Batch
+from fastaoi.states.batch import Batch, Traffic
 from fastaoi.states.graph import Graph
-from fastaoi.states.traffic import Traffic
 
 MAX_ENTRIES = 150_000_000
 """Non-zeros of a generator. A solve takes about 40 bytes for each."""
@@ -90,7 +89,7 @@ def _add_births_in_freezes(batch: Batch, time: Floats, initial: Floats) -> None:
     births = skeleton.births_in_freezes
     sources = Phases.of(skeleton.recurrent, k).first[births.origins]
     targets = Phases.of(skeleton.absorbing, k).first[births.targets]
-    for source, target, rate in zip(sources, targets, births.rates(batch.causes).T, strict=True):
+    for source, target, rate in zip(sources, targets, (batch.causes[:, births.causes] * births.weights).T, strict=True):
         initial[:, target : target + k] += rate[:, None] * time[:, source : source + k]
 
 

@@ -20,9 +20,8 @@ from fastaoi.engines.embedding import Pattern, embedding
 from fastaoi.engines.protocols import AOI, Moments
 from fastaoi.jit import helper
 from fastaoi.numerics.patterns import Product, row_numbers
-from fastaoi.states.batch import Batch
+from fastaoi.states.batch import Batch, Traffic
 from fastaoi.states.skeleton import Skeleton
-from fastaoi.states.traffic import Traffic
 
 _FLUSH = 1e-200  # smaller values are dropped before they become denormal, and slow
 

@@ -9,8 +9,7 @@ from fastaoi.chain import builder
 from fastaoi.engines.network import Equations
 from fastaoi.engines.reduced.moments import ReducedMoments
 from fastaoi.engines.sparse.moments import SparseMoments
-from fastaoi.states.batch import Batch
-from fastaoi.states.traffic import Traffic
+from fastaoi.states.batch import Batch, Traffic
 
 
 class Solved:

@@ -7,21 +7,20 @@ that resets the monitor. The new value's set runs beside the old one's, and the 
 
 from array import array
 from collections import Counter, defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import connected_components
 
 from fastaoi.arrays import Floats, Ints
-from fastaoi.errors import LimitError, NoLongRunError
+from fastaoi.errors import LimitError, NoLongRunError, or_refusal, unless_refused
 from fastaoi.model.hybrid import HybridSystem, Transition, parse_resets
 from fastaoi.numerics.patterns import Rates, reached
 from fastaoi.numerics.resolvent import stationary
 from fastaoi.states.batch import Batch, check_spread
-from fastaoi.states.graph import Graph
+from fastaoi.states.exploring import Numbering
+from fastaoi.states.graph import Graph, adjacency, strong_classes
 from fastaoi.states.phases import Edges
 from fastaoi.states.skeleton import Skeleton, of_plain_chain
 
@@ -69,13 +68,11 @@ class BackwardChain(NamedTuple):
     skeleton: Skeleton
     forward: Graph
     """The table's own chain, for its stationary distribution."""
-    origins: Ints
-    targets: Ints
+    joins: Edges
+    """For each cause, the states that it joins."""
     rows: list[int]
-    """For each cause: the states that it joins, and a row that has its rate."""
-    pairs: list[Pair]
-    states: list[int | str]
-    ages: list[str]
+    """For each cause, a row that has its rate."""
+    labels: Callable[[], Iterator[str]]
 
 
 class TableSystems(NamedTuple):
@@ -93,10 +90,7 @@ class TableSystems(NamedTuple):
         if self.law == "peak":  # only the age's chain shows an age that grows for ever
             self._replace(law="aoi").explore()
         rows = tuple((number, self.table.transitions[number]) for number in np.flatnonzero(self.rates[0]).tolist())
-        explored = _explore_or_refuse(rows, self.table.monitor, self.law == "peak")
-        if isinstance(explored, LimitError):
-            raise type(explored)(*explored.args)
-        return explored
+        return unless_refused(_explored(_explore, rows, self.table.monitor, self.law == "peak"))
 
     def batch(self, source: int = 0) -> Batch:
         explored, fastest, ones = self.explore(), self.rates.max(axis=1), np.ones((len(self.rates), 1))
@@ -106,92 +100,79 @@ class TableSystems(NamedTuple):
         time = stationary(moves, 0, forward.groups if len(forward.groups) > _MOST_DENSE else None)
         chances = time / time.sum(axis=1, keepdims=True)
         chances[chances < _RARE] = 0
-        flows, entered = chances[:, explored.origins] * rates, chances[:, explored.targets]
+        flows, entered = chances[:, explored.joins.origins] * rates, chances[:, explored.joins.targets]
         reversed_rates = np.divide(flows, entered, out=np.ones(flows.shape), where=entered > 0)
         causes = np.hstack((ones, reversed_rates, flows if self.law == "peak" else chances)).copy("C")
         return Batch(explored.skeleton, causes, np.zeros(len(rates)), np.ones(len(rates)), fastest)
 
 
-@lru_cache(maxsize=16)
-def _explore_or_refuse(
-    rows: tuple[tuple[int, Transition], ...], monitor: str, is_peak: bool
-) -> BackwardChain | LimitError:
-    """A refusal is kept too, since it may have taken seconds."""
-    try:
-        return _explore(_recurrent(dict(rows)), monitor, is_peak)
-    except LimitError as refusal:
-        return type(refusal)(*refusal.args)
+_explored: Any = lru_cache(maxsize=16)(or_refusal)
 
 
 def _recurrent(rows: dict[int, Transition]) -> dict[int, Transition]:
     """The rows of the one closed class. Only rates of 0 can leave others."""
-    states = _numbering()
-    ends = np.array([[states[row.origin], states[row.target]] for row in rows.values()], int).reshape(-1, 2).T
-    classes = connected_components(_links(ends[0], ends[1], len(states)), connection="strong")[1]
-    closed = np.setdiff1d(classes, classes[ends[0]][classes[ends[0]] != classes[ends[1]]])
-    names = " or ".join(repr(list(states)[np.argmax(classes == one)]) for one in closed[:2])
+    states = Numbering()
+    joins = Edges.of([(states[row.origin], states[row.target], 0, 1) for row in rows.values()])
+    classes, closed = strong_classes(joins.origins, joins.targets, len(states))
+    names = " or ".join(repr(states.listed[np.argmax(classes == one)]) for one in closed[:2])
     kept = {number: row for number, row in rows.items() if classes[states[row.origin]] in closed}
     if len(closed) > 1 or not kept:
         raise NoLongRunError(f"rates of 0 leave no way out of the state {names or 'it starts in'}. Raise one of them.")
     return kept
 
 
-def _explore(table: dict[int, Transition], monitor: str, is_peak: bool) -> BackwardChain:
-    states, ages, causes = _numbering(), _numbering(), _numbering()
+def _explore(rows: tuple[tuple[int, Transition], ...], monitor: str, is_peak: bool) -> BackwardChain:
+    states, ages, causes = Numbering(), Numbering(), Numbering()
     watched, entering, row_of = 1 << ages[monitor], defaultdict(list), {}
-    for number, (origin, target, rate, resets) in table.items():
+    for number, (origin, target, rate, resets) in _recurrent(dict(rows)).items():
         sources = {1 << ages[age]: sum({1 << ages[one] for one in new}) for age, new in parse_resets(resets).items()}
         zeroed, cause = sum(age for age in sources if not sources[age]), causes[states[origin], states[target], rate]
         entering[states[target]].append(_Row(states[origin], 1 + cause, sum(sources), zeroed, sources))
         row_of[cause] = number
     # After the reversed rates, the causes hold the weights of the starts: each cause's flow, or each state's chance.
     if is_peak:
-        drops = [(row, row.before(watched)) for rows in entering.values() for row in rows]
+        drops = [(row, row.before(watched)) for some in entering.values() for row in some]
         starts = [((row.origin, watched, new & ~watched), row.cause) for row, new in drops if new != watched]
     else:
         starts = [((state, watched, 0), 1 + state) for state in states.values()]
     pairs, edges = _follow([pair for pair, _ in starts], entering, "peak AoI" if is_peak else "AoI")
 
-    moves, size, listed = edges.where(edges.targets >= 0), len(pairs), list(pairs)
-    links = _links(moves.origins, moves.targets, size)
-    exits = np.bincount(edges.origins[edges.targets < 0], minlength=size) > 0
-    for stuck in np.flatnonzero(~reached(links.T, exits))[-1:]:  # the last lies nearest to the cause
+    def label(number: int) -> str:
+        state, *sets = pairs.listed[number]
+        old, new = (",".join(age for age, place in ages.items() if bits >> place & 1) for bits in sets)
+        return f"state={states.listed[state]} ages={old}" + (f" new={new}" if new else "")
+
+    moves = edges.where(edges.targets >= 0)
+    exits = np.bincount(edges.origins[edges.targets < 0], minlength=len(pairs)) > 0
+    can_end = reached(adjacency(moves.targets, moves.origins, len(pairs)), exits)
+    for stuck in np.flatnonzero(~can_end)[-1:]:  # the last lies nearest to the fault
         raise NoLongRunError(
-            f"the monitor's age grows for ever: {label(listed[stuck], list(states), list(ages))} never leads back to "
-            "a 0. Check the resets on the way to that state, and any rates of 0."
+            f"the monitor's age grows for ever: {label(stuck)} never leads back to a 0. Check the resets on the way to "
+            "that state, and any rates of 0."
         )
     # SciPy numbers the classes against the edges, so in this order only the edges within a class point back.
-    classes = -connected_components(links, connection="strong")[1]
+    classes = -strong_classes(moves.origins, moves.targets, len(pairs))[0]
     order = np.argsort(classes, kind="stable")
     places = np.append(np.argsort(order), [_FAILURE, _SUCCESS])  # which keep their negative numbers
     edges = edges._replace(origins=places[edges.origins], targets=places[edges.targets])
-    births = _edges([(0, places[pairs[pair]], len(causes) + weight, 1) for pair, weight in starts])
+    births = Edges.of([(0, places[pairs[pair]], len(causes) + weight, 1) for pair, weight in starts])
     ends = (edges.where(edges.targets == end) for end in (_SUCCESS, _FAILURE))
     graph = Graph.plain(classes[order], births.targets, edges.where(edges.targets >= 0), *ends)
-    rows = _edges([(origin, target, 1 + cause, 1) for (origin, target, _), cause in causes.items()])
-    forward = Graph.plain(np.zeros(len(states), int), np.zeros(1, int), rows.where(rows.origins != rows.targets))
+    joins = Edges.of([(origin, target, 1 + cause, 1) for (origin, target, _), cause in causes.items()])
+    forward = Graph.plain(np.zeros(len(states), int), np.zeros(1, int), joins.where(joins.origins != joins.targets))
     skeleton = of_plain_chain(graph, births, 1 + len(causes) + len(causes if is_peak else states))
-    names = [listed[place] for place in order], list(states), list(ages)
-    return BackwardChain(skeleton, forward, rows.origins, rows.targets, list(row_of.values()), *names)
+    return BackwardChain(skeleton, forward, joins, list(row_of.values()), lambda: map(label, order))
 
 
-def label(pair: Pair, states: list[int | str], ages: list[str]) -> str:
-    old, new = (",".join(age for place, age in enumerate(ages) if bits >> place & 1) for bits in pair[1:])
-    return f"state={states[pair[0]]} ages={old}" + (f" new={new}" if new else "")
-
-
-def _follow(starts: list[Pair], entering: Mapping[int, list[_Row]], law: str) -> tuple[dict[Pair, int], Edges]:
+def _follow(starts: list[Pair], entering: Mapping[int, list[_Row]], law: str) -> tuple[Numbering, Edges]:
     """All pairs that can be reached, with their numbers, and their edges."""
-    pairs, edges, steps = list(dict.fromkeys(starts)), array("q"), 0
-    numbers = {pair: number for number, pair in enumerate(pairs)}
-    for number, pair in enumerate(pairs):
+    pairs, edges, steps = Numbering(starts), array("q"), 0
+    for number, pair in enumerate(pairs.listed):
         (state, old, new), both = pair, pair[1] | pair[2]
         rows = [row for row in entering[state] if row.origin != state or row.touched & both]
         for (following, cause), count in Counter((row.race(old, new), row.cause) for row in rows).items():
-            if isinstance(following, tuple) and numbers.setdefault(following, len(pairs)) == len(pairs):
-                pairs.append(following)
             if following != pair:
-                edges.extend((number, following if isinstance(following, int) else numbers[following], cause, count))
+                edges.extend((number, following if isinstance(following, int) else pairs[following], cause, count))
         steps += len(entering[state]) + sum((row.touched & both).bit_count() for row in rows)
         if len(pairs) > MAX_PAIRS or steps > MAX_STEPS:
             raise LimitError(
@@ -199,19 +180,4 @@ def _follow(starts: list[Pair], entering: Mapping[int, list[_Row]], law: str) ->
                 f"{MAX_STEPS:,} steps to find them. Use fewer states or ages"
                 + (", or ask for aoi_ metrics only." if law != "AoI" else ", or fewer resets to a min.")
             )
-    return numbers, _edges(edges)
-
-
-def _numbering() -> dict[Any, int]:
-    """It gives each new key the next number."""
-    numbers: dict[Any, int] = defaultdict(lambda: len(numbers))
-    return numbers
-
-
-def _edges(flat: Any) -> Edges:
-    origins, targets, causes, counts = np.array(flat, int).reshape(-1, 4).T
-    return Edges(origins, targets, causes, counts.astype(float))
-
-
-def _links(origins: Ints, targets: Ints, size: int) -> csr_array:
-    return csr_array((np.ones(len(origins)), (origins, targets)), (size, size))
+    return pairs, Edges.of(edges)

@@ -9,11 +9,11 @@ from fastaoi.errors import LimitError
 from fastaoi.model.channel import has_outages, moves_of
 from fastaoi.model.points import Points
 from fastaoi.model.system import System, by_speed, weights_of
+from fastaoi.states import sizes
 from fastaoi.states.decisions import rules_of
 from fastaoi.states.forgetting import as_seen_from, weights_seen_from
 from fastaoi.states.rules import Poisson, Rules
-from fastaoi.states.sizes import check_border
-from fastaoi.states.skeleton import Skeleton, explore
+from fastaoi.states.skeleton import BIRTHS, COPIES, FIRST_SERVER, PERIOD, SENDS, Skeleton, explore
 
 MAX_SPREAD = 1e30
 """How far a time scale may lie from the fastest server's. Farther out, products of rates could underflow."""
@@ -40,6 +40,40 @@ class Batch(NamedTuple):
 
     def take(self, rows: Ints | list[int] | slice) -> "Batch":
         return Batch(self.skeleton, *(column[rows] for column in self[1:]))
+
+
+class Traffic(NamedTuple):
+    """What the recurrent chain tells of one source, by system, in the batch's unit of time and order of servers."""
+
+    birth_rate: Floats
+    """The rate at which absorbing chains start. With a buffer, more packets are born than are sent."""
+    generation_rate: Floats
+    copy_rate: Floats
+    utilization: Floats
+    initial: Floats
+    """What a new packet finds: β on the skeleton's `starts`, less any births in freezes."""
+    born_at_thaw: Floats
+    born_at_start: Floats
+    """For each birth, the rates at which packets would enter the `starts` if born just as a freeze ends, or begins.
+
+    They stand in for all births in freezes: see "A packet born in mid-freeze" in docs/reduced-engine.md. Where there
+    are none, they have no columns.
+    """
+
+    @classmethod
+    def of(cls, batch: Batch, sums: Floats) -> "Traffic":
+        """From the sums of `Skeleton.traffic`, over any one period."""
+        first, starts = FIRST_SERVER + len(batch.skeleton.rules.links), len(batch.skeleton.starts)
+        per_time, per_birth = sums[:, :first] / sums[:, PERIOD, None], sums[:, first:] / sums[:, BIRTHS, None]
+        return cls(
+            per_time[:, BIRTHS],
+            per_time[:, SENDS],
+            per_time[:, COPIES],
+            np.minimum(per_time[:, FIRST_SERVER:], 1),
+            per_birth[:, :starts],
+            per_birth[:, starts : 2 * starts],
+            per_birth[:, 2 * starts :],
+        )
 
 
 class Systems(NamedTuple):
@@ -83,7 +117,7 @@ class Systems(NamedTuple):
 
     def skeleton(self, source: int) -> Skeleton:
         skeleton = explore(*as_seen_from(source, self.rules))
-        check_border(max(skeleton.recurrent.border, skeleton.absorbing.border))
+        sizes.check(border=max(skeleton.recurrent.border, skeleton.absorbing.border))
         return skeleton
 
     def batch(self, source: int) -> Batch:
@@ -92,11 +126,7 @@ class Systems(NamedTuple):
         with np.errstate(over="ignore"):
             rates, moves, freeze = self.rates / fastest[:, None], self.moves / fastest[:, None], self.freeze * fastest
             weights = self.weights / fastest[:, None] if arrivals else self.weights
-        if rates.min() < 1 / MAX_SPREAD:
-            raise LimitError(
-                f"the slowest rate is {rates.min():.3g} of the fastest, past the limit of {1 / MAX_SPREAD:g}. "
-                "Leave that server out."
-            )
+        check_spread("the slowest rate over the fastest", rates, "Leave that server out.")
         if moves.size:
             check_spread("a channel's rate over the fastest rate", moves, "Check the units of its times.")
         if rules.freezes:

@@ -12,19 +12,26 @@ from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from itertools import combinations
 
-from fastaoi.errors import LimitError, NoLongRunError
+import numpy as np
+
+from fastaoi.arrays import Ints
+from fastaoi.errors import LimitError, NoLongRunError, or_refusal, unless_refused
 from fastaoi.model import asking
 from fastaoi.model.asking import Choices
 from fastaoi.model.dispatch import DEFAULT, Rule, View, fastest_idle
 from fastaoi.model.server import Server
 from fastaoi.model.service import Erlang
 from fastaoi.model.system import System, by_speed
-from fastaoi.states import long_run, sizes, skeleton
-from fastaoi.states.forgetting import as_seen_from, keeps_sendings, tells_sources_apart, with_distinct_sources
-from fastaoi.states.rules import OBSOLETE, AtWill, Link, Occupancy, Rules, Sources, sources_of
+from fastaoi.states import sizes, skeleton
+from fastaoi.states.exploring import Numbering
+from fastaoi.states.forgetting import as_seen_from, forget, keeps_sendings, tells_sources_apart, with_distinct_sources
+from fastaoi.states.graph import strong_classes
+from fastaoi.states.rules import OBSOLETE, Link, Occupancy, Rules, sources_of
 
 _FEW_SERVERS = 5
 _Key = tuple[object, ...]
+_surveys: "deque[_Survey]" = deque(maxlen=64)
+_lock = threading.RLock()
 
 
 @dataclass(frozen=True)
@@ -60,10 +67,7 @@ def rules_of(system: System) -> Rules:
     rules, order = _default_rules(system)
     occupancies = _forecast(system) if len(order) > _FEW_SERVERS and not callable(system.dispatch) else None
     if system.dispatch != DEFAULT:
-        outcome = _tabulate(system.dispatch, rules.without_phases(), order)
-        if isinstance(outcome, LimitError):
-            raise type(outcome)(*outcome.args)
-        rules = replace(outcome, links=rules.links)
+        rules = replace(unless_refused(_tabulate(system.dispatch, rules.without_phases(), order)), links=rules.links)
     return with_distinct_sources(replace(rules, occupancies=occupancies) if occupancies else rules)
 
 
@@ -90,24 +94,6 @@ def _default_rules(system: System) -> tuple[Rules, tuple[int, ...]]:
     return Rules(links, system.freeze > 0, system.preempt, default_decisions(len(links)), sources_of(system)), order
 
 
-@dataclass
-class _Tabulation:
-    question: tuple[str, Rules, tuple[int, ...]]
-    answers: dict[View, asking.Answer]
-    outcome: Rules | LimitError
-    """The rules with their table of decisions, or why the system was refused."""
-    examined: str | Rule | None = None
-    """The last rule that was searched for randomness at these views."""
-
-    def holds_for(self, dispatch: str | Rule) -> bool:
-        answers = () if isinstance(dispatch, str) else self.answers.items()
-        return all(asking.ask(dispatch, view) == answer for view, answer in answers)
-
-
-_tabulations: deque[_Tabulation] = deque(maxlen=64)
-_lock = threading.RLock()
-
-
 class Decided:
     """A user's rule, as it decides now for some systems. It travels in place of the function.
 
@@ -129,103 +115,123 @@ class Decided:
 def _tabulate(dispatch: str | Rule, rules: Rules, order: tuple[int, ...]) -> Rules | LimitError:
     if isinstance(dispatch, Decided):
         return dispatch.outcomes[rules, order]
-    question = asking.name_of(dispatch), rules, order
     with _lock:
-        known = next((one for one in _tabulations if one.question == question and one.holds_for(dispatch)), None)
-        if known is None:
-            asker = _Asker(dispatch, order)
-            try:
-                known = _Tabulation(question, asker.answers, _explore_views(asker, rules))
-            except LimitError as error:
-                known = _Tabulation(question, asker.answers, error.with_traceback(None))
-            _tabulations.appendleft(known)
-        if callable(dispatch) and known.examined is not dispatch:
-            asking.check_not_random(dispatch, known.answers)
-            known.examined = dispatch
-    return known.outcome
+        survey = next((survey for survey in _surveys if survey.holds_for(dispatch, rules, order)), None)
+        if survey is None:
+            _surveys.appendleft(survey := _Survey(dispatch, rules, order))
+        if callable(dispatch) and survey.examined is not dispatch:
+            asking.check_not_random(dispatch, survey.answers)
+            survey.examined = dispatch
+    return survey.outcome
 
 
-def _explore_views(asker: "_Asker", rules: Rules) -> Rules:
-    """Explore with all forgotten that the rule has not read, and again for as long as it reads more."""
-    while True:
-        asking_rules = _for_asking(asker, rules)
-        survey = long_run.Survey.of(asking_rules)
-        if not asker.reads_too:
-            break
-        asker.restart()
-    long_run.check(survey, asking_rules, asker.dispatch, asker.view, rules.sources.count)
-    decisions = Decisions(asker.reads, frozenset(asker.table.items()))
-    return replace(rules, dispatcher=decisions, sources=_looping(rules.sources, survey.has_instant_cycle()))
+class _ReadsMoreError(Exception):
+    """The rule has read a field that the survey had forgotten, so the survey must start again."""
 
 
-def _for_asking(asker: "_Asker", rules: Rules) -> Rules:
-    """Until the survey shows otherwise, sends at will may loop."""
-    rules = with_distinct_sources(replace(rules, dispatcher=asker, sources=_looping(rules.sources, True)))
-    if tells_sources_apart(asker.reads) or rules.sources.schedule:
-        return rules
-    return rules.with_source_count(min(rules.sources.count, len(rules.links) + 1))  # no more can meet at one time
-
-
-def _looping(sources: Sources, loops: bool) -> Sources:
-    return replace(sources, loops=loops) if isinstance(sources, AtWill) else sources
-
-
-class _Asker:
-    """A dispatcher that asks the rule itself, and keeps its answers."""
+class _Survey:
+    """All that can happen under a rule. While it explores, it is a dispatcher that asks the rule itself."""
 
     is_default = False
 
-    def __init__(self, dispatch: str | Rule, order: tuple[int, ...]) -> None:
-        self.dispatch, self.order = dispatch, order
+    def __init__(self, dispatch: str | Rule, rules: Rules, order: tuple[int, ...]) -> None:
+        self.dispatch, self.rules, self.order = dispatch, rules, order
         self.reads = frozenset[str]()
-        self.reads_too = frozenset[str]()
-        """Fields that the rule has read, though the survey has forgotten them. That survey is then void."""
         self.table: dict[_Key, Choices] = {}
         self.answers: dict[View, asking.Answer] = {}
+        self.examined: str | Rule | None = None
+        """The last rule that was searched for randomness at these views."""
+        self.outcome = or_refusal(self._explore)
+        """The rules with their table of decisions, or why the system was refused."""
 
-    def restart(self) -> None:
-        self.reads, self.reads_too = self.reads | self.reads_too, frozenset()
-        self.table.clear()
-        self.answers.clear()
+    def holds_for(self, dispatch: str | Rule, rules: Rules, order: tuple[int, ...]) -> bool:
+        is_same = (asking.name_of(dispatch), rules, order) == (asking.name_of(self.dispatch), self.rules, self.order)
+        answers = () if isinstance(dispatch, str) else self.answers.items()
+        return is_same and all(asking.ask(dispatch, view) == answer for view, answer in answers)
 
     def decide(self, occupancy: Occupancy, source: int) -> Choices:
-        """In a void survey every offer is declined, which soon ends it."""
         key = _key(occupancy, source, self.reads)
-        if key not in self.table and not self.reads_too:
-            view = self.view(occupancy, source)
+        if key not in self.table:
+            view = self._view(occupancy, source)
             answer = self.answers[view] = asking.ask(self.dispatch, view)
-            self.reads_too = answer.reads - self.reads
-            if answer.fault and not self.reads_too:
+            if answer.reads - self.reads:
+                self.reads, self.table, self.answers = self.reads | answer.reads, {}, {}
+                raise _ReadsMoreError
+            if answer.fault:
                 raise answer.fault
             self.table[key] = tuple(
                 (tuple(sorted(map(self.order.index, servers))), chance) for servers, chance in answer.choices
             )
-        return asking.DECLINE if self.reads_too else self.table[key]
+        return self.table[key]
 
-    def view(self, occupancy: Occupancy, source: int) -> View:
+    def _view(self, occupancy: Occupancy, source: int) -> View:
         """The view in the user's numbering of the servers."""
-        idle, busy, obsolete = (tuple(self.order[server] for server in some) for some in _server_lists(occupancy))
+        lists = occupancy.idle, occupancy.busy, _obsolete(occupancy)
+        idle, busy, obsolete = (tuple(self.order[server] for server in some) for some in lists)
         held = [occupancy.packets[self.order.index(server)] for server in range(len(self.order))]
         return View(idle, busy, obsolete, tuple(packet.source if packet else None for packet in held), source)
 
+    def _explore(self) -> Rules:
+        """Forget all that the rule has not read so far. Until the survey shows otherwise, sends at will may loop."""
+        rules = with_distinct_sources(replace(self.rules, dispatcher=self).with_sources(loops=True))
+        if not (tells_sources_apart(self.reads) or rules.sources.schedule):  # no more can meet at one time
+            rules = rules.with_sources(count=min(rules.sources.count, len(rules.links) + 1))
+        try:
+            occupancies, (origins, targets, accepts) = _all_that_can_happen(rules)
+        except _ReadsMoreError:
+            return self._explore()
+        self._check_long_run(rules, occupancies, origins, targets, accepts)
+        is_instant = np.array([occupancy.offering for occupancy in occupancies])[origins]
+        classes, _ = strong_classes(origins[is_instant], targets[is_instant], len(occupancies))
+        loops = bool((classes[origins] == classes[targets])[is_instant].any())
+        decisions = Decisions(self.reads, frozenset(self.table.items()))
+        return replace(self.rules, dispatcher=decisions).with_sources(loops=loops)
 
-def _server_lists(occupancy: Occupancy) -> tuple[tuple[int, ...], ...]:
-    """A view's `idle`, `busy` and `obsolete`."""
-    sendings = sorted((packet.sent, server, packet.born) for server, packet in enumerate(occupancy.packets) if packet)
-    busy, obsolete = [server for _, server, _ in sendings], [server for _, server, born in sendings if born == OBSOLETE]
-    return _idle(occupancy), tuple(busy), tuple(obsolete)
+    def _check_long_run(
+        self, rules: Rules, occupancies: list[Occupancy], origins: Ints, targets: Ints, accepts: Ints
+    ) -> None:
+        """The system must end up in one closed class of occupancies, in which time passes and every source delivers."""
+        classes, closed = strong_classes(origins, targets, len(occupancies))
+        for number in closed:
+            members = [occupancies[place] for place in np.flatnonzero(classes == number)]
+            if all(occupancy.offering for occupancy in members):
+                raise asking.sends_for_ever(self.dispatch, self._view(members[0], 0))
+            starved = np.setdiff1d(np.arange(rules.sources.count), accepts[classes[origins] == number]).tolist()
+            if not any(packet for occupancy in members for packet in occupancy.packets):
+                declined = next(source for source in starved if () in dict(self.decide(members[0], source)))
+                raise asking.idles_for_good(self.dispatch, self._view(members[0], declined))
+            if starved:
+                view = self._view(max(members, key=lambda occupancy: len(occupancy.idle)), starved[0])
+                raise asking.starves(self.dispatch, starved[0], self.rules.sources.count, view)
+        if len(closed) > 1:
+            one, other = (self._view(occupancies[np.argmax(classes == number)], 0) for number in closed[:2])
+            raise NoLongRunError(
+                f"this dispatch rule settles by chance into one of {len(closed)} patterns that it never leaves, such "
+                f"as those of {one} and {other}. So it has no one distribution of age. Let it pass from each to the "
+                "others."
+            )
 
 
-def _idle(occupancy: Occupancy) -> tuple[int, ...]:
-    return tuple([server for server, packet in enumerate(occupancy.packets) if packet is None])
+def _all_that_can_happen(rules: Rules) -> tuple[list[Occupancy], Ints]:
+    """Every occupancy, and by edge: its origin, its target, and the source whose packet it delivers, or -1."""
+    numbers, edges = Numbering(forget(rules, step.occupancy) for step in rules.first_steps()), []
+    for origin, occupancy in enumerate(numbers.listed):
+        for step in rules.steps(occupancy):
+            accepts = step.accepted.source if step.accepted else -1
+            edges.append((origin, numbers[forget(rules, step.occupancy)], accepts))
+        sizes.check(len(numbers), len(edges), most=sizes.MAX_EXPLORED_TRANSITIONS)
+    return numbers.listed, np.array(edges, int).reshape(-1, 3).T
+
+
+def _obsolete(occupancy: Occupancy) -> tuple[int, ...]:
+    return tuple(server for server in occupancy.busy if (held := occupancy.packets[server]) and held.born == OBSOLETE)
 
 
 def _key(occupancy: Occupancy, source: int, reads: frozenset[str]) -> _Key:
     """The fields of the view that the rule reads."""
-    key: list[object] = [_idle(occupancy)] if "idle" in reads else []
+    key: list[object] = [occupancy.idle] if "idle" in reads else []
     if keeps_sendings(reads):
-        _, busy, obsolete = _server_lists(occupancy)
-        key += [busy if "busy" in reads else None, obsolete if "obsolete" in reads else None]
+        key += [occupancy.busy if "busy" in reads else None, _obsolete(occupancy) if "obsolete" in reads else None]
     if "sources" in reads:
         key.append(tuple([packet.source if packet else None for packet in occupancy.packets]))
     if "source" in reads:

@@ -2,17 +2,28 @@
 
 import heapq
 from collections.abc import Callable, Iterable
-from functools import lru_cache, partial
-from typing import NamedTuple
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 from fastaoi import progress
 from fastaoi.states import sizes, tagging
-from fastaoi.states.causes import Cause, Kind
 from fastaoi.states.forgetting import NEWER, forget, tells_sources_apart
-from fastaoi.states.rules import Occupancy, Rules, Step
+from fastaoi.states.rules import Cause, Kind, Occupancy, Rules, Step
 from fastaoi.states.tagging import REPLACED, Outcome, Stage, State
 
 _ANY_RATE = Cause(Kind.PHASE)  # the fastest server's
+
+
+class Numbering(dict[Any, int]):
+    """It gives each new key the next number. A loop over `listed` also meets the keys that are added on the way."""
+
+    def __init__(self, keys: Iterable[Any] = ()) -> None:
+        self.listed = list(dict.fromkeys(keys))
+        super().__init__((key, number) for number, key in enumerate(self.listed))
+
+    def __missing__(self, key: Any) -> int:
+        self.listed.append(key)
+        return self.setdefault(key, len(self))
 
 
 class Edge(NamedTuple):
@@ -22,11 +33,6 @@ class Edge(NamedTuple):
     weight: float
     started: tuple[int, ...] = ()
     """The servers that begin a service."""
-
-    @property
-    def in_freeze(self) -> bool:
-        """Whether the edge is repeated in every phase of a freeze."""
-        return self.origin.occupancy.frozen and self.cause.kind != Kind.THAW
 
 
 class Chain(NamedTuple):
@@ -49,66 +55,43 @@ class Explored(NamedTuple):
 
 
 def explore(rules: Rules, source: int) -> Explored:
-    explorer = _Explorer(rules, source)
+    # The acceptance of a newer packet than the tagged one ends the chain, so the rule is asked no further. The order
+    # among those packets is forgotten, so the next view could be one that the real system never shows.
+    steps = _shared_steps(rules) if tells_sources_apart(rules.dispatcher.reads) else rules.steps
+    sends, copies, births = list[Edge](), list[Edge](), list[Edge]()
+
+    def chain_from(entries: list[Edge]) -> Chain:
+        states, edges = Numbering(edge.target for edge in entries), []
+        for state in states.listed:
+            if state == REPLACED:
+                edges.append(Edge(state, Outcome.FAILURE, _ANY_RATE, 1.0))
+                continue
+            for step in steps(state.occupancy, NEWER):
+                target = tagging.follow(rules, source, state.stage, step)
+                if not isinstance(target, Outcome):
+                    target = states.listed[states[target]]  # so that the edges share one copy
+                edges.append(edge := Edge(state, target, step.cause, step.weight, step.started))
+                if state.stage == Stage.RECURRENT and (step.fresh or step.sent):
+                    sends.extend(edge for packet in step.sent if packet.source == source)
+                    copies.extend(edge for packet in step.copies if packet.source == source)
+                    births.extend(edge._replace(target=start) for start in tagging.births(rules, source, step))
+            if not rules.is_bounded:
+                sizes.check(len(states), len(edges), most=sizes.MAX_EXPLORED_TRANSITIONS)
+            advance(1)
+        return Chain(_sort_forward(states.listed, edges), edges)
+
     starts = [
         Edge(REPLACED, State(Stage.RECURRENT, forget(rules, step.occupancy)), step.cause, step.weight, step.started)
         for step in rules.first_steps()
     ]
     with progress.bar("exploring", rules.occupancies, " states") as advance:
-        recurrent = explorer.chain(starts, advance)
-        absorbing = explorer.chain(explorer.births, advance)
-    return Explored(recurrent, absorbing, starts, explorer.sends, explorer.copies, explorer.births)
-
-
-class _Explorer:
-    def __init__(self, rules: Rules, source: int) -> None:
-        self.rules, self.source = rules, source
-        self.steps = _shared_steps(rules) if tells_sources_apart(rules.dispatcher.reads) else partial(_steps, rules)
-        self.sends: list[Edge] = []
-        self.copies: list[Edge] = []
-        self.births: list[Edge] = []
-
-    def chain(self, entries: list[Edge], advance: Callable[[float], object]) -> Chain:
-        """The chain that can be reached through `entries`."""
-        states = list(dict.fromkeys(edge.target for edge in entries if isinstance(edge.target, State)))
-        seen, edges = {state: state for state in states}, []
-        for state in states:
-            if state == REPLACED:
-                edges.append(Edge(state, Outcome.FAILURE, _ANY_RATE, 1.0))
-                continue
-            for step in self.steps(state.occupancy):
-                target = tagging.follow(self.rules, self.source, state.stage, step)
-                if not isinstance(target, Outcome):
-                    if target not in seen:
-                        seen[target] = target
-                        states.append(target)
-                    target = seen[target]  # so that the edges share one copy
-                edges.append(Edge(state, target, step.cause, step.weight, step.started))
-                if state.stage == Stage.RECURRENT and (step.fresh or step.sent):
-                    self._note_packets(edges[-1], step)
-            if not self.rules.is_bounded:
-                sizes.check_explored(len(states), len(edges))
-            advance(1)
-        return Chain(_sort_forward(states, edges), edges)
-
-    def _note_packets(self, edge: Edge, step: Step) -> None:
-        self.sends += [edge for packet in step.sent if packet.source == self.source]
-        self.copies += [edge for packet in step.copies if packet.source == self.source]
-        self.births += [edge._replace(target=start) for start in tagging.births(self.rules, self.source, step)]
-
-
-def _steps(rules: Rules, occupancy: Occupancy) -> Iterable[Step]:
-    """The acceptance of a newer packet than the tagged one ends the chain, so the rule is asked no further.
-
-    The order among those packets is forgotten, so the next view could be one that the real system never shows.
-    """
-    return rules.steps(occupancy, ends_at=NEWER)
+        return Explored(chain_from(starts), chain_from(births), starts, sends, copies, births)
 
 
 @lru_cache(maxsize=1)
-def _shared_steps(rules: Rules) -> Callable[[Occupancy], Iterable[Step]]:
+def _shared_steps(rules: Rules) -> Callable[[Occupancy, int], list[Step]]:
     """Where each source needs a separate skeleton, they at least share the physical steps."""
-    return lru_cache(maxsize=4096)(partial(_steps, rules))
+    return lru_cache(maxsize=4096)(rules.steps)
 
 
 def _sort_forward(states: list[State], edges: list[Edge]) -> list[State]:
@@ -117,7 +100,7 @@ def _sort_forward(states: list[State], edges: list[Edge]) -> list[State]:
     waiting, repeated = [0] * len(states), [0] * len(states)
     places = {id(state): place for place, state in enumerate(states)}
     for edge in edges:
-        origin, repeats = places[id(edge.origin)], edge.in_freeze
+        origin, repeats = places[id(edge.origin)], edge.origin.occupancy.frozen and edge.cause.kind != Kind.THAW
         target = places.get(id(edge.target), origin)  # an outcome has no place
         if origin != target:
             following[origin].append((target, repeats))

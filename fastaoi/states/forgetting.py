@@ -9,7 +9,6 @@
 | which source is which | the rule reads neither `source` nor `sources`. Under a schedule, see `as_seen_from` |
 """
 
-from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -36,7 +35,7 @@ def _forget(preempt: bool, reads: frozenset[str], occupancy: Occupancy, tagged: 
     """
     held = list(occupancy.held)
     ranks = _birth_ranks(held, tagged, preempt, reads)
-    turns = _sending_turns(occupancy) if keeps_sendings(reads) else {}
+    turns = {server: turn for turn, server in enumerate(occupancy.busy)} if keeps_sendings(reads) else {}
     for place, packet in enumerate(held):
         if packet:
             held[place] = packet._replace(born=ranks[packet.source, packet.born], sent=turns.get(place, 0))
@@ -61,12 +60,6 @@ def _birth_ranks(
     return ranks
 
 
-def _sending_turns(occupancy: Occupancy) -> dict[int, int]:
-    """Each busy server's place in the order of sending, from 0."""
-    sendings = sorted((packet.sent, server) for server, packet in enumerate(occupancy.packets) if packet)
-    return {server: turn for turn, (_, server) in enumerate(sendings)}
-
-
 def keeps_sendings(reads: frozenset[str]) -> bool:
     return "busy" in reads or "obsolete" in reads
 
@@ -82,7 +75,7 @@ def tells_sources_apart(reads: frozenset[str]) -> bool:
 def with_distinct_sources(rules: Rules) -> Rules:
     """The other sources of a chain count as one, unless one packet of theirs can affect another."""
     can_merge = rules.sources.count > 2 and not (rules.sources.schedule or _sources_interact(rules))
-    return rules.with_source_count(2) if can_merge else rules
+    return rules.with_sources(count=2) if can_merge else rules
 
 
 def _sources_interact(rules: Rules) -> bool:
@@ -106,8 +99,7 @@ def as_seen_from(source: int, rules: Rules) -> tuple[Rules, int]:
     numbers = {old: new for new, old in enumerate(dict.fromkeys(turns))}
     if not _sources_interact(rules):
         numbers = {old: min(new, 1) for old, new in numbers.items()}
-    sources = replace(rules.sources, count=max(numbers.values()) + 1, schedule=tuple(numbers[old] for old in turns))
-    return replace(rules, sources=sources), 0
+    return rules.with_sources(count=max(numbers.values()) + 1, schedule=tuple(numbers[old] for old in turns)), 0
 
 
 def weights_seen_from(source: int, rules: Rules, weights: Floats) -> Floats:

@@ -5,16 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
 
 from fastaoi.arrays import Flags, Floats, Ints
 from fastaoi.numerics.patterns import Product, reached, row_numbers
 from fastaoi.states import sizes
-from fastaoi.states.causes import Kind
 from fastaoi.states.exploring import Chain
 from fastaoi.states.phases import Blocks, Edges, Expander
-from fastaoi.states.tagging import Outcome, State
+from fastaoi.states.rules import Kind
+from fastaoi.states.tagging import Outcome
 
-_NONE = Edges.joined([])
+_NONE = Edges.of([])
 
 
 class Refill(NamedTuple):
@@ -83,10 +84,8 @@ class Graph:
         """`entries` are places in the `blocks`."""
 
         def expand(outcome: Outcome | None) -> Edges:
-            own = (
-                edge for edge in chain.edges if (edge.target if isinstance(edge.target, Outcome) else None) is outcome
-            )
-            return expander.expand(own, blocks, blocks)
+            subset = (e for e in chain.edges if (e.target if isinstance(e.target, Outcome) else None) is outcome)
+            return expander.expand(subset, blocks, blocks)
 
         moves = Edges.joined([expand(None), expander.within_occupancies(blocks)])
         success, failure = expand(Outcome.SUCCESS), expand(Outcome.FAILURE)
@@ -95,8 +94,8 @@ class Graph:
         moves = moves.where((moves.origins != moves.targets) | is_thaw[moves.causes])
 
         kept = _reachable(moves, entries, blocks)
-        sizes.check_states(len(kept))
-        moves, success, failure = (_from_kept(edges, kept) for edges in (moves, success, failure))
+        sizes.check(len(kept))
+        moves, success, failure = (edges.leaving(kept) for edges in (moves, success, failure))
         frozen = np.array([state.occupancy.frozen for state in blocks.occupancies]).repeat(np.diff(blocks.first))[kept]
         moves, entries = moves._replace(targets=kept.searchsorted(moves.targets)), kept.searchsorted(entries)
         edges = moves, success, failure
@@ -142,24 +141,20 @@ class Graph:
         """By state, its place in `blocks.occupancies`."""
         return self.blocks.first.searchsorted(self.kept, "right") - 1
 
-    def state(self, number: int) -> tuple[State, list[str]]:
-        """A state's occupancy and stage, and each server's phase and condition in words."""
-        place = int(self.kept[number])
-        return self.blocks.occupancies[self.blocks.first.searchsorted(place, "right") - 1], self.blocks.details(place)
 
-    def leaving(self, edges: Edges) -> Edges:
-        """Those of some edges that leave this graph's states, with their origins in its numbers."""
-        return _from_kept(edges, self.kept)
+def adjacency(origins: Ints, targets: Ints, size: int) -> csr_array:
+    return csr_array((np.ones(len(origins)), (origins, targets)), (size, size))
+
+
+def strong_classes(origins: Ints, targets: Ints, size: int) -> tuple[Ints, Ints]:
+    """The strongly connected class of each state, by some edges, and the classes that are closed."""
+    classes = connected_components(adjacency(origins, targets, size), connection="strong")[1]
+    return classes, np.setdiff1d(classes, classes[origins[classes[origins] != classes[targets]]])
 
 
 def _reachable(moves: Edges, entries: Ints, blocks: Blocks) -> Ints:
     size = int(blocks.first[-1])
     if size == len(blocks.occupancies):  # every occupancy was reached
         return np.arange(size)
-    links = csr_array((np.ones(len(moves.origins)), (moves.origins, moves.targets)), (size, size))
-    return np.flatnonzero(reached(links, np.bincount(entries, minlength=size) > 0))
-
-
-def _from_kept(edges: Edges, kept: Ints) -> Edges:
-    numbers = np.minimum(kept.searchsorted(edges.origins), len(kept) - 1)
-    return edges._replace(origins=numbers).where(kept[numbers] == edges.origins)
+    is_entry = np.bincount(entries, minlength=size) > 0
+    return np.flatnonzero(reached(adjacency(moves.origins, moves.targets, size), is_entry))

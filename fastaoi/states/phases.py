@@ -10,7 +10,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cache, lru_cache, reduce
 from graphlib import CycleError, TopologicalSorter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,9 +18,8 @@ from fastaoi.arrays import Floats, Ints
 from fastaoi.model import service
 from fastaoi.model.service import Service
 from fastaoi.states import sizes
-from fastaoi.states.causes import Cause, Kind
-from fastaoi.states.exploring import Edge
-from fastaoi.states.rules import Link
+from fastaoi.states.exploring import Edge, Numbering
+from fastaoi.states.rules import Cause, Kind, Link
 from fastaoi.states.tagging import REPLACED, Outcome, State
 
 _ENDS_SERVICE = (Kind.DELIVERY, Kind.LOSS, Kind.CHANNEL_LOSS)
@@ -35,12 +34,22 @@ class Edges(NamedTuple):
     weights: Floats
 
     @classmethod
+    def of(cls, rows: Any) -> "Edges":
+        """From the four numbers of each edge, in rows or in one flat list."""
+        origins, targets, causes, weights = np.asarray(rows).reshape(-1, 4).T
+        return cls(origins.astype(int), targets.astype(int), causes.astype(int), weights.astype(float))
+
+    @classmethod
     def joined(cls, parts: Iterable["Edges"]) -> "Edges":
-        nothing = cls(np.zeros(0, int), np.zeros(0, int), np.zeros(0, int), np.zeros(0))
-        return cls(*map(np.concatenate, zip(nothing, *parts, strict=True)))
+        return cls(*map(np.concatenate, zip(cls.of([]), *parts, strict=True)))
 
     def where(self, chosen: np.ndarray) -> "Edges":
         return Edges(*(column[chosen] for column in self))
+
+    def leaving(self, kept: Ints) -> "Edges":
+        """Those that leave some states, which ascend. Each origin becomes its place among them."""
+        numbers = np.minimum(kept.searchsorted(self.origins), len(kept) - 1)
+        return self._replace(origins=numbers).where(kept[numbers] == self.origins)
 
 
 class _Factor(NamedTuple):
@@ -61,7 +70,7 @@ class _Factor(NamedTuple):
         return cls.of([(place, place, value) for place, value in enumerate(values)], (len(values),) * 2)
 
     def kron(self, other: "_Factor") -> "_Factor":
-        sizes.check_transitions(len(self.values) * len(other.values))
+        sizes.check(transitions=len(self.values) * len(other.values))
         return _Factor(
             np.add.outer(self.rows * other.shape[0], other.rows).ravel(),
             np.add.outer(self.columns * other.shape[1], other.columns).ravel(),
@@ -131,7 +140,7 @@ class Blocks:
         self.conditions = math.prod(len(link.conditions.speeds) for link in links)
         """How many all channels have together."""
         lengths = [math.prod(self._orders(one)) * self.conditions for one in occupancies] if self.phased else None
-        sizes.check_states(sum(lengths) / 2 if lengths else len(occupancies) * self.conditions)  # not all are reachable
+        sizes.check(sum(lengths) / 2 if lengths else len(occupancies) * self.conditions)  # not all are reachable
         self.first = np.append(0, np.cumsum(lengths or np.full(len(occupancies), self.conditions)))
         """The first state of each occupancy, and then the number of states."""
         self.first_of: dict[State | Outcome, int] = dict(zip(occupancies, self.first.tolist(), strict=False))
@@ -141,15 +150,15 @@ class Blocks:
         packets = () if isinstance(occupancy, Outcome) else occupancy.occupancy.packets
         return tuple(server for server in self.phased if packets and packets[server])
 
-    def details(self, state: int) -> list[str]:
-        """For each server, its phase and its condition in words."""
+    def details(self, state: int) -> tuple[State, list[str]]:
+        """A state's occupancy, and each server's phase and condition in words."""
         place = int(self.first.searchsorted(state, "right")) - 1
         occupancy, counts = self.occupancies[place], [len(link.conditions.speeds) for link in self.links]
         digits = np.unravel_index(state - self.first[place], (*self._orders(occupancy), *counts))
         words = [f"/c{digit}" if count > 1 else "" for digit, count in zip(digits[-len(counts) :], counts, strict=True)]
         for server, digit in zip(self.busy(occupancy), digits, strict=False):
             words[server] = f"@{_factors_of(self.links[server].service).phases[digit] + 1}{words[server]}"
-        return words
+        return occupancy, words
 
     def _orders(self, occupancy: State) -> list[int]:
         return [self.links[server].service.order for server in self.busy(occupancy)]
@@ -160,12 +169,10 @@ class Expander:
 
     def __init__(self, links: tuple[Link, ...]) -> None:
         self.links = links
-        self.causes = {Cause(Kind.THAW): 0}
-        self._is_plain = [link.is_plain for link in links]
+        self.causes = Numbering([Cause(Kind.THAW)])
+        self._is_plain = [link == Link(link.delivers, link.losses) for link in links]
+        """Whether each has an exponential service, and no channel."""
         self._factor = cache(self._find_factor)
-
-    def number(self, cause: Cause) -> int:
-        return self.causes.setdefault(cause, len(self.causes))
 
     def expand(self, edges: Iterable[Edge], origins: Blocks, targets: Blocks) -> Edges:
         """An origin or a target that has no block, such as an outcome, counts as a block that starts at 0."""
@@ -174,7 +181,7 @@ class Expander:
         for edge in edges:
             ends = origins.first_of.get(edge.origin, 0), targets.first_of.get(edge.target, 0)
             alike[None if is_plain else self._effect(edge, origins)].append(
-                (*ends, self.number(edge.cause), edge.weight)
+                (*ends, self.causes[edge.cause], edge.weight)
             )
         return self._repeat((self._factor(effect) if effect else _ONE, rows) for effect, rows in alike.items())
 
@@ -185,7 +192,7 @@ class Expander:
             if state != REPLACED and not state.occupancy.offering:  # no time passes in these
                 alike[blocks.busy(state)].append(blocks.first_of[state])
         return self._repeat(
-            (factor, [(first, first, self.number(cause), 1.0) for first in firsts])
+            (factor, [(first, first, self.causes[cause], 1.0) for first in firsts])
             for busy, firsts in alike.items()
             for cause, factor in self._moves(busy)
         )
@@ -194,8 +201,8 @@ class Expander:
         """Place a copy of each factor at each of its edges."""
         expanded, count = [], 0
         for factor, edges in parts:
-            sizes.check_transitions(count := count + len(edges) * len(factor.values))
-            origins, targets, causes, weights = map(np.array, zip(*edges, strict=True))
+            sizes.check(transitions=(count := count + len(edges) * len(factor.values)))
+            origins, targets, causes, weights = Edges.of(edges)
             expanded.append(
                 Edges(
                     np.add.outer(origins, factor.rows).ravel(),

@@ -5,11 +5,11 @@ The rules know nothing of the tagged packet (`tagging`), and keep all that they 
 Occupancies and steps are changed only by name, with `_replace`, so that a new field is carried along.
 """
 
-from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
+from enum import IntEnum
 from functools import lru_cache
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -18,12 +18,35 @@ from fastaoi.model.channel import Channel, moves_of
 from fastaoi.model.server import Server
 from fastaoi.model.service import EXPONENTIAL, Service
 from fastaoi.model.system import System, weights_of
-from fastaoi.states.causes import Cause, Kind
 
 OBSOLETE = -(10**9)
 """The `born` of an obsolete packet."""
 FRESH = 1000
 """Within a step, births and sendings count from here, above any number that a stored state holds."""
+
+
+class Kind(IntEnum):
+    PHASE = 0
+    """A service moves on to another phase."""
+    DELIVERY = 1
+    LOSS = 2
+    ARRIVAL = 3
+    THAW = 4
+    """A freeze ends. Such an edge has a probability, and no rate."""
+    OFFER = 5
+    CHANNEL_LOSS = 6
+    """A packet that the server's own loss has spared is lost to the condition of its channel."""
+    CHANNEL_MOVE = 7
+
+
+class Cause(NamedTuple):
+    """What sets the rate of an edge. A skeleton lists them, and a batch has a column of numbers for each."""
+
+    kind: Kind
+    index: int = 0  # type: ignore[assignment]
+    """The server, the source, or the place of a move among those of all channels."""
+    draws: tuple[int, ...] = ()
+    """The sources that are drawn for the offers that follow. The rate is multiplied by the share of each."""
 
 
 class Packet(NamedTuple):
@@ -55,6 +78,16 @@ class Occupancy(NamedTuple):
         """What is in each place: the servers, and last the waiting place."""
         return (*self.packets, self.waiting)
 
+    @property
+    def idle(self) -> tuple[int, ...]:
+        return tuple([server for server, packet in enumerate(self.packets) if packet is None])
+
+    @property
+    def busy(self) -> tuple[int, ...]:
+        """The other servers, in the order in which they got their packets."""
+        sendings = sorted((packet.sent, server) for server, packet in enumerate(self.packets) if packet)
+        return tuple(server for _, server in sendings)
+
     def with_held(self, held: list[Packet | None]) -> "Occupancy":
         return self._replace(packets=tuple(held[:-1]), waiting=held[-1])
 
@@ -79,8 +112,8 @@ class Step(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Sources(ABC):
-    """When packets are born and offered: rules 1, 3, 8 and 9. Each kind of source is one subclass.
+class Sources:
+    """When packets are born and offered: rules 1, 3, 8 and 9. Each kind of source is a subclass, with what it adds.
 
     Each `after_` method is given a step as far as that moment, and returns the ways in which it goes on.
 
@@ -89,28 +122,35 @@ class Sources(ABC):
 
     count: int
     """Fewer than the system has, where `forgetting` counts all other sources as one."""
-    schedule: tuple[int, ...] = field(default=(), kw_only=True)
+    buffer: bool = False
+    schedule: tuple[int, ...] = ()
+    loops: bool = False
+    """Whether sends at one instant can come back to where they began. Each offer is then an occupancy itself."""
 
-    @abstractmethod
     def events(self, occupancy: Occupancy) -> Iterable[Step]:
         """What the sources do unprompted."""
+        return ()
 
-    @abstractmethod
-    def after_service(self, step: Step) -> Iterable[Step]: ...
+    def after_service(self, step: Step) -> Iterable[Step]:
+        """A packet that waits is offered again."""
+        waiting = step.occupancy.waiting
+        return (step._replace(occupancy=step.occupancy._replace(waiting=None), offer=waiting) if waiting else step,)
 
-    @abstractmethod
-    def after_thaw(self, step: Step) -> Iterable[Step]: ...
+    def after_thaw(self, step: Step) -> Iterable[Step]:
+        return self.after_service(step)
 
-    @abstractmethod
-    def after_send(self, step: Step) -> Iterable[Step]: ...
+    def after_send(self, step: Step) -> Iterable[Step]:
+        return (step,)
 
-    @abstractmethod
-    def after_decline(self, step: Step, packet: Packet) -> Iterable[Step]: ...
+    def after_decline(self, step: Step, packet: Packet) -> Iterable[Step]:
+        """With a buffer the packet waits, and otherwise it is dropped."""
+        return (step._replace(occupancy=step.occupancy._replace(waiting=packet)) if self.buffer else step,)
 
     def _create(self, step: Step) -> Iterable[Step]:
         """Offer a fresh packet, of the source whose turn it is, or else of one that is drawn by the shares."""
         for source in (self.schedule[step.occupancy.turn],) if self.schedule else range(self.count):
-            cause = step.cause.with_draw(source) if self.count > 1 and not self.schedule else step.cause
+            draws = tuple(sorted((*step.cause.draws, source)))
+            cause = step.cause._replace(draws=draws) if self.count > 1 and not self.schedule else step.cause
             packet = Packet(source, born=FRESH + len(step.fresh))
             yield step._replace(cause=cause, fresh=(*step.fresh, packet), offer=packet)
 
@@ -120,12 +160,8 @@ class Sources(ABC):
         return step._replace(occupancy=step.occupancy._replace(turn=(step.occupancy.turn + 1) % len(self.schedule)))
 
 
-@dataclass(frozen=True)
 class AtWill(Sources):
     """A fresh packet is offered whenever something has changed, unless a freeze is running."""
-
-    loops: bool = False
-    """Whether sends at one instant can come back to where they began. Each offer is then an occupancy itself."""
 
     def events(self, occupancy: Occupancy) -> Iterable[Step]:
         if occupancy.offering:
@@ -136,20 +172,12 @@ class AtWill(Sources):
             return (step,)
         return (step._replace(occupancy=step.occupancy._replace(offering=True)),) if self.loops else self._create(step)
 
-    after_thaw = after_service
-
     def after_send(self, step: Step) -> Iterable[Step]:
         return self.after_service(self._pass_turn(step))
 
-    def after_decline(self, step: Step, packet: Packet) -> Iterable[Step]:
-        return (step,)
 
-
-@dataclass(frozen=True)
 class Poisson(Sources):
     """An arrival is offered at once. If it is declined, or falls into a freeze, it waits or is dropped."""
-
-    buffer: bool
 
     def events(self, occupancy: Occupancy) -> Iterable[Step]:
         for source in range(self.count):
@@ -158,54 +186,23 @@ class Poisson(Sources):
             yield from self.after_decline(arrival, packet) if occupancy.frozen else [arrival._replace(offer=packet)]
 
     def after_service(self, step: Step) -> Iterable[Step]:
-        return (step if step.occupancy.frozen else _offer_waiting(step),)
-
-    after_thaw = after_service
-
-    def after_send(self, step: Step) -> Iterable[Step]:
-        return (step,)
+        return (step,) if step.occupancy.frozen else super().after_service(step)
 
     def after_decline(self, step: Step, packet: Packet) -> Iterable[Step]:
         """An arrival that is dropped changes nothing, and is no step."""
-        return (_let_wait(step, packet),) if self.buffer else ()
+        return super().after_decline(step, packet) if self.buffer else ()
 
 
-@dataclass(frozen=True)
 class Periodic(Sources):
     """The freeze's clock never stops. At each tick a fresh packet is offered, and one that is declined may wait."""
-
-    buffer: bool
-
-    def events(self, occupancy: Occupancy) -> Iterable[Step]:
-        return ()
-
-    def after_service(self, step: Step) -> Iterable[Step]:
-        return (_offer_waiting(step),)
 
     def after_thaw(self, step: Step) -> Iterable[Step]:
         return map(self._pass_turn, self._create(step._replace(occupancy=step.occupancy._replace(frozen=True))))
 
-    def after_send(self, step: Step) -> Iterable[Step]:
-        return (step,)
-
-    def after_decline(self, step: Step, packet: Packet) -> Iterable[Step]:
-        return (_let_wait(step, packet) if self.buffer else step,)
-
 
 def sources_of(system: System) -> Sources:
-    count, schedule = len(weights_of(system)), system.schedule or ()
-    if system.arrivals:
-        return Poisson(count, system.buffer)
-    return Periodic(count, system.buffer, schedule=schedule) if system.periodic else AtWill(count, schedule=schedule)
-
-
-def _offer_waiting(step: Step) -> Step:
-    waiting = step.occupancy.waiting
-    return step._replace(occupancy=step.occupancy._replace(waiting=None), offer=waiting) if waiting else step
-
-
-def _let_wait(step: Step, packet: Packet) -> Step:
-    return step._replace(occupancy=step.occupancy._replace(waiting=packet))
+    kind = Poisson if system.arrivals else Periodic if system.periodic else AtWill
+    return kind(len(weights_of(system)), system.buffer, system.schedule or ())
 
 
 class Conditions(NamedTuple):
@@ -224,11 +221,6 @@ class Link(NamedTuple):
     """The ways in which it can lose a packet."""
     service: Service = EXPONENTIAL
     conditions: Conditions = Conditions()
-
-    @property
-    def is_plain(self) -> bool:
-        """Whether its service is exponential, and it has no channel."""
-        return self.service == EXPONENTIAL and self.conditions == Conditions()
 
     @classmethod
     def of(cls, server: Server) -> "Link":
@@ -283,8 +275,8 @@ class Rules:
         """All that the occupancies depend on."""
         return replace(self, links=tuple(Link(link.delivers, link.losses) for link in self.links))
 
-    def with_source_count(self, count: int) -> "Rules":
-        return replace(self, sources=replace(self.sources, count=count))
+    def with_sources(self, **changes: Any) -> "Rules":
+        return replace(self, sources=replace(self.sources, **changes))
 
     def first_steps(self) -> list[Step]:
         """How the system starts, from idle servers."""

@@ -58,34 +58,17 @@ def forecast(counts: list[tuple[int, int, int, int]], more_servers: int) -> floa
     first, second, last = np.maximum(counts[-3:], 1)
     factors = last / second + (last / second - second / first) * np.arange(1, more_servers + 1)[:, None]
     states, transitions, border, occupancies = last * np.maximum(factors, 1).prod(axis=0)
-    check_states(states)
-    check_transitions(transitions, MAX_FORECAST_TRANSITIONS)
-    check_border(border if len(counts) > 3 else 0)
+    check(states, transitions, border if len(counts) > 3 else 0, MAX_FORECAST_TRANSITIONS)
     return occupancies
 
 
-def check_border(states: float) -> None:
-    if states > MAX_BORDER:
+def check(states: float = 0, transitions: float = 0, border: float = 0, most: int = MAX_TRANSITIONS) -> None:
+    """`most` is the limit on the transitions."""
+    if states > MAX_STATES or transitions > most:
+        size = f"{MAX_STATES:,} states" if states > MAX_STATES else f"{most:,} transitions"
+        raise LimitError(f"this system has over {size} before any freeze phases, past the limit. {SHRINK}")
+    if border > MAX_BORDER:
         raise LimitError(f"cycles return to too many states, past the limit of {MAX_BORDER:,}. {SHRINK}")
-
-
-def check_explored(occupancies: int, transitions: int) -> None:
-    check_states(occupancies)
-    check_transitions(transitions, MAX_EXPLORED_TRANSITIONS)
-
-
-def check_states(states: float) -> None:
-    if states > MAX_STATES:
-        raise LimitError(
-            f"this system has over {MAX_STATES:,} states before any freeze phases, past the limit. {SHRINK}"
-        )
-
-
-def check_transitions(transitions: float, most: int = MAX_TRANSITIONS) -> None:
-    if transitions > most:
-        raise LimitError(
-            f"this system has over {most:,} transitions before any freeze phases, past the limit. {SHRINK}"
-        )
 
 
 def most_states(system: System) -> float:

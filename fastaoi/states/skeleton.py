@@ -3,6 +3,7 @@
 Its shape depends on the rules, and on the shapes of services and channels, so it is built once and refilled with rates.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -10,14 +11,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastaoi.arrays import Flags, Floats, Ints
-from fastaoi.errors import LimitError
+from fastaoi.errors import or_refusal, unless_refused
 from fastaoi.states import exploring
-from fastaoi.states.causes import Causes, Kind
-from fastaoi.states.graph import Graph, Readout, Refill
+from fastaoi.states.graph import Graph, Readout
 from fastaoi.states.phases import Blocks, Edges, Expander
-from fastaoi.states.rules import AtWill, Rules
+from fastaoi.states.rules import AtWill, Cause, Kind, Rules
 from fastaoi.states.tagging import Stage
 
+INSTANT_RATE = 1e18
+"""Offers that can repeat at one instant are states, which are left at this many times the fastest server's rate."""
 SPENT, ENDED, BEGUN = range(3)
 """The parts of the vector from which a `Readout` of a skeleton reads, each with an entry for each state.
 
@@ -30,12 +32,51 @@ INITIAL, BORN_AT_THAW, BORN_AT_START = range(3)
 """Its last sections, each with a sum for each of the `starts`. `Traffic` says what they hold."""
 
 
-class BirthsInFreezes(NamedTuple):
-    """Births into the waiting place while a freeze runs, from the recurrent chain into the absorbing one."""
+class Causes(NamedTuple):
+    """Turns the numbers of some systems into a column for each cause."""
 
-    origins: Ints
-    targets: Ints
-    rates: Refill
+    columns: Ints
+    """Where each cause's own rate lies in the row of all `_blocks`."""
+    draws: Ints
+    """By draw and cause: the source, or -1 for no draw."""
+    thaws: Flags
+    """The causes that are probabilities, and no rates."""
+
+    @classmethod
+    def of(cls, causes: Sequence[Cause], servers: int, sources: int, moves: int) -> "Causes":
+        blocks = _blocks(*(np.empty((0, width)) for width in (servers, servers, sources, moves)))
+        firsts = dict(zip(blocks, np.cumsum([0, *(block.shape[1] for block in blocks.values())]), strict=False))
+        draws = np.full((max(len(cause.draws) for cause in causes), len(causes)), -1)
+        for place, cause in enumerate(causes):
+            draws[: len(cause.draws), place] = cause.draws
+        return cls(
+            np.array([firsts[cause.kind] + cause.index for cause in causes]),
+            draws,
+            np.array([cause.kind == Kind.THAW for cause in causes]),
+        )
+
+    def rates(self, mu: Floats, loss: Floats, sources: Floats, moves: Floats) -> Floats:
+        """The arguments have a row for each system. `sources` holds the arrival rates, or the shares."""
+        rates = np.concatenate(list(_blocks(mu, loss, sources, moves).values()), axis=1).take(self.columns, axis=1)
+        for drawn in self.draws:
+            shares = np.hstack((sources, np.ones((len(mu), 1))))  # -1, for no draw, takes the ones
+            rates *= shares.take(drawn, axis=1)
+        return rates
+
+
+def _blocks(mu: Floats, loss: Floats, sources: Floats, moves: Floats) -> dict[Kind, Floats]:
+    """The rates of each kind of cause, by system and by server or source."""
+    ones, spared = np.ones((len(mu), 1)), mu * (1 - loss)
+    return {
+        Kind.PHASE: mu,
+        Kind.DELIVERY: spared,
+        Kind.LOSS: mu * loss,
+        Kind.ARRIVAL: sources,
+        Kind.THAW: ones,
+        Kind.OFFER: ones * INSTANT_RATE,
+        Kind.CHANNEL_LOSS: spared,
+        Kind.CHANNEL_MOVE: moves,
+    }
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +96,8 @@ class Skeleton:
     """Of the recurrent chain: all that `Traffic.of` needs."""
     earnings: Readout
     """Of the absorbing chain: the time on the AoI curve, and the chance of success."""
-    births_in_freezes: BirthsInFreezes
+    births_in_freezes: Edges
+    """Into the waiting place while a freeze runs, from the recurrent chain into the absorbing one."""
     arrivals: Ints
     """The causes that are arrivals."""
     explored: int = 0
@@ -80,34 +122,25 @@ def of_plain_chain(absorbing: Graph, births: Edges, causes: int) -> Skeleton:
         starts=starts,
         traffic=Readout.of(Edges.joined([_times(only, PERIOD), total, by_start]), FIRST_SERVER + len(starts)),
         earnings=_earnings(absorbing, every),
-        births_in_freezes=BirthsInFreezes(only[:0], only[:0], Refill.of(Edges.joined([]), only[:0], 0)),
+        births_in_freezes=Edges.of([]),
         arrivals=only[:0],
     )
 
 
 def explore(rules: Rules, source: int = 0) -> Skeleton:
-    found = _explore(rules, source)
-    if isinstance(found, str):
-        raise LimitError(found)
-    return found
+    return unless_refused(_explored(_build, rules, source))
 
 
-@lru_cache(maxsize=128)
-def _explore(rules: Rules, source: int) -> Skeleton | str:
-    """A refusal is kept too, since it may have taken seconds."""
-    try:
-        return _build(rules, source)
-    except LimitError as error:
-        return str(error)
+_explored: Any = lru_cache(maxsize=128)(or_refusal)
 
 
 def _build(rules: Rules, source: int) -> Skeleton:
     explored, expander = exploring.explore(rules.without_phases(), source), Expander(rules.links)
     before, after = (Blocks(rules.links, chain.states) for chain in (explored.recurrent, explored.absorbing))
     recurrent = Graph.of(explored.recurrent, before, expander.expand(explored.starts, before, before).targets, expander)
-    sends = recurrent.leaving(expander.expand(explored.sends, before, before))
-    copies = recurrent.leaving(expander.expand(explored.copies, before, before))
-    births = recurrent.leaving(expander.expand(explored.births, before, after))
+    sends = expander.expand(explored.sends, before, before).leaving(recurrent.kept)
+    copies = expander.expand(explored.copies, before, before).leaving(recurrent.kept)
+    births = expander.expand(explored.births, before, after).leaving(recurrent.kept)
     absorbing = Graph.of(explored.absorbing, after, births.targets, expander)
     births = births._replace(targets=absorbing.kept.searchsorted(births.targets))
 
@@ -127,9 +160,7 @@ def _build(rules: Rules, source: int) -> Skeleton:
         starts=starts,
         traffic=_traffic(recurrent, kinds, sends, copies, births, thawed, starts),
         earnings=_earnings(absorbing, np.flatnonzero(delivered)),
-        births_in_freezes=BirthsInFreezes(
-            waiting.origins, waiting.targets, Refill.of(waiting, np.arange(len(waiting.origins)), len(waiting.origins))
-        ),
+        births_in_freezes=waiting,
         arrivals=np.flatnonzero(kinds == Kind.ARRIVAL),
         explored=max(len(explored.recurrent.edges), len(explored.absorbing.edges)),
     )

@@ -8,9 +8,8 @@ from collections.abc import Iterator
 from enum import Enum, IntEnum
 from typing import NamedTuple
 
-from fastaoi.states.causes import Kind
 from fastaoi.states.forgetting import NEWER, TAGGED, forget, keeps_births, keeps_sendings
-from fastaoi.states.rules import OBSOLETE, Occupancy, Packet, Periodic, Rules, Step
+from fastaoi.states.rules import OBSOLETE, Kind, Occupancy, Packet, Periodic, Rules, Step
 
 
 class Stage(IntEnum):

@@ -15,7 +15,7 @@ SERVERS = [fa.Server(1, 0.1, fa.Erlang(2)), 0.5]
 
 
 class WiderOccupancy(namedtuple("Fields", [*Occupancy._fields, "extra"])):
-    held, with_held = Occupancy.held, Occupancy.with_held
+    held, with_held, idle, busy = Occupancy.held, Occupancy.with_held, Occupancy.idle, Occupancy.busy
 
 
 @pytest.mark.parametrize(

@@ -12,8 +12,7 @@ from fastaoi.arrays import Floats
 from fastaoi.engines.protocols import Lock, check_success
 from fastaoi.engines.reduced.embedded_chain import TINY_LEAK, Problems, Sums, embedded_chain
 from fastaoi.errors import LimitError
-from fastaoi.states.batch import Batch
-from fastaoi.states.traffic import Traffic
+from fastaoi.states.batch import Batch, Traffic
 
 
 class ReducedMoments:

@@ -19,8 +19,7 @@ from fastaoi.engines.protocols import AOI, Lock, check_success
 from fastaoi.engines.reduced.embedded_chain import AT_THE_POLE
 from fastaoi.numerics.patterns import Rates, dot, reached, row_numbers
 from fastaoi.numerics.resolvent import Resolvent
-from fastaoi.states.batch import Batch
-from fastaoi.states.traffic import Traffic
+from fastaoi.states.batch import Batch, Traffic
 
 _MOST_CANCELLATION = 1e3
 

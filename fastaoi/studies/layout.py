@@ -17,7 +17,6 @@ from fastaoi.model.hybrid import HybridSystem, check_known
 from fastaoi.model.parameters import (
     Form,
     as_kind,
-    changes_states,
     check_names,
     check_value,
     form_of,
@@ -25,7 +24,7 @@ from fastaoi.model.parameters import (
     parameters_of,
     with_parameters,
 )
-from fastaoi.model.points import Points, policy_flags
+from fastaoi.model.points import Points
 from fastaoi.model.system import System
 
 
@@ -97,29 +96,6 @@ class Layout:
     def values(self, name: str) -> np.ndarray:
         """The axis or the column of a parameter, or else its one value in the base."""
         return Points(self.base, self.columns, 1).column(name)
-
-    def extremes(self) -> list[System]:
-        """Systems about as cheap as the cheapest of the points, and as costly as the costliest."""
-        if isinstance(self.base, HybridSystem):
-            return []
-        systems = []
-        for pick in (np.min, np.max):
-            values: dict[str, object] = {"freeze": 1.0}
-            for name, column in self.columns.items():
-                if name == "k":
-                    values[name] = pick(column[column < np.inf], initial=column.min())
-                elif kind_of(name) == "loss":
-                    values[name] = min(pick(column), 0.5)
-                elif name == "policy":
-                    values["preempt"] = pick(policy_flags(column)[1])
-                elif name in ("buffer", "periodic"):  # each needs more, and neither adds many states
-                    continue
-                elif kind_of(name) in ("up", "down"):
-                    values[name] = 1.0
-                elif changes_states(name):
-                    values[name] = pick(column)
-            systems.append(self.base_with(values))
-        return systems
 
     def points(self, start: int, stop: int) -> Points:
         if not self.is_grid:

@@ -1,6 +1,7 @@
 """What to compute at each point, and how many points make a chunk."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,6 +21,7 @@ from fastaoi.states.decisions import Decided
 from fastaoi.states.sizes import most_states
 from fastaoi.studies.evaluation import Results, evaluate, evaluate_table
 from fastaoi.studies.freeze_search import Search
+from fastaoi.studies.layout import Layout
 
 _LARGEST_CHUNK = 1 << 17
 _SOLVES_TO_OPTIMIZE = 40
@@ -96,20 +98,20 @@ class Job:
         values[:, list(failures)] = best[list(failures)] = np.nan
         return Results(np.vstack((values, best, goal.binds(values[limited]))), more | failures)
 
-    def chunk_size(self, extremes: list[System], seconds: float) -> int:
-        """How many of a sweep's costliest points take roughly so many seconds."""
-        if not extremes:
+    def chunk_size(self, layout: Layout, seconds: float) -> int:
+        """How many points take roughly so many seconds, to judge by the costliest of the first, middle and last."""
+        if isinstance(layout.base, HybridSystem):
             return 4096
-        cost = self._seconds(extremes, self.metrics)
-        if self.goal:
-            cost += _SOLVES_TO_OPTIMIZE * self._seconds(extremes, tuple(self.goal.metrics))
+        samples = (layout.points(row, row + 1) for row in (0, layout.size // 2, layout.size - 1))
+        cost = max(self._seconds(point.with_policy_expanded().with_freeze(np.ones(1)).system(0)) for point in samples)
         return max(1, min(int(seconds / cost), _LARGEST_CHUNK))
 
-    def _seconds(self, systems: list[System], metrics: tuple[Metric, ...]) -> float:
-        return max(_seconds_per_point(system, metrics, self.engine) for system in systems)
+    def _seconds(self, system: System) -> float:
+        search = _SOLVES_TO_OPTIMIZE * _seconds_per_point(system, self.goal.metrics, self.engine) if self.goal else 0
+        return search + _seconds_per_point(system, self.metrics, self.engine)
 
 
-def _seconds_per_point(system: System, metrics: tuple[Metric, ...], engine: str) -> float:
+def _seconds_per_point(system: System, metrics: Sequence[Metric], engine: str) -> float:
     """A guess that needs no exploring. It sets the size of a chunk, on which no value depends."""
     if engine != "sparse" and closed_form.accepts(Points(system, {}, 1), metrics):
         return 5e-8

@@ -36,7 +36,7 @@ def on_threads(job: Job, layout: Layout, start: int, workers: int, out: Floats |
         with kernels.large_job(layout.size - start >= _LARGE_SWEEP):
             return job.solve(layout.points(first, stop), None if out is None else out[:, first:stop])
 
-    spans = _spans(start, layout.size, job.chunk_size(layout.extremes(), _THREAD_SECONDS), workers)
+    spans = _spans(start, layout.size, job.chunk_size(layout, _THREAD_SECONDS), workers)
     if workers == 1:
         yield from ((first, solve(first, stop)) for first, stop in spans)
         return
@@ -57,7 +57,7 @@ def on_cluster(job: Job, layout: Layout, start: int, client: Any) -> Chunks:
     if not isinstance(client, distributed.Client):
         raise InputTypeError(f"client must be a dask.distributed.Client, got {client!r}. Pass Client(address).")
     try:
-        spans = _spans(start, layout.size, job.chunk_size(layout.extremes(), _TASK_SECONDS), threads())
+        spans = _spans(start, layout.size, job.chunk_size(layout, _TASK_SECONDS), threads())
         yield from _in_order(submit, spans, threads, partial(_wait_for_task, client))
     except distributed.KilledWorker as error:
         raise ConnectionError(f"the cluster lost a task for good ({error})") from None

@@ -110,7 +110,7 @@ class _Workspace(NamedTuple):
     sums: Floats
 
 
-class _Series(NamedTuple):
+class _ComplexWorkspace(NamedTuple):
     """What complex s needs beyond the workspace."""
 
     powers: Floats
@@ -186,7 +186,7 @@ class EmbeddedChain:
         events = self.most_events(*problems[:3], np.minimum(problems.s, 0))
         terms = int(1.12 * sojourn.series_length(events, problems.k, 0).max()) + 2
         work, blocks = self._workspace(0, _empty_lanes, complex_lanes.empty), lanes.in_blocks(frequencies)
-        series = _Series(
+        series = _ComplexWorkspace(
             powers=_empty_lanes((self.embedded.through_sojourn.terms.shape[1], terms)),
             weights=complex_lanes.empty((terms, 2)),
             frequencies=blocks,
@@ -305,7 +305,12 @@ def _solve_in_lanes(structure: _Structure, problems: Problems, work: _Workspace,
 
 @kernel
 def _solve_in_complex_lanes(
-    structure: _Structure, blocks: Problems, readout: int, arrays: _Workspace, more_arrays: _Series, stop: Flags
+    structure: _Structure,
+    blocks: Problems,
+    readout: int,
+    arrays: _Workspace,
+    more_arrays: _ComplexWorkspace,
+    stop: Flags,
 ) -> None:
     pattern, problems = structure.pattern, as_lanes(blocks)
     work, series = as_complex_lanes(as_lanes(arrays)), as_complex_lanes(as_lanes(more_arrays))

@@ -14,7 +14,7 @@ errors together are within half of the contract. A system that fails gets nan, a
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import NamedTuple
 
@@ -48,8 +48,8 @@ At a kink, the terms fall as 1/n³ for AoI and as 1/n² for its peak. The first 
 """
 
 
-class _Series(NamedTuple):
-    """The series of some systems. Ages and tails start as guesses, and each sum mends the one that is sought."""
+class _Attempt(NamedTuple):
+    """The series of some systems in one attempt. Ages and tails are guesses, and each sum mends the one sought."""
 
     systems: Ints
     ages: Floats
@@ -61,8 +61,8 @@ class _Series(NamedTuple):
     log_mgf: Floats
     """These two are Chernoff's bound, sf(x) <= exp(log_mgf - decay·x). A decay of 0 stands for none."""
 
-    def take(self, rows: Ints | Flags) -> "_Series":
-        return _Series(self.systems[rows], *(column[rows] for column in self[1:]))
+    def take(self, rows: Ints | Flags) -> "_Attempt":
+        return _Attempt(self.systems[rows], *(column[rows] for column in self[1:]))
 
 
 def quantiles(sources: Sequence[Solved], law: int, tail: float, is_upper: bool) -> Floats:
@@ -127,7 +127,7 @@ class _Inversion(NamedTuple):
         relative = _RELATIVE * np.maximum(tails, _LEAST_TAIL)
         return relative if self.seeks_age else np.minimum(relative, _ABSOLUTE)
 
-    def _choose_series(self, systems: Ints, ages: Floats, tails: Floats, is_first: bool) -> _Series:
+    def _choose_series(self, systems: Ints, ages: Floats, tails: Floats, is_first: bool) -> _Attempt:
         """Take the least σ that keeps aliasing to a fifth of the tolerance: a larger one magnifies the other errors."""
         decay, log_mgf = np.zeros((2, len(systems)))
         if self.is_upper and (far := np.flatnonzero(tails < _FAR_TAIL)).size:
@@ -138,7 +138,7 @@ class _Inversion(NamedTuple):
             ages = np.where(has_bound, (log_mgf - np.log(50 * tails)) / decay, ages)
         elif is_first:
             tails = np.where(has_bound, np.exp(log_mgf - decay * ages) / 100, tails)
-        series = _Series(systems, ages, tails, ages / _BEST_AGE, 0 * decay, decay, log_mgf)
+        series = _Attempt(systems, ages, tails, ages / _BEST_AGE, 0 * decay, decay, log_mgf)
         excess = 5 * self._later_tails(series) / self._tolerance(tails)
         return series._replace(damping=np.log(np.maximum(excess, 10)) / (2 * series.half_period) - decay)
 
@@ -147,57 +147,58 @@ class _Inversion(NamedTuple):
         decay, log_mgf, best = np.zeros(len(systems)), np.zeros(len(systems)), np.full(len(systems), np.inf)
         for factor in (4, 4, 2, 2, 2**0.5, 2**0.25, 2**0.125):
             raised = factor * np.where(decay > 0, decay, 1 / ages)
-            logs = np.log(self._bound(systems, raised, 0 * raised))
+            logs = np.log(self._mixed(transform.bound, systems, raised, 0 * raised))
             merit = (logs - np.log(tails)) / raised if self.seeks_age else logs - raised * ages
             is_better = merit < best
             decay[is_better], log_mgf[is_better], best[is_better] = raised[is_better], logs[is_better], merit[is_better]
         return decay, log_mgf
 
-    def _later_tails(self, series: _Series) -> Floats:
+    def _later_tails(self, series: _Attempt) -> Floats:
         """Times exp(-decay·t), this bounds the sf at t past the age."""
         sf = np.abs(series.tails) if self.is_upper else 1
         return np.where(series.decay > 0, np.exp(series.log_mgf - series.decay * series.ages), sf)
 
-    def _sum_series(self, series: _Series) -> tuple[Flags, Flags]:
+    def _sum_series(self, series: _Attempt) -> tuple[Flags, Flags]:
         """Add terms until the errors allow an answer. Returns which systems have one, and which had a poor guess."""
         is_sure, was_misled = np.zeros((2, len(series.systems)), bool)
-        worth = self._terms_worth_the_march(series.systems, series.damping)
-        ripple_decay = self._ripple_decay(series)
+        worth, ripple_decay = self._terms_worth_the_march(series.systems, series.damping), self._ripple_decay(series)
         fewest, ripples = self._rule_out_ripples(series, worth)
         rows = np.flatnonzero(fewest < math.inf)
         terms = np.empty((2, len(rows), 0))
         for count in _COUNTS:
             if not rows.size:
                 break
-            part = series.take(rows)
+            # Add terms, and sum them at the age that is asked or found.
+            part, errors = series.take(rows), np.empty((2, len(rows)))
             frequencies = np.multiply.outer(np.pi / part.half_period, np.arange(terms.shape[2], count) + 0.5)
-            terms = np.concatenate((terms, self._transform(part.systems, part.damping, frequencies)), axis=2)
-            truncation, rounding = errors = np.empty((2, len(rows)))
-            _sum_each(
-                terms, _filters(count, self.law), part, self.seeks_age, self.is_upper, np.empty((2, WIDTH)), errors
-            )
+            more = self._mixed(transform.transform, part.systems, part.damping, frequencies)
+            terms, phases = np.concatenate((terms, more), axis=2), np.empty((2, WIDTH))
+            _sum_each(terms, _filters(count, self.law), part, self.seeks_age, self.is_upper, phases, errors)
             series.ages[rows], series.tails[rows] = part.ages, np.clip(part.tails, NEGLIGIBLE, 1)
 
+            # More terms lower only the truncation, so it gets what the other three errors leave of the tolerance.
+            (truncation, rounding), tolerance = errors, self._tolerance(part.tails)
             aliasing = self._later_tails(part) / np.expm1(2 * (part.damping + part.decay) * part.half_period)
-            unseen = ripples[rows] * np.exp(-ripple_decay[rows] * part.ages)
-            spare = self._tolerance(part.tails) - (rounding + aliasing + unseen)
+            spare = tolerance - (rounding + aliasing + ripples[rows] * np.exp(-ripple_decay[rows] * part.ages))
             is_near = (part.ages >= _LEAST_AGE * part.half_period) & (part.ages <= _MOST_AGE * part.half_period)
             is_sure[rows] = is_near & (count >= fewest[rows]) & (truncation <= spare)
-            is_hopeless = (spare < self._tolerance(part.tails) / 5) & (truncation < np.abs(part.tails))
-            was_misled[rows] = ~is_sure[rows] & (~is_near | is_hopeless)
+
+            # The others start anew if their T or their σ was ill chosen, and go on while that is quicker than a march.
+            lacks_spare = (spare < tolerance / 5) & (truncation < np.abs(part.tails))
+            was_misled[rows] = ~is_sure[rows] & (~is_near | lacks_spare)
             is_worth_it = self._likely_terms(part, count, truncation / spare) < 2 * worth[rows]
             goes_on = ~is_sure[rows] & ~was_misled[rows] & is_worth_it & np.isfinite(truncation)
             rows, terms = rows[goes_on], terms[:, goes_on]
         return is_sure, was_misled
 
-    def _likely_terms(self, series: _Series, count: int, excess: Floats) -> Floats:
+    def _likely_terms(self, series: _Attempt, count: int, excess: Floats) -> Floats:
         """How many it will take, from the truncation's `excess` over its share. Only a kink near the age is slow."""
         freezes = series.ages / self.sources[0].batch.freeze[series.systems]
         to_pass_the_kink = 4 * freezes / np.abs(freezes - freezes.round())
         at_the_kink = count * np.abs(excess) ** (1 / 4 if self.law == AOI else 1 / 2)
         return np.maximum(np.fmin(to_pass_the_kink, at_the_kink), count)
 
-    def _rule_out_ripples(self, series: _Series, most: Floats) -> tuple[Floats, Floats]:
+    def _rule_out_ripples(self, series: _Attempt, most: Floats) -> tuple[Floats, Floats]:
         """The fewest terms that leave no ripple unseen, or inf past the `most`; and a bound on what they do leave.
 
         Sends are a freeze apart or more, so a ripple has a frequency of 2π/freeze or less, or that of a channel's
@@ -215,24 +216,22 @@ class _Inversion(NamedTuple):
                 break
             part = series.take(rows)
             decay, cutoff = self._ripple_decay(part), np.pi * _SEEN * count / part.half_period
-            bound = self._bound(part.systems, decay, cutoff)
+            bound = self._mixed(transform.bound, part.systems, decay, cutoff)
             is_damped = bound * np.exp(-decay * part.ages) <= self._tolerance(part.tails) / 100
             fewest[rows[is_damped]], ripples[rows[is_damped]] = count, bound[is_damped]
         return fewest, ripples
 
-    def _ripple_decay(self, series: _Series) -> Floats:
+    def _ripple_decay(self, series: _Attempt) -> Floats:
+        """A rate at which ripples fall far below the tolerance by the age, even if their bound is some thousands."""
         return (12 - np.log(self._tolerance(series.tails))) / series.ages
 
     def _terms_worth_the_march(self, systems: Ints, s: Floats) -> Floats:
         return np.min([transform.values_worth_the_march(source, systems, s) for source in self.sources], axis=0)
 
-    def _bound(self, systems: Ints, a: Floats, cutoff: Floats) -> Floats:
-        first, *others = (transform.bound(source, self.law, systems, a, cutoff) for source in self.sources)
-        return sum(others, first) / len(self.sources)
-
-    def _transform(self, systems: Ints, s: Floats, frequencies: Floats) -> Floats:
-        first, *others = (transform.transform(source, self.law, systems, s, frequencies) for source in self.sources)
-        return sum(others, first) * (1 / len(self.sources)) if others else first
+    def _mixed(self, function: Callable[..., Floats], *arguments: Floats | Ints) -> Floats:
+        """The mean over the sources, in their order, of the transform or of its bound."""
+        first, *others = (function(source, self.law, *arguments) for source in self.sources)
+        return sum(others, first) / len(self.sources) if others else first
 
 
 @cache
@@ -249,7 +248,7 @@ def _filters(count: int, law: int) -> Floats:
 
 @kernel
 def _sum_each(
-    terms: Floats, filters: Floats, series: _Series, seeks_age: bool, is_upper: bool, phases: Floats, errors: Floats
+    terms: Floats, filters: Floats, series: _Attempt, seeks_age: bool, is_upper: bool, phases: Floats, errors: Floats
 ) -> None:
     """Find each system's tail, or search for its age. Fill in the `errors` of truncation and of rounding."""
     for i in range(len(series.ages)):

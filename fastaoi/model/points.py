@@ -32,7 +32,8 @@ class Points:
         return Points(self.base, {name: column[rows] for name, column in self.columns.items()}, size, self.rules)
 
     def with_freeze(self, freeze: Floats) -> "Points":
-        return Points(self.base, {**self.columns, "freeze": freeze}, self.size, self.rules)
+        others = {name: column for name, column in self.columns.items() if name != "freeze_rate"}
+        return Points(self.base, {**others, "freeze": freeze}, self.size, self.rules)
 
     def with_policy_expanded(self) -> "Points":
         """The same points, with a column `policy` spelt out as the freeze and preemption that it stands for."""

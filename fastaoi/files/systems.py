@@ -6,7 +6,6 @@ import re
 import tomllib
 from collections.abc import Mapping
 from dataclasses import fields
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +15,7 @@ from fastaoi.errors import InputError, did_you_mean, explained, located
 from fastaoi.files import formats
 from fastaoi.files.access import decode, read_bytes, writing
 from fastaoi.files.cells import decimal_marks, parse_number
-from fastaoi.files.tables import as_list, read_table, text_of
+from fastaoi.files.tables import FENCE, as_list, read_table, text_of
 from fastaoi.model.channel import Channel, rescaled
 from fastaoi.model.hybrid import HybridSystem, signature
 from fastaoi.model.parameters import PARAMETERS, check_value, parameters_of, with_parameters
@@ -135,7 +134,7 @@ def _check_keys(data: Mapping[str, Any], known: tuple[str, ...], text: str) -> N
 
 def read_transitions(path: Path) -> dict[int, tuple[Any, ...]]:
     """The rows for `HybridSystem`, by their numbers in the file. Other columns are notes."""
-    cells = read_table(path, _column_of, _MAX_TABLE_BYTES, partial(_LEAST.sub, lambda m: m[0].replace(",", _COMMA)))
+    cells = read_table(path, _column_of, _MAX_TABLE_BYTES, _as_csv)
     names = list(map(_column_of, cells.header))
     if faulty := [name for name in _COLUMNS if names.count(name) != 1]:
         raise InputError(f"it has no single column {faulty[0]!r}. Start with the header from,to,rate,resets.")
@@ -149,6 +148,11 @@ def read_transitions(path: Path) -> dict[int, tuple[Any, ...]]:
             if not row[0].startswith("# "):
                 rows[number] = _state(origin), _state(target), _rate(rate, marks), resets.removeprefix("-")
     return rows
+
+
+def _as_csv(text: str) -> str:
+    """A table that was pasted from Markdown loses its fences."""
+    return _LEAST.sub(lambda least: least[0].replace(",", _COMMA), re.sub(FENCE, "", text))
 
 
 def _column_of(title: str) -> str | None:

@@ -22,6 +22,9 @@ MAX_UNPACKED_BYTES = 500_000_000
 MAX_CELLS = 50_000_000
 """Both are limits on a workbook, which can unpack to a thousand times its size."""
 
+FENCE = r"(?m)^ *(?:```|~~~)[^\r\n]*"
+"""The lines around a block in Markdown."""
+
 _HEADER_ROWS = 50
 _Row = tuple[int, list[Any]]
 IsName = Callable[[str], object]

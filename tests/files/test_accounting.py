@@ -187,13 +187,37 @@ def test_skipped_numbers_are_lost_however_scattered_and_in_either_order(lost, di
     assert_probes(read("icmp_seq,rtt_ms\n" + "".join(rows), interval=1000)[0], latencies, 1000 * np.arange(120))
 
 
-@pytest.mark.parametrize(("number", "skip"), [("", 0), ("49", 0), ("", 30), ("-1", 30)])
+@pytest.mark.parametrize(("number", "skip"), [("", 0), ("49", 0), ("", 30), ("-1", 30), ("0", 0), ("0", 30)])
 def test_a_failure_with_no_number_of_its_own_is_a_lost_probe(number, skip):
     numbers = [*range(50), *[number] * 30, *range(50 + skip, 90 + skip)]
     rows = [f"{n},{1000 * at},{'timeout' if 50 <= at < 80 else 20}\n" for at, n in enumerate(numbers)]
     log, said = read("seq,sent_ms,rtt_ms\n" + "".join(rows))
     assert_probes(log, [20] * 50 + [np.nan] * 30 + [20] * 40, 1000 * np.arange(120))
     assert not said
+
+
+@pytest.mark.parametrize("first", [0, 1, 1000])
+def test_a_0_on_each_failure_hides_no_skipped_number(first):
+    latencies, sent = schedule(120, 1000, (0, 1), (20, 22), (40, 41), (50, 70))
+    rows = [f"{first + n},{sent[n]},20" if latencies[n] > 0 else f"0,{sent[n]},timeout" for n in range(120)]
+    log, said = read("\n".join(["seq,sent_ms,rtt_ms", *rows[:90], *rows[100:]]))
+    assert "'seq' skips" in said
+    assert np.isnan(log.trace.latencies[-119:]).sum() == 33
+
+
+@pytest.mark.parametrize("title", ["index", "", "lfd"])
+def test_skips_in_any_column_that_counts_are_named(title):
+    log, said = read(table(f"{title},rtt_ms", "{n},{rtt}", *schedule(120, 1000, (50, 80))), interval=1000)
+    assert f"{title!r} skips 30 numbers" in said and "name it seq" in said and len(log.trace.latencies) == 90
+
+
+@pytest.mark.parametrize("direction", [1, -1])
+def test_a_running_count_of_losses_that_only_reaches_1_is_no_flag(direction):
+    latencies, sent = schedule(120, 1000, (50, 51))
+    rows = [f"{sent[n]},{int(n >= 50)},{'timeout' if n == 50 else latencies[n]}\n" for n in range(120)]
+    log, said = read("sent_ms,lost,rtt_ms\n" + "".join(rows[::direction]))
+    assert_probes(log, latencies, sent)
+    assert "69 rows count as delivered, though their 'lost' may mark a loss" in said
 
 
 def test_counts_that_disagree_are_named():

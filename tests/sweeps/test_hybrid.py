@@ -146,6 +146,8 @@ def test_plots_keep_the_names_of_a_table():
     "text",
     [
         CSV,
+        f"```csv\n{CSV}\n```\n",
+        f"~~~\r\n{CSV}\r\n~~~",
         '\ufeffQ\r\nRate;From;To;Reset;note\r\nlam;0;1.0;x1= 0;in\r\n# out\r\n0,5×mu;1;0;"x0=x1;x1=0"\r\n1,5;1;0;x0=x1',
         "from\tto\trate\tresets\n01\t1\tlam\tx1=0\n1\t01\tmu/2 + 1.5\tx0=x1, x1=0\n1\t1\t1\t-\n1\t1\t1\t\n",
     ],

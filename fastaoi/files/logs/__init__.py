@@ -23,7 +23,7 @@ from fastaoi.files.logs.accounting import Entries, Request, account, choose_host
 from fastaoi.files.logs.columns import LATENCY, Column, is_number, names_a_latency, of_list, of_table, says_lost
 from fastaoi.files.logs.pings import Grammar, is_ping_log, read_pings
 from fastaoi.files.logs.table import read_table, split_unit
-from fastaoi.files.tables import Cells, IsName, is_workbook, table_of_text, table_of_workbook
+from fastaoi.files.tables import FENCE, Cells, IsName, is_workbook, table_of_text, table_of_workbook
 from fastaoi.model import checks
 from fastaoi.traces.measured import bad_latency
 from fastaoi.traces.probes import loss_of
@@ -172,7 +172,7 @@ def _plain(text: str) -> str:
     """With no terminal's colours and one kind of line end. A fence of Markdown becomes a comment."""
     text = re.sub(r"\x1b\[[\d;]*m", "", text) if "\x1b" in text else text
     text = re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text
-    return re.sub(r"(?m)^ *(?:```|~~~).*", "# ```", text) if "`" in text or "~" in text else text
+    return re.sub(FENCE, "# ```", text) if "`" in text or "~" in text else text
 
 
 def _has_spaced_cells(sample: list[str]) -> bool:

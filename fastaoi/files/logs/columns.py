@@ -132,7 +132,7 @@ class Column:
         least = len(values) / (10 if "seq" in self.name else 2)
         if len(values) < 3 or (values % 1).any() or max((steps == 1).sum(), (steps == -1).sum()) < least:
             return False
-        return (values[0] <= 1 and values.max() > 3) or 10 * len(set(values)) > 9 * len(values)
+        return (values[0] <= 1 and values.max() > 3) or 10 * len(set(values[values > 0])) > 9 * (values > 0).sum()
 
     @property
     def is_clock(self) -> bool:

@@ -185,15 +185,18 @@ def _marks_of(column: Column, values: Floats) -> tuple[Flags, Flags]:
     yes, no, good, bad, empty = (_are(texts, cells) for cells in (_YES, _NO, _GOOD, _BAD, "|".join(MISSING)))
     numeric = np.array([*map(is_number, texts)]) | _are(texts, ".*%")
     is_flag = ~numeric | ~(numeric & ~yes & ~no & ~_are(texts, r"0?[.,].*")).any()  # unlike the 0 and 1 of a count
+    # A 1 that comes and stays, beside ordinary latencies, may be a running count of losses.
+    changes_once = kind is _OF_LOSS and np.count_nonzero(np.diff(which)) == 1
+    may_count = changes_once & yes & numeric & (low < high) & ~has_no_latency
     if kind is _OF_LOSS:
-        says_loss, says_none = (yes & is_flag) | ~(numeric | no | good | empty), no | good | empty
+        says_loss, says_none = (yes & is_flag & ~may_count) | ~(numeric | no | good | empty), no | good | empty
     elif kind is _OF_STATUS and (no & numeric & is_usual).any():  # an exit code, which is 0 for success
         says_loss, says_none = bad, no
     else:
         says_loss, says_none = bad | (no & is_flag), yes | good | (numeric & ~no & (kind is _OF_SUCCESS))
     is_loss = (says_loss | (has_no_latency & ~says_none)) & bool(kind)
     is_doubt = (has_no_latency | bad | (~says_none & ~empty & bool(kind))) & ~is_usual
-    return (is_loss & ~is_loss.all())[which], is_doubt[which]
+    return (is_loss & ~is_loss.all())[which], (is_doubt | may_count)[which]
 
 
 def _are(texts: list[str], pattern: str) -> Flags:
@@ -203,21 +206,25 @@ def _are(texts: list[str], pattern: str) -> Flags:
 def _numbers(columns: list[Column], failed: Flags, is_timed: bool) -> Floats:
     """Of the probes, or nans. In a log with times, a number that is skipped is a lost probe."""
     unnumbered = np.full(len(failed), np.nan)
-    counter = next((c for c in columns if (c.words & _NUMBERING or "seq" in c.name) and c.counts), None)
+    named = [column for column in columns if column.words & _NUMBERING or "seq" in column.name]
+    counter = next((column for column in named + columns if column.counts), None)
     numbers = plain_numbers(counter.texts, None, missing=True) if counter else None
     if counter is None or numbers is None or np.isinf(numbers).any():
         return unnumbered
+    # Some loggers give a failure no number, or -1, or 0, or the last one. Its row is a probe all the same.
+    is_beside_one = np.append(numbers[1:], numbers[-2]) == 1
+    numbers[failed & ((numbers < 0) | ((numbers == 0) & ~is_beside_one))] = np.nan
+    unplaced = (failed & (np.isnan(numbers) | (np.diff(numbers, prepend=np.nan) == 0))).sum()
     steps = np.diff(known := numbers[~np.isnan(numbers)])
     # Rows out of order would add to the first count, and a wrap to the second.
     skipped = min((steps * np.sign(np.median(steps)) - 1).clip(0).sum(), np.ptp(known) + 1 - len(np.unique(known)))
-    # Some loggers give a failure no number, or the last one. Its row is a probe all the same.
-    if (failed & (~(numbers >= 0) | (np.diff(numbers, prepend=np.nan) == 0))).sum() >= max(skipped, 1):
-        return unnumbered
-    if skipped > 0:
-        fate = "They count as lost probes" if is_timed else "If those probes were lost, give the server a loss"
+    if skipped > unplaced:
+        fate = "They count as lost probes" if counter in named else "If those are lost probes, name it seq"
+        fate = fate if is_timed else "If those probes were lost, give the server a loss"
         progress.caution(f"The column {counter.title!r} skips {skipped:,.0f} numbers. {fate}.")
     # One that skips none may only count the rows, and then cannot tell a pause from an outage.
-    return numbers if is_timed and ("seq" in counter.name or (np.abs(steps) != 1).any()) else unnumbered
+    is_telling = counter in named and ("seq" in counter.name or (np.abs(steps) != 1).any())
+    return numbers if is_timed and is_telling and unplaced < max(skipped, 1) else unnumbered
 
 
 def _with_its_days(clock: Column, columns: list[Column]) -> Column:

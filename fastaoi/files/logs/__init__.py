@@ -7,7 +7,7 @@ import math
 import os
 import re
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from operator import itemgetter
 from pathlib import Path
@@ -20,10 +20,10 @@ from fastaoi.arrays import Floats
 from fastaoi.errors import InputError, InputTypeError, LimitError, explained
 from fastaoi.files.access import decode, read_bytes, reading
 from fastaoi.files.logs.accounting import Entries, Request, account, choose_host
-from fastaoi.files.logs.columns import LATENCY, Column, is_number, names_a_latency, of_list, of_table, says_lost
+from fastaoi.files.logs.columns import LATENCY, Column, is_number, of_list, of_table, says_lost
 from fastaoi.files.logs.pings import Grammar, is_ping_log, read_pings
-from fastaoi.files.logs.table import read_table, split_unit
-from fastaoi.files.tables import FENCE, Cells, IsName, is_workbook, table_of_text, table_of_workbook
+from fastaoi.files.logs.table import read_table
+from fastaoi.files.tables import FENCE, is_workbook, table_of_text, table_of_workbook
 from fastaoi.model import checks
 from fastaoi.traces.measured import bad_latency
 from fastaoi.traces.probes import loss_of
@@ -107,8 +107,8 @@ def read_trace(
 
 
 def read_log(path: Path, request: Request) -> Log:
-    if request.interval is not None and not 0 < checks.number("interval", request.interval) < math.inf:
-        raise InputError(f"the interval must be a finite number > 0 in the latencies' unit, got {request.interval!r}.")
+    if request.interval is not None:
+        checks.positive("the interval", request.interval, "Give it in the latencies' unit.")
     if not math.isfinite(checks.number("offset", request.offset)):
         raise InputError(f"the offset must be a finite number in the latencies' unit, got {request.offset!r}.")
     checks.choice("gaps", "pause" if request.gaps is None else request.gaps, ["lost", "pause"])
@@ -142,7 +142,7 @@ def _unpack(data: bytes) -> bytes:
 
 def _read(data: bytes, request: Request) -> Entries:
     if is_workbook(data):
-        return _read_cells(partial(table_of_workbook, data), request, may_name_latency=True)
+        return read_table(of_table(partial(table_of_workbook, data), request, may_name_latency=True), request)
     # A console's code page does not matter to a ping log, whose words are not read.
     is_wide = b"\0" in data
     text = decode(data) if is_wide else data.decode("utf-8-sig", "replace").rstrip("\x1a")
@@ -165,7 +165,7 @@ def _read(data: bytes, request: Request) -> Entries:
         text = _SPACES.sub("\t", text).replace("#\t", "# ")
     elif sample and _NUMBERS.fullmatch(sample[0].strip(' \t"')):
         return read_table(of_list(text.split("\n")), request._replace(column=None, time_column=None))
-    return _read_cells(partial(table_of_text, text), request, bool(LATENCY.search(text[:_TOP])))
+    return read_table(of_table(partial(table_of_text, text), request, bool(LATENCY.search(text[:_TOP]))), request)
 
 
 def _plain(text: str) -> str:
@@ -182,12 +182,6 @@ def _has_spaced_cells(sample: list[str]) -> bool:
     return 2 * spaced > max(len(lines), 2)
 
 
-def _read_cells(read: Callable[[IsName], Cells], request: Request, may_name_latency: bool) -> Entries:
-    chosen = split_unit(request.column or "")[0]
-    is_wanted = (lambda title: title.casefold() == chosen) if chosen else names_a_latency if may_name_latency else None
-    return read_table(of_table(read, is_wanted, keeps_blanks=request.timed and bool(request.interval)), request)
-
-
 def _records(text: str) -> Iterator[Any]:
     """Of one JSON object, a list of them, or one after another."""
     decoder, start, place = json.JSONDecoder(), re.compile(r"\S"), 0
@@ -202,7 +196,6 @@ def _records(text: str) -> Iterator[Any]:
 def _read_json(records: list[Any], request: Request) -> Entries:
     """As a table with a row for each record, or for each probe of irtt or RIPE Atlas."""
     import pandas as pd
-    import pyarrow as pa
 
     if prober := "irtt" if "round_trips" in records[0] else "RIPE Atlas" if "prb_id" in records[0] else None:
         request = request._replace(column=None, time_column=None, host=request.host or request.column)
@@ -213,7 +206,7 @@ def _read_json(records: list[Any], request: Request) -> Entries:
     if len(records) < 2 or not all(isinstance(record, dict) for record in records):
         raise InputError("this JSON holds no list of probes. Give an object for each, with keys such as ts and rtt_ms.")
     table, rows = pd.json_normalize(records).astype("string").fillna(""), range(1, len(records) + 1)
-    columns = [Column(key, pa.array(table[key], pa.string()), rows, ".") for key in table]
+    columns = [Column(key, table[key].tolist(), rows) for key in table]
     entries = read_table(columns, request._replace(host=None) if prober else request)
     return entries._replace(form=f"the JSON of {prober}") if prober else entries
 

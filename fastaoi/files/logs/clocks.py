@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from dateutil import parser
+from pyarrow import compute
 
 from fastaoi import progress
 from fastaoi.arrays import Flags, Floats, Ints
@@ -64,8 +65,6 @@ def convert(values: Any, unit: str, target: str) -> Any:
 
 def parse_dates(texts: Any, rows: Sequence[object]) -> tuple[Floats, float]:
     """Dates or times of day, in milliseconds from the first midnight, and its Unix time. An empty text gives nan."""
-    from pyarrow import compute
-
     parts = compute.extract_regex(texts, _PARTS)
     known = parts.is_valid().to_numpy(zero_copy_only=False)
     if (bad := np.flatnonzero(~known & compute.not_equal(texts, "").to_numpy(zero_copy_only=False))).size:

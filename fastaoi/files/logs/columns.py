@@ -3,18 +3,19 @@
 import math
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
+from pyarrow import compute
 
 from fastaoi import progress
 from fastaoi.arrays import Flags, Floats, Ints
 from fastaoi.errors import InputError
 from fastaoi.files.cells import MISSING, decimal_marks, parse_column, parse_number, plain_numbers, read_numbers
 from fastaoi.files.logs import clocks
-from fastaoi.files.logs.accounting import leave_out
+from fastaoi.files.logs.accounting import Request, leave_out
 from fastaoi.files.tables import Cells, IsName, as_list, text_of
 
 FAILURE = re.compile(
@@ -38,6 +39,8 @@ _SAMPLE = 200  # cells that tell what a column holds
 _WITH_UNIT = re.compile(r"(.*[\d.])\s?([^\W\d]+)")
 # A bare 10:00 could be minutes and seconds, and 00:11:22:33 is an address.
 _DATE = re.compile(rf"(?<![\w:])\d\d?:\d\d:\d\d(?!:)|{clocks.DAY}.{{1,3}}?\d:\d\d", re.IGNORECASE)
+_DAY = re.compile(rf"{clocks.DAY}(?: 00:00:00)?", re.IGNORECASE)
+_PLAIN_NUMBER = re.compile(r"-?\d+\.?\d*(?:[eE][-+]?\d+)?")
 _LIST_SEPARATOR = re.compile(r"\s*;\s*|,?\s+")  # leaves the decimal commas in "1,5; 2,5" and "1,5 2,5"
 _SEVERAL_CELLS = re.compile(r"[\s;]|,.*[,.]|\..*,")  # "1 12", "1,12,13" or "1,12.5", but not "12,5"
 _MISTYPED_NUMBER = re.compile(r"[\d.,]+\D?[\d.]*")  # "12o.5"
@@ -63,29 +66,49 @@ def says_lost(text: str) -> bool:
     return text in ("*", "-") or bool(FAILURE.search(text))
 
 
-@dataclass(eq=False)
+def split_unit(name: str) -> tuple[str, str | None]:
+    """A column's name may end in its unit, as in "t:s"."""
+    title, colon, word = name.strip().rpartition(":")
+    unit = clocks.unit_named(word.strip()) if colon else None
+    return (title if unit else name).strip().casefold(), unit
+
+
+def _mostly(test: Callable[[str], object], texts: list[str]) -> bool:
+    return 2 * sum(bool(test(text)) for text in texts) > len(texts)
+
+
+def _epoch_unit(number: float) -> str | None:
+    """The unit in which it is a Unix time between the years 2001 and 2039."""
+    return next((unit for unit in ("s", "ms", "us", "ns") if 1e9 <= clocks.convert(number, unit, "s") < 2.2e9), None)
+
+
 class Column:
-    title: str
-    cells: Any
-    """An Arrow array of text, or a list of values."""
-    rows: Sequence[Any]
-    mark: str
-    unit: str | None = None
-    """As the user states it, or else as the title does."""
+    """Its `cells` are an Arrow array of text, or a list of values. It keeps either as trimmed `texts`."""
 
-    def __post_init__(self) -> None:
-        words = re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", self.title).casefold())
+    def __init__(self, title: str, cells: Any, rows: Sequence[Any], mark: str = ".", unit: str | None = None) -> None:
+        self.title, self.rows, self.mark = title, rows, mark
+        words = re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", title).casefold())
         self.name, self.words = " ".join(words), set(words)
-        units = {unit for word in words if (unit := clocks.unit_named(word))}
-        self.unit = self.unit or (units.pop() if len(units) == 1 else None)
+        units = {each for word in words if (each := clocks.unit_named(word))}
+        self.unit = unit or (units.pop() if len(units) == 1 else None)
+        """As the user states it, or else as the title does."""
+        self.marks_receipt = bool(self.words & RECEIVED) if self.words & (SENT | RECEIVED) else None
+        """False for the sending, and None if its title names neither."""
 
-    @cached_property
-    def texts(self) -> Any:
-        import pyarrow as pa
-        from pyarrow import compute
+        texts = pa.array(map(text_of, cells), pa.string()) if isinstance(cells, list) else cells
+        self.texts = compute.utf8_trim_whitespace(
+            texts.combine_chunks() if isinstance(texts, pa.ChunkedArray) else texts
+        )
+        ends = self.texts[:_SAMPLE].to_pylist() + self.texts[-_SAMPLE:].to_pylist()
+        filled = [text for text in ends if text.casefold() not in MISSING and not says_lost(text)]
+        self.holds_dates = _mostly(_DATE.search, filled)
+        self.holds_days = _mostly(_DAY.fullmatch, filled)
+        self.holds_numbers = _mostly(is_number, filled) and not self.holds_days
 
-        texts = pa.array(map(text_of, self.cells), pa.string()) if isinstance(self.cells, list) else self.cells
-        return compute.utf8_trim_whitespace(texts.combine_chunks() if isinstance(texts, pa.ChunkedArray) else texts)
+        first = (text.replace(",", ".") for text in self.texts[: 10 * _SAMPLE].to_pylist())
+        self._start = np.array([float(text) for text in first if _PLAIN_NUMBER.fullmatch(text)])
+        """Roughly, its first numbers."""
+        self.epoch_unit = _epoch_unit(self._start[0]) if len(self._start) else None
 
     @cached_property
     def distinct(self) -> tuple[list[str], Any]:
@@ -98,32 +121,7 @@ class Column:
         return len(self.texts.unique()) <= 20
 
     def matches(self, pattern: str) -> Flags:
-        from pyarrow import compute
-
         return compute.match_substring_regex(self.texts, pattern, ignore_case=True).to_numpy(zero_copy_only=False)
-
-    def _mostly(self, test: Any) -> bool:
-        cells = self.texts[:_SAMPLE].to_pylist() + self.texts[-_SAMPLE:].to_pylist()
-        filled = [text for text in cells if text.casefold() not in MISSING and not says_lost(text)]
-        return 2 * sum(bool(test(text)) for text in filled) > len(filled)
-
-    @cached_property
-    def holds_numbers(self) -> bool:
-        return self._mostly(is_number) and not self.holds_days
-
-    @cached_property
-    def holds_dates(self) -> bool:
-        return self._mostly(_DATE.search)
-
-    @cached_property
-    def holds_days(self) -> bool:
-        return self._mostly(re.compile(rf"{clocks.DAY}(?: 00:00:00)?", re.IGNORECASE).fullmatch)
-
-    @cached_property
-    def _start(self) -> Floats:
-        """Roughly, its first numbers."""
-        texts = (text.replace(",", ".") for text in self.texts[: 10 * _SAMPLE].to_pylist())
-        return np.array([float(text) for text in texts if re.fullmatch(r"-?\d+\.?\d*(?:[eE][-+]?\d+)?", text)])
 
     @property
     def counts(self) -> bool:
@@ -158,24 +156,11 @@ class Column:
         return not NO_LATENCY.search(self.title) and bool(min((steps > 0).sum(), (steps < 0).sum()) > len(steps) / 20)
 
     @property
-    def epoch_unit(self) -> str | None:
-        """The unit in which it starts with a Unix time between the years 2001 and 2039."""
-        units = ("s", "ms", "us", "ns") if len(self._start) else ()
-        return next((unit for unit in units if 1e9 <= clocks.convert(self._start[0], unit, "s") < 2.2e9), None)
-
-    @property
-    def marks_receipt(self) -> bool | None:
-        """False for the sending, and None if its title names neither."""
-        return bool(self.words & RECEIVED) if self.words & (SENT | RECEIVED) else None
-
-    @property
     def clock_unit(self) -> str | None:
         return "ms" if self.holds_dates else self.unit or self.epoch_unit
 
     def times(self, unit: str | None) -> tuple[Floats, float | None]:
         """Its times in this unit, and for dates and Unix times the Unix time from which they count."""
-        from pyarrow import compute
-
         if unit and not self.clock_unit:
             raise InputError(
                 f"the unit of the times in {self.title!r} is unknown. Name the column as in {self.title}_s, or state "
@@ -205,8 +190,7 @@ class Column:
 
     def latencies(self) -> tuple[Floats, Flags, str | None]:
         """The values, which of their nans are said to be lost probes, and their unit."""
-        values = plain_numbers(self.cells, set(self.mark), missing=True)
-        if values is not None:
+        if (values := plain_numbers(self.texts, set(self.mark), missing=True)) is not None:
             return values, np.zeros(len(values), bool), self.unit
         texts, which = self.distinct
         lost = np.array([says_lost(text) for text in texts])[which]
@@ -216,8 +200,8 @@ class Column:
         marks = decimal_marks({split.get(text, [text])[0] for text in texts}, self.mark)
         is_mixed = not self.unit and any(unit != "ms" for _, unit in split.values())
 
-        def parse(cell: object) -> float:
-            if (text := text_of(cell)) in split:
+        def parse(text: str) -> float:
+            if text in split:
                 return clocks.convert(parse_number(split[text][0], marks), split[text][1], target or "ms")
             if text.casefold() in (*MISSING, "none") or says_lost(text):
                 return math.nan
@@ -225,9 +209,9 @@ class Column:
                 raise InputError(f"{text!r:.100} is not a number. For a lost probe, write lost or timeout.")
             if is_mixed:
                 raise InputError(f"{text!r:.100} has no unit, unlike other cells. Add it, or name it in the title.")
-            return parse_number(cell, marks)
+            return parse_number(text, marks)
 
-        return parse_column(self.title or "latency", as_list(self.cells), self.rows, parse), lost, target
+        return parse_column(self.title or "latency", self.texts.to_pylist(), self.rows, parse), lost, target
 
 
 def of_list(lines: list[str]) -> list[Column]:
@@ -239,21 +223,23 @@ def of_list(lines: list[str]) -> list[Column]:
     if len(filled) == 1:
         line = filled[0].strip("[],; ")
         cells = _LIST_SEPARATOR.split(line) if _LIST_SEPARATOR.search(line) else line.split(",")
-        return [Column("", cells, [f"1, number {place}" for place in range(1, len(cells) + 1)], ".")]
+        return [Column("", cells, [f"1, number {place}" for place in range(1, len(cells) + 1)])]
     cells = [line.strip('",;') for line in numbered.values()]
     pairs = [cell.split(",") for cell in cells[:50] if cell[:1].isdecimal()]
     firsts = [float(pair[0]) if len(pair) == 2 and pair[0].isdecimal() else math.nan for pair in pairs]
     counts_up = len(firsts) > 1 and (np.diff(firsts) > 0).all()
     if counts_up or _SEVERAL_CELLS.search(filled[0].strip('",;')):
         raise InputError(NO_HEADER)
-    columns = _without_totals([Column("", cells, list(numbered), ".")])
+    columns = _without_totals([Column("", cells, list(numbered))])
     if columns[0].matches(",").any():
         progress.caution("The commas are read as decimal marks. If they separate columns, add a header row.")
     return columns
 
 
-def of_table(read: Callable[[IsName], Cells], is_wanted: IsName | None, keeps_blanks: bool) -> list[Column]:
+def of_table(read: Callable[[IsName], Cells], request: Request, may_name_latency: bool) -> list[Column]:
     """The header is the row that has a wanted title, or else the first."""
+    chosen = split_unit(request.column or "")[0]
+    is_wanted = (lambda title: title.casefold() == chosen) if chosen else names_a_latency if may_name_latency else None
     table = read(is_wanted) if is_wanted else None
     # "Latency log" above "sent,received" is a title.
     is_title = table and len(table.header) == 1 and re.match(r"\D+[,;\t]\D+$", str([*table.columns[0][:1], ""][0]))
@@ -268,7 +254,7 @@ def of_table(read: Callable[[IsName], Cells], is_wanted: IsName | None, keeps_bl
         header, rows = [""] * len(header), [1, *rows]
     blank = rows[-1] - rows[0] + 1 - len(rows) if len(rows) else 0
     # In a lone column, an empty row is an empty cell, unless the file is double-spaced.
-    if blank and keeps_blanks and len(header) == 1 and (np.diff(rows) == 1).any():
+    if blank and request.timed and request.interval and len(header) == 1 and (np.diff(rows) == 1).any():
         cells = dict(zip(rows, as_list(columns[0]), strict=True))
         rows = range(rows[0], rows[-1] + 1)
         columns = [[cells.get(row, "") for row in rows]]
@@ -298,5 +284,4 @@ def select(columns: list[Column], places: Ints) -> list[Column]:
     if np.array_equal(places, np.arange(len(columns[0].rows))):
         return columns
     rows = [columns[0].rows[place] for place in places.tolist()]
-    cells = ([c.cells[at] for at in places] if isinstance(c.cells, list) else c.cells.take(places) for c in columns)
-    return [replace(column, cells=each, rows=rows) for column, each in zip(columns, cells, strict=True)]
+    return [Column(each.title, each.texts.take(places), rows, each.mark, each.unit) for each in columns]

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from itertools import pairwise
 from operator import itemgetter
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -65,20 +65,29 @@ _START = re.compile(
     re.IGNORECASE,
 )
 _UNIX_COUNTS = re.compile(
-    r"(?<![\d.])(\d+)[^\d,，%=]*[,，] [^\d,，%=]*(\d+)"  # sent and received
-    r"(?:[^\d%]*$|.*%(?:.*?(\d+) ?[^\s\d]+$)?)"  # the loss, and on Linux the duration
+    r"(?<![\d.])(?P<number>\d+)[^\d,，%=]*[,，] [^\d,，%=]*(?P<received>\d+)"
+    r"(?:[^\d%]*$|.*%(?:.*?(?P<value>\d+) ?[^\s\d]+$)?)"  # the loss, and on Linux the duration
 )
-_WINDOWS_COUNTS = re.compile(r":[^=]+= (\d+)[^=\d]+= (\d+)[^=\d]+= \d+")
+_WINDOWS_COUNTS = re.compile(r":[^=]+= (?P<number>\d+)[^=\d]+= (?P<received>\d+)[^=\d]+= \d+")
 _DECORATION = re.compile(
     r"^\W*$|:$|--- .* ---|^\W*\(.*%"  # a blank line, a title, or the "(0% loss)" below Windows' counts
     r"|\d/\d.*/\d|= \d.*= \d.*= \d"  # the least, mean and most latency
     r"|^\W*(?:\^C|\w+[-+](?:C|Break))$|^\W*(?:PS )?[A-Z]:\\.*>"  # an interruption, or Windows' prompt
 )
-_FPING = re.compile(
-    r"(?<!\S)(?P<host>\S+) +: (?:(?P<again>duplicate for )?\[(?P<number>\d+)\], "
-    r"(?:\d+ bytes, (?P<latency>\d+(?:\.\d+)?(?:e\+\d+)?) ms|timed out)"
-    r"|xmt/rcv/%loss = (?P<sent>\d+)/(?P<received>\d+)|(?P<list>[-\d][-\d.e+ ]*)$)"
-)
+_FRAMES: list[tuple[LineKind, re.Pattern[str]]] = [
+    ("summary", _WINDOWS_COUNTS),
+    ("start", _START),
+    ("decoration", _DECORATION),
+    ("summary", _UNIX_COUNTS),
+]
+_FPING: dict[LineKind, str] = {
+    "duplicate": r"duplicate for \[(?P<number>\d+)\], (?:\d+ bytes, |timed out)",
+    "reply": r"\[(?P<number>\d+)\], \d+ bytes, (?P<value>\d+(?:\.\d+)?(?:e\+\d+)?) ms",
+    "lost": r"\[(?P<number>\d+)\], timed out",
+    "summary": r"xmt/rcv/%loss = (?P<number>\d+)/(?P<received>\d+)",
+    "list": r"(?P<value>[-\d][-\d.e+ ]*)$",
+}
+"""What follows "host : ". In these and the frames, a group is named after the field of `LineLayout` that it gives."""
 _USUAL_KEYS = ("time", "rtt")
 
 
@@ -109,16 +118,10 @@ class Grammar:
         return (self._fping(body) or self._probe(body) or _frame(body))._replace(stamp=stamp)
 
     def _fping(self, body: str) -> LineLayout | None:
-        match = _FPING.search(body) if " : " in body else None
-        if not match or (match["list"] and self.key):
-            return None
-        host = _span(match, "host")
-        if match["list"]:
-            return LineLayout("list", host=host, value=_span(match, "list"))
-        if match["sent"]:
-            return LineLayout("summary", host=host, number=_span(match, "sent"), received=_span(match, "received"))
-        kind: LineKind = "duplicate" if match["again"] else "reply" if match["latency"] else "lost"
-        return LineLayout(kind, host=host, number=_span(match, "number"), value=_span(match, "latency"))
+        for kind, rest in _FPING.items() if " : " in body else ():
+            if (match := re.search(rf"(?<!\S)(?P<host>\S+) +: {rest}", body)) and not (kind == "list" and self.key):
+                return _layout(kind, match)
+        return None
 
     def _probe(self, body: str) -> LineLayout | None:
         number, has_ttl, fields = _span(_NUMBER.search(body)), _TTL.search(body), _durations(body)
@@ -172,14 +175,9 @@ def _reply(body: str, field: re.Match[str], number: slice) -> LineLayout:
 
 def _frame(body: str) -> LineLayout:
     """A line that holds neither a latency nor a probe's number."""
-    if counts := _WINDOWS_COUNTS.search(body):
-        return LineLayout("summary", number=_span(counts, 1), received=_span(counts, 2))
-    if _START.search(body):
-        return LineLayout("start")
-    if _DECORATION.search(body):
-        return LineLayout("decoration")
-    if counts := _UNIX_COUNTS.search(body):
-        return LineLayout("summary", number=_span(counts, 1), received=_span(counts, 2), value=_span(counts, 3))
+    for kind, pattern in _FRAMES:
+        if match := pattern.search(body):
+            return _layout(kind, match)
     return LineLayout("lost" if _says_failure(_DURATION.sub("", body)) else "unknown")
 
 
@@ -198,6 +196,11 @@ def _unit(word: str) -> str | None:
     if word == "m" or word.isascii():
         return "ms" if word == "m" else clocks.unit_named(word)
     return clocks.unit_named(word) or ("us" if word[1:] == "s" else "ms")
+
+
+def _layout(kind: LineKind, match: re.Match[str]) -> LineLayout:
+    spans: dict[str, Any] = {field: _span(match, field) for field in match.groupdict()}
+    return LineLayout(kind, **spans)
 
 
 def _span(match: re.Match[str] | None, group: int | str | None = None) -> slice:
@@ -316,7 +319,7 @@ class _Transcript:
         stamps = [stamp for _, _, _, stamp in self.entries]
         if 2 * sum(map(bool, stamps)) <= sum(latency >= 0 for _, _, latency, _ in self.entries):
             return None
-        first, column = next(filter(None, stamps)), Column("", stamps, [row for row, _, _, _ in self.entries], ".")
+        first, column = next(filter(None, stamps)), Column("", stamps, [row for row, _, _, _ in self.entries])
         if not column.clock_unit and (":" in first or float(first.replace(",", ".")) >= 1e9):
             raise InputError(f"the stamp {first!r} is neither a date nor a Unix time like the rest. Log with ping -D.")
         column.unit = column.clock_unit or "s"  # small numbers in brackets are seconds

@@ -1,9 +1,9 @@
 """The entries of a table: which of its columns hold the hosts, latencies, marks of loss, numbers and times."""
 
 import re
-from dataclasses import replace
 
 import numpy as np
+from pyarrow import compute
 
 from fastaoi import progress
 from fastaoi.arrays import Flags, Floats
@@ -11,7 +11,16 @@ from fastaoi.errors import InputError
 from fastaoi.files.cells import MISSING, plain_numbers
 from fastaoi.files.logs import clocks
 from fastaoi.files.logs.accounting import Entries, Request, choose_host, leave_out
-from fastaoi.files.logs.columns import FAILURE, NO_HEADER, NO_LATENCY, Column, is_number, names_a_latency, select
+from fastaoi.files.logs.columns import (
+    FAILURE,
+    NO_HEADER,
+    NO_LATENCY,
+    Column,
+    is_number,
+    names_a_latency,
+    select,
+    split_unit,
+)
 
 _NUMBERING = {"seq", "sequence", "seqno", "seqnum", "ping", "pings", "probe", "packet", "nr", "number", "id", "counter"}
 # These match the words of a title.
@@ -27,13 +36,6 @@ _YES = r"true\w*|t|y|yes|wahr|vrai|(?:1|100)(?:[.,]0*)? ?%?"
 _NO = r"false|f|n|no|falsch|faux|0+(?:[.,]0*)? ?%?"
 _GOOD = r"-|ok|succe\w+|reply|received|delivered|up|online|alive|pass\w*|good|none|no error|2\d\d(?:\.0)?"
 _BAD = rf"\*|down|offline|dead|loss|nok|bad|(?!no error|\S*\w\.[a-z]).*(?:{FAILURE.pattern}).*"  # not a host's name
-
-
-def split_unit(name: str) -> tuple[str, str | None]:
-    """A column's name may end in its unit, as in "t:s"."""
-    title, colon, word = name.strip().rpartition(":")
-    unit = clocks.unit_named(word.strip()) if colon else None
-    return (title if unit else name).strip().casefold(), unit
 
 
 def read_table(columns: list[Column], request: Request) -> Entries:
@@ -229,11 +231,9 @@ def _numbers(columns: list[Column], failed: Flags, is_timed: bool) -> Floats:
 
 def _with_its_days(clock: Column, columns: list[Column]) -> Column:
     """Times of day, joined to the dates in another column."""
-    from pyarrow import compute
-
     days = [column for column in columns if column.holds_days and column.words & {"date", "day", "datum"}]
     if len(days) != 1 or not clock.holds_dates or clock.matches(clocks.DAY).any():
         return clock
     dates = compute.replace_substring(days[0].texts, " 00:00:00", "")  # as a workbook's have
     joined = compute.binary_join_element_wise(dates, clock.texts, " ")
-    return replace(clock, cells=compute.if_else(compute.equal(clock.texts, ""), "", joined))
+    return Column(clock.title, compute.if_else(compute.equal(clock.texts, ""), "", joined), clock.rows)

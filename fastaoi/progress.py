@@ -8,7 +8,7 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass, field
 from time import monotonic
@@ -23,14 +23,18 @@ _status: ContextVar["_Status | None"] = ContextVar("status", default=None)
 _has_announced = threading.Event()
 
 
-@contextmanager
-def reporting(enabled: bool = True) -> Iterator[None]:
+def reporting(enabled: bool = True) -> AbstractContextManager[None]:
     """Turn progress and notices on or off for the work done inside the block, in this thread."""
-    token = _reporting.set(enabled)
+    return _setting(_reporting, enabled)
+
+
+@contextmanager
+def _setting(variable: ContextVar[T], value: T) -> Iterator[None]:
+    token = variable.set(value)
     try:
         yield
     finally:
-        _reporting.reset(token)
+        variable.reset(token)
 
 
 def compiling() -> None:
@@ -55,28 +59,19 @@ def caution(message: str) -> None:
 
 
 @contextmanager
-def bar(description: str, total: float | None, unit: str) -> Iterator[Callable[[float], object]]:
+def bar(description: str, total: float | None, unit: str) -> Iterator["_Step"]:
     """Yield `advance(count)`, for a step of some work. The time left comes from the `total`, which may be a guess.
 
     Steps may nest. A job is reported by a bar on a terminal once it has taken a second, and otherwise by a line now
     and then.
     """
     status = (_status.get() if _reporting.get() is not False else None) or _Status()
-    step = _Step(description, total, unit)
-
-    def advance(count: float) -> None:
-        step.done += count
-        if count and not step.first:
-            step.first = monotonic(), step.done
-        status.report()
-
-    token = _status.set(status)
-    status.steps.append(step)
+    status.steps.append(step := _Step(status, description, total, unit))
     try:
-        yield advance
+        with _setting(_status, status):
+            yield step
     finally:
         status.steps.remove(step)
-        _status.reset(token)
         if not status.steps:
             status.write("")
 
@@ -100,29 +95,17 @@ def watching(command: str) -> Iterator[None]:
         while not ended.wait(_REDRAW_SECONDS):
             status.report()
 
-    token = _status.set(status)
-    threading.Thread(target=copy_context().run, args=[watch], daemon=True).start()
-    try:
-        yield
-    finally:
-        ended.set()
-        _status.reset(token)
-
-
-def follower(advance: Callable[[float], object], so_far: Callable[[], float]) -> Callable[[], None]:
-    """A function that brings a bar up to date with work that is going on in another thread."""
-    shown = 0.0
-
-    def follow() -> None:
-        nonlocal shown
-        before, shown = shown, so_far()
-        advance(shown - before)
-
-    return follow
+    with _setting(_status, status):
+        threading.Thread(target=copy_context().run, args=[watch], daemon=True).start()
+        try:
+            yield
+        finally:
+            ended.set()
 
 
 @dataclass(eq=False)
 class _Step:
+    status: "_Status"
     description: str
     total: float | None
     unit: str
@@ -130,6 +113,12 @@ class _Step:
     began: float = field(default_factory=lambda: monotonic())
     first: tuple[float, float] | None = None
     """The time and the count of its first advance. The pace is taken from there on, since the start may compile."""
+
+    def __call__(self, count: float) -> None:
+        self.done += count
+        if count and not self.first:
+            self.first = monotonic(), self.done
+        self.status.report()
 
     def in_words(self, with_bar: bool) -> str:
         words = f"{self.description}: {self.done:,.0f}{self.unit}" if self.done else self.description

@@ -85,7 +85,7 @@ class Equations:
         """The equation's unit of time, in the batch's."""
         self.means = moments.raw(1) / self.unit[:, None]
 
-        causes = batch.causes * np.where(skeleton.causes.thaws, 1, self.unit[:, None])
+        causes = batch.causes * np.where(skeleton.is_thaw, 1, self.unit[:, None])
         rates, success = graph.rates(causes), graph.success(causes)
         exits = success + graph.failure(causes)
         leaving = exits + layout.row_sums(rates, np.ones((1, 1)))

@@ -31,7 +31,8 @@ def fill_cache(run_samples: Callable[[], None]) -> tuple[int, int, Path | None]:
         progress.notice(f"Kernels to compile: {len(missing)}.")
         with (
             multiprocessing.get_context("spawn").Pool(processes) as pool,
-            progress.bar("compiling", len(missing), " kernels") as advance,
+            # Some kernels take a hundred times as long as others, so their count says nothing of the time left.
+            progress.bar("compiling", None, f" of {len(missing)} kernels") as advance,
         ):
             for _ in pool.imap_unordered(_compile, missing):
                 advance(1)

@@ -269,19 +269,16 @@ def changes_states(name: str) -> bool:
     return PARAMETERS[kind_of(name)].changes_states
 
 
-def parameter_names(system: System) -> list[str]:
-    names = []
-    for kind, parameter in PARAMETERS.items():
-        count = len(getattr(system, parameter.among) or ()) if parameter.among else 0
-        names += [f"{kind}{place}" for place in range(1, count + 1)] if parameter.among else [kind]
-    return names
+def names_of_kind(system: System, kind: str) -> list[str]:
+    """mu1 and mu2 for mu, with two servers, and just k for k."""
+    among = PARAMETERS[kind].among
+    return [f"{kind}{place + 1}" for place in range(len(getattr(system, among) or ()))] if among else [kind]
 
 
 def check_names(system: System, names: Iterable[object]) -> None:
     """Refuse a name that is no parameter of `system`, and the freeze given in both of its forms."""
-    names, known = list(names), parameter_names(system)
-    unknown = [name for name in names if name not in known]
-    if unknown:
+    names, known = list(names), [name for kind in PARAMETERS for name in names_of_kind(system, kind)]
+    if unknown := [name for name in names if name not in known]:
         raise InputError(_why_unknown(unknown[0], system, known))
     if "freeze" in names and "freeze_rate" in names:
         raise InputError("both freeze and freeze_rate are given. Keep one: freeze_rate is 1/freeze.")
@@ -293,14 +290,13 @@ def check_names(system: System, names: Iterable[object]) -> None:
 def _why_unknown(name: object, system: System, known: list[str]) -> str:
     parameter = parameter_named(str(name))
     if parameter and parameter.among:
-        count = len(getattr(system, parameter.among) or ())
+        field, count = parameter.among, len(names_of_kind(system, parameter.kind))
         if not count:
-            field = parameter.among
             return f"{name!r} needs a system with {field}. Give it {field}=[1], or {parameter.option} 1."
         noun = "server" if parameter.among == "servers" else "source"
         return f"{name!r} names a {noun} that the system lacks: it has {count}. Add one."
     if f"{name}1" in known:
-        return f"unknown parameter {name!r}. Write {' or '.join(one for one in known if kind_of(one) == name)}."
+        return f"unknown parameter {name!r}. Write {' or '.join(names_of_kind(system, str(name)))}."
     spelling = re.sub("^(lambda|λ)_?", "arrival" if system.arrivals else "freeze_rate", str(name).lower())
     return f"unknown parameter {name!r}.{did_you_mean(spelling, known, 0.5)} The parameters are {', '.join(known)}."
 
@@ -346,9 +342,8 @@ def parameters_of(system: System) -> dict[str, Any]:
     """The parameters that describe `system`. A phase-type service has no order, and a plain link no up or down."""
     if isinstance(system, HybridSystem):
         return system.parameters | {TABLE: signature(system)}
-    stated = {kind for kind, parameter in PARAMETERS.items() if parameter.is_stated(system)}
-    names = [name for name in parameter_names(system) if kind_of(name) in stated]
-    values = {name: value_of(system, name) for name in names}
+    stated = [kind for kind, parameter in PARAMETERS.items() if parameter.is_stated(system)]
+    values = {name: value_of(system, name) for kind in stated for name in names_of_kind(system, kind)}
     return {name: value for name, value in values.items() if value is not None and (value or kind_of(name) != "order")}
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from fastaoi.arrays import Flags, Floats, Ints, equal_sets
 from fastaoi.model.channel import moves_of, rate_multipliers, with_outages
 from fastaoi.model.dispatch import POLICIES, Rule
-from fastaoi.model.parameters import PARAMETERS, changes_states, form_of, kind_of, value_of, with_parameters
+from fastaoi.model.parameters import changes_states, form_of, kind_of, names_of_kind, value_of, with_parameters
 from fastaoi.model.system import System
 
 
@@ -70,7 +70,7 @@ class Points:
 
     def by_skeleton(self) -> list[Ints]:
         """Split a family's rows into sets that have one skeleton and one order of servers."""
-        rates = [self.column(f"mu{place + 1}") for place in range(len(self.base.servers))]
+        rates = map(self.column, names_of_kind(self.base, "mu"))
         ranking = [one >= other for one, other in combinations(rates, 2)]
         times = [column for name, column in self.columns.items() if kind_of(name) in ("up", "down")]
         return equal_sets([self.column("freeze") > 0, *ranking, *((time > 0) & (time < np.inf) for time in times)])
@@ -100,8 +100,7 @@ class Points:
 
     def each(self, kind: str) -> np.ndarray:
         """A parameter of each server or source, such as mu, by point and by server or source."""
-        count = len(getattr(self.base, str(PARAMETERS[kind].among)))
-        return np.column_stack([self.column(f"{kind}{place + 1}") for place in range(count)])
+        return np.column_stack([self.column(name) for name in names_of_kind(self.base, kind)])
 
 
 def policy_flags(policies: np.ndarray) -> tuple[Flags, Flags]:

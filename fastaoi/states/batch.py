@@ -1,5 +1,6 @@
 """Systems that share a skeleton, as the arrays that the engines take. A single solve is a batch of one."""
 
+from itertools import accumulate, zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -12,11 +13,13 @@ from fastaoi.model.system import System, by_speed, weights_of
 from fastaoi.states import sizes
 from fastaoi.states.decisions import rules_of
 from fastaoi.states.forgetting import as_seen_from, weights_seen_from
-from fastaoi.states.rules import Poisson, Rules
+from fastaoi.states.rules import Cause, Kind, Poisson, Rules
 from fastaoi.states.skeleton import BIRTHS, COPIES, FIRST_SERVER, PERIOD, SENDS, Skeleton, explore
 
 MAX_SPREAD = 1e30
 """How far a time scale may lie from the fastest server's. Farther out, products of rates could underflow."""
+INSTANT_RATE = 1e18
+"""Offers that can repeat at one instant are states, which are left at this many times the fastest server's rate."""
 
 
 class Batch(NamedTuple):
@@ -36,7 +39,8 @@ class Batch(NamedTuple):
 
     def arrival_rate(self) -> Floats:
         """Of all sources together."""
-        return sum(self.causes[:, cause] for cause in self.skeleton.arrivals) + np.zeros(len(self.k))
+        arrivals = [place for place, cause in enumerate(self.skeleton.causes) if cause.kind == Kind.ARRIVAL]
+        return self.causes.take(arrivals, axis=1).sum(axis=1)
 
     def take(self, rows: Ints | list[int] | slice) -> "Batch":
         return Batch(self.skeleton, *(column[rows] for column in self[1:]))
@@ -137,8 +141,30 @@ class Systems(NamedTuple):
             weights = weights / weights.max(axis=1, keepdims=True)
             check_spread("a share over the largest share", weights, "Leave that source out.")
             weights = weights / weights.sum(axis=1, keepdims=True)
-        causes = skeleton.causes.rates(rates, self.losses, weights_seen_from(source, skeleton.rules, weights), moves)
+        causes = _columns(
+            skeleton.causes, rates, self.losses, weights_seen_from(source, skeleton.rules, weights), moves
+        )
         return Batch(skeleton, causes, freeze, self.k if rules.freezes else np.ones(len(freeze)), fastest)
+
+
+def _columns(causes: list[Cause], mu: Floats, loss: Floats, sources: Floats, moves: Floats) -> Floats:
+    """A column for each cause. The arguments have a row for each system. `sources` holds arrival rates, or shares."""
+    ones, spared = np.ones((len(mu), 1)), mu * (1 - loss)
+    by_kind = {
+        Kind.PHASE: mu,
+        Kind.DELIVERY: spared,
+        Kind.LOSS: mu * loss,
+        Kind.ARRIVAL: sources,
+        Kind.THAW: ones,
+        Kind.OFFER: ones * INSTANT_RATE,
+        Kind.CHANNEL_LOSS: spared,
+        Kind.CHANNEL_MOVE: moves,
+    }
+    firsts = dict(zip(by_kind, accumulate((block.shape[1] for block in by_kind.values()), initial=0), strict=False))
+    columns = np.concatenate(list(by_kind.values()), axis=1).take([firsts[kind] + at for kind, at, _ in causes], axis=1)
+    for drawn in zip_longest(*[cause.draws for cause in causes], fillvalue=-1):
+        columns *= np.hstack((sources, ones)).take(drawn, axis=1)  # -1, for no draw, takes the ones
+    return columns
 
 
 def check_spread(name: str, values: Floats, cure: str) -> None:

@@ -117,17 +117,6 @@ def _factors_of(shape: Service) -> _ServiceFactors:
     )
 
 
-class _Effect(NamedTuple):
-    """All that an edge's factors depend on. The last three hold servers whose service has several phases."""
-
-    kind: Kind | None
-    server: int
-    """The kind of cause and its server, if it ends a service that has phases or conditions."""
-    before: tuple[int, ...]
-    after: tuple[int, ...]
-    started: tuple[int, ...]
-
-
 class Blocks:
     """Where the states of each occupancy lie. Within a block, the conditions vary fastest.
 
@@ -176,14 +165,12 @@ class Expander:
 
     def expand(self, edges: Iterable[Edge], origins: Blocks, targets: Blocks) -> Edges:
         """An origin or a target that has no block, such as an outcome, counts as a block that starts at 0."""
-        alike: dict[_Effect | None, list[tuple[int, int, int, float]]] = defaultdict(list)
+        alike: dict[tuple, list[tuple[int, int, int, float]]] = defaultdict(list)
         is_plain = all(self._is_plain)
         for edge in edges:
             ends = origins.first_of.get(edge.origin, 0), targets.first_of.get(edge.target, 0)
-            alike[None if is_plain else self._effect(edge, origins)].append(
-                (*ends, self.causes[edge.cause], edge.weight)
-            )
-        return self._repeat((self._factor(effect) if effect else _ONE, rows) for effect, rows in alike.items())
+            alike[() if is_plain else self._effect(edge, origins)].append((*ends, self.causes[edge.cause], edge.weight))
+        return self._repeat((self._factor(*effect) if effect else _ONE, rows) for effect, rows in alike.items())
 
     def within_occupancies(self, blocks: Blocks) -> Edges:
         """The moves of services and of channels."""
@@ -213,27 +200,29 @@ class Expander:
             )
         return Edges.joined(expanded)
 
-    def _effect(self, edge: Edge, blocks: Blocks) -> _Effect:
+    def _effect(self, edge: Edge, blocks: Blocks) -> tuple:
+        """All that an edge's factor depends on: the arguments of `_find_factor`."""
         kind, server, _ = edge.cause
         after = blocks.busy(edge.target)
-        ends = kind in _ENDS_SERVICE and not self._is_plain[server]
-        started = tuple(one for one in after if one in edge.started)
-        return _Effect(kind if ends else None, server if ends else -1, blocks.busy(edge.origin), after, started)
+        ending = (kind, server) if kind in _ENDS_SERVICE and not self._is_plain[server] else (None, -1)
+        return *ending, blocks.busy(edge.origin), after, tuple(one for one in after if one in edge.started)
 
-    def _find_factor(self, effect: _Effect) -> _Factor:
+    def _find_factor(self, kind: Kind | None, ending: int, before: tuple, after: tuple, started: tuple) -> _Factor:
+        """For an edge that ends the service of the server `ending` in the way `kind`, or that ends none.
+
+        The last three hold the servers with several phases that are busy before it and after it, and that it starts.
+        """
         factors = []
-        for server in sorted({*effect.before, *effect.after}):
+        for server in sorted({*before, *after}):
             shape = _factors_of(self.links[server].service)
-            if server in effect.after and server not in effect.started:
-                factors.append(shape.keep)
-                continue
-            if server in effect.before:
-                factors.append(shape.end if server == effect.server else shape.drop)
-            if server in effect.after:
-                factors.append(shape.start)
-        if effect.kind is not None and self.links[effect.server].service.order == 1:  # it is in neither list
-            factors.append(_factors_of(self.links[effect.server].service).end)
-        return reduce(_Factor.kron, [_ONE, *factors, *self._paces(effect.kind, effect.server)])
+            goes_on = server in after and server not in started
+            if server in before and not goes_on:
+                factors.append(shape.end if server == ending else shape.drop)
+            if server in after:
+                factors.append(shape.keep if goes_on else shape.start)
+        if kind is not None and self.links[ending].service.order == 1:  # it is in neither list
+            factors.append(_factors_of(self.links[ending].service).end)
+        return reduce(_Factor.kron, [_ONE, *factors, *self._paces(kind, ending)])
 
     def _moves(self, busy: tuple[int, ...]) -> Iterator[tuple[Cause, _Factor]]:
         shapes = {server: _factors_of(self.links[server].service) for server in busy}
@@ -242,17 +231,14 @@ class Expander:
             yield Cause(Kind.PHASE, moving), reduce(_Factor.kron, [*phases, *self._paces(Kind.PHASE, moving)])
         moves = [(server, *move) for server, link in enumerate(self.links) for move in link.conditions.moves]
         for number, (server, origin, target) in enumerate(moves):
-            conditions = self._identities()
+            conditions = self._paces(None, server)
             conditions[server] = _Factor.of([(origin, target, 1.0)], conditions[server].shape)
             phases = [shape.keep for shape in shapes.values()]
             yield Cause(Kind.CHANNEL_MOVE, number), reduce(_Factor.kron, [*phases, *conditions])
 
-    def _identities(self) -> list[_Factor]:
-        return [_Factor.diagonal([1.0] * len(link.conditions.speeds)) for link in self.links]
-
     def _paces(self, kind: Kind | None, server: int) -> list[_Factor]:
-        """For each channel, what its conditions multiply the rate of a server's event by."""
-        factors = self._identities()
+        """For each channel, what its conditions multiply the rate of a server's event by: 1, for no `kind`."""
+        factors = [_Factor.diagonal([1.0] * len(link.conditions.speeds)) for link in self.links]
         if kind is not None:
             speeds, losses = map(np.array, self.links[server].conditions[:2])
             share = {Kind.DELIVERY: 1 - losses, Kind.CHANNEL_LOSS: losses}.get(kind, 1.0)

@@ -3,10 +3,9 @@
 Its shape depends on the rules, and on the shapes of services and channels, so it is built once and refilled with rates.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -18,8 +17,6 @@ from fastaoi.states.phases import Blocks, Edges, Expander
 from fastaoi.states.rules import AtWill, Cause, Kind, Rules
 from fastaoi.states.tagging import Stage
 
-INSTANT_RATE = 1e18
-"""Offers that can repeat at one instant are states, which are left at this many times the fastest server's rate."""
 SPENT, ENDED, BEGUN = range(3)
 """The parts of the vector from which a `Readout` of a skeleton reads, each with an entry for each state.
 
@@ -32,60 +29,15 @@ INITIAL, BORN_AT_THAW, BORN_AT_START = range(3)
 """Its last sections, each with a sum for each of the `starts`. `Traffic` says what they hold."""
 
 
-class Causes(NamedTuple):
-    """Turns the numbers of some systems into a column for each cause."""
-
-    columns: Ints
-    """Where each cause's own rate lies in the row of all `_blocks`."""
-    draws: Ints
-    """By draw and cause: the source, or -1 for no draw."""
-    thaws: Flags
-    """The causes that are probabilities, and no rates."""
-
-    @classmethod
-    def of(cls, causes: Sequence[Cause], servers: int, sources: int, moves: int) -> "Causes":
-        blocks = _blocks(*(np.empty((0, width)) for width in (servers, servers, sources, moves)))
-        firsts = dict(zip(blocks, np.cumsum([0, *(block.shape[1] for block in blocks.values())]), strict=False))
-        draws = np.full((max(len(cause.draws) for cause in causes), len(causes)), -1)
-        for place, cause in enumerate(causes):
-            draws[: len(cause.draws), place] = cause.draws
-        return cls(
-            np.array([firsts[cause.kind] + cause.index for cause in causes]),
-            draws,
-            np.array([cause.kind == Kind.THAW for cause in causes]),
-        )
-
-    def rates(self, mu: Floats, loss: Floats, sources: Floats, moves: Floats) -> Floats:
-        """The arguments have a row for each system. `sources` holds the arrival rates, or the shares."""
-        rates = np.concatenate(list(_blocks(mu, loss, sources, moves).values()), axis=1).take(self.columns, axis=1)
-        for drawn in self.draws:
-            shares = np.hstack((sources, np.ones((len(mu), 1))))  # -1, for no draw, takes the ones
-            rates *= shares.take(drawn, axis=1)
-        return rates
-
-
-def _blocks(mu: Floats, loss: Floats, sources: Floats, moves: Floats) -> dict[Kind, Floats]:
-    """The rates of each kind of cause, by system and by server or source."""
-    ones, spared = np.ones((len(mu), 1)), mu * (1 - loss)
-    return {
-        Kind.PHASE: mu,
-        Kind.DELIVERY: spared,
-        Kind.LOSS: mu * loss,
-        Kind.ARRIVAL: sources,
-        Kind.THAW: ones,
-        Kind.OFFER: ones * INSTANT_RATE,
-        Kind.CHANNEL_LOSS: spared,
-        Kind.CHANNEL_MOVE: moves,
-    }
-
-
 @dataclass(frozen=True, eq=False)
 class Skeleton:
     """The paper's recurrent and absorbing chains for one source, and the edges by which one starts the other."""
 
     rules: Rules
     source: int
-    causes: Causes
+    causes: list[Cause]
+    is_thaw: Flags
+    """The causes that are probabilities, and no rates."""
     recurrent: Graph
     absorbing: Graph
     aoi_states: Floats
@@ -98,8 +50,6 @@ class Skeleton:
     """Of the absorbing chain: the time on the AoI curve, and the chance of success."""
     births_in_freezes: Edges
     """Into the waiting place while a freeze runs, from the recurrent chain into the absorbing one."""
-    arrivals: Ints
-    """The causes that are arrivals."""
     explored: int = 0
     """The transitions that were found while exploring, in the larger chain."""
 
@@ -115,7 +65,8 @@ def of_plain_chain(absorbing: Graph, births: Edges, causes: int) -> Skeleton:
     return Skeleton(
         Rules((), False, False, None, AtWill(1)),  # type: ignore[arg-type]
         0,
-        Causes(np.arange(causes), np.empty((0, causes), int), thaws=np.arange(causes) == 0),
+        [],
+        np.arange(causes) == 0,
         Graph.plain(only, only),
         absorbing,
         aoi_states=np.ones((1, len(every))),
@@ -123,7 +74,6 @@ def of_plain_chain(absorbing: Graph, births: Edges, causes: int) -> Skeleton:
         traffic=Readout.of(Edges.joined([_times(only, PERIOD), total, by_start]), FIRST_SERVER + len(starts)),
         earnings=_earnings(absorbing, every),
         births_in_freezes=Edges.of([]),
-        arrivals=only[:0],
     )
 
 
@@ -144,31 +94,30 @@ def _build(rules: Rules, source: int) -> Skeleton:
     absorbing = Graph.of(explored.absorbing, after, births.targets, expander)
     births = births._replace(targets=absorbing.kept.searchsorted(births.targets))
 
-    kinds = np.array([cause.kind for cause in expander.causes])
-    waiting = births.where(_in_freeze(births, recurrent, kinds))
+    is_thaw = np.array([cause.kind == Kind.THAW for cause in expander.causes])
+    waiting = births.where(_in_freeze(births, recurrent, is_thaw))
     thawed = _through_thaws(waiting, absorbing)
     starts = np.union1d(births.targets, thawed.targets)
     delivered = np.array([state.stage == Stage.DELIVERED for state in after.occupancies])[absorbing.occupancy_of]
-    moves = sum(len(link.conditions.moves) for link in rules.links)
     return Skeleton(
         rules,
         source,
-        Causes.of(list(expander.causes), len(rules.links), rules.sources.count, moves),
+        expander.causes.listed,
+        is_thaw,
         recurrent,
         absorbing,
         aoi_states=delivered[None].astype(float),
         starts=starts,
-        traffic=_traffic(recurrent, kinds, sends, copies, births, thawed, starts),
+        traffic=_traffic(recurrent, is_thaw, sends, copies, births, thawed, starts),
         earnings=_earnings(absorbing, np.flatnonzero(delivered)),
         births_in_freezes=waiting,
-        arrivals=np.flatnonzero(kinds == Kind.ARRIVAL),
         explored=max(len(explored.recurrent.edges), len(explored.absorbing.edges)),
     )
 
 
-def _in_freeze(edges: Edges, recurrent: Graph, kinds: Ints) -> Flags:
+def _in_freeze(edges: Edges, recurrent: Graph, is_thaw: Flags) -> Flags:
     """Which of some edges of the recurrent chain are taken while a freeze runs, and not at its end."""
-    return recurrent.frozen[edges.origins] & (kinds[edges.causes] != Kind.THAW)
+    return recurrent.frozen[edges.origins] & ~is_thaw[edges.causes]
 
 
 def _through_thaws(births: Edges, absorbing: Graph) -> Edges:
@@ -184,7 +133,7 @@ def _through_thaws(births: Edges, absorbing: Graph) -> Edges:
 
 
 def _traffic(
-    recurrent: Graph, kinds: Ints, sends: Edges, copies: Edges, births: Edges, thawed: Edges, starts: Ints
+    recurrent: Graph, is_thaw: Flags, sends: Edges, copies: Edges, births: Edges, thawed: Edges, starts: Ints
 ) -> Readout:
     """After the first sums come each server's busy time, and then one or three sums for each of the `starts`."""
     size, servers = len(recurrent.frozen), len(recurrent.blocks.links)
@@ -192,11 +141,11 @@ def _traffic(
         [[packet is not None for packet in state.occupancy.packets] for state in recurrent.blocks.occupancies]
     )
     busy_states, busy_servers = held[recurrent.occupancy_of].nonzero()
-    is_waiting = _in_freeze(births, recurrent, kinds)
+    is_waiting = _in_freeze(births, recurrent, is_thaw)
     waiting = births.where(is_waiting)
 
     def count(edges: Edges, into: int) -> Edges:
-        return as_terms(edges, np.where(_in_freeze(edges, recurrent, kinds), SPENT, ENDED), into)
+        return as_terms(edges, np.where(_in_freeze(edges, recurrent, is_thaw), SPENT, ENDED), into)
 
     def as_terms(edges: Edges, part: int | Ints, into: int | Ints) -> Edges:
         """A term of a sum is held as an edge, from its place in the vector to the number of the sum."""

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
+from bisect import bisect_left
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import cache
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -30,16 +31,6 @@ _PEAKS, _ZOOMS, _ZOOM_POINTS = 4, 5, 33
 _MULTIPLES = np.arange(1, 13)[:, None]  # of the freeze. The distributions have all but no kink at later ones
 _DEVIATIONS = np.linspace(-5, 5, 81)
 _LEVELS = np.linspace(0, 1, 202)[1:-1]
-
-
-class _Range(NamedTuple):
-    highest_order: int
-    """That `required_order` tries."""
-    least_error: float
-    """That stands out from rounding."""
-
-
-_OF_MOMENTS, _OF_CURVES = _Range(10**12, 1e-12), _Range(10**8, 1e-9)
 
 
 def convergence(
@@ -80,20 +71,19 @@ def convergence(
     if not system.freeze:
         progress.caution(NO_FREEZE)
     with progress.bar("converging", 1 + len(ks), " orders") as advance:
-        limits = _at_orders(system, [math.inf], chosen, "auto")[:, 0]
+        limits = _limits(system, chosen)
         advance(1)
         by_order = _at_orders(system, ks, chosen, engine)
     result = xr.Dataset(coords={"k": ks})
     for metric, values, exact in zip(chosen, by_order, limits, strict=True):
-        _check_finite(metric.name, exact)
         error = np.abs(values - exact)
         with np.errstate(all="ignore"):
             relative = np.where(error == 0, 0, error / exact)
         result[metric.name], result[f"{metric.name}_limit"] = ("k", values), exact
         result[f"{metric.name}_error"], result[f"{metric.name}_relative_error"] = ("k", error), ("k", relative)
-        result[f"{metric.name}_rate"] = "k", _rates(ks, relative, _range_of(metric.name).least_error / 10)
+        result[f"{metric.name}_rate"] = "k", _rates(ks, relative, metric.name)
     for name, values in _distances(system, ks, engine).items() if distances else ():
-        result[name], result[f"{name}_rate"] = ("k", values), ("k", _rates(ks, values, _OF_CURVES.least_error / 10))
+        result[name], result[f"{name}_rate"] = ("k", values), ("k", _rates(ks, values, name))
     result.attrs = as_attributes({name: value for name, value in parameters_of(system).items() if name != "k"})
     return result
 
@@ -163,10 +153,14 @@ def cdf_distance(solution: Solution, limit: Solution, name: str) -> float:
 
 def _at_orders(system: System, ks: Sequence[float], metrics: list[Metric], engine: str) -> Floats:
     """The metrics, by metric and order."""
-    values, failures = evaluate(Points(system, {"k": np.array(ks, float)}, len(ks)), metrics, engine)
-    if failures:
-        raise LimitError(failures[min(failures)])
-    return values
+    return evaluate(Points(system, {"k": np.array(ks, float)}, len(ks)), metrics, engine).or_raise()
+
+
+def _limits(system: System, metrics: list[Metric]) -> Floats:
+    limits = _at_orders(system, [math.inf], metrics, "auto")[:, 0]
+    if (place := checks.first(limits == math.inf)) is not None:
+        raise LimitError(f"{metrics[place].name} is infinite at k=inf, so no k comes near it. Use a smaller argument.")
+    return limits
 
 
 def _distances(system: System, ks: list[int], engine: str) -> dict[str, Floats]:
@@ -179,8 +173,9 @@ def _distances(system: System, ks: list[int], engine: str) -> dict[str, Floats]:
     return dict(zip(DISTANCES, np.array(rows).T, strict=True))
 
 
-def _range_of(metric: str) -> _Range:
-    return _OF_CURVES if metric in DISTANCES or parse_metric(metric).order is None else _OF_MOMENTS
+def _range_of(metric: str) -> tuple[int, float]:
+    """The highest order that `required_order` tries, and the least error that stands out from rounding."""
+    return (10**8, 1e-9) if metric in DISTANCES or parse_metric(metric).order is None else (10**12, 1e-12)
 
 
 def _check_orders(orders: Iterable[int]) -> list[int]:
@@ -192,9 +187,10 @@ def _check_orders(orders: Iterable[int]) -> list[int]:
     return ks
 
 
-def _rates(ks: list[int], errors: Floats, least: float) -> Floats:
+def _rates(ks: list[int], errors: Floats, metric: str) -> Floats:
+    _, least = _range_of(metric)
     with np.errstate(all="ignore"):
-        return np.append(np.nan, -np.diff(np.log(np.where(errors > least, errors, np.nan))) / np.diff(np.log(ks)))
+        return np.append(np.nan, -np.diff(np.log(np.where(errors > least / 10, errors, np.nan))) / np.diff(np.log(ks)))
 
 
 def _error_function(system: System, metric: str) -> Callable[[int], float]:
@@ -203,8 +199,7 @@ def _error_function(system: System, metric: str) -> Callable[[int], float]:
         limit = solve(replace(system, k=math.inf))
         return cache(lambda k: cdf_distance(solve(replace(system, k=k)), limit, metric))
     (chosen,) = parse_metrics([metric], system)
-    exact = _at_orders(system, [math.inf], [chosen], "auto").item()
-    _check_finite(chosen.name, exact)
+    exact = _limits(system, [chosen]).item()
     if not exact > (SMALLEST_SF if chosen.kind == "sf" else 0):
         raise LimitError(f"{metric} is {exact:g} at k=inf, too small for a relative error. Lower its threshold.")
     return cache(lambda k: _at_orders(system, [k], [chosen], "auto").item() / exact - 1)
@@ -215,12 +210,4 @@ def _first_change(error: Callable[[int], float], tolerance: float, low: int, hig
     sign = math.copysign(1, error(low))
     if sign * error(high) > tolerance:
         return high
-    while high - low > 1:
-        middle = (low + high) // 2
-        low, high = (middle, high) if sign * error(middle) > tolerance else (low, middle)
-    return high
-
-
-def _check_finite(name: str, limit: float) -> None:
-    if limit == math.inf:
-        raise LimitError(f"{name} is infinite at k=inf, so no k comes near it. Use a smaller argument.")
+    return bisect_left(range(high), True, low + 1, key=lambda k: sign * error(k) <= tolerance)

@@ -37,6 +37,12 @@ class Results(NamedTuple):
         self.values[:, slice(rows[0], rows[-1] + 1) if is_run else rows] = part.values
         self.failures.update({int(rows[place]): reason for place, reason in part.failures.items()})
 
+    def or_raise(self) -> Floats:
+        """The values, for a caller that needs all of them."""
+        if self.failures:
+            raise LimitError(self.failures[min(self.failures)])
+        return self.values
+
     def fail(self, refusals: dict[int, LimitError]) -> None:
         self.values[:, list(refusals)] = np.nan
         self.failures.update({row: str(refusal) for row, refusal in refusals.items()})

@@ -9,7 +9,6 @@ import numpy as np
 
 from fastaoi import reports
 from fastaoi.engines.plan import ENGINES
-from fastaoi.errors import LimitError
 from fastaoi.jit.stopping import cores
 from fastaoi.model import checks
 from fastaoi.model.goal import Goal
@@ -118,11 +117,8 @@ def optimize_freeze(
     goal = Goal.parse(metric, at_most, check_system(system))
     checks.choice("method", method, METHODS)
     checks.choice("engine", engine, ENGINES)
-    values, failures = Search(Points(system, {}, 1), goal, engine, method, cores()).best_freezes()
-    if failures:
-        raise LimitError(failures[0])
-
-    freeze, value, no_freeze = values[:, 0].tolist()
+    search = Search(Points(system, {}, 1), goal, engine, method, cores())
+    freeze, value, no_freeze = search.best_freezes().or_raise()[:, 0].tolist()
     best, limits = replace(system, freeze=freeze), {one.name: most for one, most in goal.limits}
     (reference,) = _measure(zero_wait(system), [goal.metric], engine)
     rate, *limited = _measure(best, [parse_metric("generation_rate"), *goal.metrics[1:]], engine)
@@ -132,7 +128,4 @@ def optimize_freeze(
 
 
 def _measure(system: System, metrics: list[Metric], engine: str) -> list[float]:
-    values, failures = evaluate(Points(system, {}, 1), metrics, engine)
-    if failures:
-        raise LimitError(failures[0])
-    return values[:, 0].tolist()
+    return evaluate(Points(system, {}, 1), metrics, engine).or_raise()[:, 0].tolist()

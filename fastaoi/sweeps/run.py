@@ -27,9 +27,8 @@ from fastaoi.model.goal import Goal
 from fastaoi.model.hybrid import HybridSystem
 from fastaoi.model.metrics import parse_metrics
 from fastaoi.model.system import System, check_system
-from fastaoi.studies.coherence import check_axes, check_table
 from fastaoi.studies.evaluation import Results
-from fastaoi.studies.layout import Layout
+from fastaoi.studies.layout import Layout, check_axes, check_table
 from fastaoi.sweeps import workers as pools
 from fastaoi.sweeps.checkpoint import Checkpoint
 from fastaoi.sweeps.job import Job

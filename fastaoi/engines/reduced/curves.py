@@ -159,7 +159,7 @@ class Marches(Curves):
         with progress.bar("distributions", _E_FOLDS, " e-folds") as advance:
             interruptibly(
                 partial(_march_each, *arguments),
-                progress.follower(advance, partial(_e_folds_so_far, tables, systems[0])),
+                lambda: advance(_e_folds_so_far(tables, systems[0]) - advance.done),
                 is_brief=capacity == _PANELS[0] and self._seconds[systems].sum() < _BRIEF_SECONDS,
             )
 

@@ -73,7 +73,7 @@ def problems_of(batch: Batch, traffic: Traffic, s: Floats, cutoff: Floats | None
 def _solve(batch: Batch, traffic: Traffic, order: int, unit: float = 1.0, in_detail: bool = False) -> Sums:
     """Time is in multiples of `unit`."""
     if unit != 1:
-        causes = batch.causes * np.where(batch.skeleton.causes.thaws, 1, unit)
+        causes = batch.causes * np.where(batch.skeleton.is_thaw, 1, unit)
         batch = batch._replace(causes=causes, freeze=batch.freeze / unit)
         traffic = traffic._replace(born_at_thaw=unit * traffic.born_at_thaw, born_at_start=unit * traffic.born_at_start)
     problems = problems_of(batch, traffic, np.zeros(len(batch.k)))

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastaoi.arrays import Floats, Ints, equal_sets
+from fastaoi.arrays import Floats, Ints, equal_sets, keep_freed_arrays
 from fastaoi.engines import closed_form, plan
 from fastaoi.engines.plan import in_halves
 from fastaoi.engines.solved import Solved
@@ -49,6 +49,7 @@ class Results(NamedTuple):
 
 
 def evaluate(points: Points, metrics: Sequence[Metric], engine: str, out: Floats | None = None) -> Results:
+    keep_freed_arrays()
     results = Results(np.empty((len(metrics), points.size)) if out is None else out, {})
     families = points.families()
     if len(families) == 1:  # in place, since a copy would cost the closed form a tenth of its time
@@ -61,6 +62,7 @@ def evaluate(points: Points, metrics: Sequence[Metric], engine: str, out: Floats
 
 def evaluate_table(points: Points, metrics: Sequence[Metric], engine: str) -> Results:
     """For a `HybridSystem`. Each distribution has its chain, in which it takes the place of the peak."""
+    keep_freed_arrays()
     results = Results(np.empty((len(metrics), points.size)), {})
     rates = table_rates(points.base, points.columns, points.size)
     for law in dict.fromkeys(metric.law or "peak" for metric in metrics):

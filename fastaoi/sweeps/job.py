@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 import fastaoi
-from fastaoi.arrays import Floats, keep_freed_arrays
+from fastaoi.arrays import Floats
 from fastaoi.engines import closed_form
 from fastaoi.errors import InputError
 from fastaoi.files.formats import AT_MOST, BEST_FREEZE, BINDS, OPTIMIZE
@@ -74,7 +74,6 @@ class Job:
             raise InputError(
                 f"a worker has fastaoi {fastaoi.__version__}, not {self.version}. Install the same on all."
             )
-        keep_freed_arrays()
         if isinstance(points.base, HybridSystem):
             return evaluate_table(points, self.metrics, self.engine)
         if self.goal is None:

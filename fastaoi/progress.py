@@ -59,14 +59,14 @@ def caution(message: str) -> None:
 
 
 @contextmanager
-def bar(description: str, total: float | None, unit: str) -> Iterator["_Step"]:
+def bar(description: str, total: float | None, unit: str) -> Iterator["_Task"]:
     """Yield `advance(count)`, for a step of some work. The time left comes from the `total`, which may be a guess.
 
     Steps may nest. A job is reported by a bar on a terminal once it has taken a second, and otherwise by a line now
     and then.
     """
     status = (_status.get() if _reporting.get() is not False else None) or _Status()
-    status.steps.append(step := _Step(status, description, total, unit))
+    status.steps.append(step := _Task(status, description, total, unit))
     try:
         with _setting(_status, status):
             yield step
@@ -104,7 +104,7 @@ def watching(command: str) -> Iterator[None]:
 
 
 @dataclass(eq=False)
-class _Step:
+class _Task:
     status: "_Status"
     description: str
     total: float | None
@@ -135,7 +135,7 @@ class _Status:
     """The steps that are under way in one job, outermost first."""
 
     def __init__(self, otherwise: str = "") -> None:
-        self.steps: list[_Step] = []
+        self.steps: list[_Task] = []
         self._otherwise, self._began, self._lock, self._drawn = otherwise, monotonic(), threading.RLock(), ""
         self._next_bar, self._next_line = _FIRST_BAR_SECONDS, FIRST_LINE_SECONDS
 

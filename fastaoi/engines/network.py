@@ -135,7 +135,7 @@ class Equations:
         return self._numbers._replace(rewards=earned / self.moments.totals[:, law, None])
 
 
-class _Layout(NamedTuple):
+class _NodeLayout(NamedTuple):
     """Where the skeleton's numbers go in the equation. These leave out the wait of `Equations._add_wait`."""
 
     nodes: Ints
@@ -151,12 +151,12 @@ class _Layout(NamedTuple):
 
 
 @lru_cache(maxsize=16)
-def _network_of(skeleton: Skeleton) -> tuple[Network, _Layout]:
+def _network_of(skeleton: Skeleton) -> tuple[Network, _NodeLayout]:
     graph, embedded = skeleton.absorbing, embedding(skeleton.absorbing)
     states, number = np.flatnonzero(embedded.pattern.nodes), np.cumsum(embedded.pattern.nodes) - 1
     frozen, origins, targets = graph.frozen[states], number[row_numbers(embedded.indptr)], number[embedded.indices]
     rows, moves, starts = row_numbers(graph.indptr), np.flatnonzero(~graph.thaws), number[skeleton.starts]
-    layout = _Layout(
+    layout = _NodeLayout(
         states,
         starts,
         is_delivered=skeleton.aoi_states[0, states] > 0,

@@ -116,7 +116,7 @@ def parts(batch: Batch, engine: str, for_curves: bool) -> list[Ints]:
         if lifts[alike[0]]:
             entries = count_entries(graph, batch.k[alike[0]])
         else:
-            entries = 10 * len(graph.targets) if for_curves else len(graph.entries) + 20
+            entries = 10 * max(len(graph.targets), 1) if for_curves else len(graph.entries) + 20
         size = int(_PART_ENTRIES / entries) + 1
         found += [alike[start : start + size] for start in range(0, len(alike), size)]
     return found

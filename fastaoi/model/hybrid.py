@@ -22,7 +22,7 @@ NAME = r"(?<![\w.])[^\W\d]\w*"
 TABLE = "fastaoi_table"
 """The column and the attribute in which a result holds its table's `signature`."""
 MAX_SIZE, MAX_AGES = 250_000, 4000
-_CANCELLED = 1e-12  # rounding leaves 1 - 0.9 - 0.1 just below 0
+_CANCELLED = 1e-12  # rounding leaves 1 - 0.9 - 0.1 just below 0, and 1 - 0.7 - 0.3 just above
 
 
 class Transition(NamedTuple):
@@ -149,11 +149,17 @@ def _evaluate(tree: ast.expr, values: Sequence[Any]) -> Any:
     raise SyntaxError
 
 
-def _subtract(left: Any, right: Any) -> Any:
-    return np.where((left < right) & (right - left < _CANCELLED * right), 0.0, left - right)
+def _add(left: Any, right: Any) -> Any:
+    return np.where(np.abs(left + right) < _CANCELLED * np.abs(left), 0.0, left + right)
 
 
-_OPERATORS: dict = {ast.Add: np.add, ast.Sub: _subtract, ast.Mult: np.multiply, ast.Div: np.divide, ast.Pow: np.power}
+_OPERATORS: dict = {
+    ast.Add: _add,
+    ast.Sub: lambda left, right: _add(left, -right),
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.Pow: np.power,
+}
 
 
 def parse_resets(resets: Any) -> dict[str, list[str]]:
@@ -230,8 +236,7 @@ def _unreached(states: Iterable[Any], edges: Iterable[Iterable[Any]], starts: It
     following, reached = defaultdict(set), set(starts)
     for origin, target in edges:
         following[origin].add(target)
-    newest = set(reached)
-    while newest:
-        newest = set().union(*(following[state] for state in newest)) - reached
+    newest = reached
+    while newest := {target for state in newest for target in following[state]} - reached:
         reached |= newest
     return [state for state in states if state not in reached]

@@ -89,7 +89,7 @@ class Solution(Printable):
     def sources(self) -> Sequence["SourceSolution | Solution"]:
         """The distributions and rates of each source."""
         laws = self.aoi._laws
-        return _Sources(laws, self.system) if isinstance(laws, Mixture) and self.system else (self,)
+        return _SourceSolutions(laws, self.system) if isinstance(laws, Mixture) and self.system else (self,)
 
 
 class _LazySolution(Solution):
@@ -103,7 +103,7 @@ class _LazySolution(Solution):
     copy_rate: Any = cached_property(lambda self: _rate(self.peak, "copy_rate"))
 
 
-class _Sources(Sequence[SourceSolution]):
+class _SourceSolutions(Sequence[SourceSolution]):
     """Each is solved when it is first asked for."""
 
     def __init__(self, mixture: Mixture, system: System) -> None:

@@ -116,9 +116,6 @@ class Layout:
         }
         return Points(self.base, columns, stop - start, self.rules)
 
-    def base_with(self, values: dict[str, Any]) -> System:
-        return Points(self.base, {}, 1, self.rules).base_with(values)
-
 
 def _with_rules_named(columns: Mapping[str, Any]) -> tuple[Mapping[str, Any], dict[str, Rule]]:
     """Put names in place of the functions among some dispatch rules. Returns those functions too."""
@@ -260,7 +257,7 @@ def _check_some_point_fits(layout: Layout) -> None:
     refusals = []
     for chosen in product(*map(sorted, tried.values())):
         try:
-            return check_ahead(layout.base_with(dict(zip(tried, chosen, strict=True))))
+            return check_ahead(layout.points(0, 1).base_with(dict(zip(tried, chosen, strict=True))))
         except LimitError as refusal:
             refusals.append(refusal)
     raise refusals[0]

@@ -121,6 +121,12 @@ def test_a_rate_of_0_removes_its_row():
         fa.solve(hops(0, 1))
 
 
+@pytest.mark.parametrize("rate", ["1 - 0.7 - 0.3", "0.1 + 0.2 - 0.3", "-0.1 - 0.2 + 0.3"])
+def test_a_rate_that_is_0_but_for_rounding_removes_its_row(rate):
+    rows = [(0, 0, 1, "x0=0"), (0, 1, 1, {}), (1, 0, 1, {}), (1, 1, 1, "x0=0"), (0, 2, rate, {}), (2, 0, 0, {})]
+    assert fa.solve(fa.HybridSystem(rows)).aoi.mean() == approx(1)
+
+
 def test_rates_are_arithmetic():
     table = fa.HybridSystem([("a", "a", " -(1 - lambda) ** 3 / +μ * 1e1 + 2", {"x0": 0})], {"lambda": 3, "μ": 4})
     assert fa.solve(table).delivery_rate == approx(22)

@@ -189,3 +189,10 @@ def test_wrong_commands(folder, command, message):
     (folder / "t.csv").write_text(CSV)
     result = cli(command)
     assert result.exit_code == 2 and message in result.stderr
+
+
+def test_a_chain_with_no_edges_has_its_percentiles():
+    poisson = fa.HybridSystem([(0, 0, "lam", {"x0": 0})], {"lam": 1})
+    grid = fa.sweep(poisson, {"lam": [0.5, 2]}, ["aoi_p50", "peak_sf@1"])
+    assert grid["aoi_p50"].values == approx(np.log(2) / np.array([0.5, 2]), rel=1e-7)
+    assert grid["peak_sf@1"].values == approx(np.exp([-0.5, -2]), rel=1e-7)

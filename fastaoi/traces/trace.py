@@ -155,11 +155,13 @@ class LoggedLink(NamedTuple):
 class Timer:
     """A sender that awaits no replies. At each tick it sends a copy on every link, or uses the links in turn."""
 
-    def __init__(self, links: list[LoggedLink], alternate: bool = False) -> None:
-        self.links, self.alternate = links, checks.flag("alternate", alternate)
+    def __init__(self, links: list[LoggedLink], alternate: bool = False, only: LoggedLink | None = None) -> None:
+        """A link that is the `only` one in use keeps the ticks that it has beside the others, so that they compare."""
+        self.links, self.alternate = [only] if only else links, checks.flag("alternate", alternate)
         self.groups = [link for _, link in sorted({link.group: link for link in links}.items())]  # a link of each
         self.shortest, self.longest = self.groups[-1].length, self.groups[0].length
-        self.alone = [Timer([link]) for link in links] if len(links) > 1 else []
+        self._round = len(links)  # ticks, after which links that take turns start again
+        self.alone = [Timer(links, only=link) for link in links] if len(self.links) > 1 else []
 
     def describe(self) -> list[Line]:
         """How several links are used, and how their logs were lined up."""
@@ -199,7 +201,7 @@ class Timer:
         latencies = fates[ticks % len(fates), ticks] if self.alternate else np.fmin.reduce(fates)
         trace = self.links[0].log._with(latencies, self.links[0].start + interval * ticks)
         trace._places, trace._widening = places, len(self.groups)
-        trace._most_cycles = min(self.shortest / interval, *(np.isfinite(link.edges).sum() + 1 for link in self.links))
+        trace._most_cycles = min(min(link.length / interval, np.isfinite(link.edges).sum() + 1) for link in self.links)
         return trace
 
     def estimates_or_nan(self, interval: float, metrics: Sequence[Metric]) -> Estimates:
@@ -261,7 +263,7 @@ class Timer:
         # Multiples of roots of 2 spread the starts evenly, and leave the longest log whole. A random part of a round
         # of ticks lets them fall on every probe.
         starts = np.outer(2 ** (np.arange(count) / count), np.arange(passes)) % 1 * periods
-        starts += np.random.default_rng(0).uniform(0, len(self.links) * interval, starts.shape)
+        starts += np.random.default_rng(0).uniform(0, self._round * interval, starts.shape)
         shares = ((elapsed - turn) * periods[0] + starts.take(turn, axis=1)) / periods
         shares -= np.floor(shares)
         places = (255 * shares[turn % count, np.arange(len(turn))]).astype(np.uint8)
@@ -284,7 +286,7 @@ def samples_of(data: Any, has_loss: bool) -> Any:
 def without_lost_probes(trace: Trace) -> Trace:
     """Each lost probe of a timed trace is given the median latency, for a loss that the user states instead."""
     mended = np.nan_to_num(trace.latencies, nan=np.nanmedian(trace.latencies))
-    return trace._with(mended, times_of(trace), trace._pauses)
+    return trace._with(mended, times_of(trace), trace._pauses) if loss_of(trace) else trace
 
 
 def metrics_of_age(names: list[str] | None) -> list[Metric]:

@@ -80,6 +80,14 @@ def test_ticks_fall_on_every_probe_of_a_log_that_repeats():
     assert trace.aoi.mean() == pytest.approx(8 + 10, rel=0.03)
 
 
+def test_a_link_alone_is_averaged_over_the_same_starts():
+    """From its first probe, ticks every 20 would see only the fast ones. A link that is always late changes nothing."""
+    timer = module.Timer(module.line_up([fa.Trace([4, 12] * 50, 10 * np.arange(100)), steady(90, 60)]))
+    together, first, second = (each.every(20).aoi.mean() for each in (timer, *timer.alone))
+    assert first == pytest.approx(together) == pytest.approx(8 + 10, rel=0.03)
+    assert second == pytest.approx(90 + 10)
+
+
 @pytest.mark.parametrize(("late", "is_in_step"), [(0, True), (1.9, True), (-1.9, True), (2.1, False), (60, False)])
 def test_logs_are_in_step_if_they_share_half_of_the_shorter(late, is_in_step):
     """Both links fail at the same Unix time, so in step the second one is no help."""

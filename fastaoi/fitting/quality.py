@@ -4,21 +4,21 @@ import math
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial
-from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy import linalg, optimize, special
 
 from fastaoi import progress
 from fastaoi.arrays import Floats
+from fastaoi.chain.absorbing import AbsorbingChain
 from fastaoi.errors import LimitError
 from fastaoi.fitting.mixtures import Atoms, Erlangs
 from fastaoi.model.server import Server
-from fastaoi.model.service import Erlang
+from fastaoi.model.service import DONE, phases_of
 from fastaoi.model.system import System
 from fastaoi.simulator.run import simulate
+from fastaoi.solution.distribution import Distribution
 from fastaoi.solution.solving import solve
 from fastaoi.traces.probes import timeline, usual_latencies
 from fastaoi.traces.trace import Trace
@@ -30,35 +30,48 @@ _MORE_PHASES = "Try a higher order (--fit-order)"
 _MOST_TIMEOUTS = 25  # within the percentile 99 of the age
 _TIMED_OUT = np.array([0.3, 0.2, 0.1])  # the shares of packets that the timeouts of a check give up, at most
 
-Sides = tuple[Any, Any]
-"""A measured distribution and its fitted one. A comparison reads their `mean`, `sf` and `isf`."""
+
+class Measured(NamedTuple):
+    """All that is kept of a measured distribution, since a replay's cycles take much memory."""
+
+    mean: float
+    p99: float
+    x: Floats
+    tail: Floats
+
+
+Sides = tuple[Measured, Distribution]
+"""A measured distribution and its fitted one."""
+
+_latest_replays: WeakKeyDictionary[Trace, dict[Server, dict[str, Sides]]] = WeakKeyDictionary()
+"""A fit's check, its report and its plot all ask for them."""
 
 
 def distributions(data: Trace | Floats, server: Server) -> dict[str, Sides]:
     """The latency outside outages, and the AoI of the server alone under some `POLICIES`."""
     samples = usual_latencies(data) if isinstance(data, Trace) else data
-    atoms, mean, sf = Atoms.of_samples(samples), 1 / server.rate, partial(_latency_sf, server)
-    latency = (
-        SimpleNamespace(mean=lambda: atoms.mean, sf=atoms.sf, isf=lambda chance: np.quantile(samples, 1 - chance)),
-        SimpleNamespace(mean=lambda: mean, sf=sf, isf=lambda chance: _invert(sf, chance, mean)),
-    )
+    atoms = Atoms.of_samples(samples)
+    measured = _measured(atoms.mean, atoms.sf, lambda chance: np.quantile(samples, 1 - chance), len(samples))
+    latency = {"latency": (measured, _service_time(server))}
     if not isinstance(data, Trace):
-        drawn = SimpleNamespace(mean=atoms.aoi_mean, sf=np.vectorize(atoms.aoi_sf), isf=atoms.aoi_isf)
-        return {"latency": latency, "aoi": (drawn, solve(System([replace(server, loss=0.0)], preempt=False)).aoi)}
-    waiting = _replayed_and_solved(data, System([server], preempt=False))
-    timeout = 2 * float(np.nanmedian(data.latencies))
-    # The solver steps through exact timeouts one by one. Where outages dwarf them, exponential ones tell as much.
-    k = 1 if waiting[0].isf(0.01) > _MOST_TIMEOUTS * timeout else math.inf
-    resending = _replayed_and_solved(data, System([server], timeout, k, dispatch="replace_oldest"))
-    return {"latency": latency, "aoi": waiting, "resending_aoi": resending}
+        drawn = _measured(atoms.aoi_mean(), np.vectorize(atoms.aoi_sf), atoms.aoi_isf, len(samples))
+        return latency | {"aoi": (drawn, solve(System([replace(server, loss=0.0)], preempt=False)).aoi)}
+    if server not in _latest_replays.get(data, ()):
+        waiting = _replayed_and_solved(data, System([server], preempt=False))
+        timeout = 2 * float(np.nanmedian(data.latencies))
+        # The solver steps through exact timeouts one by one. Where outages dwarf them, exponential ones tell as much.
+        k = 1 if waiting[0].p99 > _MOST_TIMEOUTS * timeout else math.inf
+        resending = _replayed_and_solved(data, System([server], timeout, k, dispatch="replace_oldest"))
+        _latest_replays[data] = {server: {"aoi": waiting, "resending_aoi": resending}}
+    return latency | _latest_replays[data][server]
 
 
 def compare(data: Trace | Floats, server: Server) -> dict[str, list[float]]:
     """Measured and fitted values, under names such as aoi_mean and latency_p99."""
     values = {}
-    for name, sides in distributions(data, server).items():
-        values[f"{name}_mean"] = [side.mean() for side in sides]
-        values[f"{name}_p99"] = [float(side.isf(0.01)) for side in sides]
+    for name, (measured, fitted) in distributions(data, server).items():
+        values[f"{name}_mean"] = [measured.mean, fitted.mean()]
+        values[f"{name}_p99"] = [measured.p99, float(fitted.isf(0.01))]
     return values
 
 
@@ -111,18 +124,19 @@ def _replayed_and_solved(trace: Trace, system: System) -> Sides:
     """The replay makes some hundred passes over a short log, and takes a sample of a long one."""
     updates = np.clip(100 * timeline(trace)[-1] / np.nanmedian(trace.latencies), 20_000, 2e6)
     with progress.reporting(False), warnings.catch_warnings(action="ignore"):
-        replayed = simulate(system, int(updates), latencies=[trace])
-    return replayed.aoi, solve(system, "sparse" if system.k == 1 else "auto").aoi
+        aoi = simulate(system, int(updates), latencies=[trace]).aoi
+    measured = _measured(aoi.mean(), aoi.sf, aoi.isf, len(trace.latencies))
+    return measured, solve(system, "sparse" if system.k == 1 else "auto").aoi
 
 
-def _invert(sf: Callable[[Floats], Floats], chance: float, mean: float) -> float:
-    return optimize.brentq(lambda x: sf(np.array([x]))[0] - chance, 0, mean + mean / chance, xtol=1e-9 * mean)
+def _measured(mean: float, sf: Callable[[Floats], Floats], isf: Callable[[float], Any], samples: int) -> Measured:
+    """The tail goes as far as so many `samples` tell."""
+    x = np.geomspace(max(0.7 * isf(0.99), 0.002 * mean), 1.5 * isf(0.5 / samples), 150)
+    return Measured(mean, float(isf(0.01)), x, sf(x))
 
 
-def _latency_sf(server: Server, latencies: Floats) -> Floats:
-    shape, scaled = server.service, latencies * server.rate
-    if isinstance(shape, Erlang):
-        return special.gammaincc(shape.order, shape.order * scaled)
-    generator = np.array(shape.generator)
-    generator *= np.linalg.solve(-generator.T, shape.initial).sum()  # to a mean of 1
-    return np.array([(shape.initial @ linalg.expm(generator * x)).sum() for x in scaled])
+def _service_time(server: Server) -> Distribution:
+    """The time to success of the chain of its phases."""
+    initial, rates = phases_of(server.service)
+    generator = (rates[:, :DONE] - np.diag(rates.sum(axis=1))) * server.rate
+    return solve(AbsorbingChain(generator, initial, rates[:, DONE] * server.rate, np.ones(len(initial)))).peak

@@ -111,6 +111,13 @@ Service = Erlang | PhaseType
 EXPONENTIAL = Erlang(1)
 
 
+def phases_of(service: Service) -> tuple[Floats, Floats]:
+    """The chance of starting in each phase, and the rates to other phases and then to DONE, for a mean of 1."""
+    if isinstance(service, Erlang):
+        return np.eye(1, service.order)[0], service.order * np.eye(service.order, service.order + 1, k=1)
+    return service._unit_mean
+
+
 def starts(service: Service) -> list[tuple[int, float]]:
     """The phases in which service can begin, with their probabilities."""
     if isinstance(service, Erlang):

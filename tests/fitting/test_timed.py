@@ -123,6 +123,14 @@ def test_outages_of_thousands_of_latencies_are_checked_on_a_short_chain(is_one_o
     assert is_one_outage or "poor" not in notices
 
 
+@pytest.mark.parametrize("loss", ["", "--loss 0.1"])
+def test_the_check_the_report_and_the_plot_share_one_replay_of_each_policy(folder, loss):
+    write(link(5, 1000, loses=True), folder / "a.csv")
+    with mock.patch.object(quality, "simulate", wraps=fa.simulate) as simulate:
+        cli(f"fit a.csv --fit-order 4 --plot fit.png {loss}")
+    assert simulate.call_count == len(quality.POLICIES)
+
+
 def test_lone_losses_are_a_chance_of_loss():
     trace = fa.Trace(np.where(np.random.default_rng(0).random(20_000) < 0.1, np.nan, HELD.latencies), HELD.times)
     server = fa.fit_server(trace)

@@ -79,19 +79,18 @@ class System:
         periodic: bool = False,
         schedule: Iterable[int] | None = None,
     ) -> None:
-        checked = {
-            "servers": _check_servers(servers),
-            "freeze": checks.freeze("freeze", freeze),
-            "k": checks.erlang_order("k", k),
-            "preempt": checks.flag("preempt", preempt),
-            "dispatch": check_rule("dispatch", dispatch),
-            "arrivals": _check_sources("arrivals", "the arrival rate", arrivals, checks.arrival_rate),
-            "shares": _check_sources("shares", "the share", shares, checks.share),
-            "buffer": checks.flag("buffer", buffer),
-            "periodic": checks.flag("periodic", periodic),
-            "schedule": None if schedule is None else _check_schedule(schedule),
-        }
-        vars(self).update(checked)  # the dataclass is frozen
+        vars(self).update(  # the dataclass is frozen
+            servers=_check_servers(servers),
+            freeze=checks.freeze("freeze", freeze),
+            k=checks.erlang_order("k", k),
+            preempt=checks.flag("preempt", preempt),
+            dispatch=check_rule("dispatch", dispatch),
+            arrivals=_check_sources("arrivals", "the arrival rate", arrivals, checks.arrival_rate),
+            shares=_check_sources("shares", "the share", shares, checks.share),
+            buffer=checks.flag("buffer", buffer),
+            periodic=checks.flag("periodic", periodic),
+            schedule=None if schedule is None else _check_schedule(schedule),
+        )
         if self.arrivals and self.shares:
             raise InputError("both arrivals and shares are given. Keep one: shares are for sources that send at will.")
         if self.schedule and (self.arrivals or self.shares):

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.collections import QuadMesh
 from matplotlib.colors import BoundaryNorm, LogNorm
 from matplotlib.patheffects import withStroke
@@ -58,7 +59,7 @@ def heatmap(result: xr.Dataset | xr.DataArray, ax: Axes | None = None, metric: s
     ax, data, name = style.axes(ax), variables.in_order(data, [x, y]).transpose(y, x), variables.name_of(data)
     across, up = variables.lay_out(ax.xaxis, data[x], fixed, share=0.76), variables.lay_out(ax.yaxis, data[y], fixed)
     rows, columns = (slice(None, None, len(axis) // _PIXELS + 1) for axis in (up, across))
-    edges = _edges(across[columns], ax.get_xscale()), _edges(up[rows], ax.get_yscale())
+    edges = _edges(across[columns], ax.xaxis), _edges(up[rows], ax.yaxis)
 
     painted = _paint(ax, edges, data[rows, columns], words.label(name, fixed), mesh)
     if is_metric(name) and np.isfinite(data.values).any():
@@ -124,11 +125,10 @@ def _open_ends(axis: xr.DataArray) -> list[int]:
     return [end for end in (0, axis.size - 1) if axis.values[end] not in (least, np.inf)]
 
 
-def _edges(centres: np.ndarray, scale: str) -> np.ndarray:
-    points = np.log(centres) if scale == "log" else centres.astype(float)
-    padded = np.pad(points, 1, "reflect", reflect_type="odd")
-    middles = (padded[1:] + padded[:-1]) / 2
-    return np.exp(middles) if scale == "log" else middles
+def _edges(centres: np.ndarray, axis: Axis) -> np.ndarray:
+    """Halfway between the centres, on the axis's scale."""
+    padded = np.pad(axis.get_transform().transform(centres.astype(float)), 1, "reflect", reflect_type="odd")
+    return axis.get_transform().inverted().transform((padded[1:] + padded[:-1]) / 2)
 
 
 def _paint(ax: Axes, edges: tuple[Floats, Floats], data: xr.DataArray, label: str, given: dict[str, Any]) -> QuadMesh:

@@ -36,9 +36,10 @@ OF_TABLE = "table:"
 
 _MOST_TURNS, _MOST_LISTED = 10, 6
 _ORDER = ["policy", "periodic", *PARAMETERS]
-_SYMBOLS = {"freeze_rate": "$\\lambda$", "k": "$k$"}
 _SUBSCRIPTED = {"mu": "\\mu", "scv": "c^2"}
-_FOR_ALL = {
+_SYMBOLS = {
+    "freeze_rate": "$\\lambda$",
+    "k": "$k$",
     "loss": "loss",
     "order": "Erlang orders of service",
     "up": "mean up times",
@@ -121,7 +122,7 @@ def _symbol(name: str) -> str:
     kind, index = split_name(name)
     if kind in _SUBSCRIPTED:
         return f"${_SUBSCRIPTED[kind]}$" if index is None else f"${_SUBSCRIPTED[kind]}_{{{index + 1}}}$"
-    return (_SYMBOLS | _FOR_ALL).get(name, as_text(name)) if index is None else label(name)
+    return _SYMBOLS.get(name, as_text(name)) if index is None else label(name)
 
 
 def setting(name: str, value: Any) -> str:

@@ -16,8 +16,8 @@ from fastaoi import progress
 from fastaoi.arrays import Flags, Floats, Ints
 from fastaoi.errors import InputError, InputTypeError, LimitError, located
 from fastaoi.jit import helper
-from fastaoi.model.channel import moves_of, shares_of_time
-from fastaoi.model.service import PhaseType
+from fastaoi.model.channel import Channel, moves_of, shares_of_time
+from fastaoi.model.service import Erlang, Service
 from fastaoi.model.system import System
 from fastaoi.traces import measured
 from fastaoi.traces.probes import loss_of, timeline
@@ -25,6 +25,7 @@ from fastaoi.traces.trace import Trace, is_timed, samples_of, without_lost_probe
 
 _MAX_STEPS = 1e7
 _POOL = 16384
+_STEADY = Channel([[0]])
 
 Sampler = Callable[[int, np.random.Generator], Floats]
 Replay = tuple[Floats, Floats, Flags]
@@ -94,7 +95,7 @@ class Services(NamedTuple):
     order: Floats
     """The Erlang order, or 0 for a phase-type service."""
     phases: Floats
-    """A row of cumulative rates out of each phase, absorption last; and a last row for the start."""
+    """A row of cumulative rates out of each phase, absorption last; and a last row for the start. Padding is first."""
     pools: Floats
     """Times that were drawn ahead from the user's latencies."""
     left: Ints
@@ -103,26 +104,26 @@ class Services(NamedTuple):
     @classmethod
     def of(cls, system: System, unit: float, pooled: Collection[int]) -> "Services":
         shapes = [server.service for server in system.servers]
-        most = max((shape.order for shape in shapes if isinstance(shape, PhaseType)), default=0)
-        phases, orders, means = np.zeros((len(shapes), most + 1, most + 1)), np.zeros(len(shapes)), np.ones(len(shapes))
-        for place, shape in enumerate(shapes):
-            if isinstance(shape, PhaseType):
-                size, generator = shape.order, np.array(shape.generator)
-                phases[place, :size, :size] = np.maximum(generator, 0)
-                phases[place, :size, most] = np.maximum(-generator.sum(axis=1), 0)
-                phases[place, most, :size] = shape.initial
-                times = np.linalg.solve(-generator.T, shape.initial)
-                means[place] = times.sum()
-                if not 0 < (steps := -times @ generator.diagonal()) < _MAX_STEPS:
-                    raise LimitError(
-                        f"one service on server {place + 1} takes {abs(steps):.2g} steps. Use solve instead."
-                    )
-            else:
-                orders[place] = means[place] = shape.order
-        rates = np.array([server.rate for server in system.servers])
-        pools = np.zeros((len(shapes), _POOL if pooled else 0))
-        left = np.array([0 if server in pooled else -1 for server in range(len(shapes))])
-        return cls(1 / (rates * unit * means), orders, phases.cumsum(axis=2), pools, left)
+        tables, means = zip(*(_table_and_mean(shape, place) for place, shape in enumerate(shapes)), strict=True)
+        return cls(
+            scale=1 / (np.array([server.rate for server in system.servers]) * unit * means),
+            order=np.array([shape.order if isinstance(shape, Erlang) else 0 for shape in shapes], float),
+            phases=_padded(tables, at_start=True).cumsum(axis=2),
+            pools=np.zeros((len(shapes), _POOL if pooled else 0)),
+            left=np.array([0 if server in pooled else -1 for server in range(len(shapes))]),
+        )
+
+
+def _table_and_mean(shape: Service, server: int) -> tuple[Floats, float]:
+    """The rates of `Services.phases`, of which an Erlang needs none, and the mean of a draw."""
+    if isinstance(shape, Erlang):
+        return np.zeros((1, 1)), float(shape.order)
+    generator = np.array(shape.generator)
+    times = np.linalg.solve(-generator.T, shape.initial)
+    if not 0 < (steps := -times @ generator.diagonal()) < _MAX_STEPS:
+        raise LimitError(f"one service on server {server + 1} takes {abs(steps):.2g} steps. Use solve instead.")
+    table = np.block([[generator, -generator.sum(axis=1, keepdims=True)], [*shape.initial, 0]])
+    return np.maximum(table, 0), times.sum()
 
 
 @helper(inline=True)
@@ -163,18 +164,15 @@ class Channels(NamedTuple):
 
     @classmethod
     def of(cls, system: System, unit: float) -> "Channels":
-        channels = [server.channel for server in system.servers]
-        count, most = len(channels), max((len(channel.speeds) for channel in channels if channel), default=1)
-        moves, speeds, losses = np.zeros((count, most, most)), np.ones((count, most)), np.zeros((count, most))
-        for place, channel in enumerate(channels):
-            if channel:
-                size = len(channel.speeds)
-                moves[place, :size, :size] = moves_of(channel) * unit
-                speeds[place, :size], losses[place, :size] = channel.speeds, channel.losses
+        channels = [server.channel or _STEADY for server in system.servers]
         by_server = np.array([[server.loss] for server in system.servers])
-        zeros = np.zeros(count, np.int64)
         return cls(
-            moves.cumsum(axis=2), speeds, by_server + (1 - by_server) * losses, zeros, np.zeros(count), zeros.copy()
+            moves=_padded([moves_of(channel) * unit for channel in channels]).cumsum(axis=2),
+            speeds=_padded([channel.speeds for channel in channels]),
+            losses=by_server + (1 - by_server) * _padded([channel.losses for channel in channels]),
+            condition=np.zeros(len(channels), np.int64),
+            paused_work=np.zeros(len(channels)),
+            returns=np.zeros(len(channels), np.int64),
         )
 
     def start(self, system: System, changes: Floats, random: np.random.Generator) -> None:
@@ -184,6 +182,12 @@ class Channels(NamedTuple):
                 shares = shares_of_time(server.channel)
                 self.condition[place] = random.choice(len(shares), p=shares)
                 changes[place] = random.standard_exponential() / self.moves[place, self.condition[place], -1]
+
+
+def _padded(arrays: Collection[Any], at_start: bool = False) -> Floats:
+    """Vectors or square matrices of several sizes as one array, with the smaller ones filled up by zeros."""
+    most = max(map(len, arrays))
+    return np.array([np.pad(array, (most - len(array), 0) if at_start else (0, most - len(array))) for array in arrays])
 
 
 class Logs(NamedTuple):

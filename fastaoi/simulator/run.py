@@ -33,7 +33,6 @@ _NOTABLE_DROPS = 0.001  # so few can set a far percentile
 _MAX_WORK = 1e11
 _TIE = 1e-12
 _VIEWS_CHECKED = 100
-_WORK_OF_ASKING = 1000  # events that take as long as a call into Python
 _BAD_LUCK = 20  # no gap between updates is taken to be more than so many times the mean
 
 
@@ -134,14 +133,10 @@ class _Simulation:
         self.setup.logs.offsets[:] += state.times[ELAPSED]
         state.sent[:] = state.busy_time[:] = state.times[ELAPSED] = 0
         cycles, sources, done, stalled = np.empty((count, 2)), np.empty(count, np.int32), 0, 0
-        most_work = _SLICE // (len(self.system.servers) + _EVENT_OVERHEAD)
         while done < count and state.times[ELAPSED] < until:
-            # Slices start short, so that a kernel which begins as Python is soon compiled.
-            before, work = self._events, min(_FIRST_SLICE + self._events, most_work)
-            with large_job(self.updates >= _LONG_RUN):
-                filled = self._fill(cycles[done:], sources[done:], work, until)
-            done, stalled = done + filled, 0 if filled else stalled + self._events - before
-            if done < count:
+            filled, work = self._fill(cycles[done:], sources[done:], until)
+            done, stalled = done + filled, 0 if filled else stalled + work
+            if done < count and self._events >= _FIRST_SLICE:
                 self._check_pace(stalled)
             self._advance(filled)
         return Tally(cycles[:done], sources[:done], state.sent.copy(), state.busy_time.copy(), state.times[ELAPSED])
@@ -153,27 +148,29 @@ class _Simulation:
             parts.append(self.take(likely_count, time))
         return Tally.joined(parts)
 
-    def _fill(self, cycles: Floats, sources: Ints, work: int, until: float) -> int:
-        """Call the event loop, and do for it what only Python can. Returns how many rows it filled."""
-        running, filled, outcome = (self.setup, self._answers, self._state, self._random), 0, None
-        while outcome != events.PAUSED and work > 0:
-            outcome, more, done = events.event_loop(*running, cycles[filled:], sources[filled:], until, work)
-            filled, work, self._events = filled + more, work - done, self._events + done
-            if outcome == events.MUST_ASK:
-                self._answers.add(asking.ask(self.system.dispatch, view := view_of(self._state)))
-                work -= _WORK_OF_ASKING
-                if len(self.first_views) < _VIEWS_CHECKED:
-                    self.first_views.append(view)
-            elif outcome == events.MUST_REFILL:
-                pools, left = self.setup.services.pools, self.setup.services.left
-                for server in np.flatnonzero(left == 0).tolist():
-                    pools[server] = self.samplers[server](pools.shape[1], self._random) / self.unit
-                    left[server] = pools.shape[1]
-            elif outcome != events.PAUSED:
-                refusal = asking.sends_for_ever if outcome == events.SENDS_FOR_EVER else asking.idles_for_good
-                raise refusal(self.system.dispatch, view_of(self._state))
+    def _fill(self, cycles: Floats, sources: Ints, until: float) -> tuple[int, int]:
+        """Call the event loop, and do for it what only Python can. Returns the rows that it filled, and its work."""
+        # Slices start short, so that a kernel which begins as Python is soon compiled.
+        most_work = min(_FIRST_SLICE + self._events, _SLICE // (len(self.system.servers) + _EVENT_OVERHEAD))
+        with large_job(self.updates >= _LONG_RUN):
+            outcome, filled, work = events.event_loop(
+                self.setup, self._answers, self._state, self._random, cycles, sources, until, most_work
+            )
+        if outcome == events.MUST_ASK:
+            self._answers.add(asking.ask(self.system.dispatch, view := view_of(self._state)))
+            if len(self.first_views) < _VIEWS_CHECKED:
+                self.first_views.append(view)
+        elif outcome == events.MUST_REFILL:
+            pools, left = self.setup.services.pools, self.setup.services.left
+            for server in np.flatnonzero(left == 0).tolist():
+                pools[server] = self.samplers[server](pools.shape[1], self._random) / self.unit
+                left[server] = pools.shape[1]
+        elif outcome != events.PAUSED:
+            refusal = asking.sends_for_ever if outcome == events.SENDS_FOR_EVER else asking.idles_for_good
+            raise refusal(self.system.dispatch, view_of(self._state))
         self._accepted += filled
-        return filled
+        self._events += work
+        return filled, work
 
     def _check_pace(self, stalled: int) -> None:
         events_per_update = max(self._events / max(self._accepted, 1), stalled / _BAD_LUCK)

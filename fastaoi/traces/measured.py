@@ -130,8 +130,11 @@ def check_times(data: Any, count: int) -> Floats:
         raise InputTypeError("times must be numbers, got bool. Give the time at which each probe was sent.")
     with located("times"):
         times = as_floats(data)
-    if (bad := np.flatnonzero(~np.isfinite(times))).size:
-        raise InputError(f"row {bad[0]} (from 0): the time is {times[bad[0]]}. Give each probe's, even if it was lost.")
+    checks.refuse(
+        ~np.isfinite(times),
+        "row {at} (from 0): the time is {time}. Give each probe's, even if it was lost.",
+        time=times,
+    )
     return times
 
 

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -32,12 +33,13 @@ _TIMED_OUT = np.array([0.3, 0.2, 0.1])  # the shares of packets that the timeout
 
 
 class Measured(NamedTuple):
-    """All that is kept of a measured distribution, since a replay's cycles take much memory."""
+    """What a comparison reads of a measured distribution."""
 
     mean: float
     p99: float
     x: Floats
-    tail: Floats
+    sf: Callable[[Floats], Floats]
+    """The ages at which to draw the tail, and the tail."""
 
 
 Sides = tuple[Measured, Distribution]
@@ -126,13 +128,14 @@ def _replayed_and_solved(trace: Trace, system: System) -> Sides:
     with progress.reporting(False), warnings.catch_warnings(action="ignore"):
         aoi = simulate(system, int(updates), latencies=[trace]).aoi
     measured = _measured(aoi.mean(), aoi.sf, aoi.isf, len(trace.latencies))
-    return measured, solve(system, "sparse" if system.k == 1 else "auto").aoi
+    tabulated = partial(np.interp, xp=measured.x, fp=aoi.sf(measured.x))  # the cycles are too many to keep
+    return measured._replace(sf=tabulated), solve(system, "sparse" if system.k == 1 else "auto").aoi
 
 
 def _measured(mean: float, sf: Callable[[Floats], Floats], isf: Callable[[float], Any], samples: int) -> Measured:
     """The tail goes as far as so many `samples` tell."""
     x = np.geomspace(max(0.7 * isf(0.99), 0.002 * mean), 1.5 * isf(0.5 / samples), 150)
-    return Measured(mean, float(isf(0.01)), x, sf(x))
+    return Measured(mean, float(isf(0.01)), x, sf)
 
 
 def _service_time(server: Server) -> Distribution:

@@ -97,8 +97,9 @@ def _fitted_tails(
 ) -> None:
     """Each measured tail, wide and pale, under its fitted one. The axis goes as far as so many `samples` tell."""
     for place, (case, (measured, fitted)) in enumerate(cases.items()):
-        ax.plot(measured.x, measured.tail, label=case + origin, color=style.COLOURS[place], alpha=0.4, linewidth=3)
-        ax.plot(measured.x, fitted.sf(measured.x), label=case + "fitted", linewidth=1.2, **style.look(place))
+        x = measured.x
+        ax.plot(x, measured.sf(x), label=case + origin, color=style.COLOURS[place], alpha=0.4, linewidth=3)
+        ax.plot(x, fitted.sf(x), label=case + "fitted", linewidth=1.2, **style.look(place))
     style.axes(ax).set(xscale="log", yscale="log", ylim=(0.5 / samples, 1.5))
     ax.set(xlabel=_with_unit(f"{what} $x$", unit), ylabel=f"P({what} > $x$)")
     ax.set_title(name, parse_math=False, fontsize="medium")

@@ -117,7 +117,8 @@ def measured_figure(
         _tails(timer.links[0].log, {f"every {at:.12g}": timer.every(at) for at in intervals}, axes.pop(0))
     if intervals:
         x = np.geomspace(min(intervals) / _BEYOND, max(intervals) * _BEYOND, _POINTS)
-        points = [[list(each.estimates_or_nan(at, metrics).values()) for at in x] for each in [timer, *timer.alone]]
+        rough = Timer(timer.links, timer.alternate, effort=0.25)  # a curve shows fewer digits than a table
+        points = [[list(each.estimates_or_nan(at, metrics).values()) for at in x] for each in [rough, *rough.alone]]
         for metric, curves, ax in zip(metrics, np.moveaxis(np.array(points), 2, 0), axes, strict=True):
             _against_interval(timer, metric, x, curves, ax)
             ax.vlines(intervals, 0, 1, "0.3", ":", transform=ax.get_xaxis_transform(), linewidth=1)

@@ -18,7 +18,7 @@ from fastaoi.errors import InputError, InputTypeError, LimitError, located
 from fastaoi.jit import helper
 from fastaoi.model.channel import Channel, moves_of, shares_of_time
 from fastaoi.model.service import Erlang, Service
-from fastaoi.model.system import System
+from fastaoi.model.system import System, by_speed
 from fastaoi.traces import measured
 from fastaoi.traces.probes import loss_of, timeline
 from fastaoi.traces.trace import Trace, is_timed, samples_of, without_lost_probes
@@ -42,8 +42,7 @@ def stand_ins(system: System, latencies: Any) -> tuple[System, dict[int, Sampler
             f"latencies has {len(latencies):,} entries, but the system has {len(system.servers)} servers. {cure}"
         )
     servers, samplers, logs = list(system.servers), {}, {}
-    stated_means = np.array([1 / server.rate for server in servers])
-    means = stated_means.copy()
+    means = np.array([1 / server.rate for server in servers])
     for place, (server, data) in enumerate(zip(system.servers, latencies, strict=True)):
         with located(f"latencies[{place}]"):
             if is_timed(data):
@@ -54,7 +53,7 @@ def stand_ins(system: System, latencies: Any) -> tuple[System, dict[int, Sampler
                 means[place] = np.nanmedian(data.latencies)
             elif data is not None:
                 means[place], samplers[place] = _mean_and_sampler(samples_of(data, server.loss > 0))
-    ranked = means[np.argsort(stated_means, kind="stable")]
+    ranked = means[by_speed(system)]
     if (ranked[:-1] > 1.05 * ranked[1:]).any():
         progress.caution(
             "The dispatch rule ranks servers by the system's rates, and the latencies' means are in another order. To "

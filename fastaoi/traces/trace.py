@@ -155,13 +155,18 @@ class LoggedLink(NamedTuple):
 class Timer:
     """A sender that awaits no replies. At each tick it sends a copy on every link, or uses the links in turn."""
 
-    def __init__(self, links: list[LoggedLink], alternate: bool = False, only: LoggedLink | None = None) -> None:
-        """A link that is the `only` one in use keeps the ticks that it has beside the others, so that they compare."""
+    def __init__(
+        self, links: list[LoggedLink], alternate: bool = False, only: LoggedLink | None = None, effort: float = 1.0
+    ) -> None:
+        """A link that is the `only` one in use keeps the ticks that it has beside the others, so that they compare.
+
+        Logs that repeat get the share `effort` of the usual number of ticks.
+        """
         self.links, self.alternate = [only] if only else links, checks.flag("alternate", alternate)
         self.groups = [link for _, link in sorted({link.group: link for link in links}.items())]  # a link of each
         self.shortest, self.longest = self.groups[-1].length, self.groups[0].length
-        self._round = len(links)  # ticks, after which links that take turns start again
-        self.alone = [Timer(links, only=link) for link in links] if len(self.links) > 1 else []
+        self._round, self._ticks_wanted = len(links), effort * _TICKS  # a round has a tick for each link
+        self.alone = [Timer(links, only=link, effort=effort) for link in links] if len(self.links) > 1 else []
 
     def describe(self) -> list[Line]:
         """How several links are used, and how their logs were lined up."""
@@ -257,7 +262,7 @@ class Timer:
             return {self.links[0].group: interval * ticks}, None
         seams = np.array([[interval_of(link.log)] for link in self.groups])  # from the last probe to the first
         periods = seams + [[link.length] for link in self.groups]
-        passes = count * int(np.clip(_TICKS * interval / self.longest / count, 1, _MOST_PASSES))
+        passes = count * int(np.clip(self._ticks_wanted * interval / self.longest / count, 1, _MOST_PASSES))
         elapsed = np.arange(0, passes * (1 - 1e-12), interval / periods.item(0))  # in passes
         turn = elapsed.astype(int)
         # Multiples of roots of 2 spread the starts evenly, and leave the longest log whole. A random part of a round

@@ -10,7 +10,7 @@ from fastaoi.engines import closed_form
 from fastaoi.engines.reduced import inversion, transform
 from fastaoi.engines.reduced.curves import Marches
 from fastaoi.engines.solved import Solved
-from fastaoi.engines.sparse.line_curves import DelayLine
+from fastaoi.engines.sparse.delay_line import DelayLine
 from fastaoi.engines.sparse.squaring import Squaring
 from fastaoi.engines.sparse.transient import Transient
 from fastaoi.jit.kernels import Kernel

@@ -127,7 +127,7 @@ def run_samples() -> None:
     chains, _ = build(Batch.single(lossy))
     resolvent = Resolvent(chains.generator, chains.success + chains.failure)
     resolvent.needs_refining = True
-    resolvent.backward(resolvent.forward(chains.initial))
+    resolvent.forward(chains.initial)
 
 
 @click.group(

@@ -18,7 +18,7 @@ from fastaoi.engines.protocols import Curves
 from fastaoi.engines.reduced import transform
 from fastaoi.engines.reduced.curves import Marches, march_seconds
 from fastaoi.engines.solved import Solved
-from fastaoi.engines.sparse.line_curves import DelayLine, seconds_per_line_step
+from fastaoi.engines.sparse.delay_line import DelayLine, seconds_per_line_step
 from fastaoi.engines.sparse.squaring import Squaring
 from fastaoi.engines.sparse.transient import MAX_SQUARED, Exponential, Transient
 from fastaoi.errors import LimitError

@@ -8,7 +8,6 @@ Taksar and Heyman (GTH): each pivot is a sum of rates and never a difference, so
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lu_solve
 
 from fastaoi.arrays import Flags, Floats, Ints
 from fastaoi.jit import helper, kernel
@@ -62,18 +61,6 @@ class Elimination:
         y = np.empty(b.shape)
         _forward(self._triangle, self._dense, b, y, np.empty(self._dense.shape[1]), np.zeros(2 * WIDTH))
         return y
-
-    def backward(self, b: Floats) -> Floats:
-        """x with (-S)·x = b. A sweep finds what each border state earns until it meets the border again."""
-        x, earned, border = np.zeros(b.shape), np.empty(self._dense.shape[:2]), self._triangle.border
-        _sweep_back(self._triangle, b, x, earned)
-        if len(border):
-            for point, dense in enumerate(self._dense):
-                factors = -dense[:, :-1]
-                np.fill_diagonal(factors, dense.diagonal())
-                x[point, border] = lu_solve((factors, np.arange(len(border))), earned[point], check_finite=False)
-            _sweep_back(self._triangle, b, x, earned)
-        return x
 
 
 @kernel
@@ -228,22 +215,3 @@ def _solve_border_forward(factors: Floats, size: int, known: Floats) -> None:
     for r in range(size - 1, 0, -1):
         for c in range(r):
             known[c] += known[r] * factors[r, c]
-
-
-@kernel
-def _sweep_back(triangle: _Triangle, b: Floats, x: Floats, of_border: Floats) -> None:
-    """Fill in x off the border, from the last state to the first. What a border state earns goes into `of_border`."""
-    indptr, indices, rates, _, blocks, holding, on_border, border = triangle
-    for point in range(len(b)):
-        r, block = len(border), len(blocks) - 2
-        for i in range(b.shape[1] - 1, -1, -1):
-            if i < blocks[block]:
-                block -= 1
-            earned = b[point, i]
-            for e in range(indptr[i], indptr[i + 1]):
-                earned += rates[point, e] * x[point, indices[e]] if indices[e] != i else 0.0
-            if on_border[i]:
-                r -= 1
-                of_border[point, r] = earned
-            else:
-                x[point, i] = earned * holding[point, block] if abs(earned) > _NEGLIGIBLE else 0.0

@@ -168,16 +168,9 @@ class FixedLU:
 
     def forward(self, b: Floats) -> Floats:
         """y with y·(-S) = b."""
-        return self._solve(b, True)
-
-    def backward(self, b: Floats) -> Floats:
-        """x with (-S)·x = b."""
-        return self._solve(b, False)
-
-    def _solve(self, b: Floats, is_forward: bool) -> Floats:
         solved = b.copy()
-        for values, own in zip(self._values, solved, strict=True):
-            _solve(self._pattern, values, own, is_forward)
+        for values, y in zip(self._values, solved, strict=True):
+            _forward(self._pattern, values, y)
         return solved
 
 
@@ -187,15 +180,5 @@ def _factor(pattern: LUPattern, rates: Floats, values: LUValues, start: int, sto
 
 
 @kernel
-def _solve(pattern: LUPattern, values: LUValues, x: Floats, is_forward: bool) -> None:
-    if is_forward:
-        forward(pattern, values, x)
-        return
-    _, _, order, lower, upper, end, columns = pattern
-    for state in order:
-        for f in range(lower[state], upper[state]):
-            x[state] += values.entries[f] * x[columns[f]]
-    for state in order[::-1]:
-        for f in range(upper[state], end[state]):
-            x[state] += values.entries[f] * x[columns[f]]
-        x[state] = _flushed(x[state]) * values.holding[state]
+def _forward(pattern: LUPattern, values: LUValues, y: Floats) -> None:
+    forward(pattern, values, y)

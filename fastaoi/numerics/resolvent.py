@@ -40,31 +40,19 @@ class Resolvent:
 
     def forward(self, b: Floats) -> Floats:
         """y with y·(-S) = b: the time spent in each state, when b is the initial vector."""
-        return self._solve(b, True)
-
-    def backward(self, b: Floats) -> Floats:
-        """x with (-S)·x = b: the reward to come from each state, when b is the rate of reward."""
-        return self._solve(b, False)
-
-    def _solve(self, b: Floats, forward: bool) -> Floats:
-        solve = self.factors.forward if forward else self.factors.backward
-        x = solve(b)
+        y = self.factors.forward(b)
         if not self.needs_refining:
-            return x
-        indptr, indices, values, _ = self._rates
+            return y
         open_ = np.ones(len(b), bool)
         for _ in range(_REFINEMENTS):
             residual = b.copy()
-            if forward:
-                _forward_residual(indptr, indices, values, self._exits, x, residual, np.zeros(b.shape))
-            else:
-                _backward_residual(indptr, indices, values, self._exits, x, residual)
-            correction = solve(residual)
+            _add_residual(*self._rates[:3], self._exits, y, residual, np.zeros(b.shape))
+            correction = self.factors.forward(residual)
             correction[~open_] = 0  # so that a system's result does not depend on its batch
-            x += correction
-            open_ = ~(dot(correction, correction) <= _REFINED**2 * dot(x, x))
+            y += correction
+            open_ = ~(dot(correction, correction) <= _REFINED**2 * dot(y, y))
             if not open_.any():
-                return x
+                return y
         raise LimitError("this chain is too stiff for SuperLU to reach full accuracy. Narrow the range of its rates.")
 
 
@@ -110,7 +98,7 @@ def _add_exactly(total: Floats, lost: Floats, i: int, term: float) -> None:
 
 
 @kernel
-def _forward_residual(
+def _add_residual(
     indptr: Ints, indices: Ints, rates: Floats, exits: Floats, y: Floats, b: Floats, roundings: Floats
 ) -> None:
     """b += y·S. Each flow is taken from one state and given to another exactly, so that no mass goes astray."""
@@ -126,16 +114,6 @@ def _forward_residual(
             total[i] += lost[i]
 
 
-@kernel
-def _backward_residual(indptr: Ints, indices: Ints, rates: Floats, exits: Floats, x: Floats, b: Floats) -> None:
-    """b += S·x, from differences of x."""
-    for point in range(len(b)):
-        for i in range(b.shape[1]):
-            b[point, i] -= exits[point, i] * x[point, i]
-            for e in range(indptr[i], indptr[i + 1]):
-                b[point, i] += rates[point, e] * (x[point, indices[e]] - x[point, i])
-
-
 class SuperLU:
     """LU factors of any chain, for the same solves as `Elimination`."""
 
@@ -148,11 +126,11 @@ class SuperLU:
         self._factors = [_factorise(rates.matrix(system), leaks) for system, leaks in enumerate(exits)]
 
     def forward(self, b: Floats) -> Floats:
-        return np.array([_substitute(*factors, row) for factors, row in zip(self._factors, b, strict=True)])
-
-    def backward(self, b: Floats) -> Floats:
-        transposed = ((upper.T, lower.T, columns, rows) for lower, upper, rows, columns in self._factors)
-        return np.array([_substitute(*factors, row) for factors, row in zip(transposed, b, strict=True)])
+        y = np.empty(b.shape)
+        for system, (lower, upper, rows, columns) in enumerate(self._factors):
+            halfway = spsolve_triangular(lower, b[system, rows])
+            y[system] = spsolve_triangular(upper, halfway, lower=False)[columns]
+        return y
 
 
 def _factorise(moves: csr_array, exits: Floats) -> tuple[csr_array, csr_array, Ints, Ints]:
@@ -162,10 +140,4 @@ def _factorise(moves: csr_array, exits: Floats) -> tuple[csr_array, csr_array, I
         lu = splu(-with_diagonal(moves, exits).T, permc_spec="COLAMD", diag_pivot_thresh=0)
     except (RuntimeError, MemoryError) as error:
         raise LimitError(f"SuperLU failed on this chain ({error}). Make it smaller or less stiff.") from None
-    return lu.L, lu.U, lu.perm_r.copy(), lu.perm_c.copy()
-
-
-def _substitute(lower: csr_array, upper: csr_array, rows: Ints, columns: Ints, b: Floats) -> Floats:
-    permuted = np.empty(len(b))
-    permuted[rows] = b
-    return spsolve_triangular(upper, spsolve_triangular(lower, permuted), lower=False)[columns]
+    return lu.L, lu.U, np.argsort(lu.perm_r), lu.perm_c.copy()

@@ -17,7 +17,7 @@ from fastaoi.engines.embedding import embedding
 from fastaoi.engines.reduced import clock, convolution, sojourn, stays
 from fastaoi.engines.reduced.embedded_chain import EmbeddedChain
 from fastaoi.engines.solved import Solved
-from fastaoi.engines.sparse.line_curves import DelayLine
+from fastaoi.engines.sparse.delay_line import DelayLine
 from fastaoi.engines.sparse.transient import Stepper
 from fastaoi.numerics.chebyshev import PLACES, TO_SERIES, Piecewise
 from fastaoi.numerics.patterns import row_numbers

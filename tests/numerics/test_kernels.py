@@ -17,7 +17,7 @@ from tests.engines.test_kernels import LOSSY
 
 @pytest.mark.parametrize("kind", ["by runs", "state by state", "superlu", "fixed pattern"])
 @pytest.mark.parametrize("servers", [LOSSY.servers, [fa.Server(1, 0.2), 0.5]])
-def test_factors_solve_both_ways(kind, servers):
+def test_factors_solve_the_chain(kind, servers):
     chains, _ = build(Batch.single(fa.System(servers, 0.5, 53)))
     indptr, indices, values, _ = rates = chains.generator
     s, exits = sparse.csr_array((values[0], indices, indptr)), chains.success + chains.failure
@@ -28,7 +28,6 @@ def test_factors_solve_both_ways(kind, servers):
         factors = FixedLU(rates, exits, np.random.default_rng(1).integers(0, 9, exits.size))
     b = np.random.default_rng(0).normal(size=exits.shape)
     np.testing.assert_allclose(factors.forward(b) @ -s, b, atol=1e-11)
-    np.testing.assert_allclose(-s @ factors.backward(b)[0], b[0], atol=1e-11)
 
 
 def test_the_border_and_the_fill_do_not_outgrow_k():

@@ -19,162 +19,171 @@ import numpy as np
 
 from fastaoi.arrays import Floats, Ints
 from fastaoi.engines.embedding import Pattern
-from fastaoi.engines.network import Network, Numbers, forcing_powers, kernel_powers
+from fastaoi.engines.network import Equations, Network, Numbers, forcing_powers, kernel_powers, row
+from fastaoi.engines.protocols import AGREEMENT
+from fastaoi.engines.solved import Solved
+from fastaoi.engines.sparse.uniformization import USE_REDUCED, Uniformized
+from fastaoi.errors import LimitError
 from fastaoi.jit import helper, kernel
-from fastaoi.jit.lanes import WIDTH, full, load, store, total
+from fastaoi.jit.lanes import WIDTH, full, load, store
 
+MAX_STEPS = 2e7
+"""The sequence of one law takes 24 bytes a step."""
+_LONGEST_FREEZE = 500  # mean jumps of the servers. The first tap, about exp(-500), must not underflow
+_MAX_BYTES = 2e9
+_MAX_SECONDS = 200
+_SLICE_SECONDS = 0.02  # between checks for Ctrl-C
 _CUTOFF = 1e-24  # the share of a flow that its taps may leave out
 _FLUSH = 1e-200  # smaller values are dropped before they become denormal, and slow
 _LEAST_SPARE = 256
 _PLACES = np.arange(float(WIDTH))
 
 
-class Line(NamedTuple):
-    """One system's line, which remembers how far it has run."""
-
-    values: Floats
-    """u by node, for at least the last k + taps steps."""
-    forcing: Floats
-    """By frozen node and step. It is 0 from step k + taps on."""
-    powers: Floats
-    """Mʲ·c, by frozen node and j."""
-    taps: Floats
-    """By flow and j."""
-    lengths: Ints
-    """The number of taps of each flow, which is even."""
-    chances: Floats
-    """Work space, by phase. `vectors` is by state, and `spare` holds one vector of lanes."""
-    vectors: Floats
-    spare: Floats
-    clock: Ints
-    """The next STEP, its COLUMN in `values`, and the SPAN of steps that a freeze can last."""
-
-    @classmethod
-    def empty(cls, network: Network, states: int, k: int, taps: int) -> "Line":
-        """Room for up to `k` phases and `taps` taps."""
-        forcings, flows, span = len(network.frozen_nodes), len(network.flow_edges), k + taps + WIDTH
-        return cls(
-            values=np.zeros((len(network.states), 2 * span + _LEAST_SPARE)),
-            forcing=np.zeros((forcings, span)),
-            powers=np.empty((forcings, taps)),
-            taps=np.empty((flows, taps)),
-            lengths=np.empty(flows, np.uint32),
-            chances=np.empty(span),
-            vectors=np.empty((3, states)),
-            spare=np.empty(WIDTH),
-            clock=np.zeros(3, np.int64),
-        )
+def seconds_per_line_step(equations: Equations) -> Floats:
+    """For each system. It is inf unless k is finite, the freeze is short enough and the line fits in memory."""
+    network, (k, a) = equations.network, equations.jump_rates()
+    with np.errstate(invalid="ignore"):
+        flows, taps = len(network.flow_edges), _most_taps(a, np.maximum(k, 1.0))
+        floats = 3 * len(network.states) * (k + taps + 100) + flows * taps
+        fits = (k < math.inf) & ((k == 0) | (a <= _LONGEST_FREEZE)) & (8 * floats <= _MAX_BYTES)
+    filtering = flows * taps / 3 / np.clip(k, 1, WIDTH)
+    return np.where(fits, 1.5e-9 * (filtering + len(network.stays) + len(network.targets) - flows + 3), math.inf)
 
 
-STEP, COLUMN, SPAN = range(3)
-
-
-def most_taps(a: Any, k: Any) -> Any:
-    """The room to make for taps. It must bound `_count_taps`, since `_start` does not check that they fit."""
+def _most_taps(a: Any, k: Any) -> Any:
+    """A j past which the negative binomial probabilities are far below the cutoff."""
     spread = 1 + a / k
     return a + 12 * np.sqrt(a * spread) + 64 * spread
 
 
+class _Line(NamedTuple):
+    """The line of one law. Its span is k + taps, the most steps that a freeze can last."""
+
+    own: Numbers
+    values: Floats
+    """u by node, for at least the last span."""
+    forcing: Floats
+    """By frozen node and step. It is 0 after the first span."""
+    taps: Floats
+    """By flow and j."""
+    lengths: Ints
+    """The number of taps of each flow, which is even."""
+    column: int
+    """That of the next step, in `values`."""
+
+
+class DelayLine(Uniformized):
+    """Each law has a line of its own. The system must have a freeze."""
+
+    def __init__(self, solved: Solved) -> None:
+        self._equations = equations = solved.equations
+        (k,), (a,), (per_step,) = *equations.jump_rates(), seconds_per_line_step(equations)
+        rate, most_steps = float((k + a) / equations.unit[0]), min(MAX_STEPS, _MAX_SECONDS / per_step)
+        super().__init__(solved.moments, rate, most_steps, USE_REDUCED)
+        self._k, self._a, self._longest_slice = int(k), float(a), int(np.clip(_SLICE_SECONDS / per_step, WIDTH, 1e6))
+
+    def _start(self, law: int) -> _Line:
+        pattern, network, k, a = self._equations.embedding.pattern, self._equations.network, self._k, self._a
+        own, j = row(self._equations.numbers(law), 0), np.arange(1, _most_taps(a, k))
+        chances = np.append(math.exp(-k * math.log1p(a / k)), (k + j - 1) / j * a / (k + a)).cumprod()
+        count = 2 * (int(np.flatnonzero(chances > _CUTOFF / 100)[-1]) // 2 + 1)
+
+        powers, taps = np.empty((len(network.frozen_nodes), count)), np.empty((len(network.flow_edges), count))
+        forcing, vectors = np.zeros((len(powers), k + count + WIDTH)), np.empty((3, len(pattern.frozen)))
+        _fill_powers(pattern, network, own, a, vectors, powers, taps)
+        _fill_forcing(k, a, powers, np.zeros(k + WIDTH), forcing)
+        taps *= chances[:count]
+        from_here_on = taps[:, ::-1].cumsum(axis=1)[:, ::-2]
+        lengths = 2 * (from_here_on > _CUTOFF * from_here_on[:, :1]).sum(axis=1)
+
+        values = np.zeros((len(network.states), 2 * forcing.shape[1] + _LEAST_SPARE))
+        values[:, k + count] = own.rewards[network.states]
+        return _Line(own, values, forcing, taps, lengths.astype(np.uint32), k + count)
+
+    def _next_slice(self, state: _Line, done: int) -> tuple[_Line, Floats, Floats]:
+        masses = np.empty(min(1024 + self._k + done // 4, self._longest_slice))
+        column = _advance(self._equations.network, self._k, self._k + self._a, state, done, np.empty(WIDTH), masses)
+        line = state._replace(column=column)
+        return line, masses[None], np.array([self._remainder(line, done + len(masses))])
+
+    def _remainder(self, line: _Line, step: int) -> float:
+        """The sum of β·u/q from this step on, from the visits, as in `reduced.remainder`."""
+        network, (own, values, forcing, taps, _, column) = self._equations.network, line
+        stays, freeze_ago = network.stays, column - self._k
+        in_stays = own.visits[stays] * values[stays, column] / own.leaving[network.states[stays]]
+        in_first_freeze = own.visits[network.frozen_nodes] * forcing[:, step:].sum(axis=1)
+        # Tap j has yet to pass on the last k + j values of its follower.
+        windows = values[network.followers, freeze_ago : freeze_ago - taps.shape[1] : -1]
+        windows[:, 0] = values[network.followers, freeze_ago:column].sum(axis=1)
+        through = np.einsum("fj,fj->f", taps, windows.cumsum(axis=1)[network.flow_followers])
+        in_freezes = in_first_freeze.sum() + (own.visits[network.flow_origins] * through).sum()
+        return float(in_stays.sum() + in_freezes / (self._k + self._a))
+
+    def check_total(self, totals: Floats) -> None:
+        if not abs(totals[0] - 1) <= AGREEMENT:
+            raise LimitError(
+                f"the uniformized sequence does not match the exact moments to {AGREEMENT:g}, so it is withheld. The "
+                "moments still work. Use engine='reduced', or a lower k."
+            )
+
+
 @kernel
-def run(pattern: Pattern, network: Network, own: Numbers, k: int, a: float, line: Line, masses: Floats) -> float:
-    """Take the line's next steps, and fill in their `masses`. Returns the mass of all later steps."""
-    if not line.clock[STEP]:
-        _start(pattern, network, own, k, a, line)
-    _advance(network, own, k, k + a, line, masses)
-    return _remainder(network, own, k, k + a, line)
-
-
-@helper
-def _start(pattern: Pattern, network: Network, own: Numbers, k: int, a: float, line: Line) -> None:
-    """Set up the line for step 0."""
-    taps = _count_taps(k, a)
-    _fill_taps_and_forcing(pattern, network, own, k, a, taps, line)
-    for flow in range(len(line.lengths)):
-        line.lengths[flow] = _trimmed(line.taps[flow, :taps])
-    span = k + taps
-    for node in range(len(network.states)):
-        line.values[node, span] = own.rewards[network.states[node]]
-    line.clock[COLUMN] = line.clock[SPAN] = span
-
-
-@helper(inline=True)
-def _fill_taps_and_forcing(
-    pattern: Pattern, network: Network, own: Numbers, k: int, a: float, taps: int, line: Line
+def _fill_powers(
+    pattern: Pattern, network: Network, own: Numbers, a: float, vectors: Floats, powers: Floats, taps: Floats
 ) -> None:
-    """Weigh Mʲ·E and Mʲ·c by the chance of j steps of the servers."""
-    forcing_powers(pattern, network, own, a, taps, line.vectors, line.powers)
-    kernel_powers(pattern, network, own, a, taps, line.vectors, line.taps)
-    forcing = line.forcing
+    """Mʲ·c by frozen node, and Mʲ·E by flow."""
+    forcing_powers(pattern, network, own, a, powers.shape[1], vectors, powers)
+    kernel_powers(pattern, network, own, a, powers.shape[1], vectors, taps)
 
-    # chances[i] is the probability of having advanced i phases, and applied M j times, after i + j steps.
-    chances, log_advance = line.chances, -math.log1p(a / k)
-    for i in range(k + WIDTH):
-        chances[i] = math.exp(i * log_advance) if i < k else 0.0
-    lanes = load(_PLACES, 0)
-    for j in range(taps):
-        for flow in range(len(line.taps)):
-            line.taps[flow, j] *= chances[k - 1] * k / (k + a)
+
+@kernel
+def _fill_forcing(k: int, a: float, powers: Floats, chances: Floats, forcing: Floats) -> None:
+    """Weigh Mʲ·c by chances[i], the probability of having advanced i phases and applied M j times in i + j steps."""
+    for i in range(k):
+        chances[i] = math.exp(-i * math.log1p(a / k))
+    for j in range(powers.shape[1]):
         for i in range(0, k, WIDTH):
             chance = load(chances, i)
             for place in range(len(forcing)):
-                store(forcing, (place, i + j), load(forcing, (place, i + j)) + chance * line.powers[place, j])
-            store(chances, i, chance * (lanes + (i + j + 1.0)) * (a / (k + a) / (j + 1)))
+                store(forcing, (place, i + j), load(forcing, (place, i + j)) + chance * powers[place, j])
+            store(chances, i, chance * (load(_PLACES, 0) + (i + j + 1.0)) * (a / (k + a) / (j + 1)))
 
 
-@helper
-def _count_taps(k: int, a: float) -> int:
-    chance, taps = math.exp(-k * math.log1p(a / k)), 1
-    while taps <= a or chance > _CUTOFF / 100:
-        chance *= (k + taps - 1) / taps * a / (k + a)
-        taps += 1
-    return taps + taps % 2
-
-
-@helper
-def _trimmed(taps: Floats) -> int:
-    whole, dropped, length = 0.0, 0.0, len(taps)
-    for j in range(len(taps)):
-        whole += taps[j]
-    while length and dropped + taps[length - 2] + taps[length - 1] <= _CUTOFF * whole:
-        dropped, length = dropped + taps[length - 2] + taps[length - 1], length - 2
-    return length
-
-
-@helper
-def _advance(network: Network, own: Numbers, k: int, q: float, line: Line, out: Floats) -> None:
-    """Take a step for each element of `out`, and record its mass β·u/q there."""
-    values, span, done = line.values, line.clock[SPAN], 0
+@kernel
+def _advance(network: Network, k: int, q: float, line: _Line, step: int, spare: Floats, out: Floats) -> int:
+    """From `step` on, take one for each element of `out`, and record its mass β·u/q there. Returns the next column."""
+    own, values, column, span = line.own, line.values, line.column, k + line.taps.shape[1]
     # Up to k steps depend only on earlier ones, so they can be the lanes of a vector.
-    stride = min(k, WIDTH)
-    while done < len(out):
-        if line.clock[COLUMN] + 2 * WIDTH >= values.shape[1]:
-            _shift(values, line.clock[COLUMN] - span, span + 1)
-            line.clock[COLUMN] = span
-        column, count = line.clock[COLUMN], min(stride, len(out) - done)
-        _leave_freezes(network, k, line)
-        if network.stays_cycle:
-            for lane in range(count):
-                _step_stays(network, own, q, line, column + lane, 1)
-        else:
-            _step_stays(network, own, q, line, column, count)
+    for done in range(0, len(out), min(k, WIDTH)):
+        if column + 2 * WIDTH >= values.shape[1]:  # move the last span to the front
+            for node in range(len(values)):
+                for place in range(0, span + 1, WIDTH):
+                    store(values, (node, place), load(values, (node, column - span + place)))
+            column = span
+        count = min(k, WIDTH, len(out) - done)
+        _leave_freezes(network, k, line, step + done, column)
+        at_once = 1 if network.stays_cycle else count
+        for lane in range(0, count, at_once):
+            _step_stays(network, own, q, values, column + lane, at_once, spare)
         density = full(0.0)
         for node in range(len(values)):
             if own.initial[node]:
                 density += own.initial[node] * load(values, (node, column))
-        store(line.spare, 0, density * (1 / q))
+        store(spare, 0, density * (1 / q))
         for lane in range(count):
-            out[done + lane] = line.spare[lane]
-        line.clock[STEP], line.clock[COLUMN], done = line.clock[STEP] + count, column + count, done + count
+            out[done + lane] = spare[lane]
+        column += count
+    return column
 
 
-@helper
-def _leave_freezes(network: Network, k: int, line: Line) -> None:
+@helper(inline=True)
+def _leave_freezes(network: Network, k: int, line: _Line, step: int, column: int) -> None:
     """Fill in the frozen nodes at the next steps."""
-    values, step, column, forcings = line.values, line.clock[STEP], line.clock[COLUMN], len(network.frozen_nodes)
-    for place in range(forcings):
+    values, span = line.values, k + line.taps.shape[1]
+    for place in range(len(network.frozen_nodes)):
         node = network.frozen_nodes[place]
         # Two sums, since each multiply-add must wait for the one before.
-        even, odd = load(line.forcing, (place, step)) if step < line.clock[SPAN] else full(0.0), full(0.0)
+        even, odd = load(line.forcing, (place, step)) if step < span else full(0.0), full(0.0)
         for flow in range(network.first_flow[node], network.first_flow[node + 1]):
             target, taps = network.targets[network.flow_edges[flow]], line.taps[flow]
             for j in range(0, line.lengths[flow], 2):
@@ -183,10 +192,11 @@ def _leave_freezes(network: Network, k: int, line: Line) -> None:
         store(values, (node, column), even + odd)
 
 
-@helper
-def _step_stays(network: Network, own: Numbers, q: float, line: Line, column: int, count: int) -> None:
+@helper(inline=True)
+def _step_stays(
+    network: Network, own: Numbers, q: float, values: Floats, column: int, count: int, inflows: Floats
+) -> None:
     """Carry the stays `count` steps on from `column`, from the last to the first."""
-    values, inflows = line.values, line.spare
     for place in range(len(network.stays) - 1, -1, -1):
         node = network.stays[place]
         inflow = full(0.0)
@@ -198,42 +208,3 @@ def _step_stays(network: Network, own: Numbers, q: float, line: Line, column: in
         for lane in range(count):
             # Rounding 1 - leak would change the stay's rate, by as much as k roundings.
             value = later[lane] = (value - leak * value) + inflows[lane]
-
-
-@helper
-def _shift(values: Floats, first: int, count: int) -> None:
-    """Move `count` columns from `first` on to the front."""
-    for node in range(len(values)):
-        for column in range(0, count, WIDTH):
-            store(values, (node, column), load(values, (node, first + column)))
-
-
-@helper
-def _remainder(network: Network, own: Numbers, k: int, q: float, line: Line) -> float:
-    """The sum of β·u/q over all steps to come, from the visits, as in `reduced.remainder`."""
-    values, step, column, forcings = line.values, line.clock[STEP], line.clock[COLUMN], len(network.frozen_nodes)
-    in_stays = in_freezes = 0.0
-    for node in network.stays:
-        in_stays += own.visits[node] * values[node, column] / own.leaving[network.states[node]]
-    for place in range(forcings):
-        in_freezes += own.visits[network.frozen_nodes[place]] * _sum(line.forcing[place, step : line.clock[SPAN]])
-    latest = line.vectors[0]
-    for place, node in enumerate(network.followers):
-        latest[place] = _sum(values[node, column - k : column])
-    for flow in range(len(line.lengths)):
-        target, window, through = network.targets[network.flow_edges[flow]], latest[network.flow_followers[flow]], 0.0
-        for j in range(line.lengths[flow]):
-            through += line.taps[flow, j] * window
-            window += values[target, column - k - j - 1]
-        in_freezes += own.visits[network.flow_origins[flow]] * through
-    return in_stays + in_freezes / q
-
-
-@helper
-def _sum(values: Floats) -> float:
-    sums, rest, in_lanes = full(0.0), 0.0, len(values) - len(values) % WIDTH
-    for n in range(0, in_lanes, WIDTH):
-        sums += load(values, n)
-    for n in range(in_lanes, len(values)):
-        rest += values[n]
-    return total(sums) + rest

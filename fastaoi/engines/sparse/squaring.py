@@ -36,7 +36,7 @@ class Squaring(Curves):
         """Take the part of a step that x has left over, and then the spans of its binary digits."""
         chain = self._chain
         with self._lock:
-            first_masses, spans = self._squares
+            first_masses, spans, tails = self._squares
         with np.errstate(over="ignore"):
             steps = np.minimum(x * chain.rate, 2.0 ** (len(spans) - 1))
         whole = np.floor(steps)
@@ -48,13 +48,13 @@ class Squaring(Curves):
             cdf[taking] += mass[taking] @ earned[:, law]
             mass[taking] = mass[taking] @ moves
         mass[steps == 2.0 ** (len(spans) - 1)] = 0
-        sf = mass @ chain.tails[law]
+        sf = mass @ tails[:, law]
         chain.check_total(cdf + sf)
         return np.array([mass @ chain.rewards[law], cdf / (cdf + sf), sf / (cdf + sf)])
 
     @cached_property
-    def _squares(self) -> tuple[Floats, list[_Span]]:
-        """The mass after each of the first steps, and the spans, up to one that outlasts the mass."""
+    def _squares(self) -> tuple[Floats, list[_Span], Floats]:
+        """The mass after each of the first steps; the spans, until the mass ends; and each state's sf, by law."""
         chain = self._chain
         generator = with_diagonal(chain.generator.matrix(), chain.exits).toarray()
         step = np.maximum(generator + chain.rate * np.eye(len(generator)), 0) / chain.rate
@@ -67,16 +67,17 @@ class Squaring(Curves):
             masses.append(chain.initial @ power)
             power = power @ step
 
+        tails = np.array([chain.still_to_earn(mass) for mass in np.eye(len(step))])
         spans: list[_Span] = []
         with progress.bar("squaring", None, " matrices") as advance:
-            while not spans or (chain.initial @ moves @ chain.tails.T).max() > NEGLIGIBLE:
+            while not spans or (chain.initial @ moves @ tails).max() > NEGLIGIBLE:
                 if spans:
                     moves, earned = moves @ moves, earned + moves @ earned
                 moves /= moves.sum(axis=1, keepdims=True) + earned[:, -1:]
                 moves[moves < _FLUSH] = 0
                 spans.append((moves, earned))
                 advance(1)
-        return np.array(masses), spans
+        return np.array(masses), spans, tails
 
 
 def _poisson(means: Floats) -> tuple[Floats, Floats]:

@@ -1,19 +1,19 @@
 """The distributions of one CSR chain, by carrying its mass forward: in steps of uniformization, or by SciPy."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.sparse.linalg import expm_multiply
 
 from fastaoi import progress
 from fastaoi.arrays import Flags, Floats, Ints
-from fastaoi.engines.protocols import NEGLIGIBLE
+from fastaoi.engines.protocols import AOI, NEGLIGIBLE, PEAK
 from fastaoi.engines.solved import Solved
-from fastaoi.engines.sparse.uniformization import ABOVE, BELOW, USE_REDUCED, Uniformized, check_steps, terms_of
+from fastaoi.engines.sparse.uniformization import USE_REDUCED, Uniformized, check_steps
 from fastaoi.errors import LimitError
 from fastaoi.jit import helper, kernel
 from fastaoi.jit.lanes import WIDTH, full, load, store, total, where_negative
-from fastaoi.jit.stopping import new_flag
+from fastaoi.jit.stopping import interruptibly
 from fastaoi.numerics.patterns import Rates, dot, row_numbers
 
 MAX_STEPS = 5e6
@@ -28,7 +28,8 @@ MAX_SQUARED = 1200
 """States for `squaring`, which keeps some 60 matrices: 700 MB at this size."""
 
 _SHRINK_CHAIN = f"Lower its fastest rates, or bring it down to {MAX_SQUARED} states, at which any rates work."
-_SLICE = 5e7  # multiply-adds between checks for Ctrl-C and for the end of the mass
+_SLICE = 5e7  # multiply-adds between checks for the end of the mass
+_LEAST_SLICE = 500  # steps, which hide the cost of the solve after them
 _FLUSH = 1e-200  # mass this small is dropped before it becomes denormal, and slow
 
 _STRIDE = 30  # jumps in one call. The norm then stays under 63, where SciPy would start to draw global random numbers
@@ -65,7 +66,8 @@ class Stepper:
         blocks = self._blocks[self._blocks.searchsorted(first, "right") - 1 :]
         buffers, earned = np.empty((2, len(mass))), np.zeros((2, steps + 1))
         earned[:, 0] = dot(self._rewards, mass[None])
-        _advance(*self._columns, blocks, mass, buffers, earned, new_flag())
+        is_brief = steps * len(self._columns[1]) < 2 * _SLICE
+        interruptibly(partial(_advance, *self._columns, blocks, mass, buffers, earned), is_brief=is_brief)
         return buffers[steps % 2], earned[:, :-1]
 
 
@@ -131,7 +133,9 @@ def _step_block(indptr: Ints, indices: Ints, values: Floats, start: int, stop: i
 
 
 class Transient(Uniformized):
-    """pdf = β·exp(Sx)·rewards, and sf = β·exp(Sx)·tails, with a row for AoI and one for its peak."""
+    """pdf = β·exp(Sx)·rewards, and sf = β·exp(Sx)·(-S)⁻¹·rewards, with a row for AoI and one for its peak."""
+
+    laws_together = ((AOI, PEAK),) * 2
 
     def __init__(self, solved: Solved) -> None:
         self._chain = moments = solved.chain()
@@ -142,37 +146,24 @@ class Transient(Uniformized):
         super().__init__(moments, rate, min(MAX_STEPS, MAX_WORK / self.entries), cure)
         self.initial, self.exits = chains.initial[0], chains.success[0] + chains.failure[0]
         self.rewards = np.vstack((chains.aoi_states, chains.success)) / moments.totals.T
-        # The mass after the last step, and both distributions' terms. One value, so that Ctrl-C cannot split it.
-        self._state = self.initial, np.empty((2, 3, 0))
 
-    @cached_property
-    def tails(self) -> Floats:
-        return np.vstack([self._chain.resolvent.backward(row[None]) for row in self.rewards])
+    def still_to_earn(self, mass: Floats) -> Floats:
+        """Each law's sf, at a time when the chain holds this `mass`."""
+        return dot(self.rewards, self._chain.resolvent.forward(mass[None]))
 
     def check_total(self, totals: Floats) -> None:
-        """cdf + sf must be 1. The sf rests on the tails, which come from the moments' factors."""
         if not np.abs(totals - 1).max() <= CDF_AGREEMENT:
             raise LimitError(
                 f"this chain's distribution does not match its exact moments to {CDF_AGREEMENT:g}, so it is withheld. "
                 "The moments still work. Narrow the range of its rates."
             )
 
-    def sequence(self, law: int, steps: float) -> Floats:
-        """One pass serves both distributions."""
-        mass: Floats
+    def _start(self, law: int) -> Floats:
+        return self.initial
 
-        def next_slice(done: int, earlier: Floats) -> Floats:
-            nonlocal mass
-            mass, density = self._stepper.advance(mass, int(min(_SLICE / self.entries + 16, done / 4 + 256)))
-            terms = terms_of(density / self.rate, earlier, dot(self.tails, mass[None])[:, None])
-            self.check_total(terms[:, BELOW, -1] + terms[:, ABOVE, -1])
-            return terms
-
-        with self._lock:
-            mass, terms = self._state
-            terms = self._extend(terms, steps, next_slice)
-            self._state = mass, terms
-        return terms[law]
+    def _next_slice(self, state: Floats, done: int) -> tuple[Floats, Floats, Floats]:
+        mass, density = self._stepper.advance(state, int(min(_SLICE / self.entries + _LEAST_SLICE, done / 4 + 256)))
+        return mass, density / self.rate, self.still_to_earn(mass)
 
     @cached_property
     def _stepper(self) -> Stepper:
@@ -212,12 +203,12 @@ class Exponential(Transient):
             for age in ages:
                 if (saved := max(time for time in self._checkpoints if time <= age)) > now:
                     now, mass = saved, self._checkpoints[saved]
-                while now < age and dot(self.tails, mass[None]).max() > NEGLIGIBLE:
+                while now < age and self.still_to_earn(mass).max() > NEGLIGIBLE:
                     until = min(age, now + _STRIDE / self.rate)
                     # The columns of Sᵀ are rows of S, so the 1-norm is at most twice the number of jumps.
                     now, mass = until, expm_multiply(self._transposed * (until - now), mass)
                     self._save(now, mass)
-                values = np.array([dot(rows, mass[None]) for rows in (self.rewards, self.tails)])
+                values = np.array([dot(self.rewards, mass[None]), self.still_to_earn(mass)])
                 self._known[age] = values if now == age else np.zeros_like(values)  # the mass ended sooner
                 advance(1)
 

@@ -5,14 +5,14 @@ give the cdf and the sf in the same way. The sequence comes from plain steps (`t
 """
 
 from abc import abstractmethod
-from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from fastaoi import progress
 from fastaoi.arrays import Flags, Floats
-from fastaoi.engines.protocols import NEGLIGIBLE, Curves, Lock, Moments, Random
+from fastaoi.engines.protocols import AOI, NEGLIGIBLE, PEAK, Curves, Lock, Moments, Random
 from fastaoi.errors import LimitError
 from fastaoi.jit import kernel
 from fastaoi.jit.stopping import new_flag
@@ -28,9 +28,13 @@ _BOUNDING_ORDERS = 40
 class Uniformized(Curves):
     """The distributions of one system, from sequences that grow slice by slice as questions need them."""
 
+    laws_together: tuple[tuple[int, ...], ...] = ((AOI,), (PEAK,))
+    """For each law, those whose sequences are found in the same pass."""
+
     def __init__(self, moments: Moments, rate: float, most_steps: float, cure: str) -> None:
         """`rate` is q, and `cure` is the advice for a chain that is too stiff."""
         self.moments, self.rate, self.most_steps, self.cure, self._lock = moments, rate, most_steps, cure, Lock()
+        self._sequences: dict[tuple[int, ...], tuple[Any, Floats]] = {}
 
     def evaluate(self, law: int, x: Floats) -> Floats:
         live, values = self.within_horizon(x), np.tile([[0.0], [1.0], [0.0]], len(x))
@@ -60,37 +64,55 @@ class Uniformized(Curves):
         with np.errstate(over="ignore"):
             return float(np.min((raw / NEGLIGIBLE) ** (1 / orders), where=raw > 0, initial=np.inf))
 
-    @abstractmethod
     def sequence(self, law: int, steps: float) -> Floats:
         """A law's terms. They run past `steps`, or to the end of the mass."""
+        laws = self.laws_together[law]
+        with self._lock:
+            known = self._sequences.get(laws)
+            if known is None or (known[1].shape[-1] <= steps and not _has_ended(known[1])):
+                check_steps(steps, self.most_steps, self.cure)
+                # It is taken out meanwhile, so that after Ctrl-C it starts anew and not in mid-slice.
+                state, terms = self._sequences.pop(laws, None) or (self._start(law), np.empty((len(laws), 3, 0)))
+                self._sequences[laws] = self._extend(state, terms, steps)
+            return self._sequences[laws][1][laws.index(law)]
 
-    def _extend(self, terms: Floats, steps: float, next_slice: Callable[[int, Floats], Floats]) -> Floats:
-        """Add slices to the `terms` of one law or of both. `next_slice` takes the steps done, and the last slice.
-
-        A slice's length must depend on its place alone, so that results do not depend on earlier calls.
-        """
+    def _extend(self, state: Any, terms: Floats, steps: float) -> tuple[Any, Floats]:
         slices, done = [terms], terms.shape[-1]
-        if done > steps or _has_ended(terms):
-            return terms
-        check_steps(steps, self.most_steps, self.cure)
         with progress.bar("uniformization", steps - done, " steps") as advance:
             while done <= steps and not _has_ended(slices[-1]):
-                slices.append(next_slice(done, slices[-1]))
-                done += slices[-1].shape[-1]
-                advance(slices[-1].shape[-1])
-        return np.concatenate(slices, axis=-1)
+                state, masses, left = self._next_slice(state, done)
+                slices.append(_terms_of(masses, slices[-1], left[:, None]))
+                self.check_total(slices[-1][:, BELOW, -1] + slices[-1][:, ABOVE, -1])
+                done += masses.shape[1]
+                advance(masses.shape[1])
+        return state, np.concatenate(slices, axis=-1)
+
+    @abstractmethod
+    def _start(self, law: int) -> Any:
+        """The method's state at step 0."""
+
+    @abstractmethod
+    def _next_slice(self, state: Any, done: int) -> tuple[Any, Floats, Floats]:
+        """The state after some more steps and, by law, the masses of those steps and the mass that is left.
+
+        A slice's length must depend on the steps `done` alone, so that results do not depend on earlier calls.
+        """
+
+    @abstractmethod
+    def check_total(self, totals: Floats) -> None:
+        """cdf + sf must be 1. The sf rests on the moments' solve, so this holds the steps against that."""
 
 
-def terms_of(masses: Floats, earlier: Floats, left: Floats) -> Floats:
-    """A slice's terms, for one law or both, from its `masses`, the slice before it and the mass `left` after it.
+def _terms_of(masses: Floats, earlier: Floats, left: Floats) -> Floats:
+    """A slice's terms, by law, from its `masses`, the slice before it and the mass `left` after it.
 
     The sums run from the left for the cdf and from the right for the sf, so that both tails keep their digits.
     """
-    before = earlier[..., BELOW, -1:] + earlier[..., MASS, -1:] if earlier.size else 0 * left
-    below = np.concatenate((before, before + masses[..., :-1].cumsum(axis=-1)), axis=-1)
-    terms = np.stack((masses, below, left + masses[..., ::-1].cumsum(axis=-1)[..., ::-1]), axis=-2)
+    before = earlier[:, BELOW, -1:] + earlier[:, MASS, -1:] if earlier.size else 0 * left
+    below = np.hstack((before, before + masses[:, :-1].cumsum(axis=1)))
+    terms = np.stack((masses, below, left + masses[:, ::-1].cumsum(axis=1)[:, ::-1]), axis=1)
     if left.max() <= NEGLIGIBLE:
-        terms[..., MASS, -1], terms[..., BELOW, -1], terms[..., ABOVE, -1] = 0, below[..., -1] + masses[..., -1], 0
+        terms[:, MASS, -1], terms[:, BELOW, -1], terms[:, ABOVE, -1] = 0, below[:, -1] + masses[:, -1], 0
     return terms
 
 

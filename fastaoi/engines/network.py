@@ -11,7 +11,7 @@ that follows it, and has the *kernel* K(s) = exp(As)·E·f(s). Time is in mean f
 """
 
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,14 +23,15 @@ from fastaoi.numerics.patterns import Product, row_numbers
 from fastaoi.states.batch import Batch, Traffic
 from fastaoi.states.skeleton import Skeleton
 
-_FLUSH = 1e-200  # smaller values are dropped before they become denormal, and slow
+FLUSH = 1e-200
+"""Smaller values are dropped before they become denormal, and slow."""
 
 
 class Network(NamedTuple):
     """The shape of the equation. Nodes keep the skeleton's order, so that most edges point forward."""
 
     states: Ints
-    """Each node's state in the skeleton."""
+    """Each node's state in the skeleton. One more state after those is the wait: see `_network_of`."""
     frozen: Flags
     indptr: Ints
     targets: Ints
@@ -69,6 +70,11 @@ class Numbers(NamedTuple):
     """The mean number of sojourns that begin in each node."""
     weights: Floats
     """By edge: B out of a stay, and out of a deterministic freeze the flow's probability."""
+    k: Any
+    mean: Any
+    fastest: Any
+    fastest_in_freeze: Any
+    """The servers' largest total rate: in any state, and during a freeze."""
 
 
 class Equations:
@@ -80,50 +86,41 @@ class Equations:
         """`visits` is by state of the skeleton. `embedded_chain` holds the entries of K[0]."""
         skeleton, graph = batch.skeleton, batch.skeleton.absorbing
         self.batch, self.moments, self.embedding = batch, moments, embedding(graph)
-        self.network, layout = _network_of(skeleton)
+        self.network = _network_of(skeleton)
         self.unit = np.where(batch.freeze > 0, batch.freeze, 1.0)
         """The equation's unit of time, in the batch's."""
-        self.means = moments.raw(1) / self.unit[:, None]
+        unit, rows, edges = self.unit[:, None], row_numbers(graph.indptr), np.arange(len(graph.thaws))
+        self.means = moments.raw(1) / unit
 
-        causes = batch.causes * np.where(skeleton.is_thaw, 1, self.unit[:, None])
+        causes = batch.causes * np.where(skeleton.is_thaw, 1, unit)
         rates, success = graph.rates(causes), graph.success(causes)
         exits = success + graph.failure(causes)
-        leaving = exits + layout.row_sums(rates, np.ones((1, 1)))
+        leaving = exits + Product.of(edges, edges, rows, len(graph.frozen))(rates, 1.0 - graph.thaws[None])
         self.rate_in_freeze = leaving.max(axis=1, where=graph.frozen, initial=0)
         """The largest total rate of the servers during a freeze."""
         self.stay_rate = leaving.max(axis=1, where=~graph.frozen, initial=0)
-        weights = embedded_chain.copy()
-        weights[:, layout.entries_of_stays] = rates[:, layout.edges_of_stays]
-        visits, initial = visits.take(layout.nodes, axis=1), np.zeros((len(rates), len(layout.nodes)))
-        initial[:, layout.starts] = traffic.initial
-        per_update = np.where(layout.is_delivered, visits / moments.success[:, None], visits)
-        self.cycles = per_update.max(axis=1, where=layout.returns, initial=0)
-        """About how often the chain goes round its busiest cycle for each accepted update."""
+        weights, initial = embedded_chain.copy(), np.zeros(leaving.shape)
+        weights[:, ~graph.frozen[row_numbers(self.embedding.indptr)]] = rates[:, ~graph.frozen[rows]]
+        initial[:, skeleton.starts] = traffic.initial
 
-        self._on_curve, self._numbers = (
-            skeleton.aoi_states,
-            Numbers(rates, exits, leaving, success, initial, visits, weights),
-        )
-        if skeleton.rules.births_in_freezes:
-            self._add_wait(traffic)
-
-    def _add_wait(self, traffic: Traffic) -> None:
-        """Put the stay that stands in for births in freezes before the nodes, and its state after the skeleton's.
-
-        It is entered once, and left at the rate of all arrivals, by edges of either sign.
-        """
-        rates, exits, leaving, rewards, initial, visits, weights = self._numbers
-        rate, once = self.batch.arrival_rate()[:, None], np.ones((len(rates), 1))
-        self._on_curve = np.hstack((self._on_curve, [[0]]))
+        # The wait is entered once, earns nothing, and is left at the rate of all arrivals, by edges of either sign.
+        nodes, self._on_curve = self.network.states, _with_wait(skeleton.aoi_states, 0)
         self._numbers = Numbers(
             rates,
             exits,
-            leaving=np.hstack((leaving, rate * self.unit[:, None])),
-            rewards=np.hstack((rewards, 0 * once)),
-            initial=np.hstack((once, initial)),
-            visits=np.hstack((once, visits)),
-            weights=np.hstack(((traffic.born_at_thaw - traffic.born_at_start) * self.unit[:, None], weights)),
+            leaving=_with_wait(leaving, batch.arrival_rate() * self.unit),
+            rewards=_with_wait(success, 0),
+            initial=_with_wait(initial, 1).take(nodes, axis=1),
+            visits=_with_wait(visits, 1).take(nodes, axis=1),
+            weights=np.hstack(((traffic.born_at_thaw - traffic.born_at_start) * unit, weights)),
+            k=batch.k,
+            mean=None,  # which depends on the law
+            fastest=np.maximum(self.rate_in_freeze, self.stay_rate),
+            fastest_in_freeze=self.rate_in_freeze,
         )
+        per_update = self._numbers.visits / np.where(self._on_curve[:, nodes] > 0, moments.success[:, None], 1)
+        self.cycles = per_update.max(axis=1, where=self.network.returns, initial=0)
+        """About how often the chain goes round its busiest cycle for each accepted update."""
 
     def jump_rates(self) -> tuple[Floats, Floats]:
         """The rate of the freeze's phases, and what the whole chain's largest total rate has beyond it."""
@@ -132,46 +129,23 @@ class Equations:
 
     def numbers(self, law: int) -> Numbers:
         earned = self._on_curve * self.unit[:, None] if law == AOI else self._numbers.rewards
-        return self._numbers._replace(rewards=earned / self.moments.totals[:, law, None])
+        rewards = earned / self.moments.totals[:, law, None]
+        return self._numbers._replace(rewards=rewards, mean=self.means[:, law].copy())
 
 
-class _NodeLayout(NamedTuple):
-    """Where the skeleton's numbers go in the equation. These leave out the wait of `Equations._add_wait`."""
-
-    nodes: Ints
-    starts: Ints
-    """The nodes that are the skeleton's `starts`."""
-    is_delivered: Flags
-    returns: Flags
-    entries_of_stays: Ints
-    edges_of_stays: Ints
-    """The edges out of unfrozen states, in the embedded chain and in the skeleton."""
-    row_sums: Product
-    """Adds up the rates out of each state, thaws aside."""
+def _with_wait(by_state: Floats, of_wait: Floats | float) -> Floats:
+    return np.column_stack((by_state, np.full(len(by_state), of_wait)))
 
 
 @lru_cache(maxsize=16)
-def _network_of(skeleton: Skeleton) -> tuple[Network, _NodeLayout]:
+def _network_of(skeleton: Skeleton) -> Network:
+    """If packets can be born in freezes, the first node is the wait: a stay that stands in for those births."""
     graph, embedded = skeleton.absorbing, embedding(skeleton.absorbing)
     states, number = np.flatnonzero(embedded.pattern.nodes), np.cumsum(embedded.pattern.nodes) - 1
     frozen, origins, targets = graph.frozen[states], number[row_numbers(embedded.indptr)], number[embedded.indices]
-    rows, moves, starts = row_numbers(graph.indptr), np.flatnonzero(~graph.thaws), number[skeleton.starts]
-    layout = _NodeLayout(
-        states,
-        starts,
-        is_delivered=skeleton.aoi_states[0, states] > 0,
-        returns=np.bincount(targets[targets <= origins], minlength=len(states)) > 0,
-        entries_of_stays=np.flatnonzero(~frozen[origins]),
-        edges_of_stays=np.flatnonzero(~graph.frozen[rows]),
-        row_sums=Product.of(moves, 0 * moves, rows[moves], len(graph.frozen)),
-    )
     if skeleton.rules.births_in_freezes:
         states, frozen = np.append(len(graph.frozen), states), np.append(False, frozen)
-        origins, targets = np.append(0 * starts, origins + 1), np.append(starts, targets) + 1
-    return _network(states, frozen, origins, targets), layout
-
-
-def _network(states: Ints, frozen: Flags, origins: Ints, targets: Ints) -> Network:
+        origins, targets = np.append(0 * skeleton.starts, origins + 1), np.append(number[skeleton.starts], targets) + 1
     flows, every = np.flatnonzero(frozen[origins]), np.arange(len(states) + 1)
     followers, places = np.unique(targets[flows], return_inverse=True)
 
@@ -198,17 +172,29 @@ def _network(states: Ints, frozen: Flags, origins: Ints, targets: Ints) -> Netwo
 
 @helper
 def row(numbers: Numbers, point: int) -> Numbers:
-    rates, exits, leaving, rewards, initial, visits, weights = numbers
     return Numbers(
-        rates[point], exits[point], leaving[point], rewards[point], initial[point], visits[point], weights[point]
+        numbers.rates[point],
+        numbers.exits[point],
+        numbers.leaving[point],
+        numbers.rewards[point],
+        numbers.initial[point],
+        numbers.visits[point],
+        numbers.weights[point],
+        numbers.k[point],
+        numbers.mean[point],
+        numbers.fastest[point],
+        numbers.fastest_in_freeze[point],
     )
 
 
 @helper
-def forcing_powers(
+def fill_powers(
     pattern: Pattern, network: Network, own: Numbers, rate: float, count: int, vectors: Floats, out: Floats
 ) -> None:
-    """out[place, n] = Pⁿ·c at each frozen node, for n < count and P = I + A/rate. `vectors` has room for two."""
+    """out[row, n] for n < count, with P = I + A/rate. `vectors` is work space for three.
+
+    A row is Pⁿ·c at a frozen node. If `out` has more rows, each of those is Pⁿ·E on a flow.
+    """
     for state in range(len(pattern.frozen)):
         vectors[0, state] = own.rewards[state]
     for n in range(count):
@@ -221,14 +207,16 @@ def forcing_powers(
                 for e in range(pattern.indptr[state], pattern.indptr[state + 1]):
                     if not pattern.thaws[e]:
                         value += own.rates[e] * vectors[old, pattern.targets[e]]
-                vectors[new, state] = value / rate if value > _FLUSH else 0.0
+                vectors[new, state] = value / rate if value > FLUSH else 0.0
+    if len(out) > len(network.frozen_nodes):
+        _kernel_powers(pattern, network, own, rate, count, vectors, out[len(network.frozen_nodes) :])
 
 
-@helper
-def kernel_powers(
+@helper(inline=True)
+def _kernel_powers(
     pattern: Pattern, network: Network, own: Numbers, rate: float, count: int, vectors: Floats, out: Floats
 ) -> None:
-    """out[flow, n] = Pⁿ·E on each flow, in the same way. `vectors` has room for three."""
+    """out[flow, n] = Pⁿ·E on each flow, by carrying mass forward from each frozen node."""
     thawed, step = vectors[2], 1 / rate
     for state in range(len(thawed)):
         vectors[0, state] = vectors[1, state] = thawed[state] = 0.0
@@ -240,7 +228,7 @@ def kernel_powers(
             old, new = n & 1, 1 - (n & 1)
             for state in reached:
                 mass, vectors[old, state] = vectors[old, state], 0.0
-                if mass > _FLUSH:
+                if mass > FLUSH:
                     vectors[new, state] += mass * step * (rate - own.leaving[state])
                     for e in range(pattern.indptr[state], pattern.indptr[state + 1]):
                         if pattern.thaws[e]:

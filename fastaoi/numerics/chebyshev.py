@@ -1,6 +1,6 @@
 """Functions of time as Chebyshev series on panels. The sixteen points of a panel are the lanes of one vector."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebvander
@@ -65,6 +65,17 @@ def combine(coefficients: Floats, rows: Floats) -> Lanes:
     return sums
 
 
+@helper(inline=True)
+def add_to(array: Floats, index: Any, lanes: Lanes) -> None:
+    store(array, index, load(array, index) + lanes)
+
+
+@helper
+def clear_rows(rows: Floats, count: int) -> None:
+    for row in range(count):
+        store(rows, row, full(0.0))
+
+
 @helper
 def mass(series: Lanes, width: float) -> float:
     """The integral of a series over its panel."""
@@ -89,21 +100,14 @@ def fill_basis(x: Lanes, scale: Lanes, basis: Floats) -> None:
 
 @helper
 def value_at(series: Floats, basis: Floats) -> float:
-    """A series at the first x of a `basis`."""
-    value = 0.0
-    for n in range(POINTS):
-        value += series[n] * basis[n, 0]
-    return value
+    """A series at x, given a `basis` with that x in every lane."""
+    return total(combine(series, basis)) / POINTS
 
 
 @helper
 def panel_at(edges: Floats, panels: int, time: float) -> int:
     """The last panel that starts at or before `time`, or 0."""
-    low, high = 0, panels
-    while high - low > 1:
-        middle = (low + high) // 2
-        low, high = (middle, high) if edges[middle] <= time else (low, middle)
-    return low
+    return max(int(np.searchsorted(edges[:panels], time, "right")) - 1, 0)
 
 
 @helper
@@ -111,8 +115,7 @@ def sample(
     table: Piecewise, functions: int, start: float, width: float, delay: float, basis: Floats, out: Floats
 ) -> None:
     """out[f] = f(t - delay) at the points t of another panel: limits from inside it, and 0 where f has no panel."""
-    for f in range(functions):
-        store(out, f, full(0.0))
+    clear_rows(out, functions)
     edges, panels = table.edges, table.filled[0]
     ahead = width * load(PLACES, 0)
     # Distances to edges are exact where the times themselves would be rounded. Later panels overwrite earlier ones.

@@ -5,6 +5,7 @@ the matrix itself. Eliminating them leaves a small dense chain on the border, wh
 Taksar and Heyman (GTH): each pivot is a sum of rates and never a difference, so stiffness costs no accuracy.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,11 +13,11 @@ import numpy as np
 from fastaoi.arrays import Flags, Floats, Ints
 from fastaoi.jit import helper, kernel
 from fastaoi.jit.lanes import WIDTH, full, is_zero, load, store, total
-from fastaoi.jit.stopping import new_flag
+from fastaoi.jit.stopping import interruptibly
 from fastaoi.numerics.patterns import Rates
 
 _NEGLIGIBLE = 1e-290  # smaller flows are dropped before they become denormal, and slow
-_SLICE = 1e8  # multiply-adds in one call of a kernel, so that Ctrl-C is prompt
+_BRIEF = 1e8  # multiply-adds for which Ctrl-C can wait
 
 
 class _Triangle(NamedTuple):
@@ -51,10 +52,10 @@ class Elimination:
         self._triangle = _Triangle(*pattern, rates.values, exits, blocks, holding, on_border, border)
         _fill_holding_times(self._triangle)
         self._dense = np.zeros((systems, len(border), len(border) + 1))
-        step = int(_SLICE / (len(rates.indices) + len(border) ** 2 + 1)) + 1
-        for start in range(0, len(border), step):
-            workspace = np.zeros(len(on_border)), np.zeros(2 * WIDTH)
-            _factor_rows(self._triangle, self._dense, start, min(start + step, len(border)), *workspace, new_flag())
+        interruptibly(
+            partial(_factor_rows, self._triangle, self._dense, np.zeros(len(on_border)), np.zeros(2 * WIDTH)),
+            is_brief=len(border) * (len(rates.indices) + len(border) ** 2) < _BRIEF,
+        )
 
     def forward(self, b: Floats) -> Floats:
         """y with y·(-S) = b."""
@@ -140,14 +141,12 @@ def _sweep_block(
 
 
 @kernel
-def _factor_rows(
-    triangle: _Triangle, dense: Floats, start: int, end: int, flow: Floats, powers: Floats, stop: Flags
-) -> None:
+def _factor_rows(triangle: _Triangle, dense: Floats, flow: Floats, powers: Floats, stop: Flags) -> None:
     """Fill rows of `dense` with -L below the diagonal, the pivots on it, -U above it, and exit rates at the end."""
     border, size = triangle.border, len(triangle.border)
     for point in range(len(dense)):
         exits, block = triangle.exits[point], 0
-        for r in range(start, end):
+        for r in range(size):
             if stop[0]:
                 return
             row = dense[point, r]

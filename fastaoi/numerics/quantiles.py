@@ -54,19 +54,6 @@ def search(evaluate: Callable[[Ints, Floats], Floats], start: Brackets, tail: Fl
     )
 
 
-@helper
-def first_past(below: Floats, above: Floats, low: int, high: int, tail: float, upper: bool) -> int:
-    """In a table of the cdf and the sf, the first place from `low` on that is past a quantile; or else `high`."""
-    while low < high:
-        middle = (low + high) // 2
-        is_past = above[middle] < tail if upper else below[middle] > tail
-        if is_past:
-            high = middle
-        else:
-            low = middle + 1
-    return low
-
-
 @kernel
 def _refine_each(
     x: Floats, low: Floats, high: Floats, values: Floats, tail: Floats, upper: Flags, step: int, searching: Flags

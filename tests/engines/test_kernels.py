@@ -14,7 +14,7 @@ import fastaoi as fa
 from fastaoi.chain.builder import lift
 from fastaoi.engines import closed_form
 from fastaoi.engines.embedding import embedding
-from fastaoi.engines.reduced import clock, convolution, sojourn, stays
+from fastaoi.engines.reduced import clock, convolution, sojourn
 from fastaoi.engines.reduced.embedded_chain import EmbeddedChain
 from fastaoi.engines.solved import Solved
 from fastaoi.engines.sparse.delay_line import DelayLine
@@ -93,16 +93,16 @@ def test_convolutions_are_integrals():
     expected = [integrate.quad(lambda s, t=t: math.exp(s) * math.cos(t - s), t - 2, 1.5)[0] for t in 2 + PLACES]
     np.testing.assert_allclose(values[0], expected, atol=1e-12)
 
-    slot, _ = convolution.prepare_responses(one_flow, kernel, 1.0, room)
+    slot, _ = convolution.prepare_responses(one_flow, SimpleNamespace(functions=kernel), False, 1.0, room)
     expected = (np.exp(PLACES) + np.sin(PLACES) - np.cos(PLACES)) / 2
     np.testing.assert_allclose(np.cos(PLACES) @ TO_SERIES @ room.responses[slot, 0], expected, atol=1e-12)
 
 
 @pytest.mark.parametrize("rate", [1e-9, 0.1, 30, 1e4])
 def test_a_stay_responds_with_its_exact_exponential(rate):
-    one = stays.Stays.empty(SimpleNamespace(stays=[0], states=[0]))
+    one = convolution.Stays.empty(SimpleNamespace(stays=[0], states=[0]))
     one.rates[0], one.filled[0] = rate, 1
-    stays.fit_to_width(one, 1.0)
+    convolution.fit_to_width(one, 1.0, np.empty((len(PLACES),) * 2))
     expected = (np.expm1(PLACES) - np.expm1(-rate * PLACES)) / (1 + rate)
     np.testing.assert_allclose(np.exp(PLACES) @ TO_SERIES @ one.responses[0], expected, rtol=1e-11)
     np.testing.assert_allclose(one.decays[0], np.exp(-rate * PLACES), atol=1e-15)

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import fastaoi as fa
-from fastaoi.engines.reduced import asymptote
+from fastaoi.engines.reduced import remainder
 from fastaoi.engines.solved import Solved
 from tests.support import CYCLIC, ROOT, assert_same_laws, assert_simulator_agrees, cli, cli_json, laws
 from tests.test_properties import decades, orders
@@ -121,7 +121,7 @@ def test_a_rare_source_among_many_cycles_of_another(rates, rule, answered, monke
     assert {"squaring", "march"} <= answered
 
     # Without the asymptote, the rarest source's march would be too long.
-    monkeypatch.setattr(asymptote, "_MANY_CYCLES", math.inf)
+    monkeypatch.setattr(remainder, "_MANY_CYCLES", math.inf)
     with pytest.raises(fa.LimitError, match="more time steps"):
         fa.solve(system.replace(arrival1=1e-9), "reduced").sources[0].aoi.isf(1e-12)
 

@@ -1,21 +1,40 @@
-"""∫ K(s)·p(t - s) ds for tabulated kernels, by Gauss's rule on each stretch where neither factor changes panel."""
+"""∫ K(s)·p(t - s) ds on a panel, by Gauss's rule.
+
+For a freeze, the rule is applied on each stretch where neither factor changes panel. For a stay, K(s) is the exact
+exponential, so that stiffness forces no narrow panels.
+"""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from fastaoi.arrays import Floats
-from fastaoi.engines.network import Network
+from fastaoi.arrays import Floats, Ints
+from fastaoi.engines.network import Network, Numbers
+from fastaoi.engines.reduced.freezes import Freeze
 from fastaoi.jit import helper
-from fastaoi.jit.lanes import aligned, full, load, store, where_negative
-from fastaoi.numerics.chebyshev import PLACES, POINTS, Piecewise, combine, fill_basis, gauss, panel_at
+from fastaoi.jit.lanes import Lanes, aligned, full, load, store, where_negative
+from fastaoi.numerics.chebyshev import (
+    PLACES,
+    POINTS,
+    Piecewise,
+    add_to,
+    clear_rows,
+    combine,
+    fill_basis,
+    gauss,
+    panel_at,
+)
 
 # Exact to degree 19. Both series have died out by degree 15, so higher terms of their product are far below the
 # accuracy, and the march's balance of mass would show them.
 _NODES = 10
 _GAUSS = gauss(_NODES)
 _NOTHING = 1e-30  # a kernel's mass that is far below the floor of any accuracy
+_GAUSS_OF_STAYS = gauss(32)
+_DECAYED = 42.0  # exp(-42) is below rounding
+_HALVINGS = 7
+_TAYLOR = np.array([1 / math.factorial(n) for n in range(14, 0, -1)])
 
 
 class Room(NamedTuple):
@@ -68,20 +87,26 @@ def add_past(
             _add_projections(history.series[past], followers, left, right, near, far, width, room)
             work += 2 * _NODES * POINTS * (followers + 2)
         for flow in range(len(network.flow_origins)):
-            part = combine(table.series[panel, first + flow], room.projections[network.flow_followers[flow]])
-            store(values, network.flow_origins[flow], load(values, network.flow_origins[flow]) + part)
+            projections = room.projections[network.flow_followers[flow]]
+            add_to(values, network.flow_origins[flow], combine(table.series[panel, first + flow], projections))
         work += POINTS * len(network.flow_origins)
     return work
 
 
 @helper
-def prepare_responses(network: Network, table: Piecewise, width: float, room: Room) -> tuple[int, float]:
+def prepare_responses(network: Network, freeze: Freeze, by_delays: bool, width: float, room: Room) -> tuple[int, float]:
     """See that some slot holds the responses for this width. Returns that slot, and the work."""
-    slot, first, flows = math.frexp(width)[1] % len(room.widths), len(network.frozen_nodes), len(network.flow_origins)
-    if room.widths[slot] == width:
+    slot, label = math.frexp(width)[1] % len(room.widths), -width if by_delays else width
+    if room.widths[slot] == label:
         return slot, 0.0
-    responses, room.widths[slot] = room.responses[slot], width
+    responses, room.widths[slot] = room.responses[slot], label
+    table, first, flows = freeze.functions, len(network.frozen_nodes), len(network.flow_origins)
     _clear(responses, flows)
+    if by_delays:
+        for delay in range(len(freeze.delays)):
+            fill_delayed_basis(freeze.delays[delay], width, room.past_basis)
+            _add_multiples(freeze.chances[delay], room.past_basis, responses)
+        return slot, float(len(freeze.delays) * POINTS * (flows + 2))
     for panel in range(table.filled[0]):
         left, right = table.edges[panel], table.edges[panel + 1]
         if left >= width or _is_empty(network, table, panel):
@@ -91,23 +116,8 @@ def prepare_responses(network: Network, table: Piecewise, width: float, room: Ro
         _add_projections(room.polynomials, POINTS, left, right, -width, 0.0, width, room)
         for flow in range(flows):
             for n in range(POINTS):
-                part = combine(table.series[panel, first + flow], room.projections[n])
-                store(responses, (flow, n), load(responses, (flow, n)) + part)
+                add_to(responses, (flow, n), combine(table.series[panel, first + flow], room.projections[n]))
     return slot, float(table.filled[0] * POINTS**2 * (flows + 2 * _NODES))
-
-
-@helper
-def prepare_delayed_responses(delays: Floats, chances: Floats, width: float, room: Room) -> tuple[int, float]:
-    """As `prepare_responses`, where some `delays` stand in for the kernels, with `chances` by delay and flow."""
-    slot, flows = math.frexp(width)[1] % len(room.widths), chances.shape[1]
-    if room.widths[slot] == -width:
-        return slot, 0.0
-    responses, room.widths[slot] = room.responses[slot], -width
-    _clear(responses, flows)
-    for delay in range(len(delays)):
-        fill_delayed_basis(delays[delay], width, room.past_basis)
-        _add_multiples(chances[delay], room.past_basis, responses)
-    return slot, float(len(delays) * POINTS * (flows + 2))
 
 
 @helper
@@ -126,7 +136,7 @@ def _add_multiples_in_numpy(factors: Floats, matrix: Floats, sums: Floats) -> No
 def _add_multiples(factors: Floats, matrix: Floats, sums: Floats) -> None:
     for place in range(len(factors)):
         for n in range(POINTS):
-            store(sums, (place, n), load(sums, (place, n)) + factors[place] * load(matrix, n))
+            add_to(sums, (place, n), factors[place] * load(matrix, n))
 
 
 @helper
@@ -185,5 +195,79 @@ def _is_empty(network: Network, table: Piecewise, panel: int) -> bool:
 @helper
 def _clear(matrices: Floats, count: int) -> None:
     for matrix in range(count):
+        clear_rows(matrices[matrix], POINTS)
+
+
+class Stays(NamedTuple):
+    """Stays that are left at the same rate are of one kind, and share their work."""
+
+    kinds: Ints
+    """By node."""
+    rates: Floats
+    """By kind, as are the two below."""
+    decays: Floats
+    """exp(-rate·t) at the points of the panel."""
+    responses: Floats
+    """∫ exp(-rate·s)·Tₙ(t - s) ds, from the panel's start to each of its points t."""
+    width: Floats
+    """One element: the width of that panel."""
+    filled: Ints
+    """One element: the number of kinds."""
+
+    @classmethod
+    def empty(cls, network: Network) -> "Stays":
+        return cls(
+            kinds=np.zeros(len(network.states), np.uint32),
+            rates=np.empty(len(network.stays)),
+            decays=aligned(len(network.stays), POINTS),
+            responses=aligned(len(network.stays), POINTS, POINTS),
+            width=np.zeros(1),
+            filled=np.zeros(1, np.int64),
+        )
+
+
+@helper
+def sort_into_kinds(network: Network, own: Numbers, stays: Stays) -> None:
+    count = 0
+    for node in network.stays:
+        rate, kind = own.leaving[network.states[node]], 0
+        while kind < count and stays.rates[kind] != rate:
+            kind += 1
+        stays.kinds[node], stays.rates[kind], count = kind, rate, max(count, kind + 1)
+    stays.filled[0], stays.width[0] = count, 0.0
+
+
+@helper
+def fit_to_width(stays: Stays, width: float, basis: Floats) -> None:
+    """Fill in the decays and the responses for a panel of this width."""
+    if width == stays.width[0]:
+        return
+    places, stays.width[0] = load(PLACES, 0), width
+    for kind in range(stays.filled[0]):
+        rate, response = stays.rates[kind], stays.responses[kind]
+        # The integral runs over this share of the panel, back from each point.
+        memory = _DECAYED / (rate * width)
+        length = where_negative(places - memory, places, full(memory))
+        clear_rows(response, POINTS)
+        for g in range(_GAUSS_OF_STAYS.shape[1]):
+            back = length * _GAUSS_OF_STAYS[0, g]
+            fill_basis(2.0 * (places - back) - 1.0, 1.0 - _decayed(rate * width * back), basis)
+            _add_multiples(_GAUSS_OF_STAYS[1, g : g + 1], basis, stays.responses[kind : kind + 1])
+        # Make the response to a constant exact, since under heavy loss a leak repeats thousands of times.
+        lost = _decayed(rate * width * length)
+        scale = lost / (rate * load(response, 0))
         for n in range(POINTS):
-            store(matrices, (matrix, n), full(0.0))
+            store(response, n, load(response, n) * scale)
+        store(stays.decays, kind, 1.0 - lost)
+
+
+@helper
+def _decayed(z: Lanes) -> Lanes:
+    """1 - exp(-z) for z up to _DECAYED, spelt out since the C library has no vector form."""
+    small, series = z * -(0.5**_HALVINGS), full(0.0)
+    for n in range(len(_TAYLOR)):
+        series = series * small + _TAYLOR[n]
+    change = series * small
+    for _ in range(_HALVINGS):
+        change *= change + 2.0
+    return 0.0 - change  # lanes have no unary minus

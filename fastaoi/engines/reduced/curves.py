@@ -6,7 +6,6 @@ A table does not depend on how far it runs, so no answer depends on what else wa
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,8 +13,8 @@ from fastaoi import progress
 from fastaoi.arrays import Flags, Floats, Ints
 from fastaoi.engines.embedding import Pattern
 from fastaoi.engines.network import Equations, Network, Numbers, row
-from fastaoi.engines.protocols import AGREEMENT, LAWS, NEGLIGIBLE, Curves, Lock
-from fastaoi.engines.reduced import asymptote, clock, freezes, march, sojourn, table
+from fastaoi.engines.protocols import LAWS, NEGLIGIBLE, Curves, Lock
+from fastaoi.engines.reduced import clock, freezes, march, remainder, sojourn, table
 from fastaoi.engines.reduced.freezes import Freeze, Sampler
 from fastaoi.engines.reduced.mesh import DONE, FULL, NOT_RUN, TOO_LONG, TOO_SHARP, UNBALANCED
 from fastaoi.engines.reduced.table import Extent, Tables
@@ -74,7 +73,7 @@ class Marches(Curves):
         allows, and checked against their means.
         """
         self.equations, self.moments, self._size, self._lock = solved.equations, solved.moments, solved.size, Lock()
-        self._asymptotes, self._seconds = asymptote.asymptotes(self.equations), march_seconds(self.equations)
+        self._asymptotes, self._seconds = remainder.asymptotes(self.equations), march_seconds(self.equations)
         self._tables, self._is_whole = [Tables.empty(self._size)] * len(LAWS), expected is None
         if expected is None:
             whole, nothing = Extent.uniform(1, age=math.inf), Extent.uniform(1)
@@ -95,7 +94,10 @@ class Marches(Curves):
         systems, wanted = np.zeros(len(tail), int) if systems is None else systems, Extent.uniform(self._size)
         np.maximum.at(wanted.cdf, systems[~upper], tail[~upper])
         np.minimum.at(wanted.sf, systems[upper], tail[upper])
-        return Brackets(*self._cover(law, wanted).bracket(systems, tail, upper) * self.equations.unit[systems])
+        tables = self._cover(law, wanted)
+        panels, unit = tables.crossing(systems, tail, upper), self.equations.unit[systems]
+        low, high = tables.edges[panels] * unit, tables.edges[panels + 1] * unit
+        return Brackets((low + high) / 2, low, high)
 
     def _in_unit(self, x: Floats, systems: Ints | slice) -> Floats:
         with np.errstate(over="ignore"):
@@ -121,13 +123,13 @@ class Marches(Curves):
         for capacity in _PANELS:
             waiting = systems
             while waiting.size:
-                tables = tables.with_space(len(waiting) * _TYPICAL_PANELS + capacity + asymptote.PANELS + 1)
+                tables = tables.with_space(len(waiting) * _TYPICAL_PANELS + capacity + remainder.TAIL_PANELS + 1)
                 tables.outcomes[waiting] = NOT_RUN
                 self._call_kernel(law, waiting, extent, capacity, tables)
                 waiting = waiting[tables.outcomes[waiting] == NOT_RUN]
             systems = systems[tables.outcomes[systems] == FULL]
         if self._is_whole and tables.ends().age[0] == math.inf:
-            self._check_whole(law, tables)
+            tables.check_whole(self.equations.means[0, law])
         return tables
 
     def _check_ahead(self, law: int, systems: Ints, wanted: Extent) -> None:
@@ -149,13 +151,14 @@ class Marches(Curves):
 
     def _call_kernel(self, law: int, systems: Ints, extent: Extent, capacity: int, tables: Tables) -> None:
         """March one or more of `systems` into the free panels of the `tables`."""
-        equations = self.equations
+        equations, network = self.equations, self.equations.network
         # Erlang freezes need other work space than deterministic ones. `_march` comes back for the rest.
         is_erlang = equations.batch.k[systems] < math.inf
         systems = systems[is_erlang == is_erlang[0]]
-        space = self._work_space(systems, capacity)
-        shape = equations.embedding.pattern, equations.network
-        arguments = *shape, equations.numbers(law), self._settings(law, systems), extent, space, tables, tables.used
+        has_rules = is_erlang[0] and len(network.followers)
+        rules = clock.gauss_rules(equations.batch.k[systems]) if has_rules else np.ones((len(systems), 2, 1))
+        problem = equations.embedding.pattern, network, equations.numbers(law), self._asymptotes[law], extent
+        arguments = *problem, systems, rules, *self._work_space(systems, capacity), tables, tables.used
         with progress.bar("distributions", _E_FOLDS, " e-folds") as advance:
             interruptibly(
                 partial(_march_each, *arguments),
@@ -168,10 +171,10 @@ class Marches(Curves):
         equations = self.equations
         with np.errstate(over="ignore"):
             e_folds = np.maximum(extent.age / equations.means[:, law], -np.log(np.minimum(extent.sf, 1 - extent.cdf)))
-        cycles = np.where(np.isnan(self._asymptotes[law, :, asymptote.RATE]), equations.cycles, 0)
+        cycles = np.where(np.isnan(self._asymptotes[law, :, remainder.RATE]), equations.cycles, 0)
         return np.minimum(e_folds, _E_FOLDS) * cycles * len(equations.network.states) * POINTS * 20
 
-    def _work_space(self, systems: Ints, panels: int) -> "_WorkSpace":
+    def _work_space(self, systems: Ints, panels: int) -> tuple[Freeze, Sampler, march.Room]:
         equations, network = self.equations, self.equations.network
         k, followers = equations.batch.k[systems], len(network.followers)
         functions = freezes.functions_in_table(network, k[0])
@@ -180,26 +183,7 @@ class Marches(Curves):
         terms = min(freezes.series_terms(equations.rate_in_freeze[systems], k).max() + 1, most_terms)
         freeze = Freeze.empty(network, k[0], _fitting(min(panels, _PANELS[1]), max(functions, followers)))
         sampler = Sampler.empty(equations.embedding, functions, int(terms))
-        return _WorkSpace(freeze, sampler, march.Room.empty(network, freeze, _fitting(panels, followers)))
-
-    def _settings(self, law: int, systems: Ints) -> "_Settings":
-        equations, k = self.equations, self.equations.batch.k
-        has_rules = k[systems[0]] < math.inf and len(equations.network.followers)
-        return _Settings(
-            systems,
-            gauss_rules=clock.gauss_rules(k[systems]) if has_rules else np.ones((len(systems), 2, 1)),
-            k=k,
-            rate_in_freeze=equations.rate_in_freeze,
-            rate=np.maximum(equations.rate_in_freeze, equations.stay_rate),
-            mean=equations.means[:, law].copy(),
-            asymptote=self._asymptotes[law],
-        )
-
-    def _check_whole(self, law: int, tables: Tables) -> None:
-        if abs(tables.mean(0) / self.equations.means[0, law] - 1) <= AGREEMENT:
-            tables.sum_from_the_right(0)
-        else:
-            tables.filled[0], tables.outcomes[0] = 0, UNBALANCED
+        return freeze, sampler, march.Room.empty(network, freeze, _fitting(panels, followers))
 
 
 def _fitting(panels: int, functions: int) -> int:
@@ -212,52 +196,30 @@ def _e_folds_so_far(tables: Tables, system: int) -> float:
     return -math.log(max(tables.above[tables.first[system] + panels], NEGLIGIBLE)) if panels else 0.0
 
 
-class _Settings(NamedTuple):
-    systems: Ints
-    """Those to march."""
-    gauss_rules: Floats
-    """For each of them in turn. The rest are by system of the batch."""
-    k: Floats
-    rate_in_freeze: Floats
-    rate: Floats
-    """The servers' largest total rate, in a freeze or not."""
-    mean: Floats
-    asymptote: Floats
-
-
-class _WorkSpace(NamedTuple):
-    freeze: Freeze
-    sampler: Sampler
-    room: march.Room
-
-
 @kernel
 def _march_each(
     pattern: Pattern,
     network: Network,
     numbers: Numbers,
-    settings: _Settings,
+    asymptotes: Floats,
     extent: Extent,
-    space: _WorkSpace,
+    points: Ints,
+    gauss_rules: Floats,
+    freeze: Freeze,
+    sampler: Sampler,
+    room: march.Room,
     tables: Tables,
     used: int,
     stop: Flags,
 ) -> None:
-    """March one system after another, for as long as the `tables` have room for the longest that one can get."""
-    (freeze, sampler, room), outcomes = space, tables.outcomes
-    for place, system in enumerate(settings.systems):
-        if used + len(room.history.series) + asymptote.PANELS >= len(tables.edges):
+    """March the systems at some `points` of the batch, while the `tables` can hold the longest that one can get."""
+    for place, point in enumerate(points):
+        if used + len(room.history.series) + remainder.TAIL_PANELS >= len(tables.edges):
             return
-        own, k, rate_in_freeze = row(numbers, system), settings.k[system], settings.rate_in_freeze[system]
-        tables.first[system] = used
-        law_table = table.table_of(tables, system)
-        table.restart(law_table)
-        outcomes[system] = freezes.tabulate(pattern, network, own, k, rate_in_freeze, freeze, sampler, stop)
-        if outcomes[system] == DONE:
-            rule = settings.gauss_rules[place]
-            delay_count = freezes.find_delays(pattern, network, own, k, rate_in_freeze, rule, freeze, sampler, stop)
-            rate, mean, tail = settings.rate[system], settings.mean[system], settings.asymptote[system]
-            case = march.Case(network, own, k, rate, mean, tail, freeze, delay_count)
-            goal = extent.age[system], extent.cdf[system], extent.sf[system]
-            outcomes[system] = march.march(case, goal, room, law_table, stop)
-        used += tables.filled[system] + 1
+        own = row(numbers, point)
+        table.begin(tables, point, used)
+        outcome, delays = freezes.tabulate(pattern, network, own, gauss_rules[place], freeze, sampler, stop)
+        if outcome == DONE:
+            outcome = march.march(network, own, freeze, delays, asymptotes[point], extent, tables, point, room, stop)
+        tables.outcomes[point] = outcome
+        used += tables.filled[point] + 1

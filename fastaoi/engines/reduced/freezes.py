@@ -9,15 +9,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastaoi.arrays import Flags, Floats, Ints
+from fastaoi.arrays import Flags, Floats
 from fastaoi.engines.embedding import Embedding, Pattern
-from fastaoi.engines.network import Network, Numbers, forcing_powers, kernel_powers
+from fastaoi.engines.network import Network, Numbers, fill_powers
 from fastaoi.engines.reduced import clock, mesh, sojourn
-from fastaoi.engines.reduced.mesh import DONE, FULL, STOPPED, TOO_SHARP, Mesh
+from fastaoi.engines.reduced.mesh import DONE, FULL, TOO_LONG, TOO_SHARP, Mesh
 from fastaoi.jit import helper
-from fastaoi.jit.lanes import load, store
+from fastaoi.jit.lanes import aligned, load, store
 from fastaoi.numerics import poisson
 from fastaoi.numerics.chebyshev import PLACES, POINTS, Piecewise, mass
+from fastaoi.numerics.patterns import clear
 
 _SMOOTH = 30.0  # e-folds of exp(As) across the delays, up to which Gauss's rule is exact to rounding
 # If exp(As) falls by only so many e-folds in a freeze, this much mass is still to come at any time before 1.
@@ -33,11 +34,24 @@ class Freeze(NamedTuple):
     """A few lengths that stand in for the freeze against a smooth past: Gauss's nodes, or 1 alone for k = inf."""
     chances: Floats
     """By delay and flow: the weight of the flow at that delay."""
+    ahead: Floats
+    """For the `remainder`: the kernels into each follower, and last the forcings, weighed by visits and summed.
+
+    By panel and such a sum, it is the series of its mean from s to the panel's end.
+    """
+    beyond: Floats
+    """The mass of that sum past the panel's end."""
 
     @classmethod
     def empty(cls, network: Network, k: float, panels: int) -> "Freeze":
-        delays, flows = clock.DELAYS if k < math.inf else 1, len(network.flow_edges)
-        return cls(Piecewise.empty(panels, functions_in_table(network, k)), np.empty(delays), np.empty((delays, flows)))
+        delays, sums = clock.DELAYS if k < math.inf else 1, len(network.followers) + 1
+        return cls(
+            functions=Piecewise.empty(panels, functions_in_table(network, k)),
+            delays=np.ones(delays),
+            chances=np.empty((delays, len(network.flow_edges))),
+            ahead=aligned(panels, sums, POINTS),
+            beyond=np.empty((panels, sums)),
+        )
 
 
 class Sampler(NamedTuple):
@@ -45,8 +59,6 @@ class Sampler(NamedTuple):
 
     powers: Floats
     """The series, by function of the table and term."""
-    terms: Ints
-    """One element: the length of the series, or 0 if it does not fit."""
     weights: Floats
     vectors: Floats
     crossing: sojourn.Workspace
@@ -60,7 +72,6 @@ class Sampler(NamedTuple):
         crossing = sojourn.Workspace.empty(embedded, 0)
         return cls(
             powers=np.empty((functions, terms)),
-            terms=np.zeros(1, np.int64),
             weights=poisson.workspace_for_weights(terms),
             vectors=np.empty((3, len(embedded.pattern.frozen))),
             crossing=crossing,
@@ -77,32 +88,23 @@ def functions_in_table(network: Network, k: float) -> int:
 
 @helper
 def tabulate(
-    pattern: Pattern,
-    network: Network,
-    own: Numbers,
-    k: float,
-    rate: float,
-    freeze: Freeze,
-    sampler: Sampler,
-    stop: Flags,
-) -> int:
-    """Fill in the freeze's functions panel by panel, given the servers' largest total `rate`. Returns the outcome."""
+    pattern: Pattern, network: Network, own: Numbers, rule: Floats, freeze: Freeze, sampler: Sampler, stop: Flags
+) -> tuple[int, int]:
+    """Fill in the freeze's functions, panel by panel, and its delays. Returns the outcome and the number of delays."""
     table, trial, forcings = freeze.functions, sampler.trial, len(network.frozen_nodes)
-    functions = functions_in_table(network, k)
-    _restart(pattern, network, own, k, rate, sampler)
+    k, rate, functions = own.k, own.fastest_in_freeze, functions_in_table(network, own.k)
+    terms = _restart(pattern, network, own, sampler)
     start, cdf, width, table.filled[0] = 0.0, 0.0, mesh.first_width(rate), 0
     while forcings and start < clock.longest(k):
         panel = table.filled[0]
         if stop[0] or panel == len(table.series):
-            return STOPPED if stop[0] else FULL
+            return TOO_LONG if stop[0] else FULL, 0
         for i in range(POINTS):
             s = start + width * PLACES[i]
-            values = sampler.at_one_age
-            _exponential(pattern, network, own, rate, min(s, clock.longest(k)), sampler, stop)
+            _exponential(pattern, network, own, min(s, clock.longest(k)), terms, sampler, stop)
             lasting, ending = (clock.survival(k, s), clock.density(k, s)) if k < math.inf else (1.0, 0.0)
             for f in range(functions):
-                trial.values[f, i] = values[f] * (lasting if f < forcings else ending)
-        mesh.to_series(trial, functions)
+                trial.values[f, i] = sampler.at_one_age[f] * (lasting if f < forcings else ending)
         ahead = _MASS_AHEAD if rate <= _GENTLE and start + width <= 1 else 0.0
         error = mesh.judge(trial, functions, width, rate, cdf, ahead)
         if error <= 1:
@@ -116,52 +118,45 @@ def tabulate(
         else:
             width /= 2
             if mesh.is_too_narrow(start, width):
-                return TOO_SHARP
-    return DONE
+                return TOO_SHARP, 0
+    return DONE, _find_delays(pattern, network, own, rule, terms, freeze, sampler, stop)
 
 
 @helper(inline=True)
-def _restart(pattern: Pattern, network: Network, own: Numbers, k: float, rate: float, sampler: Sampler) -> None:
-    """Find the series for another system, if it fits."""
-    terms, forcings = series_terms(rate, k), len(network.frozen_nodes)
-    count = sampler.terms[0] = int(terms) if terms <= sampler.powers.shape[1] else 0
-    forcing_powers(pattern, network, own, rate, count, sampler.vectors, sampler.powers)
-    if k < math.inf:
-        kernel_powers(pattern, network, own, rate, count, sampler.vectors, sampler.powers[forcings:])
+def _restart(pattern: Pattern, network: Network, own: Numbers, sampler: Sampler) -> int:
+    """Find the series for another system. Returns its length, or 0 if it does not fit."""
+    terms = series_terms(own.fastest_in_freeze, own.k)
+    count = int(terms) if terms <= sampler.powers.shape[1] else 0
+    fill_powers(pattern, network, own, own.fastest_in_freeze, count, sampler.vectors, sampler.powers)
     mesh.restart(sampler.trial)
-    for place in range(forcings):
-        sampler.trial.scales[place] = abs(own.visits[network.frozen_nodes[place]])
+    for place, node in enumerate(network.frozen_nodes):
+        sampler.trial.scales[place] = abs(own.visits[node])
+    return count
 
 
-@helper
-def find_delays(
+@helper(inline=True)
+def _find_delays(
     pattern: Pattern,
     network: Network,
     own: Numbers,
-    k: float,
-    rate: float,
     rule: Floats,
+    terms: int,
     freeze: Freeze,
     sampler: Sampler,
     stop: Flags,
 ) -> int:
-    """After `tabulate`, fill in the freeze's delays from the nodes and the weights of Gauss's `rule`.
-
-    Returns their number, which is 0 if exp(As) changes too fast for them.
-    """
-    if k == math.inf:
-        freeze.delays[0] = 1.0
+    """From the nodes and the weights of Gauss's `rule`. There are none if exp(As) changes too fast for them."""
+    if own.k == math.inf:
         for flow in range(len(network.flow_edges)):
             freeze.chances[0, flow] = own.weights[network.flow_edges[flow]]
         return 1
-    forcings = len(network.frozen_nodes)
-    if not len(network.followers) or rate * (rule[0, clock.DELAYS - 1] - rule[0, 0]) > _SMOOTH:
+    if not len(network.followers) or own.fastest_in_freeze * (rule[0, clock.DELAYS - 1] - rule[0, 0]) > _SMOOTH:
         return 0
     for delay in range(clock.DELAYS):
         freeze.delays[delay] = rule[0, delay]
-        _exponential(pattern, network, own, rate, rule[0, delay], sampler, stop)
+        _exponential(pattern, network, own, rule[0, delay], terms, sampler, stop)
         for flow in range(len(network.flow_edges)):
-            freeze.chances[delay, flow] = rule[1, delay] * sampler.at_one_age[forcings + flow]
+            freeze.chances[delay, flow] = rule[1, delay] * sampler.at_one_age[len(network.frozen_nodes) + flow]
     return clock.DELAYS
 
 
@@ -173,17 +168,16 @@ def series_terms(rate: Any, k: Any) -> Any:
 
 @helper
 def _exponential(
-    pattern: Pattern, network: Network, own: Numbers, rate: float, s: float, sampler: Sampler, stop: Flags
+    pattern: Pattern, network: Network, own: Numbers, s: float, terms: int, sampler: Sampler, stop: Flags
 ) -> None:
-    """Fill in `sampler.at_one_age`, by the series or else by crossing a freeze of length s."""
+    """Fill in `sampler.at_one_age`, by so many `terms` of the series, or else by crossing a freeze of length s."""
     out = sampler.at_one_age
-    if sampler.terms[0]:
-        poisson.mix(sampler.powers, sampler.terms[0], rate * s, sampler.weights, out)
+    if terms:
+        poisson.mix(sampler.powers, terms, own.fastest_in_freeze * s, sampler.weights, out)
         return
     sojourn.cross(pattern, own.rates, own.exits, s, math.inf, 0.0, sampler.crossing, sampler.extra, stop)
     end, thawed, forcings = sampler.crossing.whole[sojourn.END, 0], sampler.vectors[2], len(network.frozen_nodes)
-    for state in range(len(thawed)):
-        thawed[state] = 0.0
+    clear(thawed)
     for place, node in enumerate(network.frozen_nodes):
         source, out[place] = network.states[node], 0.0
         for entry in range(pattern.reach_indptr[source], pattern.reach_indptr[source + 1]):

@@ -18,7 +18,7 @@ from fastaoi.jit.lanes import aligned, load, store
 from fastaoi.numerics import chebyshev
 from fastaoi.numerics.chebyshev import POINTS, TO_SERIES, combine
 
-NOT_RUN, DONE, FULL, STOPPED, TOO_SHARP, TOO_LONG, UNBALANCED = range(7)
+NOT_RUN, DONE, FULL, TOO_SHARP, TOO_LONG, UNBALANCED = range(6)
 """How the work on a system ends. A kernel returns one of these, since it cannot format a message."""
 
 # A panel's last coefficients overstate its error by far. So these were tuned, not derived, against the reference cases
@@ -66,18 +66,14 @@ def first_width(rate: float) -> float:
 
 
 @helper
-def to_series(mesh: Mesh, functions: int) -> None:
-    for f in range(functions):
-        store(mesh.series, f, combine(mesh.values[f], TO_SERIES))
-
-
-@helper
 def judge(mesh: Mesh, functions: int, width: float, rate: float, behind: float, ahead: float) -> float:
-    """The worst error among the series, over its tolerance.
+    """Turn the values into series, and return the worst error among them, over its tolerance.
 
     Mass stays recent for 1/`rate`, the least time in which the chain can forget it. The caller may know of a mass
     `behind` the panel or `ahead` of it, next to which no function's tail on that side matters.
     """
+    for f in range(functions):
+        store(mesh.series, f, combine(mesh.values[f], TO_SERIES))
     worst, decay = 0.0, math.exp(-rate * width)
     for f in range(functions):
         scale = mesh.scales[f] * width

@@ -6,22 +6,33 @@ Integrate the renewal equation from t on, and weigh each node by its visits. Wha
           + Σ visits_i·p_i(t)/ν_i                                                       over the stays
 
 The visits come from the moments. So cdf + sf = 1 holds the march against them, at every panel.
+
+A chain that goes round its cycles very many times, as for a rare source or heavy loss, has an *asymptote*. Once every
+faster mode has died out, sf(t) = amplitude·exp(-rate·t). High moments give both numbers, since they are
+n!·amplitude/rateⁿ. The march stops when it has kept to that curve for as long again as it took to reach it.
 """
 
 import math
-from typing import NamedTuple
+from contextlib import suppress
 
 import numpy as np
 
 from fastaoi.arrays import Floats
-from fastaoi.engines.network import Network, Numbers
+from fastaoi.engines.network import Equations, Network, Numbers
+from fastaoi.engines.protocols import AGREEMENT, LAWS, NEGLIGIBLE
 from fastaoi.engines.reduced.freezes import Freeze
+from fastaoi.engines.reduced.table import Tables, append
+from fastaoi.errors import LimitError
 from fastaoi.jit import helper
-from fastaoi.jit.lanes import aligned, full, load, store, total
+from fastaoi.jit.lanes import full, load, store, total
 from fastaoi.numerics.chebyshev import (
     MEAN_AHEAD,
+    PLACES,
     POINTS,
+    TO_SERIES,
     Piecewise,
+    add_to,
+    clear_rows,
     combine,
     fill_basis,
     gauss,
@@ -29,43 +40,33 @@ from fastaoi.numerics.chebyshev import (
     panel_at,
     value_at,
 )
+from fastaoi.numerics.patterns import clear
 
 _GAUSS = gauss(POINTS)
-
-
-class Outlook(NamedTuple):
-    """The kernels into each follower, and last the forcings, weighed by visits and summed, on the freeze's panels."""
-
-    ahead: Floats
-    """By panel and function: the series of its mean from s to the panel's end."""
-    beyond: Floats
-    """Its mass past the panel's end."""
-    bases: Floats
-
-    @classmethod
-    def empty(cls, panels: int, followers: int) -> "Outlook":
-        return cls(
-            aligned(panels, followers + 1, POINTS), np.empty((panels, followers + 1)), aligned(2, POINTS, POINTS)
-        )
+AMPLITUDE, RATE = range(2)
+_MANY_CYCLES = 300
+_E_FOLDS = 2.0  # on each panel
+_FALLING = np.exp(-_E_FOLDS * PLACES) @ TO_SERIES
+_PDF_AGREEMENT = 4e-9
+TAIL_PANELS = math.ceil(-math.log(NEGLIGIBLE) / _E_FOLDS) + 2
+"""The most that `append_tail` adds."""
 
 
 @helper
-def prepare(network: Network, own: Numbers, k: float, freeze: Freeze, outlook: Outlook) -> None:
+def prepare(network: Network, own: Numbers, freeze: Freeze) -> None:
+    """Fill in what the freeze has `ahead` and `beyond`."""
     table, summed, forcings = freeze.functions, len(network.followers), len(network.frozen_nodes)
-    ahead, beyond, last = outlook.ahead, outlook.beyond, table.filled[0] - 1
+    ahead, beyond, last = freeze.ahead, freeze.beyond, table.filled[0] - 1
     for panel in range(last, -1, -1):
-        for f in range(summed + 1):
-            store(ahead, (panel, f), full(0.0))
-            if panel == last:
-                beyond[panel, f] = 0.0
-        for place in range(forcings):
-            part = own.visits[network.frozen_nodes[place]] * load(table.series, (panel, place))
-            store(ahead, (panel, summed), load(ahead, (panel, summed)) + part)
+        clear_rows(ahead[panel], summed + 1)
+        if panel == last:
+            clear(beyond[panel])
+        for place, node in enumerate(network.frozen_nodes):
+            add_to(ahead, (panel, summed), own.visits[node] * load(table.series, (panel, place)))
         for flow in range(len(network.flow_origins)):
             follower, visits = network.flow_followers[flow], own.visits[network.flow_origins[flow]]
-            if k < math.inf:
-                part = visits * load(table.series, (panel, forcings + flow))
-                store(ahead, (panel, follower), load(ahead, (panel, follower)) + part)
+            if own.k < math.inf:
+                add_to(ahead, (panel, follower), visits * load(table.series, (panel, forcings + flow)))
             elif panel == last:
                 beyond[panel, follower] += visits * freeze.chances[0, flow]
         for f in range(summed + 1):
@@ -77,20 +78,19 @@ def prepare(network: Network, own: Numbers, k: float, freeze: Freeze, outlook: O
 
 @helper
 def beyond(
-    network: Network, own: Numbers, table: Piecewise, outlook: Outlook, history: Piecewise, panels: int, stays: Floats
+    network: Network, own: Numbers, freeze: Freeze, history: Piecewise, panels: int, values: Floats, bases: Floats
 ) -> float:
-    """sf at the end of the first `panels` of the history. `stays` holds the p of each stay there."""
+    """sf at the end of the first `panels` of the history. `values` holds each stay's p on the last of those."""
     time, followers, sf = history.edges[panels], len(network.followers), 0.0
-    lag_basis, past_basis = outlook.bases[0], outlook.bases[1]
+    table, lag_basis, past_basis = freeze.functions, bases[0], bases[1]
     for node in network.stays:
-        sf += own.visits[node] * stays[node] / own.leaving[network.states[node]]
+        sf += own.visits[node] * values[node, POINTS - 1] / own.leaving[network.states[node]]
 
     if time < table.edges[table.filled[0]]:
         panel = panel_at(table.edges, table.filled[0], time)
         left, right = table.edges[panel], table.edges[panel + 1]
         fill_basis(full(2 * (time - left) / (right - left) - 1), full(right - time), lag_basis)
-        sf += outlook.beyond[panel, followers]
-        sf += value_at(outlook.ahead[panel, followers], lag_basis)
+        sf += freeze.beyond[panel, followers] + value_at(freeze.ahead[panel, followers], lag_basis)
 
     # Walk back through the stretches of lag on which neither the table nor the history changes panel.
     sums, low, panel, past = full(0.0), 0.0, 0, panels - 1
@@ -102,7 +102,7 @@ def beyond(
         fill_basis(((low - left) + along) * (2 / (right - left)) - 1.0, (right - low) - along, lag_basis)
         fill_basis(1.0 - ((low - near) + along) * (2 / (far - near)), (high - low) * load(_GAUSS, 1), past_basis)
         for f in range(followers):
-            unended = outlook.beyond[panel, f] + combine(outlook.ahead[panel, f], lag_basis)
+            unended = freeze.beyond[panel, f] + combine(freeze.ahead[panel, f], lag_basis)
             sums += unended * combine(history.series[past, f], past_basis)
         low = high
         if right == high:
@@ -110,3 +110,40 @@ def beyond(
         if far == high:
             past -= 1
     return sf + total(sums)
+
+
+def asymptotes(equations: Equations) -> Floats:
+    """The AMPLITUDE and the RATE, by law and system. Both are nan unless one slow mode rules moments 5 to 12."""
+    found, cycling = np.full((len(LAWS), len(equations.unit), 2), np.nan), equations.cycles > _MANY_CYCLES
+    if not cycling.any():
+        return found
+    with suppress(LimitError), np.errstate(all="ignore"):
+        m12, m11, m6, m5 = (equations.moments.raw(order).T for order in (12, 11, 6, 5))
+        rate = 12 * m11 / m12
+        is_single = cycling & (np.abs(6 * m5 / m6 / rate - 1) <= AGREEMENT / 10)
+        found[is_single] = np.stack((m6 * rate**6 / math.factorial(6), rate * equations.unit), axis=-1)[is_single]
+    return found
+
+
+@helper
+def is_on_asymptote(asymptote: Floats, start: float, width: float, pdf: Floats, sf: float) -> bool:
+    """Whether the `pdf` at a panel's points, and the `sf` at its end, lie on the asymptote."""
+    amplitude, rate = asymptote[AMPLITUDE], asymptote[RATE]
+    if not abs(sf / (amplitude * math.exp(-rate * (start + width))) - 1) <= AGREEMENT:
+        return False
+    for i in range(POINTS):
+        if abs(pdf[i] / (amplitude * rate * math.exp(-rate * (start + width * PLACES[i]))) - 1) > _PDF_AGREEMENT:
+            return False
+    return True
+
+
+@helper
+def append_tail(tables: Tables, point: int, rate: float, pdf: Floats) -> None:
+    """Carry a system's table on exponentially, until its mass ends. `pdf` is work space for one vector."""
+    last = tables.first[point] + tables.filled[point]
+    while tables.above[last] > NEGLIGIBLE:
+        sf = tables.above[last]
+        store(pdf, 0, sf * rate * load(_FALLING, 0))
+        end, sf_after = tables.edges[last] + _E_FOLDS / rate, sf * math.exp(-_E_FOLDS)
+        append(tables, point, end, pdf, tables.below[last] + (sf - sf_after), sf_after)
+        last += 1

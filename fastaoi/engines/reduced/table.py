@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fastaoi.arrays import Flags, Floats, Ints
-from fastaoi.engines.protocols import NEGLIGIBLE
-from fastaoi.engines.reduced.mesh import DONE
+from fastaoi.engines.protocols import AGREEMENT, NEGLIGIBLE
+from fastaoi.engines.reduced.mesh import DONE, UNBALANCED
 from fastaoi.jit import helper, kernel
 from fastaoi.jit.lanes import aligned, full, load, store
 from fastaoi.numerics.chebyshev import (
@@ -14,13 +14,12 @@ from fastaoi.numerics.chebyshev import (
     MEAN_AHEAD,
     MEAN_BEHIND,
     POINTS,
-    Piecewise,
     combine,
     fill_basis,
     panel_at,
     value_at,
 )
-from fastaoi.numerics.quantiles import CDF, PDF, SF, first_past
+from fastaoi.numerics.quantiles import CDF, PDF, SF
 
 _PDF, _BEHIND, _AHEAD = range(3)
 _FIRST_MOMENT = np.array([0 if n % 2 == 0 else 1 / (4 - n * n) for n in range(POINTS)])  # the mean of x·Tₙ(x)
@@ -46,22 +45,15 @@ class Extent(NamedTuple):
         return (self.age >= other.age) | (self.cdf >= other.cdf) | (self.sf <= other.sf)
 
 
-class Table(NamedTuple):
-    panels: Piecewise
-    """Three functions: the _PDF, its mean _BEHIND x on the panel, and its mean _AHEAD of x."""
-    below: Floats
-    """The cdf at each edge."""
-    above: Floats
-    """The sf at each edge."""
-
-
 class Tables(NamedTuple):
-    """The tables of a batch, end to end in the arrays of one long `Table`."""
+    """The tables of a batch, end to end."""
 
     edges: Floats
     series: Floats
+    """By panel, three functions: the _PDF, its mean _BEHIND x on the panel, and its mean _AHEAD of x."""
     below: Floats
     above: Floats
+    """The cdf and the sf at each edge."""
     first: Ints
     filled: Ints
     outcomes: Ints
@@ -96,60 +88,51 @@ class Tables(NamedTuple):
         _read_each(self, systems, ages, aligned(POINTS, POINTS), values)
         return values
 
-    def bracket(self, systems: Ints, tail: Floats, upper: Flags) -> Floats:
-        brackets = np.empty((3, len(tail)))
-        _bracket_each(self, systems, tail, upper, brackets)
-        return brackets
+    def crossing(self, systems: Ints, tail: Floats, upper: Flags) -> Ints:
+        """The panel in which each tail is crossed."""
+        panels, rising = np.empty(len(tail), np.int64), np.array([self.below, -self.above])
+        _find_each(self, systems, rising, upper.astype(np.int64), np.where(upper, -tail, tail), panels)
+        return panels
 
-    def mean(self, system: int) -> float:
-        """Of a table that runs to the end of its mass."""
-        pdf, edges = self._pdf(system)
-        widths = np.diff(edges)
-        return float(pdf @ MEAN * widths @ (edges[:-1] + widths / 2) + pdf @ _FIRST_MOMENT @ widths**2 / 2)
-
-    def sum_from_the_right(self, system: int) -> None:
-        """Make the sf of such a table monotone to rounding across the edges."""
-        pdf, edges = self._pdf(system)
-        masses = pdf @ MEAN * np.diff(edges)
-        self.above[self.first[system] :][: len(edges)] = np.append(masses[::-1].cumsum()[::-1], 0)
-
-    def _pdf(self, system: int) -> tuple[Floats, Floats]:
-        first, last = self.first[system], self.first[system] + self.filled[system]
-        return self.series[first:last, _PDF], self.edges[first : last + 1]
+    def check_whole(self, mean: float) -> None:
+        """Withhold the first system's table, which runs to the end of its mass, unless it has this mean."""
+        first, last = self.first[0], self.first[0] + self.filled[0]
+        pdf, widths = self.series[first:last, _PDF], np.diff(self.edges[first : last + 1])
+        masses, middles = pdf @ MEAN * widths, self.edges[first:last] + widths / 2
+        if abs((masses @ middles + pdf @ _FIRST_MOMENT @ widths**2 / 2) / mean - 1) <= AGREEMENT:
+            # Summed from the right, the sf is monotone to rounding across the edges.
+            self.above[first : last + 1] = np.append(masses[::-1].cumsum()[::-1], 0)
+        else:
+            self.filled[0], self.outcomes[0] = 0, UNBALANCED
 
 
 @helper
-def table_of(tables: Tables, system: int) -> Table:
-    first = tables.first[system]
-    panels = Piecewise(tables.edges[first:], tables.series[first:], tables.filled[system:])
-    return Table(panels, tables.below[first:], tables.above[first:])
+def begin(tables: Tables, point: int, first: int) -> None:
+    """Give a system a new table with no panel."""
+    tables.first[point], tables.filled[point] = first, 0
+    tables.edges[first], tables.below[first], tables.above[first] = 0.0, 0.0, 1.0
 
 
 @helper
-def restart(table: Table) -> None:
-    table.panels.filled[0], table.panels.edges[0], table.below[0], table.above[0] = 0, 0.0, 0.0, 1.0
-
-
-@helper
-def append(table: Table, end: float, pdf: Floats, below: float, above: float) -> None:
+def append(tables: Tables, point: int, end: float, pdf: Floats, below: float, above: float) -> None:
     """Add the panel that ends at `end`, with the pdf's series on it, and the cdf and the sf at its end."""
-    edges, series, filled = table.panels
-    panel = filled[0]
-    store(series, (panel, _PDF), load(pdf, 0))
-    store(series, (panel, _BEHIND), combine(pdf, MEAN_BEHIND))
-    store(series, (panel, _AHEAD), combine(pdf, MEAN_AHEAD))
-    edges[panel + 1], table.below[panel + 1], table.above[panel + 1], filled[0] = end, below, above, panel + 1
+    panel = tables.first[point] + tables.filled[point]
+    store(tables.series, (panel, _PDF), load(pdf, 0))
+    store(tables.series, (panel, _BEHIND), combine(pdf, MEAN_BEHIND))
+    store(tables.series, (panel, _AHEAD), combine(pdf, MEAN_AHEAD))
+    tables.edges[panel + 1], tables.below[panel + 1], tables.above[panel + 1] = end, below, above
+    tables.filled[point] += 1
 
 
 @kernel
 def _read_each(tables: Tables, systems: Ints, ages: Floats, basis: Floats, out: Floats) -> None:
     """The mass is taken to end with the table."""
-    for i in range(len(ages)):
-        (edges, series, filled), below, above = table_of(tables, systems[i])
-        if ages[i] >= edges[filled[0]]:
+    edges, series, below, above, first, filled, _ = tables
+    for i, point in enumerate(systems):
+        if ages[i] >= edges[first[point] + filled[point]]:
             out[PDF, i], out[CDF, i], out[SF, i] = 0.0, 1.0, 0.0
             continue
-        panel = panel_at(edges, filled[0], ages[i])
+        panel = first[point] + panel_at(edges[first[point] :], filled[point], ages[i])
         behind, ahead = ages[i] - edges[panel], edges[panel + 1] - ages[i]
         fill_basis(full((behind - ahead) / (behind + ahead)), full(1.0), basis)
         cdf = max(below[panel] + behind * value_at(series[panel, _BEHIND], basis), 0.0)
@@ -159,10 +142,7 @@ def _read_each(tables: Tables, systems: Ints, ages: Floats, basis: Floats, out: 
 
 
 @kernel
-def _bracket_each(tables: Tables, systems: Ints, tail: Floats, upper: Flags, out: Floats) -> None:
-    """The middle and the edges of the panel in which each tail is crossed."""
-    for i in range(len(tail)):
-        end = tables.first[systems[i]] + tables.filled[systems[i]]
-        past = first_past(tables.below, tables.above, tables.first[systems[i]], end, tail[i], upper[i])
-        low, high = tables.edges[past - 1], tables.edges[past]
-        out[0, i], out[1, i], out[2, i] = (low + high) / 2, low, high
+def _find_each(tables: Tables, systems: Ints, rising: Floats, rows: Ints, values: Floats, out: Ints) -> None:
+    """The panel in which a row of `rising` passes each value."""
+    for i, point in enumerate(systems):
+        out[i] = tables.first[point] + panel_at(rising[rows[i]][tables.first[point] :], tables.filled[point], values[i])

@@ -19,7 +19,7 @@ import numpy as np
 
 from fastaoi.arrays import Floats, Ints
 from fastaoi.engines.embedding import Pattern
-from fastaoi.engines.network import Equations, Network, Numbers, forcing_powers, kernel_powers, row
+from fastaoi.engines.network import FLUSH, Equations, Network, Numbers, fill_powers, row
 from fastaoi.engines.protocols import AGREEMENT
 from fastaoi.engines.solved import Solved
 from fastaoi.engines.sparse.uniformization import USE_REDUCED, Uniformized
@@ -34,7 +34,6 @@ _MAX_BYTES = 2e9
 _MAX_SECONDS = 200
 _SLICE_SECONDS = 0.02  # between checks for Ctrl-C
 _CUTOFF = 1e-24  # the share of a flow that its taps may leave out
-_FLUSH = 1e-200  # smaller values are dropped before they become denormal, and slow
 _LEAST_SPARE = 256
 _PLACES = np.arange(float(WIDTH))
 
@@ -88,11 +87,11 @@ class DelayLine(Uniformized):
         chances = np.append(math.exp(-k * math.log1p(a / k)), (k + j - 1) / j * a / (k + a)).cumprod()
         count = 2 * (int(np.flatnonzero(chances > _CUTOFF / 100)[-1]) // 2 + 1)
 
-        powers, taps = np.empty((len(network.frozen_nodes), count)), np.empty((len(network.flow_edges), count))
-        forcing, vectors = np.zeros((len(powers), k + count + WIDTH)), np.empty((3, len(pattern.frozen)))
-        _fill_powers(pattern, network, own, a, vectors, powers, taps)
-        _fill_forcing(k, a, powers, np.zeros(k + WIDTH), forcing)
-        taps *= chances[:count]
+        # Mʲ·c by frozen node, and then Mʲ·E by flow.
+        powers = np.empty((len(network.frozen_nodes) + len(network.flow_edges), count))
+        forcing, vectors = np.zeros((len(network.frozen_nodes), k + count + WIDTH)), np.empty((3, len(pattern.frozen)))
+        _fill_first_freeze(pattern, network, own, k, a, vectors, np.zeros(k + WIDTH), powers, forcing)
+        taps = powers[len(forcing) :] * chances[:count]
         from_here_on = taps[:, ::-1].cumsum(axis=1)[:, ::-2]
         lengths = 2 * (from_here_on > _CUTOFF * from_here_on[:, :1]).sum(axis=1)
 
@@ -128,17 +127,19 @@ class DelayLine(Uniformized):
 
 
 @kernel
-def _fill_powers(
-    pattern: Pattern, network: Network, own: Numbers, a: float, vectors: Floats, powers: Floats, taps: Floats
+def _fill_first_freeze(
+    pattern: Pattern,
+    network: Network,
+    own: Numbers,
+    k: int,
+    a: float,
+    vectors: Floats,
+    chances: Floats,
+    powers: Floats,
+    forcing: Floats,
 ) -> None:
-    """Mʲ·c by frozen node, and Mʲ·E by flow."""
-    forcing_powers(pattern, network, own, a, powers.shape[1], vectors, powers)
-    kernel_powers(pattern, network, own, a, powers.shape[1], vectors, taps)
-
-
-@kernel
-def _fill_forcing(k: int, a: float, powers: Floats, chances: Floats, forcing: Floats) -> None:
-    """Weigh Mʲ·c by chances[i], the probability of having advanced i phases and applied M j times in i + j steps."""
+    """Find the powers, and weigh Mʲ·c by chances[i]: that of i phases and j steps of M, in the first i + j steps."""
+    fill_powers(pattern, network, own, a, powers.shape[1], vectors, powers)
     for i in range(k):
         chances[i] = math.exp(-i * math.log1p(a / k))
     for j in range(powers.shape[1]):
@@ -204,7 +205,7 @@ def _step_stays(
             inflow += own.weights[e] * load(values, (network.targets[e], column))
         store(inflows, 0, inflow * (1 / q))
         leak, later = min(own.leaving[network.states[node]] / q, 1.0), values[node, column + 1 :]
-        value = values[node, column] if values[node, column] > _FLUSH else 0.0
+        value = values[node, column] if values[node, column] > FLUSH else 0.0
         for lane in range(count):
             # Rounding 1 - leak would change the stay's rate, by as much as k roundings.
             value = later[lane] = (value - leak * value) + inflows[lane]

@@ -7,6 +7,7 @@ from scipy.sparse.linalg import expm_multiply
 
 from fastaoi import progress
 from fastaoi.arrays import Flags, Floats, Ints
+from fastaoi.engines.network import FLUSH
 from fastaoi.engines.protocols import AOI, NEGLIGIBLE, PEAK
 from fastaoi.engines.solved import Solved
 from fastaoi.engines.sparse.uniformization import USE_REDUCED, Uniformized, check_steps
@@ -30,7 +31,6 @@ MAX_SQUARED = 1200
 _SHRINK_CHAIN = f"Lower its fastest rates, or bring it down to {MAX_SQUARED} states, at which any rates work."
 _SLICE = 5e7  # multiply-adds between checks for the end of the mass
 _LEAST_SLICE = 500  # steps, which hide the cost of the solve after them
-_FLUSH = 1e-200  # mass this small is dropped before it becomes denormal, and slow
 
 _STRIDE = 30  # jumps in one call. The norm then stays under 63, where SciPy would start to draw global random numbers
 _COST = 30  # of one jump, in steps of uniformization
@@ -52,9 +52,7 @@ class Stepper:
         steps, by_column = (generator.values[0] + rate * (rows == columns)) / rate, np.argsort(columns, kind="stable")
         indptr = np.append(0, np.bincount(columns, minlength=size).cumsum())
         self._columns = (indptr.astype(np.uint32), rows[by_column].astype(np.uint32), steps[by_column], rewards)
-        self._rewards, starts = rewards, np.ones(size + 1, bool)
-        _mark_blocks(*self._columns, starts)
-        self._blocks = np.flatnonzero(starts).astype(np.uint32)
+        self._rewards, self._blocks = rewards, _find_blocks(indptr, rows[by_column], steps[by_column], rewards)
         # The lowest state that can be reached from each state or any later one.
         self._lowest = np.minimum.accumulate(columns[generator.indptr[-2::-1]])[::-1]
 
@@ -71,15 +69,13 @@ class Stepper:
         return buffers[steps % 2], earned[:, :-1]
 
 
-@kernel
-def _mark_blocks(indptr: Ints, indices: Ints, values: Floats, rewards: Floats, starts: np.ndarray) -> None:
-    for j in range(1, len(indptr) - 1):
-        width = indptr[j + 1] - indptr[j]
-        same = width == indptr[j] - indptr[j - 1]
-        same &= rewards[0, j] == rewards[0, j - 1] and rewards[1, j] == rewards[1, j - 1]
-        for e in range(indptr[j], indptr[j + 1]):
-            same = same and indices[e] == indices[e - width] + 1 and values[e] == values[e - width]
-        starts[j] = not same
+def _find_blocks(indptr: Ints, indices: Ints, values: Floats, rewards: Floats) -> Ints:
+    """The columns that are not the one before shifted by one, and then the number of columns."""
+    widths, columns = np.diff(indptr), row_numbers(indptr)
+    starts = np.concatenate(([True], np.diff(np.vstack((widths, rewards))).any(axis=0), [True]))
+    before = np.arange(len(values)) - widths[columns]
+    starts[columns[(indices != indices[before] + 1) | (values != values[before])]] = True
+    return np.flatnonzero(starts).astype(np.uint32)
 
 
 @kernel
@@ -119,7 +115,7 @@ def _step_block(indptr: Ints, indices: Ints, values: Floats, start: int, stop: i
             inflow = full(0.0)
             for e in range(indptr[start], indptr[start + 1]):
                 inflow += values[e] * load(old, indices[e] + shift)
-            inflow = where_negative(inflow - _FLUSH, full(0.0), inflow)
+            inflow = where_negative(inflow - FLUSH, full(0.0), inflow)
             store(new, start + shift, inflow)
             sums += inflow
         mass = total(sums)
@@ -127,7 +123,7 @@ def _step_block(indptr: Ints, indices: Ints, values: Floats, start: int, stop: i
         value = 0.0
         for e in range(indptr[j], indptr[j + 1]):
             value += values[e] * old[indices[e]]
-        new[j] = value if value > _FLUSH else 0.0
+        new[j] = value if value > FLUSH else 0.0
         mass += value
     return mass
 

@@ -95,7 +95,8 @@ class Equations:
         causes = batch.causes * np.where(skeleton.is_thaw, 1, unit)
         rates, success = graph.rates(causes), graph.success(causes)
         exits = success + graph.failure(causes)
-        leaving = exits + Product.of(edges, edges, rows, len(graph.frozen))(rates, 1.0 - graph.thaws[None])
+        row_sums = Product.of(edges, edges, rows, len(graph.frozen))
+        leaving = exits + row_sums(rates, (~graph.thaws[None]).astype(float))
         self.rate_in_freeze = leaving.max(axis=1, where=graph.frozen, initial=0)
         """The largest total rate of the servers during a freeze."""
         self.stay_rate = leaving.max(axis=1, where=~graph.frozen, initial=0)

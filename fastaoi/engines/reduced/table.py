@@ -71,10 +71,11 @@ class Tables(NamedTuple):
 
     def with_space(self, panels: int) -> "Tables":
         """A copy with so many free panels. Other threads may be reading this one."""
-        used, grown = self.used, [aligned(self.used + panels, *array.shape[1:]) for array in self[:4]]
+        used = self.used
+        edges, series, below, above = grown = [aligned(used + panels, *array.shape[1:]) for array in self[:4]]
         for new, old in zip(grown, self, strict=False):
             new[:used] = old[:used]
-        return self._make([*grown, *map(np.copy, self[4:])])
+        return Tables(edges, series, below, above, self.first.copy(), self.filled.copy(), self.outcomes.copy())
 
     def ends(self) -> Extent:
         """Where the mass has ended, a table serves every age."""

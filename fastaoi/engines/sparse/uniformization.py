@@ -72,7 +72,7 @@ class Uniformized(Curves):
             if known is None or (known[1].shape[-1] <= steps and not _has_ended(known[1])):
                 check_steps(steps, self.most_steps, self.cure)
                 # It is taken out meanwhile, so that after Ctrl-C it starts anew and not in mid-slice.
-                state, terms = self._sequences.pop(laws, None) or (self._start(law), np.empty((len(laws), 3, 0)))
+                state, terms = self._sequences.pop(laws) if known else (self._start(law), np.empty((len(laws), 3, 0)))
                 self._sequences[laws] = self._extend(state, terms, steps)
             return self._sequences[laws][1][laws.index(law)]
 

@@ -1,13 +1,14 @@
-"""The renewal equation that both batched methods for distributions solve.
+"""The renewal equation that the march and the delay line solve.
 
 A node is a state in which a sojourn can begin: a freeze, or a stay in an unfrozen state. Let p_i(t) be the density of
-a law at t, for a chain that begins a sojourn in node i at time 0. Then the law's pdf is β·p, and
+a distribution at t, for a chain that begins a sojourn in node i at time 0. Then the distribution's pdf is β·p, and
 
     in a freeze   p_i(t) = g_i(t) + Σ ∫ K_ij(s)·p_j(t - s) ds
     in a stay     p_i'(t) = -ν_i·p_i(t) + Σ B_ij·p_j(t), from p_i(0) = c_i
 
-The *forcing* g(t) = exp(At)·c·P(τ > t) is what the first freeze earns. A *flow* is an edge from a freeze to the node
-that follows it, and has the *kernel* K(s) = exp(As)·E·f(s). Time is in mean freezes, if there is a freeze.
+The *first-sojourn density* g(t) = exp(At)·c·P(τ > t) is what the first freeze earns. A *freeze exit* is an edge from a
+freeze to the node that follows it, its *exit target*. It has the *transition density* K(s) = exp(As)·E·f(s). Time is in
+mean freezes, if there is a freeze.
 """
 
 from functools import lru_cache
@@ -37,24 +38,24 @@ class Network(NamedTuple):
     targets: Ints
     """With `indptr`, the edges between nodes as a CSR pattern."""
     frozen_nodes: Ints
-    """Each has a forcing."""
+    """Each has a first-sojourn density."""
     stays: Ints
     """The other nodes."""
-    followers: Ints
+    exit_targets: Ints
     """The nodes that can follow a freeze. Only their past is ever read."""
-    first_flow: Ints
-    """The flows out of node i are those numbered from first_flow[i] up to first_flow[i + 1]."""
-    flow_edges: Ints
-    flow_origins: Ints
-    flow_followers: Ints
-    """For each flow: its edge, the node that it leaves, and its target's place in `followers`."""
+    first_exit: Ints
+    """The freeze exits out of node i are those numbered from first_exit[i] up to first_exit[i + 1]."""
+    exit_edges: Ints
+    exit_origins: Ints
+    exit_places: Ints
+    """For each freeze exit: its edge, the node that it leaves, and its target's place in `exit_targets`."""
     returns: Flags
     """The nodes that some edge points back to."""
     stays_cycle: bool
     """Whether such an edge joins two stays."""
 
 
-class Numbers(NamedTuple):
+class Coefficients(NamedTuple):
     """The numbers of the equation, with a row for each system. `row` picks out one system's."""
 
     rates: Floats
@@ -69,7 +70,7 @@ class Numbers(NamedTuple):
     visits: Floats
     """The mean number of sojourns that begin in each node."""
     weights: Floats
-    """By edge: B out of a stay, and out of a deterministic freeze the flow's probability."""
+    """By edge: B out of a stay, and out of a deterministic freeze the freeze exit's probability."""
     k: Any
     mean: Any
     fastest: Any
@@ -106,7 +107,7 @@ class Equations:
 
         # The wait is entered once, earns nothing, and is left at the rate of all arrivals, by edges of either sign.
         nodes, self._on_curve = self.network.states, _with_wait(skeleton.aoi_states, 0)
-        self._numbers = Numbers(
+        self._coefficients = Coefficients(
             rates,
             exits,
             leaving=_with_wait(leaving, batch.arrival_rate() * self.unit),
@@ -115,11 +116,11 @@ class Equations:
             visits=_with_wait(visits, 1).take(nodes, axis=1),
             weights=np.hstack(((traffic.born_at_thaw - traffic.born_at_start) * unit, weights)),
             k=batch.k,
-            mean=None,  # which depends on the law
+            mean=None,  # which depends on the distribution
             fastest=np.maximum(self.rate_in_freeze, self.stay_rate),
             fastest_in_freeze=self.rate_in_freeze,
         )
-        per_update = self._numbers.visits / np.where(self._on_curve[:, nodes] > 0, moments.success[:, None], 1)
+        per_update = self._coefficients.visits / np.where(self._on_curve[:, nodes] > 0, moments.success[:, None], 1)
         self.cycles = per_update.max(axis=1, where=self.network.returns, initial=0)
         """About how often the chain goes round its busiest cycle for each accepted update."""
 
@@ -128,10 +129,10 @@ class Equations:
         k = np.where(self.batch.freeze > 0, self.batch.k, 0.0)
         return k, np.maximum(self.rate_in_freeze, self.stay_rate - k)
 
-    def numbers(self, law: int) -> Numbers:
-        earned = self._on_curve * self.unit[:, None] if law == AOI else self._numbers.rewards
+    def coefficients(self, law: int) -> Coefficients:
+        earned = self._on_curve * self.unit[:, None] if law == AOI else self._coefficients.rewards
         rewards = earned / self.moments.totals[:, law, None]
-        return self._numbers._replace(rewards=rewards, mean=self.means[:, law].copy())
+        return self._coefficients._replace(rewards=rewards, mean=self.means[:, law].copy())
 
 
 def _with_wait(by_state: Floats, of_wait: Floats | float) -> Floats:
@@ -147,11 +148,11 @@ def _network_of(skeleton: Skeleton) -> Network:
     if skeleton.rules.births_in_freezes:
         states, frozen = np.append(len(graph.frozen), states), np.append(False, frozen)
         origins, targets = np.append(0 * skeleton.starts, origins + 1), np.append(number[skeleton.starts], targets) + 1
-    flows, every = np.flatnonzero(frozen[origins]), np.arange(len(states) + 1)
-    followers, places = np.unique(targets[flows], return_inverse=True)
+    freeze_exits, every = np.flatnonzero(frozen[origins]), np.arange(len(states) + 1)
+    exit_targets, places = np.unique(targets[freeze_exits], return_inverse=True)
 
     def unsigned(indices: Ints) -> Ints:
-        """Unsigned indices spare the kernels a test for negative ones."""
+        """Unsigned indices spare the transition densities a test for negative ones."""
         return indices.astype(np.uint32)
 
     return Network(
@@ -161,63 +162,63 @@ def _network_of(skeleton: Skeleton) -> Network:
         targets=unsigned(targets),
         frozen_nodes=unsigned(np.flatnonzero(frozen)),
         stays=unsigned(np.flatnonzero(~frozen)),
-        followers=unsigned(followers),
-        first_flow=unsigned(origins[flows].searchsorted(every)),
-        flow_edges=unsigned(flows),
-        flow_origins=unsigned(origins[flows]),
-        flow_followers=unsigned(places),
+        exit_targets=unsigned(exit_targets),
+        first_exit=unsigned(origins[freeze_exits].searchsorted(every)),
+        exit_edges=unsigned(freeze_exits),
+        exit_origins=unsigned(origins[freeze_exits]),
+        exit_places=unsigned(places),
         returns=np.isin(every[:-1], targets[targets <= origins]),
         stays_cycle=bool(((targets <= origins) & ~frozen[origins] & ~frozen[targets]).any()),
     )
 
 
 @helper
-def row(numbers: Numbers, point: int) -> Numbers:
-    return Numbers(
-        numbers.rates[point],
-        numbers.exits[point],
-        numbers.leaving[point],
-        numbers.rewards[point],
-        numbers.initial[point],
-        numbers.visits[point],
-        numbers.weights[point],
-        numbers.k[point],
-        numbers.mean[point],
-        numbers.fastest[point],
-        numbers.fastest_in_freeze[point],
+def row(coefficients: Coefficients, point: int) -> Coefficients:
+    return Coefficients(
+        coefficients.rates[point],
+        coefficients.exits[point],
+        coefficients.leaving[point],
+        coefficients.rewards[point],
+        coefficients.initial[point],
+        coefficients.visits[point],
+        coefficients.weights[point],
+        coefficients.k[point],
+        coefficients.mean[point],
+        coefficients.fastest[point],
+        coefficients.fastest_in_freeze[point],
     )
 
 
 @helper
 def fill_powers(
-    pattern: Pattern, network: Network, own: Numbers, rate: float, count: int, vectors: Floats, out: Floats
+    pattern: Pattern, network: Network, system: Coefficients, rate: float, count: int, vectors: Floats, out: Floats
 ) -> None:
-    """out[row, n] for n < count, with P = I + A/rate. `vectors` is work space for three.
+    """out[row, n] for n < count, with P = I + A/rate. `vectors` is workspace for three.
 
-    A row is Pⁿ·c at a frozen node. If `out` has more rows, each of those is Pⁿ·E on a flow.
+    A row is Pⁿ·c at a frozen node. If `out` has more rows, each of those is Pⁿ·E on a freeze exit.
     """
     for state in range(len(pattern.frozen)):
-        vectors[0, state] = own.rewards[state]
+        vectors[0, state] = system.rewards[state]
     for n in range(count):
         old, new = n & 1, 1 - (n & 1)
         for place in range(len(network.frozen_nodes)):
             out[place, n] = vectors[old, network.states[network.frozen_nodes[place]]]
         for state in range(len(pattern.frozen)):
             if pattern.frozen[state]:
-                value = (rate - own.leaving[state]) * vectors[old, state]
+                value = (rate - system.leaving[state]) * vectors[old, state]
                 for e in range(pattern.indptr[state], pattern.indptr[state + 1]):
                     if not pattern.thaws[e]:
-                        value += own.rates[e] * vectors[old, pattern.targets[e]]
+                        value += system.rates[e] * vectors[old, pattern.targets[e]]
                 vectors[new, state] = value / rate if value > FLUSH else 0.0
     if len(out) > len(network.frozen_nodes):
-        _kernel_powers(pattern, network, own, rate, count, vectors, out[len(network.frozen_nodes) :])
+        _transition_powers(pattern, network, system, rate, count, vectors, out[len(network.frozen_nodes) :])
 
 
 @helper(inline=True)
-def _kernel_powers(
-    pattern: Pattern, network: Network, own: Numbers, rate: float, count: int, vectors: Floats, out: Floats
+def _transition_powers(
+    pattern: Pattern, network: Network, system: Coefficients, rate: float, count: int, vectors: Floats, out: Floats
 ) -> None:
-    """out[flow, n] = Pⁿ·E on each flow, by carrying mass forward from each frozen node."""
+    """out[freeze_exit, n] = Pⁿ·E on each freeze exit, by carrying mass forward from each frozen node."""
     thawed, step = vectors[2], 1 / rate
     for state in range(len(thawed)):
         vectors[0, state] = vectors[1, state] = thawed[state] = 0.0
@@ -230,14 +231,14 @@ def _kernel_powers(
             for state in reached:
                 mass, vectors[old, state] = vectors[old, state], 0.0
                 if mass > FLUSH:
-                    vectors[new, state] += mass * step * (rate - own.leaving[state])
+                    vectors[new, state] += mass * step * (rate - system.leaving[state])
                     for e in range(pattern.indptr[state], pattern.indptr[state + 1]):
                         if pattern.thaws[e]:
-                            thawed[pattern.targets[e]] += mass * own.rates[e]
+                            thawed[pattern.targets[e]] += mass * system.rates[e]
                         else:
-                            vectors[new, pattern.targets[e]] += mass * step * own.rates[e]
-            for flow in range(network.first_flow[node], network.first_flow[node + 1]):
-                target = network.states[network.targets[network.flow_edges[flow]]]
-                out[flow, n], thawed[target] = thawed[target], 0.0
+                            vectors[new, pattern.targets[e]] += mass * step * system.rates[e]
+            for freeze_exit in range(network.first_exit[node], network.first_exit[node + 1]):
+                target = network.states[network.targets[network.exit_edges[freeze_exit]]]
+                out[freeze_exit, n], thawed[target] = thawed[target], 0.0
         for state in reached:
             vectors[count & 1, state] = 0.0

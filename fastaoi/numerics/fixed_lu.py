@@ -75,7 +75,7 @@ def find_pattern(indptr: Ints, indices: Ints, order: Ints) -> LUPattern:
 
 @kernel
 def _find_rows(pattern: LUPattern, rank: Ints, marks: Ints, done: int, filled: int, enough: int, later: Ints) -> int:
-    """Add rows, until `enough` entries are filled or there may be no room. Returns how many rows are done."""
+    """Add rows, until `enough` entries are filled or there may be no space. Returns how many rows are done."""
     indptr, indices, order, lower, upper, end, columns = pattern
     while done < len(order) and filled < enough and filled + len(marks) <= len(columns):
         state, earliest, count = order[done], done, 0
@@ -158,12 +158,12 @@ class FixedLU:
         self._pattern = pattern = find_pattern(*rates[:2], order_of_groups(*rates[:2], groups))
         size, self._values = exits.shape[1], []
         cuts = np.unique(pattern.end[pattern.order].searchsorted(np.arange(0, len(pattern.columns), _SLICE)))
-        for own_rates, own_exits in zip(rates.values, exits, strict=True):
+        for system_rates, system_exits in zip(rates.values, exits, strict=True):
             values = LUValues(
-                np.empty(len(pattern.columns)), np.empty(size), own_exits.copy(), np.empty(size), np.zeros(size)
+                np.empty(len(pattern.columns)), np.empty(size), system_exits.copy(), np.empty(size), np.zeros(size)
             )
             for start, stop in pairwise([0, *cuts[1:].tolist(), size]):
-                _factor(pattern, own_rates, values, start, stop)
+                _factor(pattern, system_rates, values, start, stop)
             self._values.append(values)
 
     def forward(self, b: Floats) -> Floats:

@@ -67,18 +67,18 @@ def test_stepper_is_a_matrix_product(system):
 def test_sojourns_are_matrix_functions(freeze, k):
     graph, rates, exits, moves, _ = blocks()
     pattern, frozen = embedding(graph).pattern, np.flatnonzero(graph.frozen)
-    room = sojourn.Workspace.empty(embedding(graph), 1)
-    pieces = sojourn.FloatWorkspace.empty(embedding(graph), room)._replace(longest_series=150)
-    sojourn.cross(pattern, rates[0], exits[0], freeze, k, 0.0, room, pieces, [False])
-    end, time = room.whole
+    workspace = sojourn.Workspace.empty(embedding(graph), 1)
+    pieces = sojourn.FloatWorkspace.empty(embedding(graph), workspace)._replace(longest_series=150)
+    sojourn.cross(pattern, rates[0], exits[0], freeze, k, 0.0, workspace, pieces, [False])
+    end, time = workspace.whole
     # exp of [[A, I, I], [0, A, 0], [0, 0, 0]]·τ has end[0], end[1] and time[0] in its top row.
     a, one = moves[np.ix_(frozen, frozen)], np.eye(len(frozen))
     big = np.block([[a, one, one], [0 * one, a, 0 * one], [0 * one] * 3]) * freeze
     top = expm(big) if k > 1e9 else np.linalg.matrix_power(np.linalg.inv(np.eye(len(big)) - big / k), k)
     rows, place = row_numbers(pattern.reach_indptr), np.cumsum(graph.frozen) - 1
-    own = (graph.frozen & pattern.nodes)[rows]
+    mask = (graph.frozen & pattern.nodes)[rows]
     for found, expected in zip((end[0], end[1], time[0]), np.hsplit(top[: len(a)], 3), strict=True):
-        np.testing.assert_allclose(found[own], expected[place[rows[own]], place[pattern.reach[own]]], atol=1e-11)
+        np.testing.assert_allclose(found[mask], expected[place[rows[mask]], place[pattern.reach[mask]]], atol=1e-11)
 
 
 def test_convolutions_are_integrals():
@@ -86,16 +86,16 @@ def test_convolutions_are_integrals():
         series = [function(low + (high - low) * PLACES) @ TO_SERIES for low, high in itertools.pairwise(edges)]
         return Piecewise(np.array(edges), np.repeat(np.array(series)[:, None], functions, 1), np.array([len(series)]))
 
-    one_flow = SimpleNamespace(frozen_nodes=[0], followers=[0], flow_origins=[0], flow_followers=[0])
-    kernel, room = table(np.exp, [0, 0.25, 0.5, 1.5], 2), convolution.Room.empty(1, 1)
+    one_exit = SimpleNamespace(frozen_nodes=[0], exit_targets=[0], exit_origins=[0], exit_places=[0])
+    density, workspace = table(np.exp, [0, 0.25, 0.5, 1.5], 2), convolution.Integrals.empty(1, 1)
     values = np.zeros((1, len(PLACES)))
-    convolution.add_past(one_flow, kernel, table(np.cos, [0, 1, 1.5, 2], 1), 2.0, 1.0, room, values)
+    convolution.add_past(one_exit, density, table(np.cos, [0, 1, 1.5, 2], 1), 2.0, 1.0, workspace, values)
     expected = [integrate.quad(lambda s, t=t: math.exp(s) * math.cos(t - s), t - 2, 1.5)[0] for t in 2 + PLACES]
     np.testing.assert_allclose(values[0], expected, atol=1e-12)
 
-    slot, _ = convolution.prepare_responses(one_flow, SimpleNamespace(functions=kernel), False, 1.0, room)
+    slot, _ = convolution.prepare_responses(one_exit, SimpleNamespace(functions=density), False, 1.0, workspace)
     expected = (np.exp(PLACES) + np.sin(PLACES) - np.cos(PLACES)) / 2
-    np.testing.assert_allclose(np.cos(PLACES) @ TO_SERIES @ room.responses[slot, 0], expected, atol=1e-12)
+    np.testing.assert_allclose(np.cos(PLACES) @ TO_SERIES @ workspace.responses[slot, 0], expected, atol=1e-12)
 
 
 @pytest.mark.parametrize("rate", [1e-9, 0.1, 30, 1e4])

@@ -75,16 +75,16 @@ def test_ages_far_out_and_at_zero():
 @pytest.mark.parametrize(("engine", "k"), [("reduced", math.inf), ("reduced", 500), ("sparse", 500)])
 def test_a_result_that_misses_the_moments_is_withheld(engine, k, monkeypatch, no_inversion):
     """The visits come from the moments, so to spoil them is to make the two disagree."""
-    numbers = Equations.numbers
+    coefficients = Equations.coefficients
 
     def refuse():
         raise fa.LimitError("plain steps use no visits")
 
     def spoilt(self, law):
-        sound = numbers(self, law)
+        sound = coefficients(self, law)
         return sound._replace(visits=sound.visits * (1 + 1e-8))
 
-    monkeypatch.setattr(Equations, "numbers", spoilt)
+    monkeypatch.setattr(Equations, "coefficients", spoilt)
     monkeypatch.setattr("fastaoi.engines.plan.Transient", lambda _: refuse())
     monkeypatch.setattr("fastaoi.engines.plan.MAX_SQUARED", 0)
     with pytest.warns(RuntimeWarning, match="withheld"):

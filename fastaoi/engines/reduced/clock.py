@@ -1,4 +1,4 @@
-"""The law of an Erlang-k freeze of mean 1, accurate up to very large k."""
+"""The distribution of an Erlang-k freeze of mean 1, accurate up to very large k."""
 
 import math
 from functools import lru_cache

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fastaoi.arrays import Floats, Ints
-from fastaoi.engines.network import Network, Numbers
-from fastaoi.engines.reduced.freezes import Freeze
+from fastaoi.engines.network import Coefficients, Network
+from fastaoi.engines.reduced.freezes import FreezeTable
 from fastaoi.jit import helper
 from fastaoi.jit.lanes import Lanes, aligned, full, load, store, where_negative
 from fastaoi.numerics.chebyshev import (
@@ -30,15 +30,15 @@ from fastaoi.numerics.chebyshev import (
 # accuracy, and the march's balance of mass would show them.
 _NODES = 10
 _GAUSS = gauss(_NODES)
-_NOTHING = 1e-30  # a kernel's mass that is far below the floor of any accuracy
+_NOTHING = 1e-30  # a transition density's mass that is far below the floor of any accuracy
 _GAUSS_OF_STAYS = gauss(32)
 _DECAYED = 42.0  # exp(-42) is below rounding
 _HALVINGS = 7
 _TAYLOR = np.array([1 / math.factorial(n) for n in range(14, 0, -1)])
 
 
-class Room(NamedTuple):
-    """Work space, and the responses of the last few widths."""
+class Integrals(NamedTuple):
+    """Workspace, and the responses of the last few widths."""
 
     polynomials: Floats
     """The series of each Chebyshev polynomial itself."""
@@ -48,76 +48,84 @@ class Room(NamedTuple):
     past_values: Floats
     """By function and node."""
     projections: Floats
-    """∫ Tₙ(s)·p(t - s) ds over one panel of the kernels, by function p, degree n and point t."""
+    """∫ Tₙ(s)·p(t - s) ds over one panel of the transition densities, by function p, degree n and point t."""
     responses: Floats
-    """By slot and flow: ∫ K(s)·Tₙ(t - s) ds, from a panel's start to each of its points t."""
+    """By slot and freeze exit: ∫ K(s)·Tₙ(t - s) ds, from a panel's start to each of its points t."""
     widths: Floats
-    """The width of the panel that each slot is for. It is negative where delays stand in for the kernels."""
+    """The width of the panel that each slot is for. It is negative where delays stand in for K(s)."""
 
     @classmethod
-    def empty(cls, followers: int, kernels: int) -> "Room":
-        slots = int(np.clip(200_000 // (kernels + 1), 1, 8))
-        functions = max(followers, POINTS)
+    def empty(cls, exit_targets: int, transition_densities: int) -> "Integrals":
+        slots = int(np.clip(200_000 // (transition_densities + 1), 1, 8))
+        functions = max(exit_targets, POINTS)
         return cls(
             polynomials=np.eye(POINTS),
             lag_bases=aligned(_NODES, POINTS, POINTS),
             past_basis=aligned(POINTS, POINTS),
             past_values=aligned(functions, _NODES, POINTS),
             projections=aligned(functions, POINTS, POINTS),
-            responses=aligned(slots, kernels, POINTS, POINTS),
+            responses=aligned(slots, transition_densities, POINTS, POINTS),
             widths=np.zeros(slots),
         )
 
 
 @helper
 def add_past(
-    network: Network, table: Piecewise, history: Piecewise, start: float, width: float, room: Room, values: Floats
+    network: Network,
+    table: Piecewise,
+    history: Piecewise,
+    start: float,
+    width: float,
+    integrals: Integrals,
+    values: Floats,
 ) -> float:
-    """Add to each frozen node's `values` what the followers' `history` gives it on the next panel. Returns the work."""
-    first, followers, edges, work = len(network.frozen_nodes), len(network.followers), history.edges, 0.0
+    """Add to each frozen node's `values` what the `history` gives it on the next panel. Returns the work."""
+    first, exit_targets, edges, work = len(network.frozen_nodes), len(network.exit_targets), history.edges, 0.0
     for panel in range(table.filled[0]):
         left, right = table.edges[panel], table.edges[panel + 1]
         if left >= start + width or start == 0 or _is_empty(network, table, panel):
             continue
-        _clear(room.projections, followers)
+        _clear(integrals.projections, exit_targets)
         for past in range(panel_at(edges, history.filled[0], start - right), history.filled[0]):
             near, far = start - edges[past + 1], start - edges[past]
             if far + width <= left:
                 break
-            _add_projections(history.series[past], followers, left, right, near, far, width, room)
-            work += 2 * _NODES * POINTS * (followers + 2)
-        for flow in range(len(network.flow_origins)):
-            projections = room.projections[network.flow_followers[flow]]
-            add_to(values, network.flow_origins[flow], combine(table.series[panel, first + flow], projections))
-        work += POINTS * len(network.flow_origins)
+            _add_projections(history.series[past], exit_targets, left, right, near, far, width, integrals)
+            work += 2 * _NODES * POINTS * (exit_targets + 2)
+        for i in range(len(network.exit_origins)):
+            projections = integrals.projections[network.exit_places[i]]
+            add_to(values, network.exit_origins[i], combine(table.series[panel, first + i], projections))
+        work += POINTS * len(network.exit_origins)
     return work
 
 
 @helper
-def prepare_responses(network: Network, freeze: Freeze, by_delays: bool, width: float, room: Room) -> tuple[int, float]:
+def prepare_responses(
+    network: Network, freeze: FreezeTable, by_delays: bool, width: float, integrals: Integrals
+) -> tuple[int, float]:
     """See that some slot holds the responses for this width. Returns that slot, and the work."""
-    slot, label = math.frexp(width)[1] % len(room.widths), -width if by_delays else width
-    if room.widths[slot] == label:
+    slot, label = math.frexp(width)[1] % len(integrals.widths), -width if by_delays else width
+    if integrals.widths[slot] == label:
         return slot, 0.0
-    responses, room.widths[slot] = room.responses[slot], label
-    table, first, flows = freeze.functions, len(network.frozen_nodes), len(network.flow_origins)
-    _clear(responses, flows)
+    responses, integrals.widths[slot] = integrals.responses[slot], label
+    table, first, freeze_exits = freeze.functions, len(network.frozen_nodes), len(network.exit_origins)
+    _clear(responses, freeze_exits)
     if by_delays:
         for delay in range(len(freeze.delays)):
-            fill_delayed_basis(freeze.delays[delay], width, room.past_basis)
-            _add_multiples(freeze.chances[delay], room.past_basis, responses)
-        return slot, float(len(freeze.delays) * POINTS * (flows + 2))
+            fill_delayed_basis(freeze.delays[delay], width, integrals.past_basis)
+            _add_multiples(freeze.chances[delay], integrals.past_basis, responses)
+        return slot, float(len(freeze.delays) * POINTS * (freeze_exits + 2))
     for panel in range(table.filled[0]):
         left, right = table.edges[panel], table.edges[panel + 1]
         if left >= width or _is_empty(network, table, panel):
             continue
         # The past is each Chebyshev polynomial in turn, on the panel itself.
-        _clear(room.projections, POINTS)
-        _add_projections(room.polynomials, POINTS, left, right, -width, 0.0, width, room)
-        for flow in range(flows):
+        _clear(integrals.projections, POINTS)
+        _add_projections(integrals.polynomials, POINTS, left, right, -width, 0.0, width, integrals)
+        for i in range(freeze_exits):
             for n in range(POINTS):
-                add_to(responses, (flow, n), combine(table.series[panel, first + flow], room.projections[n]))
-    return slot, float(table.filled[0] * POINTS**2 * (flows + 2 * _NODES))
+                add_to(responses, (i, n), combine(table.series[panel, first + i], integrals.projections[n]))
+    return slot, float(table.filled[0] * POINTS**2 * (freeze_exits + 2 * _NODES))
 
 
 @helper
@@ -141,7 +149,14 @@ def _add_multiples(factors: Floats, matrix: Floats, sums: Floats) -> None:
 
 @helper
 def _add_projections(
-    series: Floats, functions: int, left: float, right: float, near: float, far: float, width: float, room: Room
+    series: Floats,
+    functions: int,
+    left: float,
+    right: float,
+    near: float,
+    far: float,
+    width: float,
+    integrals: Integrals,
 ) -> None:
     """Add to the projections over the lags from `left` to `right`, for a panel that lies from `far` to `near` back."""
     ahead, zero = width * load(PLACES, 0), full(0.0)
@@ -155,11 +170,11 @@ def _add_projections(
     length = where_negative(length, zero, length)
     for g in range(_NODES):
         along = length * _GAUSS[0, g]
-        fill_basis(first_lag + along * per_lag, length * _GAUSS[1, g], room.lag_bases[g])
-        fill_basis(first_age - along * per_age, full(1.0), room.past_basis)
+        fill_basis(first_lag + along * per_lag, length * _GAUSS[1, g], integrals.lag_bases[g])
+        fill_basis(first_age - along * per_age, full(1.0), integrals.past_basis)
         for f in range(functions):
-            store(room.past_values, (f, g), combine(series[f], room.past_basis))
-    _sum_over_nodes(room.past_values, room.lag_bases, functions, room.projections)
+            store(integrals.past_values, (f, g), combine(series[f], integrals.past_basis))
+    _sum_over_nodes(integrals.past_values, integrals.lag_bases, functions, integrals.projections)
 
 
 def _sum_in_numpy(values: Floats, bases: Floats, functions: int, projections: Floats) -> None:
@@ -187,8 +202,8 @@ def _sum_over_nodes(values: Floats, bases: Floats, functions: int, projections: 
 @helper
 def _is_empty(network: Network, table: Piecewise, panel: int) -> bool:
     height = 0.0
-    for flow in range(len(network.flow_origins)):
-        height += abs(table.series[panel, len(network.frozen_nodes) + flow, 0])
+    for i in range(len(network.exit_origins)):
+        height += abs(table.series[panel, len(network.frozen_nodes) + i, 0])
     return height * (table.edges[panel + 1] - table.edges[panel]) < _NOTHING
 
 
@@ -227,10 +242,10 @@ class Stays(NamedTuple):
 
 
 @helper
-def sort_into_kinds(network: Network, own: Numbers, stays: Stays) -> None:
+def sort_into_kinds(network: Network, system: Coefficients, stays: Stays) -> None:
     count = 0
     for node in network.stays:
-        rate, kind = own.leaving[network.states[node]], 0
+        rate, kind = system.leaving[network.states[node]], 0
         while kind < count and stays.rates[kind] != rate:
             kind += 1
         stays.kinds[node], stays.rates[kind], count = kind, rate, max(count, kind + 1)

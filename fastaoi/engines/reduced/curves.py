@@ -12,10 +12,10 @@ import numpy as np
 from fastaoi import progress
 from fastaoi.arrays import Flags, Floats, Ints
 from fastaoi.engines.embedding import Pattern
-from fastaoi.engines.network import Equations, Network, Numbers, row
+from fastaoi.engines.network import Coefficients, Equations, Network, row
 from fastaoi.engines.protocols import LAWS, NEGLIGIBLE, Curves, Lock
 from fastaoi.engines.reduced import clock, freezes, march, remainder, sojourn, table
-from fastaoi.engines.reduced.freezes import Freeze, Sampler
+from fastaoi.engines.reduced.freezes import FreezeTable, Sampler
 from fastaoi.engines.reduced.mesh import DONE, FULL, NOT_RUN, TOO_LONG, TOO_SHARP, UNBALANCED
 from fastaoi.engines.reduced.table import Extent, Tables
 from fastaoi.engines.solved import Solved
@@ -28,13 +28,13 @@ from fastaoi.numerics.quantiles import PDF, Brackets
 MAX_K = 1e8
 """Past it, the rounding of a time blurs the freeze's narrow density."""
 MAX_FUNCTIONS = 60_000
-"""Forcings and kernels K(s) to tabulate."""
+"""First-sojourn densities and transition densities K(s) to tabulate."""
 _PANELS = (256, 8192, 262_144)
 _TYPICAL_PANELS = 64
 _MAX_BYTES = 1e9  # of each array of panels
 _MAX_POWERS = 1e8
 _BRIEF_SECONDS = 0.05
-_E_FOLDS = -math.log(NEGLIGIBLE)  # by so much the sf falls in a whole law
+_E_FOLDS = -math.log(NEGLIGIBLE)  # by so much the sf falls in a whole distribution
 _OLDEST = 1e300
 _REFUSALS = {
     TOO_LONG: (
@@ -53,9 +53,9 @@ _REFUSALS = {
 
 
 def march_seconds(equations: Equations) -> Floats:
-    """For each system. A finite k costs some sixty times as much on each flow."""
+    """For each system. A finite k costs some sixty times as much on each freeze exit."""
     network, k = equations.network, equations.batch.k
-    size = len(network.states) + len(network.flow_edges) * np.where(k < math.inf, 60, 1)
+    size = len(network.states) + len(network.exit_edges) * np.where(k < math.inf, 60, 1)
     cycles = 1 + 0.05 * np.minimum(equations.cycles, 1000)
     return 1e-6 * size * cycles * np.log2(2 + equations.rate_in_freeze)
 
@@ -67,10 +67,10 @@ class Marches(Curves):
     """
 
     def __init__(self, solved: Solved, expected: Sequence[Extent] | None = None) -> None:
-        """`expected` says for each law how far later questions will go, so that one march can serve them all.
+        """`expected` says for each distribution how far later questions will go, so that one march can serve them all.
 
-        Without it, the one system may be asked anything. So its laws are marched to their end, where the limit on work
-        allows, and checked against their means.
+        Without it, the one system may be asked anything. So its distributions are marched to their end, where the limit
+        on work allows, and checked against their means.
         """
         self.equations, self.moments, self._size, self._lock = solved.equations, solved.moments, solved.size, Lock()
         self._asymptotes, self._seconds = remainder.asymptotes(self.equations), march_seconds(self.equations)
@@ -152,13 +152,13 @@ class Marches(Curves):
     def _call_kernel(self, law: int, systems: Ints, extent: Extent, capacity: int, tables: Tables) -> None:
         """March one or more of `systems` into the free panels of the `tables`."""
         equations, network = self.equations, self.equations.network
-        # Erlang freezes need other work space than deterministic ones. `_march` comes back for the rest.
+        # Erlang freezes need other workspace than deterministic ones. `_march` comes back for the rest.
         is_erlang = equations.batch.k[systems] < math.inf
         systems = systems[is_erlang == is_erlang[0]]
-        has_rules = is_erlang[0] and len(network.followers)
+        has_rules = is_erlang[0] and len(network.exit_targets)
         rules = clock.gauss_rules(equations.batch.k[systems]) if has_rules else np.ones((len(systems), 2, 1))
-        problem = equations.embedding.pattern, network, equations.numbers(law), self._asymptotes[law], extent
-        arguments = *problem, systems, rules, *self._work_space(systems, capacity), tables, tables.used
+        problem = equations.embedding.pattern, network, equations.coefficients(law), self._asymptotes[law], extent
+        arguments = *problem, systems, rules, *self._workspaces(systems, capacity), tables, tables.used
         with progress.bar("distributions", _E_FOLDS, " e-folds") as advance:
             interruptibly(
                 partial(_march_each, *arguments),
@@ -174,16 +174,16 @@ class Marches(Curves):
         cycles = np.where(np.isnan(self._asymptotes[law, :, remainder.RATE]), equations.cycles, 0)
         return np.minimum(e_folds, _E_FOLDS) * cycles * len(equations.network.states) * POINTS * 20
 
-    def _work_space(self, systems: Ints, panels: int) -> tuple[Freeze, Sampler, march.Room]:
+    def _workspaces(self, systems: Ints, panels: int) -> tuple[FreezeTable, Sampler, march.MarchWorkspace]:
         equations, network = self.equations, self.equations.network
-        k, followers = equations.batch.k[systems], len(network.followers)
+        k, exit_targets = equations.batch.k[systems], len(network.exit_targets)
         functions = freezes.functions_in_table(network, k[0])
         # A longer series for exp(As) is not worth summing, or does not fit in memory.
         most_terms = min(20 * sojourn.longest_series(equations.embedding), _MAX_POWERS / (functions + 1))
         terms = min(freezes.series_terms(equations.rate_in_freeze[systems], k).max() + 1, most_terms)
-        freeze = Freeze.empty(network, k[0], _fitting(min(panels, _PANELS[1]), max(functions, followers)))
+        freeze = FreezeTable.empty(network, k[0], _fitting(min(panels, _PANELS[1]), max(functions, exit_targets)))
         sampler = Sampler.empty(equations.embedding, functions, int(terms))
-        return freeze, sampler, march.Room.empty(network, freeze, _fitting(panels, followers))
+        return freeze, sampler, march.MarchWorkspace.empty(network, freeze, _fitting(panels, exit_targets))
 
 
 def _fitting(panels: int, functions: int) -> int:
@@ -200,26 +200,28 @@ def _e_folds_so_far(tables: Tables, system: int) -> float:
 def _march_each(
     pattern: Pattern,
     network: Network,
-    numbers: Numbers,
+    coefficients: Coefficients,
     asymptotes: Floats,
     extent: Extent,
     points: Ints,
     gauss_rules: Floats,
-    freeze: Freeze,
+    freeze: FreezeTable,
     sampler: Sampler,
-    room: march.Room,
+    workspace: march.MarchWorkspace,
     tables: Tables,
     used: int,
     stop: Flags,
 ) -> None:
     """March the systems at some `points` of the batch, while the `tables` can hold the longest that one can get."""
     for place, point in enumerate(points):
-        if used + len(room.history.series) + remainder.TAIL_PANELS >= len(tables.edges):
+        if used + len(workspace.history.series) + remainder.TAIL_PANELS >= len(tables.edges):
             return
-        own = row(numbers, point)
+        system = row(coefficients, point)
         table.begin(tables, point, used)
-        outcome, delays = freezes.tabulate(pattern, network, own, gauss_rules[place], freeze, sampler, stop)
+        outcome, delays = freezes.tabulate(pattern, network, system, gauss_rules[place], freeze, sampler, stop)
         if outcome == DONE:
-            outcome = march.march(network, own, freeze, delays, asymptotes[point], extent, tables, point, room, stop)
+            outcome = march.march(
+                network, system, freeze, delays, asymptotes[point], extent, tables, point, workspace, stop
+            )
         tables.outcomes[point] = outcome
         used += tables.filled[point] + 1

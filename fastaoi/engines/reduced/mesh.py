@@ -66,7 +66,7 @@ def first_width(rate: float) -> float:
 
 
 @helper
-def judge(mesh: Mesh, functions: int, width: float, rate: float, behind: float, ahead: float) -> float:
+def estimate_error(mesh: Mesh, functions: int, width: float, rate: float, behind: float, ahead: float) -> float:
     """Turn the values into series, and return the worst error among them, over its tolerance.
 
     Mass stays recent for 1/`rate`, the least time in which the chain can forget it. The caller may know of a mass
@@ -92,7 +92,7 @@ def judge(mesh: Mesh, functions: int, width: float, rate: float, behind: float, 
 
 
 @helper
-def judge_height(mesh: Mesh, f: int, highest: float) -> float:
+def estimate_height_error(mesh: Mesh, f: int, highest: float) -> float:
     """The same for the value of one function, against its `highest`: a narrow panel has little mass."""
     return _last_coefficients(mesh, f) / (_BULK * max(highest, abs(mesh.series[f, 0])))
 

@@ -1,4 +1,4 @@
-"""The mass of a law beyond the time t that the march has reached, as a sum of terms that are not negative.
+"""The mass of a distribution beyond the time t that the march has reached, as a sum of terms that are not negative.
 
 Integrate the renewal equation from t on, and weigh each node by its visits. What lies beyond t then drops out:
 
@@ -18,9 +18,9 @@ from contextlib import suppress
 import numpy as np
 
 from fastaoi.arrays import Floats
-from fastaoi.engines.network import Equations, Network, Numbers
+from fastaoi.engines.network import Coefficients, Equations, Network
 from fastaoi.engines.protocols import AGREEMENT, LAWS, NEGLIGIBLE
-from fastaoi.engines.reduced.freezes import Freeze
+from fastaoi.engines.reduced.freezes import FreezeTable
 from fastaoi.engines.reduced.table import Tables, append
 from fastaoi.errors import LimitError
 from fastaoi.jit import helper
@@ -53,22 +53,22 @@ TAIL_PANELS = math.ceil(-math.log(NEGLIGIBLE) / _E_FOLDS) + 2
 
 
 @helper
-def prepare(network: Network, own: Numbers, freeze: Freeze) -> None:
+def prepare(network: Network, system: Coefficients, freeze: FreezeTable) -> None:
     """Fill in what the freeze has `ahead` and `beyond`."""
-    table, summed, forcings = freeze.functions, len(network.followers), len(network.frozen_nodes)
+    table, summed, frozen_count = freeze.functions, len(network.exit_targets), len(network.frozen_nodes)
     ahead, beyond, last = freeze.ahead, freeze.beyond, table.filled[0] - 1
     for panel in range(last, -1, -1):
         clear_rows(ahead[panel], summed + 1)
         if panel == last:
             clear(beyond[panel])
         for place, node in enumerate(network.frozen_nodes):
-            add_to(ahead, (panel, summed), own.visits[node] * load(table.series, (panel, place)))
-        for flow in range(len(network.flow_origins)):
-            follower, visits = network.flow_followers[flow], own.visits[network.flow_origins[flow]]
-            if own.k < math.inf:
-                add_to(ahead, (panel, follower), visits * load(table.series, (panel, forcings + flow)))
+            add_to(ahead, (panel, summed), system.visits[node] * load(table.series, (panel, place)))
+        for freeze_exit in range(len(network.exit_origins)):
+            exit_target, visits = network.exit_places[freeze_exit], system.visits[network.exit_origins[freeze_exit]]
+            if system.k < math.inf:
+                add_to(ahead, (panel, exit_target), visits * load(table.series, (panel, frozen_count + freeze_exit)))
             elif panel == last:
-                beyond[panel, follower] += visits * freeze.chances[0, flow]
+                beyond[panel, exit_target] += visits * freeze.chances[0, freeze_exit]
         for f in range(summed + 1):
             if panel > 0:
                 width = table.edges[panel + 1] - table.edges[panel]
@@ -78,19 +78,25 @@ def prepare(network: Network, own: Numbers, freeze: Freeze) -> None:
 
 @helper
 def beyond(
-    network: Network, own: Numbers, freeze: Freeze, history: Piecewise, panels: int, values: Floats, bases: Floats
+    network: Network,
+    system: Coefficients,
+    freeze: FreezeTable,
+    history: Piecewise,
+    panels: int,
+    values: Floats,
+    bases: Floats,
 ) -> float:
     """sf at the end of the first `panels` of the history. `values` holds each stay's p on the last of those."""
-    time, followers, sf = history.edges[panels], len(network.followers), 0.0
+    time, exit_targets, sf = history.edges[panels], len(network.exit_targets), 0.0
     table, lag_basis, past_basis = freeze.functions, bases[0], bases[1]
     for node in network.stays:
-        sf += own.visits[node] * values[node, POINTS - 1] / own.leaving[network.states[node]]
+        sf += system.visits[node] * values[node, POINTS - 1] / system.leaving[network.states[node]]
 
     if time < table.edges[table.filled[0]]:
         panel = panel_at(table.edges, table.filled[0], time)
         left, right = table.edges[panel], table.edges[panel + 1]
         fill_basis(full(2 * (time - left) / (right - left) - 1), full(right - time), lag_basis)
-        sf += freeze.beyond[panel, followers] + value_at(freeze.ahead[panel, followers], lag_basis)
+        sf += freeze.beyond[panel, exit_targets] + value_at(freeze.ahead[panel, exit_targets], lag_basis)
 
     # Walk back through the stretches of lag on which neither the table nor the history changes panel.
     sums, low, panel, past = full(0.0), 0.0, 0, panels - 1
@@ -101,7 +107,7 @@ def beyond(
         along = (high - low) * load(_GAUSS, 0)
         fill_basis(((low - left) + along) * (2 / (right - left)) - 1.0, (right - low) - along, lag_basis)
         fill_basis(1.0 - ((low - near) + along) * (2 / (far - near)), (high - low) * load(_GAUSS, 1), past_basis)
-        for f in range(followers):
+        for f in range(exit_targets):
             unended = freeze.beyond[panel, f] + combine(freeze.ahead[panel, f], lag_basis)
             sums += unended * combine(history.series[past, f], past_basis)
         low = high
@@ -113,7 +119,7 @@ def beyond(
 
 
 def asymptotes(equations: Equations) -> Floats:
-    """The AMPLITUDE and the RATE, by law and system. Both are nan unless one slow mode rules moments 5 to 12."""
+    """AMPLITUDE and RATE, by distribution and system. Both are nan unless one slow mode rules moments 5 to 12."""
     found, cycling = np.full((len(LAWS), len(equations.unit), 2), np.nan), equations.cycles > _MANY_CYCLES
     if not cycling.any():
         return found
@@ -139,7 +145,7 @@ def is_on_asymptote(asymptote: Floats, start: float, width: float, pdf: Floats, 
 
 @helper
 def append_tail(tables: Tables, point: int, rate: float, pdf: Floats) -> None:
-    """Carry a system's table on exponentially, until its mass ends. `pdf` is work space for one vector."""
+    """Carry a system's table on exponentially, until its mass ends. `pdf` is workspace for one vector."""
     last = tables.first[point] + tables.filled[point]
     while tables.above[last] > NEGLIGIBLE:
         sf = tables.above[last]

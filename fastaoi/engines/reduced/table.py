@@ -1,4 +1,4 @@
-"""A law as a table of polynomials, and the values that are read from it."""
+"""A distribution as a table of polynomials, and the values that are read from it."""
 
 from typing import NamedTuple
 

@@ -6,7 +6,7 @@ commute. So a freeze is left after k + j steps, through Mʲ·E, with the negativ
 C(k + j - 1, j)·pᵏ·(1 - p)ʲ: it is a delay line with a short filter. Write u[n] for Pⁿ·c at the nodes of
 `engines.network`. Its renewal equation becomes
 
-    in a freeze   u[n] = forcing[n] + Σⱼ taps[j]·u[n - k - j]
+    in a freeze   u[n] = g[n] + Σⱼ taps[j]·u[n - k - j]
     in a stay     u[n + 1] = (1 - ν/q)·u[n] + B·u[n]/q
 
 No term is negative, and the mean of j is a, whatever k is.
@@ -19,21 +19,22 @@ import numpy as np
 
 from fastaoi.arrays import Floats, Ints
 from fastaoi.engines.embedding import Pattern
-from fastaoi.engines.network import FLUSH, Equations, Network, Numbers, fill_powers, row
+from fastaoi.engines.network import FLUSH, Coefficients, Equations, Network, fill_powers, row
 from fastaoi.engines.protocols import AGREEMENT
 from fastaoi.engines.solved import Solved
 from fastaoi.engines.sparse.uniformization import USE_REDUCED, Uniformized
 from fastaoi.errors import LimitError
 from fastaoi.jit import helper, kernel
 from fastaoi.jit.lanes import WIDTH, full, load, store
+from fastaoi.numerics.chebyshev import add_to
 
 MAX_STEPS = 2e7
-"""The sequence of one law takes 24 bytes a step."""
+"""The sequence of one distribution takes 24 bytes a step."""
 _LONGEST_FREEZE = 500  # mean jumps of the servers. The first tap, about exp(-500), must not underflow
 _MAX_BYTES = 2e9
 _MAX_SECONDS = 200
 _SLICE_SECONDS = 0.02  # between checks for Ctrl-C
-_CUTOFF = 1e-24  # the share of a flow that its taps may leave out
+_CUTOFF = 1e-24  # the share of a freeze exit that its taps may leave out
 _LEAST_SPARE = 256
 _PLACES = np.arange(float(WIDTH))
 
@@ -42,11 +43,11 @@ def seconds_per_line_step(equations: Equations) -> Floats:
     """For each system. It is inf unless k is finite, the freeze is short enough and the line fits in memory."""
     network, (k, a) = equations.network, equations.jump_rates()
     with np.errstate(invalid="ignore"):
-        flows, taps = len(network.flow_edges), _most_taps(a, np.maximum(k, 1.0))
-        floats = 3 * len(network.states) * (k + taps + 100) + flows * taps
+        freeze_exits, taps = len(network.exit_edges), _most_taps(a, np.maximum(k, 1.0))
+        floats = 3 * len(network.states) * (k + taps + 100) + freeze_exits * taps
         fits = (k < math.inf) & ((k == 0) | (a <= _LONGEST_FREEZE)) & (8 * floats <= _MAX_BYTES)
-    filtering = flows * taps / 3 / np.clip(k, 1, WIDTH)
-    return np.where(fits, 1.5e-9 * (filtering + len(network.stays) + len(network.targets) - flows + 3), math.inf)
+    filtering = freeze_exits * taps / 3 / np.clip(k, 1, WIDTH)
+    return np.where(fits, 1.5e-9 * (filtering + len(network.stays) + len(network.targets) - freeze_exits + 3), math.inf)
 
 
 def _most_taps(a: Any, k: Any) -> Any:
@@ -56,23 +57,23 @@ def _most_taps(a: Any, k: Any) -> Any:
 
 
 class _Line(NamedTuple):
-    """The line of one law. Its span is k + taps, the most steps that a freeze can last."""
+    """The line of one distribution. Its span is k + taps, the most steps that a freeze can last."""
 
-    own: Numbers
+    system: Coefficients
     values: Floats
     """u by node, for at least the last span."""
-    forcing: Floats
+    first_sojourn_density: Floats
     """By frozen node and step. It is 0 after the first span."""
     taps: Floats
-    """By flow and j."""
+    """By freeze exit and j."""
     lengths: Ints
-    """The number of taps of each flow, which is even."""
+    """The number of taps of each freeze exit, which is even."""
     column: int
     """That of the next step, in `values`."""
 
 
 class DelayLine(Uniformized):
-    """Each law has a line of its own. The system must have a freeze."""
+    """Each distribution has a line of its own. The system must have a freeze."""
 
     def __init__(self, solved: Solved) -> None:
         self._equations = equations = solved.equations
@@ -83,21 +84,22 @@ class DelayLine(Uniformized):
 
     def _start(self, law: int) -> _Line:
         pattern, network, k, a = self._equations.embedding.pattern, self._equations.network, self._k, self._a
-        own, j = row(self._equations.numbers(law), 0), np.arange(1, _most_taps(a, k))
+        system, j = row(self._equations.coefficients(law), 0), np.arange(1, _most_taps(a, k))
         chances = np.append(math.exp(-k * math.log1p(a / k)), (k + j - 1) / j * a / (k + a)).cumprod()
         count = 2 * (int(np.flatnonzero(chances > _CUTOFF / 100)[-1]) // 2 + 1)
 
-        # Mʲ·c by frozen node, and then Mʲ·E by flow.
-        powers = np.empty((len(network.frozen_nodes) + len(network.flow_edges), count))
-        forcing, vectors = np.zeros((len(network.frozen_nodes), k + count + WIDTH)), np.empty((3, len(pattern.frozen)))
-        _fill_first_freeze(pattern, network, own, k, a, vectors, np.zeros(k + WIDTH), powers, forcing)
-        taps = powers[len(forcing) :] * chances[:count]
+        # Mʲ·c by frozen node, and then Mʲ·E by freeze exit.
+        powers = np.empty((len(network.frozen_nodes) + len(network.exit_edges), count))
+        first_sojourn_density = np.zeros((len(network.frozen_nodes), k + count + WIDTH))
+        vectors = np.empty((3, len(pattern.frozen)))
+        _fill_first_freeze(pattern, network, system, k, a, vectors, np.zeros(k + WIDTH), powers, first_sojourn_density)
+        taps = powers[len(first_sojourn_density) :] * chances[:count]
         from_here_on = taps[:, ::-1].cumsum(axis=1)[:, ::-2]
         lengths = 2 * (from_here_on > _CUTOFF * from_here_on[:, :1]).sum(axis=1)
 
-        values = np.zeros((len(network.states), 2 * forcing.shape[1] + _LEAST_SPARE))
-        values[:, k + count] = own.rewards[network.states]
-        return _Line(own, values, forcing, taps, lengths.astype(np.uint32), k + count)
+        values = np.zeros((len(network.states), 2 * first_sojourn_density.shape[1] + _LEAST_SPARE))
+        values[:, k + count] = system.rewards[network.states]
+        return _Line(system, values, first_sojourn_density, taps, lengths.astype(np.uint32), k + count)
 
     def _next_slice(self, state: _Line, done: int) -> tuple[_Line, Floats, Floats]:
         masses = np.empty(min(1024 + self._k + done // 4, self._longest_slice))
@@ -107,15 +109,15 @@ class DelayLine(Uniformized):
 
     def _remainder(self, line: _Line, step: int) -> float:
         """The sum of β·u/q from this step on, from the visits, as in `reduced.remainder`."""
-        network, (own, values, forcing, taps, _, column) = self._equations.network, line
+        network, (system, values, first_sojourn_density, taps, _, column) = self._equations.network, line
         stays, freeze_ago = network.stays, column - self._k
-        in_stays = own.visits[stays] * values[stays, column] / own.leaving[network.states[stays]]
-        in_first_freeze = own.visits[network.frozen_nodes] * forcing[:, step:].sum(axis=1)
-        # Tap j has yet to pass on the last k + j values of its follower.
-        windows = values[network.followers, freeze_ago : freeze_ago - taps.shape[1] : -1]
-        windows[:, 0] = values[network.followers, freeze_ago:column].sum(axis=1)
-        through = np.einsum("fj,fj->f", taps, windows.cumsum(axis=1)[network.flow_followers])
-        in_freezes = in_first_freeze.sum() + (own.visits[network.flow_origins] * through).sum()
+        in_stays = system.visits[stays] * values[stays, column] / system.leaving[network.states[stays]]
+        in_first_freeze = system.visits[network.frozen_nodes] * first_sojourn_density[:, step:].sum(axis=1)
+        # Tap j has yet to pass on the last k + j values of its exit target.
+        windows = values[network.exit_targets, freeze_ago : freeze_ago - taps.shape[1] : -1]
+        windows[:, 0] = values[network.exit_targets, freeze_ago:column].sum(axis=1)
+        through = np.einsum("fj,fj->f", taps, windows.cumsum(axis=1)[network.exit_places])
+        in_freezes = in_first_freeze.sum() + (system.visits[network.exit_origins] * through).sum()
         return float(in_stays.sum() + in_freezes / (self._k + self._a))
 
     def check_total(self, totals: Floats) -> None:
@@ -130,30 +132,30 @@ class DelayLine(Uniformized):
 def _fill_first_freeze(
     pattern: Pattern,
     network: Network,
-    own: Numbers,
+    system: Coefficients,
     k: int,
     a: float,
     vectors: Floats,
     chances: Floats,
     powers: Floats,
-    forcing: Floats,
+    first_sojourn_density: Floats,
 ) -> None:
     """Find the powers, and weigh Mʲ·c by chances[i]: that of i phases and j steps of M, in the first i + j steps."""
-    fill_powers(pattern, network, own, a, powers.shape[1], vectors, powers)
+    fill_powers(pattern, network, system, a, powers.shape[1], vectors, powers)
     for i in range(k):
         chances[i] = math.exp(-i * math.log1p(a / k))
     for j in range(powers.shape[1]):
         for i in range(0, k, WIDTH):
             chance = load(chances, i)
-            for place in range(len(forcing)):
-                store(forcing, (place, i + j), load(forcing, (place, i + j)) + chance * powers[place, j])
+            for place in range(len(first_sojourn_density)):
+                add_to(first_sojourn_density, (place, i + j), chance * powers[place, j])
             store(chances, i, chance * (load(_PLACES, 0) + (i + j + 1.0)) * (a / (k + a) / (j + 1)))
 
 
 @kernel
 def _advance(network: Network, k: int, q: float, line: _Line, step: int, spare: Floats, out: Floats) -> int:
     """From `step` on, take one for each element of `out`, and record its mass β·u/q there. Returns the next column."""
-    own, values, column, span = line.own, line.values, line.column, k + line.taps.shape[1]
+    system, values, column, span = line.system, line.values, line.column, k + line.taps.shape[1]
     # Up to k steps depend only on earlier ones, so they can be the lanes of a vector.
     for done in range(0, len(out), min(k, WIDTH)):
         if column + 2 * WIDTH >= values.shape[1]:  # move the last span to the front
@@ -165,11 +167,11 @@ def _advance(network: Network, k: int, q: float, line: _Line, step: int, spare: 
         _leave_freezes(network, k, line, step + done, column)
         at_once = 1 if network.stays_cycle else count
         for lane in range(0, count, at_once):
-            _step_stays(network, own, q, values, column + lane, at_once, spare)
+            _step_stays(network, system, q, values, column + lane, at_once, spare)
         density = full(0.0)
         for node in range(len(values)):
-            if own.initial[node]:
-                density += own.initial[node] * load(values, (node, column))
+            if system.initial[node]:
+                density += system.initial[node] * load(values, (node, column))
         store(spare, 0, density * (1 / q))
         for lane in range(count):
             out[done + lane] = spare[lane]
@@ -184,10 +186,10 @@ def _leave_freezes(network: Network, k: int, line: _Line, step: int, column: int
     for place in range(len(network.frozen_nodes)):
         node = network.frozen_nodes[place]
         # Two sums, since each multiply-add must wait for the one before.
-        even, odd = load(line.forcing, (place, step)) if step < span else full(0.0), full(0.0)
-        for flow in range(network.first_flow[node], network.first_flow[node + 1]):
-            target, taps = network.targets[network.flow_edges[flow]], line.taps[flow]
-            for j in range(0, line.lengths[flow], 2):
+        even, odd = load(line.first_sojourn_density, (place, step)) if step < span else full(0.0), full(0.0)
+        for freeze_exit in range(network.first_exit[node], network.first_exit[node + 1]):
+            target, taps = network.targets[network.exit_edges[freeze_exit]], line.taps[freeze_exit]
+            for j in range(0, line.lengths[freeze_exit], 2):
                 even += taps[j] * load(values, (target, column - k - j))
                 odd += taps[j + 1] * load(values, (target, column - k - j - 1))
         store(values, (node, column), even + odd)
@@ -195,16 +197,16 @@ def _leave_freezes(network: Network, k: int, line: _Line, step: int, column: int
 
 @helper(inline=True)
 def _step_stays(
-    network: Network, own: Numbers, q: float, values: Floats, column: int, count: int, inflows: Floats
+    network: Network, system: Coefficients, q: float, values: Floats, column: int, count: int, inflows: Floats
 ) -> None:
     """Carry the stays `count` steps on from `column`, from the last to the first."""
     for place in range(len(network.stays) - 1, -1, -1):
         node = network.stays[place]
         inflow = full(0.0)
         for e in range(network.indptr[node], network.indptr[node + 1]):
-            inflow += own.weights[e] * load(values, (network.targets[e], column))
+            inflow += system.weights[e] * load(values, (network.targets[e], column))
         store(inflows, 0, inflow * (1 / q))
-        leak, later = min(own.leaving[network.states[node]] / q, 1.0), values[node, column + 1 :]
+        leak, later = min(system.leaving[network.states[node]] / q, 1.0), values[node, column + 1 :]
         value = values[node, column] if values[node, column] > FLUSH else 0.0
         for lane in range(count):
             # Rounding 1 - leak would change the stay's rate, by as much as k roundings.

@@ -54,7 +54,7 @@ class Squaring(Curves):
 
     @cached_property
     def _squares(self) -> tuple[Floats, list[_Span], Floats]:
-        """The mass after each of the first steps; the spans, until the mass ends; and each state's sf, by law."""
+        """The mass after each of the first steps; the spans, until the mass ends; and both sfs from each state."""
         chain = self._chain
         generator = with_diagonal(chain.generator.matrix(), chain.exits).toarray()
         step = np.maximum(generator + chain.rate * np.eye(len(generator)), 0) / chain.rate

@@ -144,7 +144,7 @@ class Transient(Uniformized):
         self.rewards = np.vstack((chains.aoi_states, chains.success)) / moments.totals.T
 
     def still_to_earn(self, mass: Floats) -> Floats:
-        """Each law's sf, at a time when the chain holds this `mass`."""
+        """Each distribution's sf, at a time when the chain holds this `mass`."""
         return dot(self.rewards, self._chain.resolvent.forward(mass[None]))
 
     def check_total(self, totals: Floats) -> None:

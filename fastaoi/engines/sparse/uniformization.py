@@ -29,7 +29,7 @@ class Uniformized(Curves):
     """The distributions of one system, from sequences that grow slice by slice as questions need them."""
 
     laws_together: tuple[tuple[int, ...], ...] = ((AOI,), (PEAK,))
-    """For each law, those whose sequences are found in the same pass."""
+    """For each distribution, those whose sequences are found in the same pass."""
 
     def __init__(self, moments: Moments, rate: float, most_steps: float, cure: str) -> None:
         """`rate` is q, and `cure` is the advice for a chain that is too stiff."""
@@ -65,7 +65,7 @@ class Uniformized(Curves):
             return float(np.min((raw / NEGLIGIBLE) ** (1 / orders), where=raw > 0, initial=np.inf))
 
     def sequence(self, law: int, steps: float) -> Floats:
-        """A law's terms. They run past `steps`, or to the end of the mass."""
+        """A distribution's terms. They run past `steps`, or to the end of the mass."""
         laws = self.laws_together[law]
         with self._lock:
             known = self._sequences.get(laws)
@@ -93,7 +93,7 @@ class Uniformized(Curves):
 
     @abstractmethod
     def _next_slice(self, state: Any, done: int) -> tuple[Any, Floats, Floats]:
-        """The state after some more steps and, by law, the masses of those steps and the mass that is left.
+        """The state after some more steps and, by distribution, the masses of those steps and the mass that is left.
 
         A slice's length must depend on the steps `done` alone, so that results do not depend on earlier calls.
         """
@@ -104,7 +104,7 @@ class Uniformized(Curves):
 
 
 def _terms_of(masses: Floats, earlier: Floats, left: Floats) -> Floats:
-    """A slice's terms, by law, from its `masses`, the slice before it and the mass `left` after it.
+    """A slice's terms, by distribution, from its `masses`, the slice before it and the mass `left` after it.
 
     The sums run from the left for the cdf and from the right for the sf, so that both tails keep their digits.
     """

@@ -145,7 +145,7 @@ def run_samples() -> None:
         figures.reproduce,
         compile_kernels,
     ],
-    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100, "show_default": True},
 )
 @click.version_option(__version__, prog_name="fastaoi", message="%(prog)s %(version)s")
 @click.pass_context

@@ -8,10 +8,11 @@ import numpy as np
 
 from fastaoi import progress
 from fastaoi.cli import options, output
-from fastaoi.errors import InputError
+from fastaoi.errors import InputError, explained
 from fastaoi.files import load
 from fastaoi.files.access import check_output, writing
 from fastaoi.files.cells import parse_cell
+from fastaoi.files.formats import POINT
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -25,7 +26,6 @@ if TYPE_CHECKING:
     "--plot",
     "out",
     type=options.FILE,
-    metavar="FILE",
     help="A .png, .pdf or .svg file. Default: RESULT's name, as .png.",
 )
 @options.metrics("all that the file holds")
@@ -55,8 +55,6 @@ def plot(
 
 def _slice(data: "xr.Dataset", choice: str) -> "xr.Dataset":
     """The nearest value stands in for a number, and the figure's title states it."""
-    from fastaoi.files.formats import POINT
-
     name, _, text = choice.partition("=")
     axes = [str(dim) for dim in data.dims if dim != POINT]
     if name not in axes:
@@ -74,7 +72,7 @@ def _slice(data: "xr.Dataset", choice: str) -> "xr.Dataset":
 
 @click.command()
 @click.option("-o", "--out", type=options.FILE, metavar="DIR", required=True, help="The folder, made if need be.")
-@click.option("--format", "form", type=click.Choice(["png", "pdf", "svg"]), default="png", show_default=True)
+@click.option("--format", "form", type=click.Choice(["png", "pdf", "svg"]), default="png")
 @options.force
 def reproduce(out: Path, form: str, force: bool) -> None:
     """Make the paper's five result figures with their data, and check the numbers that it quotes.
@@ -86,10 +84,8 @@ def reproduce(out: Path, form: str, force: bool) -> None:
     from fastaoi.plots import paper
     from fastaoi.plots.figures import save
 
-    try:
+    with explained(f"cannot make the folder {str(out)!r}", "Choose another.", OSError):
         out.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot make the folder {str(out)!r}: {error.strerror}. Choose another.") from None
     files = [[check_output(out / f"{name}.{end}", force) for end in (form, "csv")] for name in paper.NUMBERS]
     with progress.bar("drawing", len(files), " figures") as advance:
         for name, (picture, table) in zip(paper.NUMBERS, files, strict=True):

@@ -11,7 +11,7 @@ import click
 
 from fastaoi import progress
 from fastaoi.cli import options, output
-from fastaoi.cli.system_options import FittedLink, SystemOptions, read_logs, reading_options, system_options
+from fastaoi.cli.system_options import READING_OPTIONS, FittedLink, SystemOptions, read_logs, system_command
 from fastaoi.errors import located
 from fastaoi.files.access import check_output
 from fastaoi.files.systems import write_system
@@ -52,10 +52,7 @@ _REPLAY_WORDS = {
 @click.option("--alternate", is_flag=True, help="Use the links in turn. By default, a tick sends a copy on each.")
 @options.at_most
 @options.metrics("means, standard deviations and percentiles")
-@reading_options
-@options.as_json
-@options.plot("the age against the interval, and for one log its latencies and tails,")
-@options.force
+@options.json_plot_force("the age against the interval, and for one log its latencies and tails,")
 def measure(
     logs: tuple[Path, ...],
     every: tuple[list[float], ...],
@@ -112,6 +109,9 @@ def measure(
         figures.save(figures.measured_figure(timer, intervals, drawn, at_most or {}), plot, force)
 
 
+measure.params += READING_OPTIONS
+
+
 def _reports_of_measure(timer: Timer, logged: Estimates, results: Results, advice: dict[str, float]) -> list[Report]:
     """One log has one table, with a column for each interval. Several have one for each, with the links alone."""
     from fastaoi.traces.estimates import report_of
@@ -157,20 +157,12 @@ def _by_link(records: Iterable[dict[str, Any]]) -> dict[str, Any]:
     return {f"link{place}_{key}": value for place, record in enumerate(records, 1) for key, value in record.items()}
 
 
-@click.command()
+@system_command
 @click.argument("files", nargs=-1, type=options.FILE)
-@system_options
-@click.option("-o", "--out", type=options.FILE, metavar="FILE", help="Write the fitted system to a .toml file.")
-@options.as_json
-@options.plot("each log or its latencies, and the measured and fitted tails of AoI,")
-@options.force
+@click.option("-o", "--out", type=options.FILE, help="Write the fitted system to a .toml file.")
+@options.json_plot_force("each log or its latencies, and the measured and fitted tails of AoI,")
 def fit(
-    given: SystemOptions,
-    files: tuple[Path, ...],
-    out: Path | None,
-    as_json: bool,
-    plot: Path | None,
-    force: bool,
+    given: SystemOptions, files: tuple[Path, ...], out: Path | None, as_json: bool, plot: Path | None, force: bool
 ) -> None:
     """Fit a server to each file of latencies, and say how good the fit is.
 

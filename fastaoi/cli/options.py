@@ -10,6 +10,7 @@ from fastaoi.files.access import check_output
 
 _Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 FILE = click.Path(path_type=Path, readable=False)
+FILE.name = "file"  # as the help shows it
 ENGINE = click.Choice(["auto", "sparse", "reduced"])  # spelt out, since --help must not wait for the engines to load
 PLOT_SUFFIXES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg")
 
@@ -22,39 +23,30 @@ def to_number(text: str) -> float:
         raise click.BadParameter(f"{text!r} is not a number. Write one such as 0.5, 1e3 or inf.") from None
 
 
-class _Numeric(click.ParamType):
-    """Text is parsed, and a default passes as it is."""
-
-    def __init__(self, name: str, parse: Callable[[str], Any]) -> None:
-        self.name, self._parse = name, parse
-
-    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
-        return self._parse(value) if isinstance(value, str) else value
-
-
-NUMBER = _Numeric("number", to_number)
-NUMBERS = _Numeric("a,b,...", lambda text: [to_number(part) for part in text.split(",")])
+NUMBER = click.types.FuncParamType(to_number)
+NUMBERS = click.types.FuncParamType(lambda text: [to_number(part) for part in text.split(",")])
+NUMBER.name = "number"
+NUMBERS.name = "a,b,..."
 
 engine = click.option(
     "--engine",
     type=ENGINE,
     default="auto",
-    show_default=True,
     help="auto takes the faster engine that keeps the accuracy contract.",
 )
-as_json = click.option("--json", "as_json", is_flag=True, help="Print one flat JSON object.")
 force = click.option("--force", is_flag=True, is_eager=True, help="Overwrite existing files.")
 
 
-def plot(what: str) -> _Decorator:
-    """The path is checked before any work is done. --force is eager, so that it is known by then."""
-    return click.option(
+def json_plot_force(drawn: str) -> _Decorator:
+    """The plot's path is checked before any work is done. --force is eager, so that it is known by then."""
+    as_json = click.option("--json", "as_json", is_flag=True, help="Print one flat JSON object.")
+    plot = click.option(
         "--plot",
         type=FILE,
-        metavar="FILE",
         callback=lambda context, _, path: path and check_output(path, context.params["force"], PLOT_SUFFIXES),
-        help=f"Draw {what} in a .png, .pdf or .svg file.",
+        help=f"Draw {drawn} in a .png, .pdf or .svg file.",
     )
+    return lambda command: as_json(plot(force(command)))
 
 
 def metrics(default: str) -> _Decorator:
@@ -89,20 +81,20 @@ def caution_of_repeats(command: click.Command, arguments: list[str]) -> None:
             click.echo(f"{flag} is given {len(given)} times, and only the last counts: {given[-1]}.{cure}", err=True)
 
 
-def _limits(context: object, option: object, given: tuple[str, ...]) -> dict[str, float] | None:
-    limits = {}
-    for name, _, text in (limit.partition("=") for part in given for limit in part.split(",")):
-        if not text or name.strip() in limits:
-            raise click.BadParameter(f"{name!r} needs one limit. Write METRIC=VALUE once, as in aoi_p99=100.")
-        limits[name.strip()] = to_number(text)
-    return limits or None
+def named_numbers(context: object, option: object, given: tuple[str, ...]) -> dict[str, float] | None:
+    numbers = {}
+    for name, _, text in (pair.partition("=") for part in given for pair in part.split(",")):
+        if not text or name.strip() in numbers:
+            raise click.BadParameter(f"{name!r} needs one value. Write it once, as in {name.strip()}=100.")
+        numbers[name.strip()] = to_number(text)
+    return numbers or None
 
 
 at_most = click.option(
     "--at-most",
     metavar="METRIC=VALUE",
     multiple=True,
-    callback=_limits,
+    callback=named_numbers,
     help="A limit that the best freeze or the longest interval must keep. It may be repeated. Under one, a best "
     "freeze minimises generation_rate.",
 )

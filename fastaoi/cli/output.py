@@ -31,14 +31,8 @@ def print_json(system: System | HybridSystem | None, fields: Mapping[str, Any]) 
 
 
 def print_report(report: Report) -> None:
-    """Its notes go to stderr."""
+    """Without its notes, which belong on stderr."""
     click.echo(report._replace(notes=()).as_text())
-    print_notes(report.notes)
-
-
-def print_notes(notes: Iterable[str]) -> None:
-    for note in notes:
-        click.echo(note, err=True)
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:

@@ -4,8 +4,9 @@ from pathlib import Path
 
 import click
 
+import fastaoi as fa
 from fastaoi.cli import options, output
-from fastaoi.cli.system_options import SystemOptions, system_options
+from fastaoi.cli.system_options import SystemOptions, system_command
 from fastaoi.errors import InputError
 from fastaoi.files import CHAIN_SUFFIXES, load
 from fastaoi.model.dispatch import DEFAULT
@@ -15,23 +16,17 @@ from fastaoi.model.system import System, weights_of, zero_wait
 _FORMATS = {".npz": "npz", ".mtx": "mtx", ".tra": "storm", ".lab": "storm"}
 
 
-@click.command()
-@system_options
-@click.option(
-    "--chain", type=options.FILE, metavar="FILE", help="Solve a .npz, .mtx or .tra chain in place of a system."
-)
+@system_command
+@click.option("--chain", type=options.FILE, help="Solve a .npz, .mtx or .tra chain in place of a system.")
 @options.metrics("means, standard deviations, percentiles and rates")
 @options.engine
 @click.option(
     "--transient",
     type=click.Choice(["uniformization", "expm_multiply"]),
     default="uniformization",
-    show_default=True,
     help="How the sparse engine finds distributions.",
 )
-@options.as_json
-@options.plot("the CDFs and tails")
-@options.force
+@options.json_plot_force("the CDFs and tails")
 def solve(
     given: SystemOptions,
     chain: Path | None,
@@ -58,17 +53,16 @@ def solve(
         )
     system = None if chain else given.model()
     from fastaoi.solution.comparison import Comparison
-    from fastaoi.solution.solving import solve
 
     chosen = metrics_to_report(metrics, system)
     if chain and any(metric.law is None for metric in chosen):
         raise InputError("a chain does not tell how often packets are sent. Ask for aoi_ and peak_ metrics only.")
-    solution = solve(system or load(str(chain)), engine, transient)
-    comparison = Comparison(solution, solve, chosen)
+    solution = fa.solve(system or load(str(chain)), engine, transient)
+    comparison = Comparison(solution, fa.solve, chosen)
     # A refusal of what was asked for by name is an error. Otherwise the summary just has a gap.
     if comparison.refusal and (metrics or engine != "auto"):
         if not as_json:
-            output.print_report(comparison.report()._replace(notes=()))
+            output.print_report(comparison.report())
         raise InputError(f"{comparison.refusal} To ask for moments alone, use --metric aoi_mean,peak_mean.")
     if as_json:
         baseline = {f"zero_wait_{name}": value for name, value in comparison.baseline.items()}
@@ -76,9 +70,10 @@ def solve(
             system,
             {"engine": solution.engine} | comparison.values | output.utilizations(solution.utilization) | baseline,
         )
-        output.print_notes(comparison.notes)
     else:
         output.print_report(comparison.report())
+    for note in comparison.notes:
+        click.echo(note, err=True)
     if plot:
         from fastaoi.plots.figures import by_source, laws_figure, save
 
@@ -96,19 +91,12 @@ def _name(system: object) -> str:
     return system.policy if system.dispatch == DEFAULT else f"{system.policy}, {system.dispatch}"
 
 
-@click.command()
-@system_options
-@click.option("--updates", type=options.NUMBER, default="1e6", show_default=True, help="Accepted updates to simulate.")
-@click.option("--seed", type=options.NUMBER, default="0", show_default=True, help="The same seed gives the same run.")
+@system_command
+@click.option("--updates", type=options.NUMBER, default="1e6", help="Accepted updates to simulate.")
+@click.option("--seed", type=options.NUMBER, default="0", help="The same seed gives the same run.")
 @options.metrics("means, standard deviations, percentiles and rates")
-@click.option(
-    "--engine",
-    type=options.ENGINE,
-    help="Also solve exactly with this engine, to compare.",
-)
-@options.as_json
-@options.plot("the CDFs, the tails and a sample path")
-@options.force
+@click.option("--engine", type=options.ENGINE, help="Also solve exactly with this engine, to compare.")
+@options.json_plot_force("the CDFs, the tails and a sample path")
 def simulate(
     given: SystemOptions,
     updates: int,
@@ -132,14 +120,12 @@ def simulate(
     if given.keys() & {"up", "down"} and any(link.is_timed for link in given.links):
         raise click.UsageError("a replay has the outages of its log. Leave out --up and --down, or add --independent.")
     from fastaoi.simulator.result import report_of_run
-    from fastaoi.simulator.run import simulate
-    from fastaoi.solution.solving import solve
     from fastaoi.traces.estimates import CONFIDENCE, estimates
 
     chosen = with_sources(metrics_to_report(metrics, system), len(weights_of(system)))
-    solution = solve(system, engine) if engine else None
+    solution = fa.solve(system, engine) if engine else None
     exact = {metric.name: metric.of(solution) for metric in chosen if solution}
-    run = simulate(system, updates, seed, latencies=[link.data for link in given.links] or None)
+    run = fa.simulate(system, updates, seed, latencies=[link.data for link in given.links] or None)
     if as_json:
         fields = output.with_ends(estimates(run, chosen))
         about = {"updates": run.updates, "seed": run.seed, "confidence": CONFIDENCE}
@@ -153,16 +139,15 @@ def simulate(
         save(laws_figure({"simulated": run} | ({"exact": solution} if solution else {}), run=run), plot, force)
 
 
-@click.command()
-@system_options
-@click.option("-o", "--out", type=options.FILE, metavar="FILE", required=True, help="A .npz, .mtx or .tra file.")
+@system_command
+@click.option("-o", "--out", type=options.FILE, required=True, help="A .npz, .mtx or .tra file.")
 @click.option(
     "--format",
     "form",
     type=click.Choice(["npz", "mtx", "storm"]),
     help="NumPy, Matrix Market or Storm's explicit format. Default: by the file's suffix.",
 )
-@click.option("--source", type=click.IntRange(1), default=1, help="Whose chain it is, counting from 1. Default: 1.")
+@click.option("--source", type=click.IntRange(1), default=1, help="Whose chain it is, counting from 1.")
 @options.force
 def export(given: SystemOptions, out: Path, form: str | None, source: int, force: bool) -> None:
     """Write a system's absorbing chain, with state labels, for other solvers.
@@ -183,11 +168,10 @@ def export(given: SystemOptions, out: Path, form: str | None, source: int, force
     system = given.model()
     if source > (sources := len(weights_of(system)) if isinstance(system, System) else 1):
         raise click.UsageError(f"--source {source} does not exist: the system has {sources}. Lower it.")
-    from fastaoi.chain.absorbing import build_chain
     from fastaoi.files.chains import chain_files, write_chain
 
     files = chain_files(out, form, force)
-    chain = build_chain(system, source - 1)
+    chain = fa.build_chain(system, source - 1)
     write_chain(chain, files, force)
     whose = f" of source {source}" if sources > 1 else ""
     size = f"{len(chain.initial):,} states and {chain.generator.nnz:,} non-zeros"

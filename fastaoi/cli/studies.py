@@ -1,13 +1,15 @@
 """The commands `optimize` and `converge`."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
+import fastaoi as fa
 from fastaoi import reports
 from fastaoi.cli import options, output
-from fastaoi.cli.system_options import SystemOptions, system_options
+from fastaoi.cli.system_options import SystemOptions, system_command
 from fastaoi.errors import LimitError
 from fastaoi.model.parameters import NO_FREEZE
 from fastaoi.model.system import System
@@ -16,33 +18,18 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-@click.command()
-@system_options
-@click.option(
-    "--metric", default="aoi_mean", show_default=True, help="An age metric to minimise, or a rate to maximise."
-)
+@system_command
+@click.option("--metric", default="aoi_mean", help="An age metric to minimise, or a rate to maximise.")
 @click.option(
     "--method",
     type=click.Choice(["brent", "golden"]),
     default="brent",
-    show_default=True,
     help="How a dip is refined. golden is the paper's golden-section search.",
 )
 @options.at_most
 @options.engine
-@options.as_json
-@options.plot("the metric against the freeze, or with limits age against rate,")
-@options.force
-def optimize(
-    given: SystemOptions,
-    metric: str,
-    method: str,
-    at_most: dict[str, float] | None,
-    engine: str,
-    as_json: bool,
-    plot: Path | None,
-    force: bool,
-) -> None:
+@options.json_plot_force("the metric against the freeze, or with limits age against rate,")
+def optimize(given: SystemOptions, metric: str, as_json: bool, plot: Path | None, force: bool, **search: Any) -> None:
     """Find the best freeze. It is exactly 0 where no freeze is best.
 
     \b
@@ -51,12 +38,10 @@ def optimize(
       fastaoi optimize --mu 1 --periodic --metric generation_rate --at-most aoi_p99=10
     """
     system = given.build(chooses_freeze=True)
-    from fastaoi.studies.optimize import optimize_freeze
-
-    best = optimize_freeze(system, metric, method, engine, at_most=at_most)
+    best = fa.optimize_freeze(system, metric, **search)
     if as_json:
         limits: dict[str, Any] = {f"at_most_{name}": most for name, most in best.at_most.items()} | best.limited
-        limits |= {"binding": best.binding} if at_most else {}
+        limits |= {"binding": best.binding} if best.at_most else {}
         output.print_json(
             best.system,
             {
@@ -73,29 +58,20 @@ def optimize(
     else:
         click.echo(best)
     if plot:
-        from fastaoi import plots
-        from fastaoi.plots.figures import save
-        from fastaoi.plots.style import panels
-
-        figure, (ax,) = panels(1)
-        plots.optimum(best, ax)
-        save(figure, plot, force)
+        _draw(fa.plots.optimum, best, plot, force)
 
 
-@click.command()
-@system_options
-@click.option("--orders", type=options.NUMBERS, default="1,10,100,1000", show_default=True, help="The values of k.")
+@system_command
+@click.option("--orders", type=options.NUMBERS, default="1,10,100,1000", help="The values of k.")
 @options.metrics("aoi_mean,peak_mean")
-@click.option("--distances/--no-distances", default=True, help="Find the largest gaps between the CDFs. Default: on.")
+@click.option("--distances/--no-distances", default=True, help="Find the largest gaps between the CDFs.")
 @click.option(
     "--tolerance",
     type=options.NUMBER,
     help="Also find the smallest k within this error: relative for metrics, absolute for CDF distances.",
 )
 @options.engine
-@options.as_json
-@options.plot("the errors against k")
-@options.force
+@options.json_plot_force("the errors against k")
 def converge(
     given: SystemOptions,
     orders: list[int],
@@ -128,24 +104,22 @@ def converge(
         fields = {str(name): variable.values.tolist() for name, variable in study.variables.items()}
         output.print_json(system, fields | {f"{name}_required_order": order for name, order in required.items()})
     else:
-        click.echo(
-            reports.Report(
-                reports.describe(system, f"mean {system.freeze:.12g}, Erlang-k against deterministic")
-            ).as_text()
-        )
+        freeze = f"mean {system.freeze:.12g}, Erlang-k against deterministic"
+        output.print_report(reports.Report(reports.describe(system, freeze)))
         for name in names:
             _print(study, name)
         if required:
             rows = [[name, "out of reach" if order is None else str(order)] for name, order in required.items()]
             output.print_table([f"within {tolerance:g}", "smallest k"], rows)
     if plot:
-        from fastaoi import plots
-        from fastaoi.plots.figures import save
-        from fastaoi.plots.style import panels
+        _draw(fa.plots.convergence, study, plot, force)
 
-        figure, (ax,) = panels(1)
-        plots.convergence(study, ax)
-        save(figure, plot, force)
+
+def _draw(plot: Callable[..., Any], result: object, path: Path, force: bool) -> None:
+    from fastaoi.plots import figures, style
+
+    _, (ax,) = style.panels(1)
+    figures.save(plot(result, ax).figure, path, force)
 
 
 def _required(system: System, tolerance: float, names: list[str], asked: list[str]) -> dict[str, int | None]:

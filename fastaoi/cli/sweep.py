@@ -7,9 +7,10 @@ import click
 import numpy as np
 
 from fastaoi.cli import options, output
-from fastaoi.cli.system_options import SystemOptions, system_options
+from fastaoi.cli.system_options import SystemOptions, system_command
 from fastaoi.errors import InputError, explained, located
 from fastaoi.files.cells import parameter_of, parse_cell
+from fastaoi.files.formats import shown
 from fastaoi.model import checks
 from fastaoi.model.parameters import PARAMETERS, Form, form_of, parameter_named
 
@@ -21,8 +22,7 @@ _LONGEST_AXIS = 10**8
 _CONNECT_SECONDS = 15
 
 
-@click.command()
-@system_options
+@system_command
 @click.option(
     "--vary",
     metavar="NAME=VALUES",
@@ -31,31 +31,26 @@ _CONNECT_SECONDS = 15
     f"one of {', '.join(kind + '1' if one.among else kind for kind, one in PARAMETERS.items())}, or a "
     "parameter of the --table. Repeat it for a grid.",
 )
-@click.option("--points", type=options.FILE, metavar="FILE", help="A CSV or xlsx table with a row for each point.")
+@click.option("--points", type=options.FILE, help="A CSV or xlsx table with a row for each point.")
 @options.metrics("aoi_mean,peak_mean")
 @click.option("--optimize", metavar="METRIC", help="Give each point the freeze that is best for this metric.")
 @options.at_most
 @options.engine
 @click.option("--workers", type=options.NUMBER, help="Threads. Default: all cores.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster at this address.")
-@click.option("-o", "--out", type=options.FILE, metavar="FILE", help="A .parquet or .csv file. Default: CSV on stdout.")
-@options.as_json
-@options.plot("curves, or a heat map of two long axes,")
-@options.force
+@click.option("-o", "--out", type=options.FILE, help="A .parquet or .csv file. Default: CSV on stdout.")
+@options.json_plot_force("curves, or a heat map of two long axes,")
 def sweep(
     given: SystemOptions,
     vary: tuple[str, ...],
     points: Path | None,
-    metrics: list[str] | None,
-    optimize: str | None,
-    at_most: dict[str, float] | None,
-    engine: str,
     workers: int | None,
     scheduler: str | None,
     out: Path | None,
     as_json: bool,
     plot: Path | None,
     force: bool,
+    **job: Any,
 ) -> None:
     """Solve a grid or a table of systems.
 
@@ -72,8 +67,8 @@ def sweep(
         raise click.UsageError("give either --vary, as in --vary freeze=0:2:21, or --points FILE.")
     if as_json and out:
         raise click.UsageError("both --json and -o are given. Keep one.")
-    layout = _table(given, points, bool(optimize)) if points else _grid(given, vary, bool(optimize))
-    from fastaoi.files.formats import shown
+    optimizes = bool(job["optimize"])
+    layout = _table(given, points, optimizes) if points else _grid(given, vary, optimizes)
     from fastaoi.sweeps.run import job_for, solve_layout
 
     if plot:
@@ -81,25 +76,17 @@ def sweep(
 
         check_sweep(layout.shape)
     with nullcontext() if scheduler is None else _connect(scheduler) as client:
-        outcome = solve_layout(layout, job_for(layout, metrics, optimize, at_most, engine), workers, client, out, force)
-    contents, variables = outcome.contents, outcome.contents.variables
+        outcome = solve_layout(layout, job_for(layout, **job), workers, client, out, force)
+    contents = outcome.contents
     if out:
         click.echo(f"Wrote {layout.size:,} point{'s' if layout.size > 1 else ''} to {out}", err=True)
     elif as_json:
-        columns = (
-            layout.labels
-            | dict(layout.points(0, layout.size).columns)
-            | dict(zip(variables, outcome.values, strict=True))
-        )
+        columns = layout.labels | dict(layout.points(0, layout.size).columns)
+        columns |= zip(contents.variables, outcome.values, strict=True)
+        lists = {name: values.tolist() for name, values in columns.items()}
         errors = {"error": [outcome.failures.get(point) for point in range(layout.size)]} if outcome.failed else {}
         goal = {key: text for key, text in contents.about.items() if key != "engine"}
-        output.print_json(
-            None,
-            shown(layout.fixed, variables)
-            | goal
-            | {name: values.tolist() for name, values in columns.items()}
-            | errors,
-        )
+        output.print_json(None, shown(layout.fixed, contents.variables) | goal | lists | errors)
     else:
         tables = contents.tables(lambda start, stop: outcome.values[:, start:stop], iter(outcome.failures.items()))
         for piece in contents.as_csv(tables):

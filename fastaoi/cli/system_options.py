@@ -7,10 +7,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
+from click import Option
 
 from fastaoi import progress
 from fastaoi.arrays import Floats
-from fastaoi.cli.options import FILE, NUMBER, NUMBERS, to_number
+from fastaoi.cli.options import FILE, NUMBER, NUMBERS, named_numbers
 from fastaoi.errors import located
 from fastaoi.files.access import reading
 from fastaoi.files.systems import read_toml, read_transitions
@@ -26,64 +27,69 @@ if TYPE_CHECKING:
     from fastaoi.traces.trace import Trace
 
 _MOST_RATIO_OF_MEANS = 300
-_READING: dict[str, tuple[str, Any, str]] = {
-    "column": ("--latency-column", str, "The column of latencies, with any unit as in rtt:ms"),
-    "time_column": ("--time-column", str, "The column of times, with any unit as in t:s"),
-    "interval": ("--probe-interval", NUMBER, "The time between probes, in the latencies' unit"),
-    "host": ("--host", str, "Which of several hosts to read, or all"),
-    "gaps": ("--gaps", click.Choice(["lost", "pause"]), "What a gap in the times is, where the log does not tell"),
-    "offset": ("--offset", NUMBER, "What to add to each one-way delay, in its unit, for clocks that differ"),
-}
-_READING_OPTIONS: dict[str, tuple[str, dict[str, Any]]] = {
-    name: (flag, {"type": kind, "multiple": True, "help": f"{words}. Once for all files, or once for each."})
-    for name, (flag, kind, words) in _READING.items()
-}
-_LOG_OPTIONS: dict[str, tuple[str, dict[str, Any]]] = {
-    **_READING_OPTIONS,
-    "independent": (
-        "--independent",
-        {"is_flag": True, "default": None, "help": "Ignore the logs' times, and so their outages."},
+
+
+def _reading_option(flag: str, name: str, kind: Any, words: str) -> Option:
+    return Option([flag, name], type=kind, multiple=True, help=f"{words}. Once for all files, or once for each.")
+
+
+def _parameter_option(kind: str, parameter: Parameter) -> Option:
+    by_form: dict[Form, dict[str, Any]] = {Form.FLAG: {"default": None}, Form.WORD: {"metavar": "NAME"}}
+    settings = by_form.get(parameter.form, {"type": NUMBERS if parameter.among else NUMBER})
+    return Option([parameter.option, kind], help=parameter.help, **settings)
+
+
+READING_OPTIONS = [
+    _reading_option("--latency-column", "column", str, "The column of latencies, with any unit as in rtt:ms"),
+    _reading_option("--time-column", "time_column", str, "The column of times, with any unit as in t:s"),
+    _reading_option("--probe-interval", "interval", NUMBER, "The time between probes, in the latencies' unit"),
+    _reading_option("--host", "host", str, "Which of several hosts to read, or all"),
+    _reading_option(
+        "--gaps", "gaps", click.Choice(["lost", "pause"]), "What a gap in the times is, where the log does not tell"
     ),
-    "fit_order": (
-        "--fit-order",
-        {
-            "type": NUMBER,
-            "help": f"The most phases of a fitted service. Default: {DEFAULT_ORDER}, or fewer with outages.",
-        },
+    _reading_option(
+        "--offset", "offset", NUMBER, "What to add to each one-way delay, in its unit, for clocks that differ"
     ),
-}
-"""Those that say how to read and fit the files of --latencies."""
-
-
-def _settings(parameter: Parameter) -> dict[str, Any]:
-    if parameter.form == Form.FLAG:
-        return {"default": None, "help": parameter.help}
-    if parameter.form == Form.WORD:
-        return {"metavar": "NAME", "help": parameter.help}
-    return {"type": NUMBERS if parameter.among else NUMBER, "help": parameter.help}
-
-
-_SCHEDULE_HELP = (
-    "In place of --shares: sources that take turns, numbered from 0. Metrics count from 1, so in --schedule 0,1 "
-    "source 0 has aoi1_mean, and source 1 has aoi2_mean."
-)
-_SYSTEM_OPTIONS: dict[str, tuple[str, dict[str, Any]]] = {
-    **{kind: (parameter.option, _settings(parameter)) for kind, parameter in PARAMETERS.items()},
-    "schedule": ("--schedule", {"type": NUMBERS, "help": _SCHEDULE_HELP}),
-    "file": ("--system", {"type": FILE, "metavar": "FILE", "help": "A TOML file, in place of the servers' options."}),
-    "table": ("--table", {"type": FILE, "metavar": "FILE", "help": "Transitions, for solve, sweep and export."}),
-    "set": ("--set", {"metavar": "NAME=VALUE", "multiple": True, "help": "A parameter of the table. Repeat it."}),
-    "monitor": ("--monitor", {"metavar": "AGE", "help": "The table's age that is the AoI. Default: x0."}),
-    "latencies": (
-        "--latencies",
-        {
-            "type": FILE,
-            "metavar": "FILE",
-            "multiple": True,
-            "help": "In place of --mu, once for each server: a list, a table or a ping log to fit it to.",
-        },
+]
+"""They say how to read logs. A command passes them on to `read_logs`."""
+_SYSTEM_OPTIONS = [
+    *(_parameter_option(kind, parameter) for kind, parameter in PARAMETERS.items()),
+    Option(
+        ["--schedule"],
+        type=NUMBERS,
+        help="In place of --shares: sources that take turns, numbered from 0. Metrics count from 1, so in --schedule "
+        "0,1 source 0 has aoi1_mean, and source 1 has aoi2_mean.",
     ),
-    **_LOG_OPTIONS,
+    Option(["--system", "file"], type=FILE, help="A TOML file, in place of the servers' options."),
+    Option(["--table"], type=FILE, help="Transitions, for solve, sweep and export."),
+    Option(
+        ["--set"],
+        metavar="NAME=VALUE",
+        multiple=True,
+        callback=named_numbers,
+        help="A parameter of the table. Repeat it.",
+    ),
+    Option(["--monitor"], metavar="AGE", help="The table's age that is the AoI. Default: x0."),
+    Option(
+        ["--latencies"],
+        type=FILE,
+        multiple=True,
+        help="In place of --mu, once for each server: a list, a table or a ping log to fit it to.",
+    ),
+    *READING_OPTIONS,
+    Option(["--independent"], is_flag=True, default=None, help="Ignore the logs' times, and so their outages."),
+    Option(
+        ["--fit-order"],
+        type=NUMBER,
+        help=f"The most phases of a fitted service. Default: {DEFAULT_ORDER}, or fewer with outages.",
+    ),
+]
+_FLAGS = {str(option.name): option.opts[0] for option in _SYSTEM_OPTIONS}
+_OF_READING = [str(option.name) for option in READING_OPTIONS]
+_CLASHES = {
+    "file": ["latencies", *(kind for kind, parameter in PARAMETERS.items() if parameter.among == "servers")],
+    "latencies": ["mu", "order", "scv"],
+    "independent": ["time_column", "interval", "gaps"],
 }
 _NO_OUTAGES = " A server with no outages has an up time of inf, as in --up 90,inf --down 10,0."
 _OF_TABLES = {"table", "set", "monitor"}
@@ -105,7 +111,7 @@ class FittedLink(NamedTuple):
 def read_logs(paths: Sequence[Path], given: Mapping[str, Any]) -> "list[Log]":
     from fastaoi.files.logs import Request, read_log
 
-    each = {name: _for_each(name, given[name], len(paths)) for name in _READING_OPTIONS if given.get(name)}
+    each = {name: _for_each(name, given[name], len(paths)) for name in _OF_READING if given.get(name)}
     chosen = [{name: values[place] for name, values in each.items()} for place in range(len(paths))]
     timed = not given.get("independent")
     logs = [read_log(path, Request(timed=timed, **options)) for path, options in zip(paths, chosen, strict=True)]
@@ -117,23 +123,10 @@ def read_logs(paths: Sequence[Path], given: Mapping[str, Any]) -> "list[Log]":
     return logs
 
 
-def _fit_links(given: Mapping[str, Any]) -> list[FittedLink]:
-    """`given` has the options by their names."""
-    paths = given["latencies"]
-    if given.get("independent") and (timing := [name for name in ("time_column", "interval", "gaps") if name in given]):
-        raise click.UsageError(f"both --independent and {_LOG_OPTIONS[timing[0]][0]} are given. Keep one.")
-    logs, losses = read_logs(paths, given), given.get("loss", [None] * len(paths))
-    links = [_fit_link(*each, given.get("fit_order")) for each in zip(paths, logs, losses, strict=True)]
-    if any(link.log.loss and not link.is_timed for link in links) and "loss" not in given:
-        suggested = ",".join(f"{link.log.loss or 0:.3g}" for link in links)
-        progress.caution(f"Some pings were lost, which the model leaves out. To include that, add --loss {suggested}")
-    return links
-
-
 def _for_each(name: str, values: Sequence[Any], files: int) -> list[Any]:
     if len(values) not in (1, files):
         raise click.UsageError(
-            f"{_LOG_OPTIONS[name][0]} is given {len(values)} times for {files} files. Give it once, or once for each."
+            f"{_FLAGS[name]} is given {len(values)} times for {files} files. Give it once, or once for each."
         )
     return list(values) * (files // len(values))
 
@@ -156,14 +149,21 @@ class SystemOptions(dict[str, Any]):
     @functools.cached_property
     def links(self) -> list[FittedLink]:
         """A server for each file of latencies."""
-        return _fit_links(self) if "latencies" in self else []
+        if not (paths := self.get("latencies")):
+            return []
+        logs, losses = read_logs(paths, self), self.get("loss", [None] * len(paths))
+        links = [_fit_link(*each, self.get("fit_order")) for each in zip(paths, logs, losses, strict=True)]
+        if any(link.log.loss and not link.is_timed for link in links) and "loss" not in self:
+            suggested = ",".join(f"{link.log.loss or 0:.3g}" for link in links)
+            progress.caution(
+                f"Some pings were lost, which the model leaves out. To include that, add --loss {suggested}"
+            )
+        return links
 
     @functools.cached_property
     def transitions(self) -> dict[int, tuple[Any, ...]]:
         if others := [name for name in self if name not in _OF_TABLES]:
-            raise click.UsageError(
-                f"--table is a whole model. Leave {_SYSTEM_OPTIONS[others[0]][0]} out, or use --set."
-            )
+            raise click.UsageError(f"--table is a whole model. Leave {_FLAGS[others[0]]} out, or use --set.")
         with reading(self["table"]):
             return read_transitions(self["table"])
 
@@ -176,9 +176,7 @@ class SystemOptions(dict[str, Any]):
         """The table if there is one, and else the system. A parameter that is `swept` needs no value."""
         if (names := self.names) is None:
             return self.build(swept or (), chooses_freeze)
-        settings = [part.partition("=") for given in self.get("set", ()) for part in given.split(",")]
-        values = {name.strip(): to_number(text) for name, _, text in settings}
-        values |= {name: float(column[0]) for name, column in (swept or {}).items()}
+        values = self.get("set", {}) | {name: float(column[0]) for name, column in (swept or {}).items()}
         check_known(values, names)
         with located(self["table"]):
             return HybridSystem(self.transitions, values, self.get("monitor", "x0"))
@@ -188,10 +186,8 @@ class SystemOptions(dict[str, Any]):
         if self.keys() & _OF_TABLES:
             raise click.UsageError("--table is for solve, sweep and export only, and --set and --monitor need it.")
         freezes = chooses_freeze or "freeze" in swept or "freeze_rate" in swept
-        if freezes and "policy" in self:
-            check_value("policy", self["policy"])
-            if not POLICIES[self["policy"]][0]:
-                raise click.UsageError(f"the policy {self['policy']!r} has no freeze to vary. Choose one that has.")
+        if freezes and "policy" in self and not POLICIES[check_value("policy", self["policy"])][0]:
+            raise click.UsageError(f"the policy {self['policy']!r} has no freeze to vary. Choose one that has.")
         # A timer, or a policy that needs a freeze, is given a stand-in for the one to come.
         needs_one = ("policy" in self or self.get("periodic")) and not self.keys() & {"freeze", "freeze_rate"}
         stand_in = {"freeze": 1.0} if freezes and needs_one else {}
@@ -201,7 +197,7 @@ class SystemOptions(dict[str, Any]):
 
     def _caution(self, system: System, swept: Collection[str], freezes: bool, chooses_freeze: bool) -> None:
         for name in (name for name in self if name in swept):
-            progress.caution(f"{_SYSTEM_OPTIONS[name][0].partition('/')[0]} is ignored, since the points give it.")
+            progress.caution(f"{_FLAGS[name]} is ignored, since the points give it.")
         if self.keys() & {"freeze", "freeze_rate"}:
             if chooses_freeze:
                 progress.caution("The given freeze is ignored: this command chooses it.")
@@ -232,13 +228,13 @@ class SystemOptions(dict[str, Any]):
 
     def _base(self, lists: dict[str, list[float]], swept: Collection[str]) -> System:
         """The file's system, or fitted servers, or as many plain ones as there are rates."""
-        for origin, clashing in (("file", ["latencies", *lists]), ("latencies", ["mu", "order", "scv"])):
+        for origin, clashing in _CLASHES.items():
             if origin in self and (others := [name for name in clashing if name in self]):
-                raise click.UsageError(
-                    f"both {_SYSTEM_OPTIONS[origin][0]} and {_SYSTEM_OPTIONS[others[0]][0]} are given. Keep one."
-                )
-        if "latencies" not in self and (needless := [name for name in _LOG_OPTIONS if name in self]):
-            raise click.UsageError(f"{_SYSTEM_OPTIONS[needless[0]][0]} needs --latencies. Add that, or leave it out.")
+                raise click.UsageError(f"both {_FLAGS[origin]} and {_FLAGS[others[0]]} are given. Keep one.")
+        if "latencies" not in self and (
+            needless := [name for name in (*_OF_READING, "independent", "fit_order") if name in self]
+        ):
+            raise click.UsageError(f"{_FLAGS[needless[0]]} needs --latencies. Add that, or leave it out.")
         if "file" in self:
             with reading(self["file"]):
                 return read_toml(self["file"])
@@ -267,25 +263,12 @@ def _placeholders(kind: str, swept: Collection[str]) -> list[float] | None:
     return [1.0] * len(names) or None
 
 
-def system_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    """Add the system's options. The command gets them as its first argument."""
+def system_command(command: Callable[..., Any]) -> click.Command:
+    """Make a command that has the system's options. It gets them as its first argument."""
 
     @functools.wraps(command)
     def wrapped(**options: Any) -> Any:
-        given = {name: options.pop(name) for name in _SYSTEM_OPTIONS}
-        return command(
-            SystemOptions({name: value for name, value in given.items() if value not in (None, ())}), **options
-        )
+        given = {name: value for name in _FLAGS if (value := options.pop(name)) not in (None, ())}
+        return command(SystemOptions(given), **options)
 
-    return _with_options(wrapped, _SYSTEM_OPTIONS)
-
-
-def reading_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    """Add the options that say how to read logs. The command passes them on to `read_logs`."""
-    return _with_options(command, _READING_OPTIONS)
-
-
-def _with_options(command: Callable[..., Any], table: dict[str, tuple[str, dict[str, Any]]]) -> Callable[..., Any]:
-    for name, (flag, settings) in reversed(table.items()):
-        click.option(flag, name, **settings)(command)
-    return command
+    return click.command(params=list(_SYSTEM_OPTIONS))(wrapped)

@@ -162,7 +162,12 @@ def _by_link(records: Iterable[dict[str, Any]]) -> dict[str, Any]:
 @click.option("-o", "--out", type=options.FILE, help="Write the fitted system to a .toml file.")
 @options.json_plot_force("each log or its latencies, and the measured and fitted tails of AoI,")
 def fit(
-    given: SystemOptions, files: tuple[Path, ...], out: Path | None, as_json: bool, plot: Path | None, force: bool
+    given: SystemOptions,
+    files: tuple[Path, ...],
+    out: Path | None,
+    as_json: bool,
+    plot: Path | None,
+    force: bool,
 ) -> None:
     """Fit a server to each file of latencies, and say how good the fit is.
 

@@ -1,6 +1,7 @@
 """Options that several commands share."""
 
 from collections.abc import Callable
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -65,14 +66,14 @@ def metrics(default: str) -> _Decorator:
 
 def caution_of_repeats(command: click.Command, arguments: list[str]) -> None:
     """The last of an option that is given twice wins, and scripts may rely on that."""
+    words = [
+        word for argument in arguments for word in (argument.split("=", 1) if argument[:2] == "--" else [argument])
+    ]
     for option in command.params:
-        if not isinstance(option, click.Option) or option.multiple or (option.is_flag and not option.secondary_opts):
+        if not isinstance(option, click.Option) or option.multiple:
             continue
-        given = []
-        for argument, following in zip(arguments, [*arguments[1:], ""], strict=False):
-            flag, equals, value = argument.partition("=")
-            if flag in (*option.opts, *option.secondary_opts):
-                given.append(flag if option.is_flag else value if equals else following)
+        flags = option.opts + option.secondary_opts
+        given = [flag if option.is_flag else value for flag, value in pairwise([*words, ""]) if flag in flags]
         if len(set(given)) > 1:
             flag = option.opts[-1]
             cure = f" For several values, write {flag} {','.join(given)}." if option.type is NUMBERS else ""

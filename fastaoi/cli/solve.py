@@ -95,7 +95,11 @@ def _name(system: object) -> str:
 @click.option("--updates", type=options.NUMBER, default="1e6", help="Accepted updates to simulate.")
 @click.option("--seed", type=options.NUMBER, default="0", help="The same seed gives the same run.")
 @options.metrics("means, standard deviations, percentiles and rates")
-@click.option("--engine", type=options.ENGINE, help="Also solve exactly with this engine, to compare.")
+@click.option(
+    "--engine",
+    type=options.ENGINE,
+    help="Also solve exactly with this engine, to compare.",
+)
 @options.json_plot_force("the CDFs, the tails and a sample path")
 def simulate(
     given: SystemOptions,

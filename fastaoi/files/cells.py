@@ -123,21 +123,16 @@ def plain_numbers(column: Any, marks: set[str] | None, missing: bool = False) ->
     import pyarrow as pa
     from pyarrow import compute
 
-    if isinstance(column, list):
-        if not all(type(cell) is str for cell in column):
-            return None
-        column = pa.array(column, pa.string())
-    used = {mark for mark in ".," if compute.any(compute.match_substring(column, mark)).as_py()}
-    # With one decimal mark proved, no number is ambiguous.
-    if marks is not None and used and (used != marks or len(used) > 1):
-        return None
-    texts = compute.replace_substring(column, ",", ".") if "," in used else column
     try:
-        numbers = compute.if_else(compute.equal(texts, ""), "nan", texts).cast(pa.float64())
-    except pa.ArrowInvalid:
+        texts = pa.array(column, pa.string()) if isinstance(column, list) else column
+        used = {mark for mark in ".," if compute.any(compute.match_substring(texts, mark)).as_py()}
+        texts = compute.replace_substring(texts, ",", ".") if "," in used else texts
+        values = np.require(compute.if_else(compute.equal(texts, ""), "nan", texts).cast(pa.float64()), None, "W")
+    except (pa.ArrowInvalid, pa.ArrowTypeError):
         return None
-    values = np.require(numbers, requirements="W")
-    return values if missing or not np.isnan(values).any() else None
+    # With one decimal mark proved, no number is ambiguous.
+    is_clear = marks is None or not used or (used == marks and len(used) == 1)
+    return values if is_clear and (missing or not np.isnan(values).any()) else None
 
 
 def parse_column(name: str, cells: Iterable[Any], rows: Sequence[object], parse: Callable[[Any], Any]) -> np.ndarray:
@@ -157,8 +152,7 @@ def read_numbers(name: str, column: Any, rows: Sequence[object], missing: bool =
     """
 
     def parse(cell: object) -> float:
-        text = _clean("" if cell is None else str(cell))
-        if text in MISSING and missing:
+        if missing and _clean(text_of(cell)) in MISSING:
             return math.nan
         return parse_number(cell, {"," if "," in _filled(cell) else "."})
 

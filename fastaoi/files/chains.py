@@ -24,6 +24,7 @@ from fastaoi.files import formats
 from fastaoi.files.access import check_output, decode, guard, read_bytes, unguard, writing
 from fastaoi.files.cells import parameter_of, parse_column, parse_flag, read_numbers
 from fastaoi.files.tables import as_list, read_table, text_of
+from fastaoi.model import checks
 
 VECTORS = ("initial", "success", "failure", "aoi_states")
 _MATRIX = ("data", "indices", "indptr", "shape")
@@ -78,11 +79,12 @@ def read_storm(path: Path) -> AbsorbingChain:
     sources, targets, rates = _read_transitions(path)
     rows, columns = (np.minimum(numbers.searchsorted(ends), len(numbers) - 1) for ends in (sources, targets))
     leaves, stays = (numbers[rows] == sources) & (sources != targets), numbers[columns] == targets
-    if (stray := (numbers[rows] != sources) & (sources != targets)).any():
-        raise InputError(
-            f"state {sources[stray][0]:.0f} has a transition to another state, but is not in the table of states. List "
-            "every state that is not absorbing."
-        )
+    checks.refuse(
+        (numbers[rows] != sources) & (sources != targets),
+        "state {state:.0f} has a transition to another state, but is not in the table of states. List every state that "
+        "is not absorbing.",
+        state=sources,
+    )
     moves = coo_array((rates[leaves & stays], (rows[leaves & stays], columns[leaves & stays])), (len(numbers),) * 2)
     absorbed = np.bincount(rows[leaves & ~stays], rates[leaves & ~stays], len(numbers))
     if "failure" not in states:

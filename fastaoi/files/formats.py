@@ -70,7 +70,7 @@ def newest_in(column: np.ndarray, newest: int) -> int:
     """The version of a table that has one in each row. They can differ where files were joined."""
     for version in np.unique(column).tolist():
         check_version(int(version) if version % 1 == 0 else version, newest, "it")
-    return int(column.max())
+    return int(column.max(initial=1))
 
 
 def version_for(system: System | HybridSystem, names: Iterable[str]) -> int:

@@ -144,16 +144,12 @@ def _dataset(
     return xr.Dataset({name: (dims, values.reshape(shape), attrs) for name, values in data.items()}, coords, attrs)
 
 
-class _Format(NamedTuple):
-    """What the columns of one file can be."""
+class _Format:
+    """What the columns of one file can be. A table of transitions has parameters of its own, named in `signatures`."""
 
-    version: int
-    names: list[str] | None
-    """The parameters of its table of transitions, if it is from one."""
-
-    @classmethod
-    def of(cls, version: int, signatures: Sequence[object]) -> "_Format":
-        return cls(version, [*{name for one in set(signatures) for name in parameters_in(str(one))}] or None)
+    def __init__(self, version: int, signatures: Sequence[object]) -> None:
+        self.version = version
+        self.names = [*{name for one in set(signatures) for name in parameters_in(str(one))}] or None
 
     def form(self, name: str) -> Form | None:
         """It is None for all but parameters."""
@@ -183,7 +179,7 @@ def read_parquet(path: Path) -> "xr.Dataset":
         version = record.get("format_version", formats.RESULTS)
         formats.check_version(version, formats.RESULTS, "it")
         names = [name for name in file.schema_arrow.names if not name.startswith("__index_level_")]
-        known = _Format.of(version, file.read([TABLE])[TABLE].unique().to_pylist() if TABLE in names else ())
+        known = _Format(version, file.read([TABLE])[TABLE].unique().to_pylist() if TABLE in names else ())
         check_memory(file.metadata.num_rows, len(known.results(names)) + 4, "Read it in parts with pyarrow or Dask.")
         columns = {name: _compact(name, file.read([name])[name], known) for name in names}
     return _assemble(columns, known, record)
@@ -191,16 +187,13 @@ def read_parquet(path: Path) -> "xr.Dataset":
 
 def read_csv(path: Path) -> "xr.Dataset":
     cells = read_table(path, _proper_name)
-    places = [place for place, title in enumerate(cells.header) if _proper_name(title) == formats.COLUMN]
-    if not places:
+    ours = dict(zip(map(_proper_name, cells.header), cells.columns, strict=True))  # they follow labels of their names
+    if formats.COLUMN not in ours:
         raise InputError(f"it has no column {formats.COLUMN}. To solve a table of points, pass it to sweep.")
-    if not len(cells.rows):
-        raise InputError("it has a header but no rows. Run its sweep again.")
-    stated = read_numbers(formats.COLUMN, cells.columns[places[-1]], cells.rows, missing=True)
+    stated = read_numbers(formats.COLUMN, ours[formats.COLUMN], cells.rows, missing=True)
     _check_last_row(stated, cells.rows)
     version = formats.newest_in(stated, formats.RESULTS)
-    tables = [column for title, column in zip(cells.header, cells.columns, strict=True) if _proper_name(title) == TABLE]
-    known, columns = _Format.of(version, as_list(tables[-1]) if tables and version > 3 else ()), {}
+    known, columns = _Format(version, as_list(ours.get(TABLE, [])) if version > 3 else ()), {}
     for name, column in _named_columns(cells, known).items():
         if known.is_result(name) or name == POINT:
             columns[name] = read_numbers(name, column, cells.rows, missing=name != POINT)
@@ -218,11 +211,8 @@ def read_csv(path: Path) -> "xr.Dataset":
 def _check_last_row(stated: np.ndarray, rows: Sequence[int]) -> None:
     """Each row states its version, so a row that a spreadsheet has added shows there."""
     is_sum = len(stated) > 2 and stated[-1] == stated[:-1].sum() and (stated[:-1] == stated[0]).all()
-    if (row := checks.first(np.isnan(stated))) is not None or is_sum:
-        raise InputError(
-            f"row {rows[-1 if row is None else row]} is no point of the sweep, as its {formats.COLUMN} shows. If it "
-            "holds totals, remove it."
-        )
+    message = "row {row} is no point of the sweep, as its {column} shows. If it holds totals, remove it."
+    checks.refuse(np.isnan(stated) | (is_sum & (stated != stated[:1])), message, row=rows, column=formats.COLUMN)
 
 
 def _proper_name(title: str, names: list[str] | None = None) -> str | None:
@@ -232,33 +222,24 @@ def _proper_name(title: str, names: list[str] | None = None) -> str | None:
 
 
 def _named_columns(cells: Cells, known: _Format) -> dict[str, Any]:
-    columns = {}
-    for place, (name, column) in enumerate(zip(_column_names(cells.header, known), cells.columns, strict=True)):
-        if name == formats.COLUMN or (not name and _is_left_by_a_tool(place, column)):
-            continue
-        if name in columns:
-            raise InputError(f"two columns are named {name}. Remove one.")
-        columns[name or f"column_{place + 1}"] = column
-    return columns
-
-
-def _column_names(header: Sequence[str], known: _Format) -> list[str]:
     """Our columns get their proper names. A table's labels keep theirs, however like ours those are.
 
     They lie between `point` and the first parameter, as "Error" does in: point,site,Error,mu2,AOI_MEAN.
     """
-    names, among_labels = [], False
-    for title in map(unguard, header):
+    columns, among_labels = {}, False
+    for place, (title, column) in enumerate(zip(map(unguard, cells.header), cells.columns, strict=True)):
         proper = _proper_name(title, known.names) or title
         if formats.first_to_know(proper) > known.version:
             proper = title
         # From version 2 on, a label can be a parameter's name in another letter case, such as "Policy".
-        if known.form(title if known.version > 1 else proper):
-            among_labels = False
-        names.append(title if among_labels else proper)
-        if names[-1] == POINT:
-            among_labels = True
-    return names
+        is_label = among_labels and not known.form(title if known.version > 1 else proper)
+        name = title if is_label else proper
+        among_labels = is_label or name == POINT
+        if name in columns:
+            raise InputError(f"two columns are named {name}. Remove one.")
+        if name != formats.COLUMN and (name or not _is_left_by_a_tool(place, column)):
+            columns[name or f"column_{place + 1}"] = column
+    return columns
 
 
 def _is_left_by_a_tool(place: int, column: Any) -> bool:
@@ -277,10 +258,10 @@ def _compact(name: str, column: Any, known: _Format) -> np.ndarray:
 
 
 def _assemble(columns: _Columns, known: _Format, record: Mapping[str, Any]) -> "xr.Dataset":
+    if not any(map(len, columns.values())):
+        raise InputError("it has a header but no rows. Run its sweep again.")
     names = list(columns)
     data = {name: columns[name] for name in known.results(names)}
-    if not len(columns[names[0]]):
-        raise InputError("it has no rows. Run its sweep again.")
     # The fixed parameters follow the results. One that has come to vary, by a join, is a coordinate like the rest.
     after = [name for name in names[names.index(next(iter(data))) :] if known.form(name)]
     fixed = {name: columns[name][0] for name in after if (columns[name] == columns[name][0]).all()}

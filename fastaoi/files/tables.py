@@ -8,7 +8,7 @@ import io
 import re
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
-from itertools import islice
+from itertools import accumulate, islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -53,10 +53,6 @@ def is_workbook(data: bytes) -> bool:
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("this is an old or encrypted Excel file. Save it as xlsx or CSV.")
     return data.startswith(b"PK\x03\x04")
-
-
-def table_of_workbook(data: bytes, is_name: IsName) -> Cells:
-    return _from_rows(_read_workbook(data, is_name), is_name, ".")
 
 
 def as_list(column: Any) -> list[Any]:
@@ -114,16 +110,14 @@ def _read_regular(text: str, delimiter: str, is_name: IsName, mark: str) -> Cell
         )
     except pa.ArrowInvalid:
         return None
-    filled = np.zeros(len(table), bool)
-    for column in table.columns:
-        filled |= compute.not_equal(compute.utf8_trim_whitespace(column), "").to_numpy()
-        if filled.all():
-            return Cells([cell.strip() for cell in top[0][1]], table.columns, range(2, len(table) + 2), mark)
-    return None
+    filled = (compute.not_equal(compute.utf8_trim_whitespace(column), "").to_numpy() for column in table.columns)
+    if not any(so_far.all() for so_far in accumulate(filled, np.logical_or)):  # the first column often settles it
+        return None
+    return Cells([cell.strip() for cell in top[0][1]], table.columns, range(2, len(table) + 2), mark)
 
 
-def _read_workbook(data: bytes, is_name: IsName) -> list[_Row]:
-    """The rows of the one sheet that has a header."""
+def table_of_workbook(data: bytes, is_name: IsName) -> Cells:
+    """From the one sheet that has a header."""
     import openpyxl
 
     errors = zipfile.BadZipFile, KeyError, OSError, SyntaxError, EOFError
@@ -140,12 +134,12 @@ def _read_workbook(data: bytes, is_name: IsName) -> list[_Row]:
         if len(titles) > 1:
             raise InputError(f"the sheets {', '.join(map(repr, titles))} all hold such a table. Keep one in each file.")
         if not titles:
-            return next((rows for rows in tops.values() if rows), [])
+            return _from_rows(next(filter(None, tops.values()), []), is_name, ".")
         rows = list(_sheet_rows(books[0][titles[0]]))
         _check_formulas(books[1][titles[0]], dict(rows), data)
     if others := [title for title, top in tops.items() if top and title != titles[0]]:
         progress.caution(f"Only the sheet {titles[0]!r} is read, and not {', '.join(map(repr, others))}.")
-    return rows
+    return _from_rows(rows, is_name, ".")
 
 
 def _sheet_rows(sheet: Any) -> Iterator[_Row]:

@@ -70,8 +70,7 @@ class Checkpoint:
         self.done, self.failed = stop, self.failed + len(failures)
 
     def failures(self) -> Iterator[tuple[int, str]]:
-        for _, entry in self._entries():
-            yield from ((int(point), reason) for point, reason in entry["failures"].items())
+        return ((int(point), reason) for _, entry in self._entries() for point, reason in entry["failures"].items())
 
     def values(self, start: int, stop: int) -> Floats:
         """By variable and point."""

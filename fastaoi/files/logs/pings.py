@@ -213,12 +213,19 @@ def read_pings(lines: list[str], grammar: Grammar, host: str | None) -> Entries:
     layout_of = lru_cache(10_000)(lambda digitless: grammar.layout_of(digitless.decode()))
     layouts = [layout_of(line.encode().translate(_ZEROS)) for line in lines]
     log = _Transcript(lines, grammar)
-    for row in _rows_of_host(lines, layouts, host, is_fping=not grammar.key):
+    kept = [*_rows_of_host(lines, layouts, host, is_fping=not grammar.key)]
+    for row in kept:
         log.add(row, lines[row - 1], layouts[row - 1])
     log.close()
     if all(math.isnan(latency) for _, _, latency, _ in log.entries):
         raise InputError("it holds no reply with a time. If it has only a summary, run ping again without -q or -f.")
-    log.report()
+    leave_out([row for row in kept if layouts[row - 1].kind == "duplicate"], "a second reply to a probe")
+    if unknown := sorted(log.unknown):
+        leave_out(unknown, f"neither a reply nor a lost probe, like {lines[unknown[0] - 1].strip()!r:.80}")
+    if lost := log.taken_as_lost:
+        progress.caution(f"{len(lost):,} lines such as {lines[lost[0] - 1].strip()!r:.80} count as lost probes.")
+    if bounds := sum(layouts[row - 1].is_bound for row in kept):
+        progress.caution(f"{bounds:,} replies give a bound, as in time<1ms. Each counts as half of it.")
     rows, numbers, latencies = ([*map(itemgetter(field), log.entries)] for field in range(3))
     form = f"the output of {'ping' if grammar.key else 'fping'}"
     return Entries(form, np.array(latencies), rows, np.array(numbers), log.receipts, "ms", log.sections)
@@ -243,20 +250,19 @@ def _rows_of_host(lines: list[str], layouts: list[LineLayout], wanted: str | Non
 
 
 class _Transcript:
-    """The entries and sections of the lines so far, and what is to be said of the others."""
+    """The entries and sections of the lines so far, and the rows that need a notice."""
 
     def __init__(self, lines: list[str], grammar: Grammar) -> None:
         self.grammar = grammar
         self.last_row = next((row for row in range(len(lines), 0, -1) if lines[row - 1].strip()), 0)
         self.entries: list[_Entry] = []
         self.sections: list[Section] = []
-        self.unknown: dict[int, str] = {}
-        self.taken_as_lost: list[str] = []
-        self.duplicates: list[int] = []
-        self.bounds, self.last_reply = 0, ""
+        self.unknown: list[int] = []
+        self.taken_as_lost: list[int] = []
+        self.last_reply = ""
         # These are of the section that is open.
         self.open: list[_Entry] = []
-        self.doubtful: dict[int, str] = {}
+        self.doubtful: list[int] = []
         self.has_start, self.replies = False, 0
 
     def add(self, row: int, line: str, layout: LineLayout) -> None:
@@ -265,13 +271,11 @@ class _Transcript:
             case "reply":
                 latency = clocks.convert(float(line[layout.value].replace(",", ".")), layout.unit, "ms")
                 self.open.append((row, number, latency / 2 if layout.is_bound else latency, line[layout.stamp]))
-                self.replies, self.bounds, self.last_reply = self.replies + 1, self.bounds + layout.is_bound, line
+                self.replies, self.last_reply = self.replies + 1, line
             case _ if row == self.last_row and self._is_cut_short(line, layout):
                 leave_out([row], "a last line that is cut short")
             case "unreadable":
                 raise InputError(f"row {row}: {line.strip()!r:.100} has no readable time. Correct or remove it.")
-            case "duplicate":
-                self.duplicates.append(row)
             case "start":
                 self.close()
                 self.has_start = True
@@ -282,9 +286,9 @@ class _Transcript:
             case "summary" if has_begun and self._is_summary(line, number, int(line[layout.received])):
                 self.close(int(number), int(line[layout.received]), float(line[layout.value] or "nan"))
             case "unknown" if has_begun:
-                self.doubtful[row] = line
+                self.doubtful.append(row)
             case "unknown" | "summary":
-                self.unknown[row] = line
+                self.unknown.append(row)
 
     def _is_cut_short(self, line: str, layout: LineLayout) -> bool:
         """Whether it could go on to be like the last reply."""
@@ -306,14 +310,14 @@ class _Transcript:
         # Where probes have numbers, those tell of loss. Windows gives none, but a line for each probe, in any language.
         fit_summary = len(self.open) + len(self.doubtful) <= sent if sent else not self.grammar.is_english
         if fit_summary and not any(number >= 0 for _, number, _, _ in self.open):
-            self.taken_as_lost += self.doubtful.values()
+            self.taken_as_lost += self.doubtful
             self.open += [(row, math.nan, math.nan, "") for row in self.doubtful]
         else:
-            self.unknown |= self.doubtful
+            self.unknown += self.doubtful
         span = range(len(self.entries), len(self.entries) + len(self.open))
         self.sections.append(Section(span, self.has_start, sent, received, duration))
         self.entries += sorted(self.open, key=itemgetter(0))
-        self.open, self.doubtful, self.has_start, self.replies = [], {}, False, 0
+        self.open, self.doubtful, self.has_start, self.replies = [], [], False, 0
 
     def receipts(self) -> clocks.Stamps | None:
         stamps = [stamp for _, _, _, stamp in self.entries]
@@ -324,12 +328,3 @@ class _Transcript:
             raise InputError(f"the stamp {first!r} is neither a date nor a Unix time like the rest. Log with ping -D.")
         column.unit = column.clock_unit or "s"  # small numbers in brackets are seconds
         return column.stamps("ms", "its stamps", marks_receipt=True)
-
-    def report(self) -> None:
-        leave_out(self.duplicates, "a second reply to a probe")
-        if rows := sorted(self.unknown):
-            leave_out(rows, f"neither a reply nor a lost probe, like {self.unknown[rows[0]].strip()!r:.80}")
-        if lines := self.taken_as_lost:
-            progress.caution(f"{len(lines):,} lines such as {lines[0].strip()!r:.80} count as lost probes.")
-        if self.bounds:
-            progress.caution(f"{self.bounds:,} replies give a bound, as in time<1ms. Each counts as half of it.")

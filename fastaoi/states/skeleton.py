@@ -82,6 +82,7 @@ def explore(rules: Rules, source: int = 0) -> Skeleton:
 
 
 _explored: Any = lru_cache(maxsize=128)(or_refusal)
+"""Calls a function, and keeps its result or its refusal."""
 
 
 def _build(rules: Rules, source: int) -> Skeleton:
@@ -142,7 +143,6 @@ def _traffic(
     )
     busy_states, busy_servers = held[recurrent.occupancy_of].nonzero()
     is_waiting = _in_freeze(births, recurrent, is_thaw)
-    waiting = births.where(is_waiting)
 
     def count(edges: Edges, into: int) -> Edges:
         return as_terms(edges, np.where(_in_freeze(edges, recurrent, is_thaw), SPENT, ENDED), into)
@@ -164,9 +164,9 @@ def _traffic(
         _times(busy_states, FIRST_SERVER + busy_servers),
         by_start(births.where(~is_waiting), ENDED, INITIAL),
         by_start(thawed, ENDED, BORN_AT_THAW),
-        by_start(waiting, BEGUN, BORN_AT_START),
+        by_start(births.where(is_waiting), BEGUN, BORN_AT_START),
     ]
-    return Readout.of(Edges.joined(parts), FIRST_SERVER + servers + len(starts) * (3 if len(waiting.origins) else 1))
+    return Readout.of(Edges.joined(parts), FIRST_SERVER + servers + len(starts) * (3 if is_waiting.any() else 1))
 
 
 def _earnings(absorbing: Graph, delivered: Ints) -> Readout:

@@ -40,7 +40,7 @@ def streaming_multiply_adds(vectors, passes):
 def test_builder(measure, method, k):
     batch = Batch.single(work.main_system(k))
     graph = batch.skeleton.absorbing
-    rates, exits = graph.rates(batch.causes), graph.success(batch.causes)
+    rates, exits = graph.rates(batch.base_rates), graph.success(batch.base_rates)
 
     def ours():
         return lift(graph, k, rates, exits, np.array([float(k)]))

@@ -46,8 +46,8 @@ def build(batch: Batch) -> tuple[Chains, Traffic]:
     traffic, time = _solve_recurrent(batch, k, clock)
     graph = skeleton.absorbing
     phases = Phases.of(graph, k)
-    success, failure = graph.success(batch.causes), graph.failure(batch.causes)
-    generator = lift(graph, k, graph.rates(batch.causes), success + failure, clock)
+    success, failure = graph.success(batch.base_rates), graph.failure(batch.base_rates)
+    generator = lift(graph, k, graph.rates(batch.base_rates), success + failure, clock)
     initial = np.zeros((len(clock), phases.first[-1]))
     initial[:, phases.first[skeleton.starts]] = traffic.initial
     if skeleton.rules.births_in_freezes:
@@ -75,12 +75,12 @@ def _solve_recurrent(batch: Batch, k: int, clock: Floats) -> tuple[Traffic, Floa
     """The traffic, and the time in each state of the lifted recurrent chain."""
     graph = batch.skeleton.recurrent
     phases = Phases.of(graph, k)
-    rates = graph.rates(batch.causes)
+    rates = graph.rates(batch.base_rates)
     generator = lift(graph, k, rates, np.zeros((len(clock), len(graph.frozen))), clock)
     time = stationary(generator, phases.first[graph.entries[0]], _groups_of(graph, k))
     ended = activity(batch, graph, time)
     parts = np.add.reduceat(time, phases.first[:-1], axis=1), ended, graph.through_jump(ended, rates)
-    return Traffic.of(batch, batch.skeleton.traffic(np.concatenate(parts, axis=1), batch.causes)), time
+    return Traffic.of(batch, batch.skeleton.traffic(np.concatenate(parts, axis=1), batch.base_rates)), time
 
 
 def _add_births_in_freezes(batch: Batch, time: Floats, initial: Floats) -> None:
@@ -89,7 +89,9 @@ def _add_births_in_freezes(batch: Batch, time: Floats, initial: Floats) -> None:
     births = skeleton.births_in_freezes
     sources = Phases.of(skeleton.recurrent, k).first[births.origins]
     targets = Phases.of(skeleton.absorbing, k).first[births.targets]
-    for source, target, rate in zip(sources, targets, (batch.causes[:, births.causes] * births.weights).T, strict=True):
+    for source, target, rate in zip(
+        sources, targets, (batch.base_rates[:, births.base_rates] * births.weights).T, strict=True
+    ):
         initial[:, target : target + k] += rate[:, None] * time[:, source : source + k]
 
 

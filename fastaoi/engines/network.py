@@ -93,9 +93,9 @@ class Equations:
         unit, rows, edges = self.unit[:, None], row_numbers(graph.indptr), np.arange(len(graph.thaws))
         self.means = moments.raw(1) / unit
 
-        causes = batch.causes * np.where(skeleton.is_thaw, 1, unit)
-        rates, success = graph.rates(causes), graph.success(causes)
-        exits = success + graph.failure(causes)
+        base_rates = batch.base_rates * np.where(skeleton.is_thaw, 1, unit)
+        rates, success = graph.rates(base_rates), graph.success(base_rates)
+        exits = success + graph.failure(base_rates)
         row_sums = Product.of(edges, edges, rows, len(graph.frozen))
         leaving = exits + row_sums(rates, (~graph.thaws[None]).astype(float))
         self.rate_in_freeze = leaving.max(axis=1, where=graph.frozen, initial=0)

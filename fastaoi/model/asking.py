@@ -125,8 +125,8 @@ def _shown(dispatch: str | Rule) -> str:
 def _call(rule: Rule, argument: View, view: View) -> Any:
     """An error prints the plain `view`, since to print a watched one is to read it."""
     try:
-        given = rule(argument)
-        return list(given) if type(given) is not tuple and isinstance(given, Iterator) else given
+        answer = rule(argument)
+        return list(answer) if type(answer) is not tuple and isinstance(answer, Iterator) else answer
     except Exception as error:
         if isinstance(error, AttributeError) and error.obj is argument:
             raise InputError(f"reads view.{error.name}, but a View has only {', '.join(FIELDS)}. Use those.") from error
@@ -143,37 +143,39 @@ def _check_same(first: Choices, second: Choices, view: View) -> None:
         )
 
 
-def _choices(given: Any, view: View) -> Choices:
-    if not isinstance(given, Mapping):
-        return ((_checked(given, view), 1.0),)
+def _choices(answer: Any, view: View) -> Choices:
+    if not isinstance(answer, Mapping):
+        return ((_checked(answer, view), 1.0),)
     chances: dict[tuple[int, ...], float] = {}
-    for servers, chance in given.items():
+    for servers, chance in answer.items():
         if isinstance(chance, bool) or not isinstance(chance, Real) or not 0 <= float(chance) <= 1 + _ROUNDING:
             raise InputError(f"gave {servers!r} the probability {chance!r} for {view}. Give a number in [0, 1].")
         checked = _checked(servers, view)
         chances[checked] = chances.get(checked, 0.0) + float(chance)
     if abs((whole := math.fsum(chances.values())) - 1) > _ROUNDING:
         raise InputError(
-            f"returned {given!r:.200} for {view}, whose probabilities sum to {whole:.12g}, not 1. Use the key () to "
+            f"returned {answer!r:.200} for {view}, whose probabilities sum to {whole:.12g}, not 1. Use the key () to "
             "decline. Mind that a dict keeps only the last of two keys that turn out equal."
         )
     return tuple((servers, chance / whole) for servers, chance in sorted(chances.items()) if chance)
 
 
-def _checked(given: Any, view: View) -> tuple[int, ...]:
+def _checked(answer: Any, view: View) -> tuple[int, ...]:
     is_list = (
-        isinstance(given, Iterable) and not isinstance(given, str | bytes | Mapping) and getattr(given, "ndim", 1) > 0
+        isinstance(answer, Iterable)
+        and not isinstance(answer, str | bytes | Mapping)
+        and getattr(answer, "ndim", 1) > 0
     )
-    servers = list(given) if is_list else None
+    servers = list(answer) if is_list else None
     if servers is None or not all(isinstance(server, Integral) and not isinstance(server, bool) for server in servers):
         raise InputError(
-            f"returned {given!r:.200} for {view}. Return a sequence of servers, such as (0,) or view.idle[:1], or () "
+            f"returned {answer!r:.200} for {view}. Return a sequence of servers, such as (0,) or view.idle[:1], or () "
             "to decline."
         )
     if not all(0 <= server < len(view.sources) for server in servers):
-        raise InputError(f"returned {given!r:.200} for {view}. The servers are numbered 0 to {len(view.sources) - 1}.")
+        raise InputError(f"returned {answer!r:.200} for {view}. The servers are numbered 0 to {len(view.sources) - 1}.")
     if len(set(servers)) < len(servers):
-        raise InputError(f"returned {given!r:.200} for {view}, which names a server twice. Name each at most once.")
+        raise InputError(f"returned {answer!r:.200} for {view}, which names a server twice. Name each at most once.")
     return tuple(sorted(map(int, servers)))
 
 

@@ -55,7 +55,7 @@ def with_diagonal(moves: csr_array, exits: Floats) -> csr_array:
 class Product(NamedTuple):
     """The map out[into[e]] += a[left[e]] · b[right[e]], over all terms e.
 
-    It can refill a matrix's entries from parameters, or multiply a vector or a matrix by a matrix.
+    It can fill a matrix's entries from parameters, or multiply a vector or a matrix by a matrix.
     """
 
     terms: Ints

@@ -37,7 +37,7 @@ Pair = tuple[int, int, int]
 
 class _Row(NamedTuple):
     origin: int
-    cause: int
+    base_rate: int
     """Rows with the same states and rate share it."""
     touched: int
     zeroed: int
@@ -69,9 +69,9 @@ class BackwardChain(NamedTuple):
     forward: Graph
     """The table's own chain, for its stationary distribution."""
     joins: Edges
-    """For each cause, the states that it joins."""
+    """For each base rate, the states that it joins."""
     rows: list[int]
-    """For each cause, a row that has its rate."""
+    """For each base rate, a row that has its rate."""
     labels: Callable[[], Iterator[str]]
 
 
@@ -102,8 +102,8 @@ class TableSystems(NamedTuple):
         chances[chances < _RARE] = 0
         flows, entered = chances[:, explored.joins.origins] * rates, chances[:, explored.joins.targets]
         reversed_rates = np.divide(flows, entered, out=np.ones(flows.shape), where=entered > 0)
-        causes = np.hstack((ones, reversed_rates, flows if self.law == "peak" else chances)).copy("C")
-        return Batch(explored.skeleton, causes, np.zeros(len(rates)), np.ones(len(rates)), fastest)
+        base_rates = np.hstack((ones, reversed_rates, flows if self.law == "peak" else chances)).copy("C")
+        return Batch(explored.skeleton, base_rates, np.zeros(len(rates)), np.ones(len(rates)), fastest)
 
 
 _explored: Any = lru_cache(maxsize=16)(or_refusal)
@@ -122,17 +122,20 @@ def _recurrent(rows: dict[int, Transition]) -> dict[int, Transition]:
 
 
 def _explore(rows: tuple[tuple[int, Transition], ...], monitor: str, is_peak: bool) -> BackwardChain:
-    states, ages, causes = Numbering(), Numbering(), Numbering()
+    states, ages, base_rates = Numbering(), Numbering(), Numbering()
     watched, entering, row_of = 1 << ages[monitor], defaultdict(list), {}
     for number, (origin, target, rate, resets) in _recurrent(dict(rows)).items():
         sources = {1 << ages[age]: sum({1 << ages[one] for one in new}) for age, new in parse_resets(resets).items()}
-        zeroed, cause = sum(age for age in sources if not sources[age]), causes[states[origin], states[target], rate]
-        entering[states[target]].append(_Row(states[origin], 1 + cause, sum(sources), zeroed, sources))
-        row_of[cause] = number
-    # After the reversed rates, the causes hold the weights of the starts: each cause's flow, or each state's chance.
+        zeroed, base_rate = (
+            sum(age for age in sources if not sources[age]),
+            base_rates[states[origin], states[target], rate],
+        )
+        entering[states[target]].append(_Row(states[origin], 1 + base_rate, sum(sources), zeroed, sources))
+        row_of[base_rate] = number
+    # The base rates are 1, the reversed rates, and the weights of the starts: each rate's flow, or each state's chance.
     if is_peak:
         drops = [(row, row.before(watched)) for some in entering.values() for row in some]
-        starts = [((row.origin, watched, new & ~watched), row.cause) for row, new in drops if new != watched]
+        starts = [((row.origin, watched, new & ~watched), row.base_rate) for row, new in drops if new != watched]
     else:
         starts = [((state, watched, 0), 1 + state) for state in states.values()]
     pairs, edges = _follow([pair for pair, _ in starts], entering, "peak AoI" if is_peak else "AoI")
@@ -155,12 +158,12 @@ def _explore(rows: tuple[tuple[int, Transition], ...], monitor: str, is_peak: bo
     order = np.argsort(classes, kind="stable")
     places = np.append(np.argsort(order), [_FAILURE, _SUCCESS])  # which keep their negative numbers
     edges = edges._replace(origins=places[edges.origins], targets=places[edges.targets])
-    births = Edges.of([(0, places[pairs[pair]], len(causes) + weight, 1) for pair, weight in starts])
+    births = Edges.of([(0, places[pairs[pair]], len(base_rates) + weight, 1) for pair, weight in starts])
     ends = (edges.where(edges.targets == end) for end in (_SUCCESS, _FAILURE))
     graph = Graph.plain(classes[order], births.targets, edges.where(edges.targets >= 0), *ends)
-    joins = Edges.of([(origin, target, 1 + cause, 1) for (origin, target, _), cause in causes.items()])
+    joins = Edges.of([(origin, target, 1 + base_rate, 1) for (origin, target, _), base_rate in base_rates.items()])
     forward = Graph.plain(np.zeros(len(states), int), np.zeros(1, int), joins.where(joins.origins != joins.targets))
-    skeleton = of_plain_chain(graph, births, 1 + len(causes) + len(causes if is_peak else states))
+    skeleton = of_plain_chain(graph, births, 1 + len(base_rates) + len(base_rates if is_peak else states))
     return BackwardChain(skeleton, forward, joins, list(row_of.values()), lambda: map(label, order))
 
 
@@ -170,9 +173,9 @@ def _follow(starts: list[Pair], entering: Mapping[int, list[_Row]], law: str) ->
     for number, pair in enumerate(pairs.listed):
         (state, old, new), both = pair, pair[1] | pair[2]
         rows = [row for row in entering[state] if row.origin != state or row.touched & both]
-        for (following, cause), count in Counter((row.race(old, new), row.cause) for row in rows).items():
+        for (following, base_rate), count in Counter((row.race(old, new), row.base_rate) for row in rows).items():
             if following != pair:
-                edges.extend((number, following if isinstance(following, int) else pairs[following], cause, count))
+                edges.extend((number, following if isinstance(following, int) else pairs[following], base_rate, count))
         steps += len(entering[state]) + sum((row.touched & both).bit_count() for row in rows)
         if len(pairs) > MAX_PAIRS or steps > MAX_STEPS:
             raise LimitError(

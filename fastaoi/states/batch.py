@@ -13,7 +13,7 @@ from fastaoi.model.system import System, by_speed, weights_of
 from fastaoi.states import sizes
 from fastaoi.states.decisions import rules_of
 from fastaoi.states.forgetting import as_seen_from, weights_seen_from
-from fastaoi.states.rules import Cause, Kind, Poisson, Rules
+from fastaoi.states.rules import BaseRate, Kind, Poisson, Rules
 from fastaoi.states.skeleton import BIRTHS, COPIES, FIRST_SERVER, PERIOD, SENDS, Skeleton, explore
 
 MAX_SPREAD = 1e30
@@ -26,8 +26,8 @@ class Batch(NamedTuple):
     """One source's chains, with a row for each system. Time is in mean service times of its fastest server."""
 
     skeleton: Skeleton
-    causes: Floats
-    """The rate of each of the skeleton's causes."""
+    base_rates: Floats
+    """The rate of each of the skeleton's base rates."""
     freeze: Floats
     k: Floats
     fastest: Floats
@@ -39,8 +39,8 @@ class Batch(NamedTuple):
 
     def arrival_rate(self) -> Floats:
         """Of all sources together."""
-        arrivals = [place for place, cause in enumerate(self.skeleton.causes) if cause.kind == Kind.ARRIVAL]
-        return self.causes.take(arrivals, axis=1).sum(axis=1)
+        arrivals = [place for place, base_rate in enumerate(self.skeleton.base_rates) if base_rate.kind == Kind.ARRIVAL]
+        return self.base_rates.take(arrivals, axis=1).sum(axis=1)
 
     def take(self, rows: Ints | list[int] | slice) -> "Batch":
         return Batch(self.skeleton, *(column[rows] for column in self[1:]))
@@ -141,14 +141,14 @@ class Systems(NamedTuple):
             weights = weights / weights.max(axis=1, keepdims=True)
             check_spread("a share over the largest share", weights, "Leave that source out.")
             weights = weights / weights.sum(axis=1, keepdims=True)
-        causes = _columns(
-            skeleton.causes, rates, self.losses, weights_seen_from(source, skeleton.rules, weights), moves
+        base_rates = _columns(
+            skeleton.base_rates, rates, self.losses, weights_seen_from(source, skeleton.rules, weights), moves
         )
-        return Batch(skeleton, causes, freeze, self.k if rules.freezes else np.ones(len(freeze)), fastest)
+        return Batch(skeleton, base_rates, freeze, self.k if rules.freezes else np.ones(len(freeze)), fastest)
 
 
-def _columns(causes: list[Cause], mu: Floats, loss: Floats, sources: Floats, moves: Floats) -> Floats:
-    """A column for each cause. The arguments have a row for each system. `sources` holds arrival rates, or shares."""
+def _columns(base_rates: list[BaseRate], mu: Floats, loss: Floats, sources: Floats, moves: Floats) -> Floats:
+    """A column for each base rate, and a row for each system. `sources` holds arrival rates, or shares."""
     ones, spared = np.ones((len(mu), 1)), mu * (1 - loss)
     by_kind = {
         Kind.PHASE: mu,
@@ -161,8 +161,10 @@ def _columns(causes: list[Cause], mu: Floats, loss: Floats, sources: Floats, mov
         Kind.CHANNEL_MOVE: moves,
     }
     firsts = dict(zip(by_kind, accumulate((block.shape[1] for block in by_kind.values()), initial=0), strict=False))
-    columns = np.concatenate(list(by_kind.values()), axis=1).take([firsts[kind] + at for kind, at, _ in causes], axis=1)
-    for drawn in zip_longest(*[cause.draws for cause in causes], fillvalue=-1):
+    columns = np.concatenate(list(by_kind.values()), axis=1).take(
+        [firsts[kind] + at for kind, at, _ in base_rates], axis=1
+    )
+    for drawn in zip_longest(*[base_rate.draws for base_rate in base_rates], fillvalue=-1):
         columns *= np.hstack((sources, ones)).take(drawn, axis=1)  # -1, for no draw, takes the ones
     return columns
 

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 from fastaoi import progress
 from fastaoi.states import sizes, tagging
 from fastaoi.states.forgetting import NEWER, forget, tells_sources_apart
-from fastaoi.states.rules import Cause, Kind, Occupancy, Rules, Step
+from fastaoi.states.rules import BaseRate, Kind, Occupancy, Rules, Step
 from fastaoi.states.tagging import REPLACED, Outcome, Stage, State
 
-_ANY_RATE = Cause(Kind.PHASE)  # the fastest server's
+_ANY_RATE = BaseRate(Kind.PHASE)  # the fastest server's
 
 
 class Numbering(dict[Any, int]):
@@ -29,7 +29,7 @@ class Numbering(dict[Any, int]):
 class Edge(NamedTuple):
     origin: State
     target: State | Outcome
-    cause: Cause
+    base_rate: BaseRate
     weight: float
     started: tuple[int, ...] = ()
     """The servers that begin a service."""
@@ -70,7 +70,7 @@ def explore(rules: Rules, source: int) -> Explored:
                 target = tagging.follow(rules, source, state.stage, step)
                 if not isinstance(target, Outcome):
                     target = states.listed[states[target]]  # so that the edges share one copy
-                edges.append(edge := Edge(state, target, step.cause, step.weight, step.started))
+                edges.append(edge := Edge(state, target, step.base_rate, step.weight, step.started))
                 if state.stage == Stage.RECURRENT and (step.fresh or step.sent):
                     sends.extend(edge for packet in step.sent if packet.source == source)
                     copies.extend(edge for packet in step.copies if packet.source == source)
@@ -81,7 +81,7 @@ def explore(rules: Rules, source: int) -> Explored:
         return Chain(_sort_forward(states.listed, edges), edges)
 
     starts = [
-        Edge(REPLACED, State(Stage.RECURRENT, forget(rules, step.occupancy)), step.cause, step.weight, step.started)
+        Edge(REPLACED, State(Stage.RECURRENT, forget(rules, step.occupancy)), step.base_rate, step.weight, step.started)
         for step in rules.first_steps()
     ]
     with progress.bar("exploring", rules.occupancies, " states") as advance:
@@ -100,7 +100,7 @@ def _sort_forward(states: list[State], edges: list[Edge]) -> list[State]:
     waiting, repeated = [0] * len(states), [0] * len(states)
     places = {id(state): place for place, state in enumerate(states)}
     for edge in edges:
-        origin, repeats = places[id(edge.origin)], edge.origin.occupancy.frozen and edge.cause.kind != Kind.THAW
+        origin, repeats = places[id(edge.origin)], edge.origin.occupancy.frozen and edge.base_rate.kind != Kind.THAW
         target = places.get(id(edge.target), origin)  # an outcome has no place
         if origin != target:
             following[origin].append((target, repeats))

@@ -18,37 +18,37 @@ from fastaoi.states.tagging import Outcome
 _NONE = Edges.of([])
 
 
-class Refill(NamedTuple):
-    """A vector whose entries are weighted sums of the causes."""
+class RateMap(NamedTuple):
+    """A vector whose entries are weighted sums of the base rates."""
 
     product: Product
     weights: Floats
 
     @classmethod
-    def of(cls, edges: Edges, into: Ints, size: int) -> "Refill":
+    def of(cls, edges: Edges, into: Ints, size: int) -> "RateMap":
         """Each edge adds its rate to one entry."""
-        return cls(Product.of(edges.causes, np.arange(len(into)), into, size), edges.weights[None].copy())
+        return cls(Product.of(edges.base_rates, np.arange(len(into)), into, size), edges.weights[None].copy())
 
-    def __call__(self, causes: Floats) -> Floats:
-        return self.product(causes, self.weights)
+    def __call__(self, base_rates: Floats) -> Floats:
+        return self.product(base_rates, self.weights)
 
 
-class Readout(NamedTuple):
-    """Sums of flows. Each flow is an entry of a vector, such as the time in a state, times a rate."""
+class RewardMap(NamedTuple):
+    """Sums of terms. Each term is an entry of a vector, such as the time in a state, times a rate."""
 
-    rates: Refill
+    rates: RateMap
     product: Product
 
     @classmethod
-    def of(cls, flows: Edges, size: int) -> "Readout":
-        """Each flow leads from its entry of the vector to the sum that it joins."""
-        pairs, places = np.unique(flows.origins * size + flows.targets, return_inverse=True)
+    def of(cls, terms: Edges, size: int) -> "RewardMap":
+        """Each term leads from its entry of the vector to the sum that it joins."""
+        pairs, places = np.unique(terms.origins * size + terms.targets, return_inverse=True)
         return cls(
-            Refill.of(flows, places, len(pairs)), Product.of(pairs // size, np.arange(len(pairs)), pairs % size, size)
+            RateMap.of(terms, places, len(pairs)), Product.of(pairs // size, np.arange(len(pairs)), pairs % size, size)
         )
 
-    def __call__(self, vector: Floats, causes: Floats) -> Floats:
-        return self.product(vector, self.rates(causes))
+    def __call__(self, vector: Floats, base_rates: Floats) -> Floats:
+        return self.product(vector, self.rates(base_rates))
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,9 +69,9 @@ class Graph:
     thaws: Flags
     entries: Ints
     """The states in which the chain can start."""
-    rates: Refill
-    success: Refill
-    failure: Refill
+    rates: RateMap
+    success: RateMap
+    failure: RateMap
     through_jump: Product
     """A vector on the states, times the rates of the *jumps*: the thaws, and the edges out of unfrozen states."""
     groups: Ints
@@ -89,9 +89,9 @@ class Graph:
 
         moves = Edges.joined([expand(None), expander.within_occupancies(blocks)])
         success, failure = expand(Outcome.SUCCESS), expand(Outcome.FAILURE)
-        is_thaw = np.array([cause.kind == Kind.THAW for cause in expander.causes])
+        is_thaw = np.array([base_rate.kind == Kind.THAW for base_rate in expander.base_rates])
         # An event that changes nothing is no edge. A freeze that ends where it began still starts anew.
-        moves = moves.where((moves.origins != moves.targets) | is_thaw[moves.causes])
+        moves = moves.where((moves.origins != moves.targets) | is_thaw[moves.base_rates])
 
         kept = _reachable(moves, entries, blocks)
         sizes.check(len(kept))
@@ -99,14 +99,20 @@ class Graph:
         frozen = np.array([state.occupancy.frozen for state in blocks.occupancies]).repeat(np.diff(blocks.first))[kept]
         moves, entries = moves._replace(targets=kept.searchsorted(moves.targets)), kept.searchsorted(entries)
         edges = moves, success, failure
-        return cls._of_edges(blocks, kept, frozen, kept // blocks.conditions, entries, is_thaw[moves.causes], *edges)
+        return cls._of_edges(
+            blocks, kept, frozen, kept // blocks.conditions, entries, is_thaw[moves.base_rates], *edges
+        )
 
     @classmethod
     def plain(
         cls, groups: Ints, entries: Ints, moves: Edges = _NONE, success: Edges = _NONE, failure: Edges = _NONE
     ) -> "Graph":
         """A chain with no servers and no freeze."""
-        kept, frozen, is_thaw = np.arange(len(groups)), np.zeros(len(groups), bool), np.zeros(len(moves.causes), bool)
+        kept, frozen, is_thaw = (
+            np.arange(len(groups)),
+            np.zeros(len(groups), bool),
+            np.zeros(len(moves.base_rates), bool),
+        )
         return cls._of_edges(Blocks((), []), kept, frozen, groups, entries, is_thaw, moves, success, failure)
 
     @classmethod
@@ -128,9 +134,9 @@ class Graph:
             targets=columns.astype(np.int32),
             thaws=thaws,
             entries=np.unique(entries),
-            rates=Refill.of(moves, places, len(pattern)),
-            success=Refill.of(success, success.origins, size),
-            failure=Refill.of(failure, failure.origins, size),
+            rates=RateMap.of(moves, places, len(pattern)),
+            success=RateMap.of(success, success.origins, size),
+            failure=RateMap.of(failure, failure.origins, size),
             through_jump=Product.of(rows[jumps], jumps, columns[jumps], size),
             groups=groups,
             border=len(np.unique(columns[groups[columns] < groups[rows]])),

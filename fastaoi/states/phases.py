@@ -19,7 +19,7 @@ from fastaoi.model import service
 from fastaoi.model.service import Service
 from fastaoi.states import sizes
 from fastaoi.states.exploring import Edge, Numbering
-from fastaoi.states.rules import Cause, Kind, Link
+from fastaoi.states.rules import BaseRate, Kind, Link
 from fastaoi.states.tagging import REPLACED, Outcome, State
 
 _ENDS_SERVICE = (Kind.DELIVERY, Kind.LOSS, Kind.CHANNEL_LOSS)
@@ -30,14 +30,14 @@ class Edges(NamedTuple):
 
     origins: Ints
     targets: Ints
-    causes: Ints
+    base_rates: Ints
     weights: Floats
 
     @classmethod
     def of(cls, rows: Any) -> "Edges":
         """From the four numbers of each edge, in rows or in one flat list."""
-        origins, targets, causes, weights = np.asarray(rows).reshape(-1, 4).T
-        return cls(origins.astype(int), targets.astype(int), causes.astype(int), weights.astype(float))
+        origins, targets, base_rates, weights = np.asarray(rows).reshape(-1, 4).T
+        return cls(origins.astype(int), targets.astype(int), base_rates.astype(int), weights.astype(float))
 
     @classmethod
     def joined(cls, parts: Iterable["Edges"]) -> "Edges":
@@ -95,9 +95,9 @@ _ONE = _Factor.diagonal([1.0])
 
 
 @lru_cache(maxsize=64)
-def _factors_of(shape: Service) -> _ServiceFactors:
-    size = shape.order
-    moves = [(phase, *move) for phase in range(size) for move in service.moves(shape, phase)]
+def _factors_of(time: Service) -> _ServiceFactors:
+    size = time.order
+    moves = [(phase, *move) for phase in range(size) for move in service.moves(time, phase)]
     sorter = TopologicalSorter[int](dict.fromkeys(range(size), ()))
     for origin, target, _ in moves:
         if target != service.DONE:
@@ -109,7 +109,7 @@ def _factors_of(shape: Service) -> _ServiceFactors:
     place = {phase: place for place, phase in enumerate(phases)}
     return _ServiceFactors(
         phases,
-        start=_Factor.of([(0, place[phase], chance) for phase, chance in service.starts(shape)], (1, size)),
+        start=_Factor.of([(0, place[phase], chance) for phase, chance in service.starts(time)], (1, size)),
         moves=_Factor.of([(place[a], place[b], rate) for a, b, rate in moves if b != service.DONE], (size, size)),
         end=_Factor.of([(place[a], 0, rate) for a, b, rate in moves if b == service.DONE], (size, 1)),
         drop=_Factor.of([(phase, 0, 1.0) for phase in range(size)], (size, 1)),
@@ -154,11 +154,11 @@ class Blocks:
 
 
 class Expander:
-    """Turns edges between occupancies into edges between states, and numbers their `causes`."""
+    """Turns edges between occupancies into edges between states, and numbers their `base_rates`."""
 
     def __init__(self, links: tuple[Link, ...]) -> None:
         self.links = links
-        self.causes = Numbering([Cause(Kind.THAW)])
+        self.base_rates = Numbering([BaseRate(Kind.THAW)])
         self._is_plain = [link == Link(link.delivers, link.losses) for link in links]
         """Whether each has an exponential service, and no channel."""
         self._factor = cache(self._find_factor)
@@ -169,7 +169,9 @@ class Expander:
         is_plain = all(self._is_plain)
         for edge in edges:
             ends = origins.first_of.get(edge.origin, 0), targets.first_of.get(edge.target, 0)
-            alike[() if is_plain else self._effect(edge, origins)].append((*ends, self.causes[edge.cause], edge.weight))
+            alike[() if is_plain else self._effect(edge, origins)].append(
+                (*ends, self.base_rates[edge.base_rate], edge.weight)
+            )
         return self._repeat((self._factor(*effect) if effect else _ONE, rows) for effect, rows in alike.items())
 
     def within_occupancies(self, blocks: Blocks) -> Edges:
@@ -179,9 +181,9 @@ class Expander:
             if state != REPLACED and not state.occupancy.offering:  # no time passes in these
                 alike[blocks.busy(state)].append(blocks.first_of[state])
         return self._repeat(
-            (factor, [(first, first, self.causes[cause], 1.0) for first in firsts])
+            (factor, [(first, first, self.base_rates[base_rate], 1.0) for first in firsts])
             for busy, firsts in alike.items()
-            for cause, factor in self._moves(busy)
+            for base_rate, factor in self._moves(busy)
         )
 
     def _repeat(self, parts: Iterable[tuple[_Factor, list[tuple[int, int, int, float]]]]) -> Edges:
@@ -189,12 +191,12 @@ class Expander:
         expanded, count = [], 0
         for factor, edges in parts:
             sizes.check(transitions=(count := count + len(edges) * len(factor.values)))
-            origins, targets, causes, weights = Edges.of(edges)
+            origins, targets, base_rates, weights = Edges.of(edges)
             expanded.append(
                 Edges(
                     np.add.outer(origins, factor.rows).ravel(),
                     np.add.outer(targets, factor.columns).ravel(),
-                    causes.repeat(len(factor.values)),
+                    base_rates.repeat(len(factor.values)),
                     np.outer(weights, factor.values).ravel(),
                 )
             )
@@ -202,7 +204,7 @@ class Expander:
 
     def _effect(self, edge: Edge, blocks: Blocks) -> tuple:
         """All that an edge's factor depends on: the arguments of `_find_factor`."""
-        kind, server, _ = edge.cause
+        kind, server, _ = edge.base_rate
         after = blocks.busy(edge.target)
         ending = (kind, server) if kind in _ENDS_SERVICE and not self._is_plain[server] else (None, -1)
         return *ending, blocks.busy(edge.origin), after, tuple(one for one in after if one in edge.started)
@@ -214,27 +216,29 @@ class Expander:
         """
         factors = []
         for server in sorted({*before, *after}):
-            shape = _factors_of(self.links[server].service)
+            of_service = _factors_of(self.links[server].service)
             goes_on = server in after and server not in started
             if server in before and not goes_on:
-                factors.append(shape.end if server == ending else shape.drop)
+                factors.append(of_service.end if server == ending else of_service.drop)
             if server in after:
-                factors.append(shape.keep if goes_on else shape.start)
+                factors.append(of_service.keep if goes_on else of_service.start)
         if kind is not None and self.links[ending].service.order == 1:  # it is in neither list
             factors.append(_factors_of(self.links[ending].service).end)
         return reduce(_Factor.kron, [_ONE, *factors, *self._paces(kind, ending)])
 
-    def _moves(self, busy: tuple[int, ...]) -> Iterator[tuple[Cause, _Factor]]:
-        shapes = {server: _factors_of(self.links[server].service) for server in busy}
+    def _moves(self, busy: tuple[int, ...]) -> Iterator[tuple[BaseRate, _Factor]]:
+        by_server = {server: _factors_of(self.links[server].service) for server in busy}
         for moving in busy:
-            phases = [shape.moves if server == moving else shape.keep for server, shape in shapes.items()]
-            yield Cause(Kind.PHASE, moving), reduce(_Factor.kron, [*phases, *self._paces(Kind.PHASE, moving)])
+            phases = [
+                of_service.moves if server == moving else of_service.keep for server, of_service in by_server.items()
+            ]
+            yield BaseRate(Kind.PHASE, moving), reduce(_Factor.kron, [*phases, *self._paces(Kind.PHASE, moving)])
         moves = [(server, *move) for server, link in enumerate(self.links) for move in link.conditions.moves]
         for number, (server, origin, target) in enumerate(moves):
             conditions = self._paces(None, server)
             conditions[server] = _Factor.of([(origin, target, 1.0)], conditions[server].shape)
-            phases = [shape.keep for shape in shapes.values()]
-            yield Cause(Kind.CHANNEL_MOVE, number), reduce(_Factor.kron, [*phases, *conditions])
+            phases = [of_service.keep for of_service in by_server.values()]
+            yield BaseRate(Kind.CHANNEL_MOVE, number), reduce(_Factor.kron, [*phases, *conditions])
 
     def _paces(self, kind: Kind | None, server: int) -> list[_Factor]:
         """For each channel, what its conditions multiply the rate of a server's event by: 1, for no `kind`."""

@@ -39,7 +39,7 @@ class Kind(IntEnum):
     CHANNEL_MOVE = 7
 
 
-class Cause(NamedTuple):
+class BaseRate(NamedTuple):
     """What sets the rate of an edge. A skeleton lists them, and a batch has a column of numbers for each."""
 
     kind: Kind
@@ -95,9 +95,9 @@ class Occupancy(NamedTuple):
 class Step(NamedTuple):
     """An event, with all that follows from it at the same instant."""
 
-    cause: Cause
+    base_rate: BaseRate
     weight: float
-    """The rate, as a multiple of the cause's."""
+    """The rate, as a multiple of the base rate's."""
     occupancy: Occupancy
     accepted: Packet | None = None
     fresh: tuple[Packet, ...] = ()
@@ -149,10 +149,10 @@ class Sources:
     def _create(self, step: Step) -> Iterable[Step]:
         """Offer a fresh packet, of the source whose turn it is, or else of one that is drawn by the shares."""
         for source in (self.schedule[step.occupancy.turn],) if self.schedule else range(self.count):
-            draws = tuple(sorted((*step.cause.draws, source)))
-            cause = step.cause._replace(draws=draws) if self.count > 1 and not self.schedule else step.cause
+            draws = tuple(sorted((*step.base_rate.draws, source)))
+            base_rate = step.base_rate._replace(draws=draws) if self.count > 1 and not self.schedule else step.base_rate
             packet = Packet(source, born=FRESH + len(step.fresh))
-            yield step._replace(cause=cause, fresh=(*step.fresh, packet), offer=packet)
+            yield step._replace(base_rate=base_rate, fresh=(*step.fresh, packet), offer=packet)
 
     def _pass_turn(self, step: Step) -> Step:
         if not self.schedule:
@@ -165,7 +165,7 @@ class AtWill(Sources):
 
     def events(self, occupancy: Occupancy) -> Iterable[Step]:
         if occupancy.offering:
-            yield from self._create(Step(Cause(Kind.OFFER), 1.0, occupancy._replace(offering=False)))
+            yield from self._create(Step(BaseRate(Kind.OFFER), 1.0, occupancy._replace(offering=False)))
 
     def after_service(self, step: Step) -> Iterable[Step]:
         if step.occupancy.frozen:
@@ -182,7 +182,7 @@ class Poisson(Sources):
     def events(self, occupancy: Occupancy) -> Iterable[Step]:
         for source in range(self.count):
             packet = Packet(source, born=FRESH)
-            arrival = Step(Cause(Kind.ARRIVAL, source), 1.0, occupancy, fresh=(packet,))
+            arrival = Step(BaseRate(Kind.ARRIVAL, source), 1.0, occupancy, fresh=(packet,))
             yield from self.after_decline(arrival, packet) if occupancy.frozen else [arrival._replace(offer=packet)]
 
     def after_service(self, step: Step) -> Iterable[Step]:
@@ -327,12 +327,12 @@ class Rules:
         link = self.links[server]
         freed = occupancy._replace(packets=(*occupancy.packets[:server], None, *occupancy.packets[server + 1 :]))
         if link.delivers and packet.born == OBSOLETE:
-            yield from self.sources.after_service(Step(Cause(Kind.DELIVERY, server), 1.0, freed))
+            yield from self.sources.after_service(Step(BaseRate(Kind.DELIVERY, server), 1.0, freed))
         elif link.delivers:
-            accepted = Step(Cause(Kind.DELIVERY, server), 1.0, self._accept(freed, packet), accepted=packet)
+            accepted = Step(BaseRate(Kind.DELIVERY, server), 1.0, self._accept(freed, packet), accepted=packet)
             yield from [accepted] if is_last else self.sources.after_service(accepted)
         for kind in link.losses:
-            yield from self.sources.after_service(Step(Cause(kind, server), 1.0, freed))
+            yield from self.sources.after_service(Step(BaseRate(kind, server), 1.0, freed))
 
     def _accept(self, occupancy: Occupancy, accepted: Packet) -> Occupancy:
         """The packet's other copies, and the older packets of its source, become obsolete."""
@@ -343,4 +343,4 @@ class Rules:
         return occupancy.with_held(held)
 
     def _thaw(self, occupancy: Occupancy) -> Iterable[Step]:
-        return self.sources.after_thaw(Step(Cause(Kind.THAW), 1.0, occupancy._replace(frozen=False)))
+        return self.sources.after_thaw(Step(BaseRate(Kind.THAW), 1.0, occupancy._replace(frozen=False)))

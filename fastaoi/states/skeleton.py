@@ -1,6 +1,6 @@
 """The skeleton: both chains of one source, with the freeze's phase left out.
 
-Its shape depends on the rules, and on the shapes of services and channels, so it is built once and refilled with rates.
+Its shape depends on the rules, and on the shapes of services and channels, so it is built once for all rates.
 """
 
 from dataclasses import dataclass
@@ -12,13 +12,13 @@ import numpy as np
 from fastaoi.arrays import Flags, Floats, Ints
 from fastaoi.errors import or_refusal, unless_refused
 from fastaoi.states import exploring
-from fastaoi.states.graph import Graph, Readout
+from fastaoi.states.graph import Graph, RewardMap
 from fastaoi.states.phases import Blocks, Edges, Expander
-from fastaoi.states.rules import AtWill, Cause, Kind, Rules
+from fastaoi.states.rules import AtWill, BaseRate, Kind, Rules
 from fastaoi.states.tagging import Stage
 
 SPENT, ENDED, BEGUN = range(3)
-"""The parts of the vector from which a `Readout` of a skeleton reads, each with an entry for each state.
+"""The parts of the vector from which a `RewardMap` of a skeleton reads, each with an entry for each state.
 
 They are the time spent in it; the same if it is unfrozen, and otherwise its number of thaws; and the number of times
 that a freeze, or a stay in an unfrozen state, begins in it.
@@ -35,18 +35,18 @@ class Skeleton:
 
     rules: Rules
     source: int
-    causes: list[Cause]
+    base_rates: list[BaseRate]
     is_thaw: Flags
-    """The causes that are probabilities, and no rates."""
+    """The base rates that are probabilities, and no rates."""
     recurrent: Graph
     absorbing: Graph
     aoi_states: Floats
     """One row, with 1 for the states of the absorbing chain that lie on the AoI curve: the paper's h."""
     starts: Ints
     """The states of the absorbing chain in which a packet is born, or comes out of the freeze that it was born in."""
-    traffic: Readout
+    traffic: RewardMap
     """Of the recurrent chain: all that `Traffic.of` needs."""
-    earnings: Readout
+    earnings: RewardMap
     """Of the absorbing chain: the time on the AoI curve, and the chance of success."""
     births_in_freezes: Edges
     """Into the waiting place while a freeze runs, from the recurrent chain into the absorbing one."""
@@ -57,8 +57,8 @@ class Skeleton:
         return (explore, (self.rules, self.source)) if self.rules.links else super().__reduce_ex__(protocol)
 
 
-def of_plain_chain(absorbing: Graph, births: Edges, causes: int) -> Skeleton:
-    """For a chain with no servers. Its recurrent chain is one state, which gives `births` at the rates of causes."""
+def of_plain_chain(absorbing: Graph, births: Edges, base_rates: int) -> Skeleton:
+    """For a chain with no servers. Its recurrent chain is one state, which gives the `births`."""
     starts, only, every = absorbing.entries, np.zeros(1, int), np.arange(len(absorbing.frozen))
     total = births._replace(targets=0 * births.targets + BIRTHS)
     by_start = births._replace(targets=FIRST_SERVER + starts.searchsorted(births.targets))
@@ -66,12 +66,12 @@ def of_plain_chain(absorbing: Graph, births: Edges, causes: int) -> Skeleton:
         Rules((), False, False, None, AtWill(1)),  # type: ignore[arg-type]
         0,
         [],
-        np.arange(causes) == 0,
+        np.arange(base_rates) == 0,
         Graph.plain(only, only),
         absorbing,
         aoi_states=np.ones((1, len(every))),
         starts=starts,
-        traffic=Readout.of(Edges.joined([_times(only, PERIOD), total, by_start]), FIRST_SERVER + len(starts)),
+        traffic=RewardMap.of(Edges.joined([_times(only, PERIOD), total, by_start]), FIRST_SERVER + len(starts)),
         earnings=_earnings(absorbing, every),
         births_in_freezes=Edges.of([]),
     )
@@ -95,7 +95,7 @@ def _build(rules: Rules, source: int) -> Skeleton:
     absorbing = Graph.of(explored.absorbing, after, births.targets, expander)
     births = births._replace(targets=absorbing.kept.searchsorted(births.targets))
 
-    is_thaw = np.array([cause.kind == Kind.THAW for cause in expander.causes])
+    is_thaw = np.array([base_rate.kind == Kind.THAW for base_rate in expander.base_rates])
     waiting = births.where(_in_freeze(births, recurrent, is_thaw))
     thawed = _through_thaws(waiting, absorbing)
     starts = np.union1d(births.targets, thawed.targets)
@@ -103,7 +103,7 @@ def _build(rules: Rules, source: int) -> Skeleton:
     return Skeleton(
         rules,
         source,
-        expander.causes.listed,
+        expander.base_rates.listed,
         is_thaw,
         recurrent,
         absorbing,
@@ -118,7 +118,7 @@ def _build(rules: Rules, source: int) -> Skeleton:
 
 def _in_freeze(edges: Edges, recurrent: Graph, is_thaw: Flags) -> Flags:
     """Which of some edges of the recurrent chain are taken while a freeze runs, and not at its end."""
-    return recurrent.frozen[edges.origins] & ~is_thaw[edges.causes]
+    return recurrent.frozen[edges.origins] & ~is_thaw[edges.base_rates]
 
 
 def _through_thaws(births: Edges, absorbing: Graph) -> Edges:
@@ -129,13 +129,13 @@ def _through_thaws(births: Edges, absorbing: Graph) -> Edges:
     chances = absorbing.rates(np.ones((1, absorbing.rates.product.left.max() + 1)))[0]
     counts = np.diff(absorbing.indptr)[births.targets]
     edges = np.arange(counts.sum()) + (absorbing.indptr[births.targets] - counts.cumsum() + counts).repeat(counts)
-    origins, _, causes, weights = births.where(np.arange(len(counts)).repeat(counts))
-    return Edges(origins, absorbing.targets[edges], causes, weights * chances[edges]).where(absorbing.thaws[edges])
+    origins, _, base_rates, weights = births.where(np.arange(len(counts)).repeat(counts))
+    return Edges(origins, absorbing.targets[edges], base_rates, weights * chances[edges]).where(absorbing.thaws[edges])
 
 
 def _traffic(
     recurrent: Graph, is_thaw: Flags, sends: Edges, copies: Edges, births: Edges, thawed: Edges, starts: Ints
-) -> Readout:
+) -> RewardMap:
     """After the first sums come each server's busy time, and then one or three sums for each of the `starts`."""
     size, servers = len(recurrent.frozen), len(recurrent.blocks.links)
     held = np.array(
@@ -166,15 +166,15 @@ def _traffic(
         by_start(thawed, ENDED, BORN_AT_THAW),
         by_start(births.where(is_waiting), BEGUN, BORN_AT_START),
     ]
-    return Readout.of(Edges.joined(parts), FIRST_SERVER + servers + len(starts) * (3 if is_waiting.any() else 1))
+    return RewardMap.of(Edges.joined(parts), FIRST_SERVER + servers + len(starts) * (3 if is_waiting.any() else 1))
 
 
-def _earnings(absorbing: Graph, delivered: Ints) -> Readout:
-    (causes, _, states), weights = absorbing.success.product.terms, absorbing.success.weights
-    successes = Edges(states.astype(int), np.ones(len(states), int), causes.astype(int), weights[0])
-    return Readout.of(Edges.joined([_times(delivered, 0), successes]), 2)
+def _earnings(absorbing: Graph, delivered: Ints) -> RewardMap:
+    (base_rates, _, states), weights = absorbing.success.product.terms, absorbing.success.weights
+    successes = Edges(states.astype(int), np.ones(len(states), int), base_rates.astype(int), weights[0])
+    return RewardMap.of(Edges.joined([_times(delivered, 0), successes]), 2)
 
 
 def _times(states: Ints, into: int | Ints) -> Edges:
-    """Plain sums of time. Cause 0 is the thaw, whose rate is 1."""
+    """Plain sums of time. Base rate 0 is the thaw, whose rate is 1."""
     return Edges(states, 0 * states + into, 0 * states, np.ones(len(states)))

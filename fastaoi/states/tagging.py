@@ -53,7 +53,7 @@ def follow(rules: Rules, source: int, stage: Stage, step: Step) -> State | Outco
         if accepted.born == TAGGED:
             stage = Stage.DELIVERED
     if stage == Stage.IN_FLIGHT and not _holds(step.occupancy, tagged):
-        return REPLACED if step.cause.kind == Kind.THAW else Outcome.FAILURE
+        return REPLACED if step.base_rate.kind == Kind.THAW else Outcome.FAILURE
     occupancy = forget(rules, step.occupancy, tagged)
     if stage == Stage.DELIVERED and occupancy.frozen and _clock_is_moot(rules, occupancy):
         occupancy = occupancy._replace(frozen=False)

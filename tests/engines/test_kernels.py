@@ -31,7 +31,7 @@ def blocks():
     """The lossy system's graph, rates and exits; and its moves and thaws as dense matrices."""
     batch = Batch.single(LOSSY)
     graph = batch.skeleton.absorbing
-    rates, exits = graph.rates(batch.causes), graph.success(batch.causes) + graph.failure(batch.causes)
+    rates, exits = graph.rates(batch.base_rates), graph.success(batch.base_rates) + graph.failure(batch.base_rates)
     shape = (len(graph.frozen),) * 2
     dense = (
         sparse.csr_array((rates[0] * kind, graph.targets, graph.indptr), shape) for kind in (~graph.thaws, graph.thaws)

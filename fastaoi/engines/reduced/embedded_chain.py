@@ -30,7 +30,7 @@ from fastaoi.jit.stopping import interruptibly
 from fastaoi.numerics import fixed_lu
 from fastaoi.numerics.fixed_lu import LUPattern, LUValues
 from fastaoi.numerics.patterns import Product, apply, clear, reached
-from fastaoi.states.graph import Graph, Readout
+from fastaoi.states.graph import Graph, RewardMap
 from fastaoi.states.skeleton import Skeleton
 
 _FEWEST_IN_LANES = 4
@@ -46,7 +46,7 @@ _MOST_KEPT = 20_000
 class Problems(NamedTuple):
     """What to solve, with a row for each system."""
 
-    causes: Floats
+    base_rates: Floats
     freeze: Floats
     k: Floats
     s: Floats
@@ -67,7 +67,7 @@ class Sums(NamedTuple):
     """What a solve finds, with a row for each system."""
 
     sums: Floats
-    """The readout's, by order."""
+    """The reward map's, by order."""
     diverges: Floats
     """1 where s makes them infinite."""
     visits: Floats
@@ -80,14 +80,14 @@ class _Structure(NamedTuple):
 
     pattern: Pattern
     starts: Ints
-    refill: Ints
-    refill_weights: Floats
-    """These two give `_Workspace.filled` from the causes. Like the next five, the first is a `Product`'s terms."""
+    rate_map: Ints
+    rate_map_weights: Floats
+    """These two give `_Workspace.filled` from the base rates. Like the next five, the first is a `Product`'s terms."""
     through_jump: Ints
     through_sojourn: Ints
     over_sojourn: Ints
     embed: Ints
-    readout: Ints
+    reward_map: Ints
     factors: LUPattern
     can_succeed: Flags
     """By state. Only these can make a sum diverge. In the recurrent chain, all count."""
@@ -99,14 +99,14 @@ class _Structure(NamedTuple):
 
 class _Workspace(NamedTuple):
     filled: Floats
-    """The rates of the edges, then each state's exits, and then the rates of the readout."""
+    """The rates of the edges, then each state's exits, and then the rates of the reward map."""
     crossing: sojourn.Workspace
     entries: Floats
     factors: LUValues
     begins: Floats
     """By order."""
     vector: Floats
-    """The three parts from which a readout reads."""
+    """The three parts from which a reward map reads."""
     sums: Floats
 
 
@@ -123,9 +123,9 @@ class _ComplexWorkspace(NamedTuple):
 class EmbeddedChain:
     """The embedded chain of a graph, with the states that it can `start` in, and the sums to read from it."""
 
-    def __init__(self, graph: Graph, starts: Ints, readout: Readout) -> None:
+    def __init__(self, graph: Graph, starts: Ints, reward_map: RewardMap) -> None:
         self.embedded = embedded = embedding(graph)
-        self._readout, size = readout, len(graph.frozen)
+        self._reward_map, size = reward_map, len(graph.frozen)
         order = fixed_lu.order_of_groups(embedded.indptr, embedded.indices, graph.groups)
         factors = fixed_lu.find_pattern(embedded.indptr, embedded.indices, order[embedded.pattern.nodes[order]])
         succeeds = np.bincount(graph.success.product.into, minlength=size) > 0
@@ -135,12 +135,12 @@ class EmbeddedChain:
         self._structure = _Structure(
             embedded.pattern,
             starts.astype(np.uint32),
-            *_joined_refills(graph, readout),
+            *_joined_rate_maps(graph, reward_map),
             graph.through_jump.terms,
             embedded.through_sojourn.terms,
             embedded.over_sojourn.terms,
             embedded.embed.terms,
-            readout.product.terms,
+            reward_map.product.terms,
             factors,
             can_succeed,
             is_acyclic=bool(is_triangular and succeeds.any()),
@@ -171,7 +171,7 @@ class EmbeddedChain:
                 whole[subset] = part
         return found
 
-    def solve_at_frequencies(self, problems: Problems, frequencies: Floats, readout: int) -> Floats:
+    def solve_at_frequencies(self, problems: Problems, frequencies: Floats, reward: int) -> Floats:
         """One of the sums of order 0 at s + i·frequency, by real or imaginary part, system and frequency.
 
         Each freeze must fit one series.
@@ -192,17 +192,17 @@ class EmbeddedChain:
             frequencies=blocks,
             parts=_empty_lanes((len(blocks), 2, blocks.shape[1])),
         )
-        arguments = self._structure, Problems(*map(lanes.in_blocks, problems)), readout, work, series
+        arguments = self._structure, Problems(*map(lanes.in_blocks, problems)), reward, work, series
         is_brief = series.powers.size * blocks.size < _BRIEF_WORK
         interruptibly(partial(_solve_in_complex_lanes, *arguments), is_brief=is_brief)
         self._keep(work, 0, complex_lanes.empty)
         return series.parts.transpose(1, 0, 3, 2).reshape(2, -1)[:, : frequencies.size].reshape(2, *shape)
 
-    def most_events(self, causes: Floats, freeze: Floats, k: Floats, s: Floats, more_rate: Any = 0) -> Floats:
+    def most_events(self, base_rates: Floats, freeze: Floats, k: Floats, s: Floats, more_rate: Any = 0) -> Floats:
         """A bound on how many events of the servers a freeze holds."""
         rate = np.abs(s) + more_rate
-        for cause, weight in self._bounds:
-            rate = rate + weight * causes[:, cause]
+        for base_rate, weight in self._bounds:
+            rate = rate + weight * base_rates[:, base_rate]
         return rate * freeze / (1 + np.minimum(s, 0) * freeze / k)
 
     def _one_by_one(self, problems: Problems, order: int, in_detail: bool, is_brief: bool, may_join: bool) -> Sums:
@@ -227,7 +227,7 @@ class EmbeddedChain:
 
     def _shapes_of_sums(self, size: int, order: int, in_detail: bool) -> list[tuple[int, ...]]:
         states, entries = (len(self._structure.can_succeed), self.embedded.embed.size) if in_detail else (0, 0)
-        return [(size, order + 1, self._readout.product.size), (size,), (size, states), (size, entries)]
+        return [(size, order + 1, self._reward_map.product.size), (size,), (size, states), (size, entries)]
 
     def _workspace(self, order: int, empty: sojourn.Allocator, empty_sums: sojourn.Allocator) -> _Workspace:
         """`empty_sums` makes the arrays that depend on s."""
@@ -243,13 +243,13 @@ class EmbeddedChain:
             factors = empty_sums(structure.factors.columns.shape)
         crossing = sojourn.Workspace.empty(self.embedded, order, empty)
         return _Workspace(
-            filled=empty((len(structure.pattern.targets) + size + structure.readout.shape[1],)),
+            filled=empty((len(structure.pattern.targets) + size + structure.reward_map.shape[1],)),
             crossing=crossing._replace(whole=empty_sums((2, order + 1, len(structure.pattern.reach)))),
             entries=entries,
             factors=LUValues(factors, holding, leaks, leak_sizes, row),
             begins=empty_sums((order + 1, size)),
             vector=empty_sums((3 * size,)),
-            sums=empty_sums((self._readout.product.size,)),
+            sums=empty_sums((self._reward_map.product.size,)),
         )
 
 
@@ -264,26 +264,26 @@ def _empty_lanes(shape: tuple[int, ...]) -> Floats:
     return lanes.aligned(*shape, WIDTH)
 
 
-def _joined_refills(graph: Graph, readout: Readout) -> tuple[Ints, Floats]:
-    refills, edges = (graph.rates, graph.success, graph.failure, readout.rates), len(graph.targets)
+def _joined_rate_maps(graph: Graph, reward_map: RewardMap) -> tuple[Ints, Floats]:
+    rate_maps, edges = (graph.rates, graph.success, graph.failure, reward_map.rates), len(graph.targets)
     firsts = 0, edges, edges, edges + len(graph.frozen)
-    causes = np.concatenate([refill.product.left for refill in refills])
-    into = np.concatenate([first + refill.product.into for first, refill in zip(firsts, refills, strict=True)])
-    weights = np.concatenate([refill.weights[0] for refill in refills])
-    return Product.of(causes, np.arange(len(into)), into, 0).terms, weights
+    base_rates = np.concatenate([rate_map.product.left for rate_map in rate_maps])
+    into = np.concatenate([first + rate_map.product.into for first, rate_map in zip(firsts, rate_maps, strict=True)])
+    weights = np.concatenate([rate_map.weights[0] for rate_map in rate_maps])
+    return Product.of(base_rates, np.arange(len(into)), into, 0).terms, weights
 
 
 def _bounds_on_leaving(graph: Graph) -> list[tuple[int, float]]:
-    """For each cause, the most that it can add to a frozen state's rate out."""
+    """For each base rate, the most that it can add to a frozen state's rate out."""
     edges = np.repeat(np.arange(len(graph.frozen)), np.diff(graph.indptr))[graph.rates.product.into]
     moves = np.where(graph.thaws[graph.rates.product.into], 0, graph.rates.weights[0])
     states = np.concatenate((edges, graph.success.product.into, graph.failure.product.into))
-    causes = np.concatenate([refill.product.left for refill in (graph.rates, graph.success, graph.failure)])
+    base_rates = np.concatenate([rate_map.product.left for rate_map in (graph.rates, graph.success, graph.failure)])
     weights = np.concatenate((moves, graph.success.weights[0], graph.failure.weights[0])) * graph.frozen[states]
     if not weights.any():
         return []
-    most = csr_array((weights, (causes, states))).max(axis=1).toarray().ravel()
-    return [(cause, weight) for cause, weight in enumerate(most.tolist()) if weight]
+    most = csr_array((weights, (base_rates, states))).max(axis=1).toarray().ravel()
+    return [(base_rate, weight) for base_rate, weight in enumerate(most.tolist()) if weight]
 
 
 @kernel
@@ -307,7 +307,7 @@ def _solve_in_lanes(structure: _Structure, problems: Problems, work: _Workspace,
 def _solve_in_complex_lanes(
     structure: _Structure,
     blocks: Problems,
-    readout: int,
+    reward: int,
     arrays: _Workspace,
     more_arrays: _ComplexWorkspace,
     stop: Flags,
@@ -316,7 +316,7 @@ def _solve_in_complex_lanes(
     work, series = as_complex_lanes(as_lanes(arrays)), as_complex_lanes(as_lanes(more_arrays))
     crossing = work.crossing
     for block in range(len(problems.k)):
-        rates, exits, readout_rates = _fill_rates(structure, problems.causes[block], work.filled)
+        rates, exits, reward_rates = _fill_rates(structure, problems.base_rates[block], work.filled)
         length, k, real = problems.freeze[block], problems.k[block], problems.s[block]
         negative = where_negative(real, real, 0.0)
         q = sojourn.uniformize(pattern, rates, exits, negative, crossing.leaving)
@@ -333,9 +333,9 @@ def _solve_in_complex_lanes(
                 complex_sojourn.cross(pattern, freeze, series.powers, series.weights, crossing.whole)
             _factor(structure, rates, exits, s, work, stop)
             wait = 1.0 / (problems.arrival_rate[block] + s)
-            _solve_order(structure, rates, readout_rates, initial, waiting, wait, 0, work)
-            series.parts[block, 0, place] = work.sums[readout].real
-            series.parts[block, 1, place] = work.sums[readout].imag
+            _solve_order(structure, rates, reward_rates, initial, waiting, wait, 0, work)
+            series.parts[block, 0, place] = work.sums[reward].real
+            series.parts[block, 1, place] = work.sums[reward].imag
 
 
 @helper(inline=True)
@@ -348,7 +348,7 @@ def _solve_each(
     stop: Flags,
 ) -> None:
     for system in range(len(problems.k)):
-        rates, exits, readout_rates = _fill_rates(structure, problems.causes[system], work.filled)
+        rates, exits, reward_rates = _fill_rates(structure, problems.base_rates[system], work.filled)
         freeze, k, s = problems.freeze[system], problems.k[system], problems.s[system]
         # A positive s is one more way out of each state.
         for state in range(len(exits)):
@@ -361,7 +361,7 @@ def _solve_each(
         initial, waiting = problems.initial[system], problems.waiting[system]
         wait = power = 1.0 / (problems.arrival_rate[system] + problems.s[system])
         for order in range(len(work.begins)):
-            _solve_order(structure, rates, readout_rates, initial, waiting, power, order, work)
+            _solve_order(structure, rates, reward_rates, initial, waiting, power, order, work)
             for place in range(len(work.sums)):
                 found.sums[system, order, place] = work.sums[place]
             power = power * wait
@@ -372,11 +372,11 @@ def _solve_each(
 
 
 @helper(inline=True)
-def _fill_rates(structure: _Structure, causes: Floats, filled: Floats) -> tuple[Floats, Floats, Floats]:
-    """The rates of the edges, of each state's exits and of the readout."""
+def _fill_rates(structure: _Structure, base_rates: Floats, filled: Floats) -> tuple[Floats, Floats, Floats]:
+    """The rates of the edges, of each state's exits and of the reward map."""
     edges, size = len(structure.pattern.targets), len(structure.can_succeed)
     clear(filled)
-    apply(structure.refill, causes, structure.refill_weights, filled)
+    apply(structure.rate_map, base_rates, structure.rate_map_weights, filled)
     return filled[:edges], filled[edges : edges + size], filled[edges + size :]
 
 
@@ -439,7 +439,7 @@ def _factor(structure: _Structure, rates: Floats, exits: Floats, s: Any, work: _
 def _solve_order(
     structure: _Structure,
     rates: Floats,
-    readout_rates: Floats,
+    reward_rates: Floats,
     initial: Floats,
     waiting: Floats,
     wait: Any,
@@ -462,9 +462,9 @@ def _solve_order(
     fixed_lu.forward(structure.factors, work.factors, begins[order])
     for lower in range(order + 1):
         apply(structure.through_sojourn, begins[lower], whole[TIME, order - lower], spent)
-    if structure.is_recurrent:  # only its readout needs the other two parts
+    if structure.is_recurrent:  # only its reward map needs the other two parts
         apply(structure.through_sojourn, begins[order], whole[END, 0], ended)
         for state in range(size):
             begun[state] = begins[order, state]
     clear(work.sums)
-    apply(structure.readout, work.vector, readout_rates, work.sums)
+    apply(structure.reward_map, work.vector, reward_rates, work.sums)

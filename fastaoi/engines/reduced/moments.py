@@ -55,7 +55,7 @@ class ReducedMoments:
 def solve_traffic(batch: Batch) -> Traffic:
     zeros = np.zeros(len(batch.k))
     inflow = np.full((len(zeros), 1), TINY_LEAK)  # it balances the leak, so that times stay near 1
-    problems = Problems(batch.causes, batch.freeze, batch.k, zeros, zeros, inflow, np.empty((len(zeros), 0)), zeros)
+    problems = Problems(batch.base_rates, batch.freeze, batch.k, zeros, zeros, inflow, np.empty((len(zeros), 0)), zeros)
     return Traffic.of(batch, embedded_chain(batch.skeleton, True).solve(problems, 0).sums[:, 0])
 
 
@@ -67,14 +67,14 @@ def problems_of(batch: Batch, traffic: Traffic, s: Floats, cutoff: Floats | None
     ):  # the wait's transform is at most 1/cutoff, and a bound can have no signs
         initial, waiting = initial + np.abs(waiting) / cutoff[:, None], 0 * waiting
     cutoff = np.zeros(len(s)) if cutoff is None else cutoff
-    return Problems(batch.causes, batch.freeze, batch.k, s, cutoff, initial, waiting, batch.arrival_rate())
+    return Problems(batch.base_rates, batch.freeze, batch.k, s, cutoff, initial, waiting, batch.arrival_rate())
 
 
 def _solve(batch: Batch, traffic: Traffic, order: int, unit: float = 1.0, in_detail: bool = False) -> Sums:
     """Time is in multiples of `unit`."""
     if unit != 1:
-        causes = batch.causes * np.where(batch.skeleton.is_thaw, 1, unit)
-        batch = batch._replace(causes=causes, freeze=batch.freeze / unit)
+        base_rates = batch.base_rates * np.where(batch.skeleton.is_thaw, 1, unit)
+        batch = batch._replace(base_rates=base_rates, freeze=batch.freeze / unit)
         traffic = traffic._replace(born_at_thaw=unit * traffic.born_at_thaw, born_at_start=unit * traffic.born_at_start)
     problems = problems_of(batch, traffic, np.zeros(len(batch.k)))
     return embedded_chain(batch.skeleton, False).solve(problems, order, in_detail)

@@ -62,7 +62,7 @@ def values_worth_the_march(solved: Solved, systems: Ints, s: Floats) -> Floats:
 def _series_length(solved: Solved, systems: Ints, s: Floats, more_rate: Floats | float = 0) -> Floats:
     """Of the series that crosses a freeze. It is inf where one series will not do."""
     batch, chain = solved.part(systems)[0], embedded_chain(solved.batch.skeleton, False)
-    length = sojourn.series_length(chain.most_events(batch.causes, batch.freeze, batch.k, s, more_rate), batch.k, 0)
+    length = sojourn.series_length(chain.most_events(batch.base_rates, batch.freeze, batch.k, s, more_rate), batch.k, 0)
     fits = takes_mgf(batch, -s) & (-s * batch.freeze < _MOST_GROWTH)
     return np.where(fits & (length <= 0.99 * sojourn.longest_series(chain.embedded)), length, np.inf)
 
@@ -79,7 +79,7 @@ def mgf(solved: Solved, law: int, systems: Ints, a: Floats) -> Floats:
         # What is infinite at a smaller a is infinite at this one too.
         growth = a * batch.freeze
         s = -np.where(growth > _MOST_GROWTH, 0.99 * _MOST_GROWTH / batch.freeze, a)
-        events = embedded_chain(batch.skeleton, False).most_events(batch.causes, batch.freeze, batch.k, s)
+        events = embedded_chain(batch.skeleton, False).most_events(batch.base_rates, batch.freeze, batch.k, s)
     if (most := events.max(where=a > 0, initial=0)) > _MOST_EVENTS:
         raise LimitError(f"a freeze spans {most:.3g} of the fastest services, too many for mgf. Use k <= 1000.")
     values = transform(solved, law, systems, s)

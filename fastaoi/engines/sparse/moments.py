@@ -78,7 +78,7 @@ class SparseMoments:
         The embedded chain is left as zeros, since only k = inf needs it.
         """
         graph = batch.skeleton.absorbing
-        visits = graph.through_jump(activity(batch, graph, self._time), graph.rates(batch.causes))
+        visits = graph.through_jump(activity(batch, graph, self._time), graph.rates(batch.base_rates))
         visits[:, batch.skeleton.starts] += traffic.initial
         if batch.skeleton.rules.births_in_freezes:  # the jumps have counted the rest of what stands in for them
             visits[:, batch.skeleton.starts] -= traffic.born_at_start / batch.arrival_rate()[:, None]

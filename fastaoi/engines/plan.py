@@ -93,8 +93,6 @@ def mgf_methods(solved: Solved, system: int, a: Floats) -> Sequence[Callable[...
 
 
 def has_batched_mgf(solved: Solved, a: Floats) -> Flags:
-    if not solved.has_skeleton:
-        return np.zeros(1, bool)
     return transform.takes_mgf(solved.batch, a) & ~_prefers_lifting(solved.batch, "auto", handicap=10)
 
 

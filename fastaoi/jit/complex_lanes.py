@@ -49,7 +49,7 @@ class Complex:
         return Complex(self.real, self.imag * -1.0) * (other / (self.real * self.real + self.imag * self.imag))
 
     def __abs__(self) -> "Complex":
-        """A bound on the modulus, which needs no root."""
+        """|real| + |imag|, a bound on the modulus that needs no root. It stays complex, to fit the same arrays."""
         return Complex(abs(self.real) + abs(self.imag), self.imag * 0.0)
 
     def where_negative(self, negative: Any, otherwise: Any) -> "Complex":

@@ -64,7 +64,7 @@ class Kernel:
         self.function, self._can_stop = function, function.__annotations__.get("stop") in (Flags, "Flags")
         self.cache, self.compiled = KernelCache(function), numba.njit(nogil=True, **OPTIONS)(function)
         self.compiled._cache = self.cache
-        self._is_native, self._is_new, self._has_failed, self._python_seconds = False, True, False, 0.0
+        self._is_native, self._cache_unchecked, self._has_failed, self._python_seconds = False, True, False, 0.0
 
     def __reduce__(self) -> str:
         return self.function.__name__
@@ -74,8 +74,8 @@ class Kernel:
             return self._run_as_python(arguments)
         if self._is_native:
             return self.compiled(*arguments)
-        if not (self._is_new and self.cache.holds(_types(arguments))):
-            self._is_new = False
+        if not (self._cache_unchecked and self.cache.holds(_types(arguments))):
+            self._cache_unchecked = False
             if self._seconds_left() > (0 if self._can_stop else _ELEMENT_SECONDS * _elements(*arguments)):
                 with suppress(_TimeIsUpError):
                     return self._run_as_python(arguments)

@@ -34,14 +34,10 @@ class SourceLaws(Curves):
     def scaled(self, order: int, unit: float) -> Floats:
         return self.solved.moments.scaled(order, unit)
 
-    def generation_rate(self) -> Floats:
-        return self.solved.traffic.generation_rate
-
-    def copy_rate(self) -> Floats:
-        return self.solved.traffic.copy_rate
-
-    def delivery_rate(self) -> Floats:
-        return self.solved.traffic.birth_rate * self.solved.moments.success
+    def rate(self, name: str) -> Floats:
+        """One of the metrics' RATES."""
+        traffic = self.solved.traffic
+        return traffic.birth_rate * self.solved.moments.success if name == "delivery_rate" else getattr(traffic, name)
 
     def evaluate(self, law: int, x: Floats) -> Floats:
         return self._ask(lambda curves: curves.evaluate(law, x))
@@ -100,14 +96,8 @@ class Mixture(Curves):
     def scaled(self, order: int, unit: float) -> Floats:
         return self._total(lambda source: source.scaled(order, unit)) / self.count
 
-    def generation_rate(self) -> Floats:
-        return self._total(SourceLaws.generation_rate)
-
-    def copy_rate(self) -> Floats:
-        return self._total(SourceLaws.copy_rate)
-
-    def delivery_rate(self) -> Floats:
-        return self._total(SourceLaws.delivery_rate)
+    def rate(self, name: str) -> Floats:
+        return self._total(lambda source: source.rate(name))
 
     def evaluate(self, law: int, x: Floats) -> Floats:
         return self._total(lambda source: source.evaluate(law, x)) / self.count

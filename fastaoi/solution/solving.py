@@ -167,7 +167,7 @@ def solve(
 
 def _rate(peak: Distribution, name: str) -> Any:
     """One of the RATES, in the user's unit of time, from the chains behind a distribution."""
-    return float(getattr(peak._laws, name)()[0]) * peak._fastest
+    return float(peak._laws.rate(name)[0]) * peak._fastest
 
 
 def _solve_source(systems: Systems | TableSystems, engine: str, engine_of_curves: str, source: int) -> SourceLaws:

@@ -81,9 +81,9 @@ def _measure_tails(laws: Sequence[SourceLaws], values: dict[Metric, Floats], fas
 def _by_inversion(sources: Sequence[Solved], fastest: Floats, metric: Metric, systems: Ints) -> Floats:
     law = LAWS.index(str(metric.law))
     if metric.kind == "sf":
-        return inversion.tails(sources, law, _in_batch_unit(metric.argument, fastest))[systems]
+        return inversion.tails(sources, law, systems, _in_batch_unit(metric.argument, fastest))
     check_tail(metric.tail[0])
-    return (inversion.quantiles(sources, law, *metric.tail) / fastest)[systems]
+    return inversion.quantiles(sources, law, systems, *metric.tail) / fastest[systems]
 
 
 def _by_march(marches: Sequence[Marches], fastest: Floats, metric: Metric, systems: Ints) -> Floats:
@@ -129,7 +129,7 @@ def _value(sources: Mixture, fastest: Floats, metric: Metric, systems: Ints) -> 
     )
     with np.errstate(over="ignore"):
         if metric.law is None:
-            return getattr(laws, metric.kind)()[systems] * rate
+            return laws.rate(metric.kind)[systems] * rate
         law = LAWS.index(metric.law)
         if metric.kind == "mean":
             return representable("moment 1", laws.raw(1)[systems, law] / rate)

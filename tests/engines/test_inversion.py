@@ -84,7 +84,7 @@ def test_what_it_answers_keeps_the_contract(name, law, eager):
     marches, freezes = Marches(solved, [Extent.uniform(solved.size, sf=1e-14)] * 2), solved.batch.freeze
     at_kinks = 0
     for tail, is_upper in [(0.01, False), (0.5, False), (0.01, True), (1e-6, True), (1e-12, True)]:
-        ages = inversion.quantiles([solved], law, tail, is_upper)
+        ages = inversion.quantiles([solved], law, np.arange(solved.size), tail, is_upper)
         answered = np.flatnonzero(~np.isnan(ages))
         assert len(answered) >= solved.size / 4
         np.testing.assert_allclose(marches.evaluate(law, ages[answered], answered)[SF if is_upper else CDF], tail, 5e-7)
@@ -94,7 +94,7 @@ def test_what_it_answers_keeps_the_contract(name, law, eager):
             np.maximum(np.round(ages / np.maximum(freezes, 1e-9)), 1) * np.maximum(freezes, 1e-9), nan=1
         )
         for ages in (kinks, kinks * (1 + 1e-4), kinks * (1 - 3e-3)):
-            tails = inversion.tails([solved], law, ages)
+            tails = inversion.tails([solved], law, np.arange(solved.size), ages)
             answered = np.flatnonzero(~np.isnan(tails))
             assert_within_contract(tails[answered], marches.evaluate(law, ages[answered], answered)[SF])
             at_kinks += len(answered)
@@ -107,7 +107,7 @@ def test_the_reference_tails(eager):
         solved = Solved.by_embedding(Batch.single(system_of(case)), 2)
         for law, name in ((AOI, "aoi_sf"), (PEAK, "peak_sf")):
             for age, truth in zip(case["x"], case[name], strict=True):
-                (found,) = inversion.tails([solved], law, age * solved.batch.fastest)
+                (found,) = inversion.tails([solved], law, np.arange(solved.size), age * solved.batch.fastest)
                 asked, answered = asked + 1, answered + (not np.isnan(found))
                 assert np.isnan(found) or abs(found - truth) <= min(1e-9, 1e-6 * max(truth, 1e-12))
     assert answered > 0.8 * asked > 100
@@ -118,18 +118,18 @@ def test_a_ripple_that_no_term_reaches_is_not_missed(eager, monkeypatch):
     solved = solved_on(fa.System([fa.Server(1, 0.3)], 1, periodic=True), {"freeze": np.linspace(0.05, 0.06, 8)})
     marches, every = Marches(solved, [Extent.uniform(8)] * 2), np.arange(8)
     truth = marches.evaluate(PEAK, np.full(8, 7.0), every)[SF]
-    found = inversion.tails([solved], PEAK, np.full(8, 7.0))
+    found = inversion.tails([solved], PEAK, np.arange(solved.size), np.full(8, 7.0))
     assert_within_contract(found[~np.isnan(found)], truth[~np.isnan(found)])
 
     monkeypatch.setattr(transform, "bound", lambda solved, law, systems, *_: np.zeros(len(systems)))
-    assert np.abs(inversion.tails([solved], PEAK, np.full(8, 7.0)) - truth).max() > 1e-7
+    assert np.abs(inversion.tails([solved], PEAK, np.arange(solved.size), np.full(8, 7.0)) - truth).max() > 1e-7
 
 
 def test_a_far_tail_that_rounding_would_spoil_is_declined(eager, monkeypatch):
     solved = solved_on(MAIN, {"k": [5, 50]})
-    assert not np.isnan(inversion.quantiles([solved], AOI, 1e-12, True)).any()
+    assert not np.isnan(inversion.quantiles([solved], AOI, np.arange(solved.size), 1e-12, True)).any()
     monkeypatch.setattr(inversion, "_FAR_TAIL", 0)  # with no bound on the later tails, σ must be large
-    assert np.isnan(inversion.quantiles([solved], AOI, 1e-12, True)).all()
+    assert np.isnan(inversion.quantiles([solved], AOI, np.arange(solved.size), 1e-12, True)).all()
 
 
 @pytest.mark.parametrize("k", [50, 2000, 10**6, 10**10, math.inf])

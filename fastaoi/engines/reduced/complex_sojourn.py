@@ -20,18 +20,19 @@ _MOST_PHASES = 2.0**44  # more would change no tail by 1e-8 of itself
 _HUGE = 1e100
 
 
-class Crossing(NamedTuple):
+class Uniformization(NamedTuple):
     """The numbers that `sojourn` has crossed a freeze with."""
 
     q: Any
     length: Lanes
     k: Lanes
-    s: Lanes
+    s0: Lanes
+    """The real s of its weights."""
     terms: int
 
 
 @helper
-def fill_powers(pattern: Pattern, rates: Floats, freeze: Crossing, work: Workspace, powers: Floats) -> None:
+def fill_powers(pattern: Pattern, rates: Floats, freeze: Uniformization, work: Workspace, powers: Floats) -> None:
     """powers[place, n] is an entry of Pⁿ. The places run through the rows of the frozen nodes."""
     fill_step(rates, freeze.q, 0.0, work)
     place = 0
@@ -51,7 +52,7 @@ def fill_powers(pattern: Pattern, rates: Floats, freeze: Crossing, work: Workspa
 
 
 @helper(inline=True)
-def cross(pattern: Pattern, freeze: Crossing, powers: Floats, weights: Any, whole: Any) -> None:
+def cross(pattern: Pattern, freeze: Uniformization, powers: Floats, weights: Any, whole: Any) -> None:
     """Leave the matrices in `whole`, in the rows of the frozen nodes."""
     place = 0
     for row in range(len(pattern.frozen)):
@@ -64,32 +65,39 @@ def cross(pattern: Pattern, freeze: Crossing, powers: Floats, weights: Any, whol
 
 
 @helper(inline=True)
-def fill_weights(freeze: Crossing, s: Complex, real: Floats, weights: Any) -> None:
-    """The `weights` at s, from the `real` ones at the freeze's own s. Past its own last term, a lane has zeros."""
+def fill_weights(freeze: Uniformization, s: Complex, real_weights: Floats, weights: Any) -> None:
+    """The `weights` at s, from the real ones at s₀. Past its last term, a lane has zeros.
+
+    The END weight of Pⁿ is the real one times the `turn`, (d(s₀)/d(s))^(k + n).
+    """
     q, phases = freeze.q, where_less(freeze.k, _MOST_PHASES, freeze.k, _MOST_PHASES)
-    change = (s - freeze.s) * (freeze.length / (phases + (q + freeze.s) * freeze.length))
+    change = (s - freeze.s0) * (freeze.length / (phases + (q + freeze.s0) * freeze.length))  # d(s)/d(s₀) - 1
     step, growth = 1.0 / (1.0 + change), _power_less_one(change, phases)
     # Where the growth overflows, the freeze has no weight left. Where it is small, 1 - turn would lose its digits.
     turn, per_rate = where_less(abs(growth), _HUGE, 1.0 / (1.0 + growth), 0.0), 1.0 / (q + s)
     turned_away = where_less(abs(growth), 1.0, growth * turn, 1.0 - turn)
-    time = ((q + freeze.s) * real[0, TIME, 0] + real[0, END, 0] * turned_away) * per_rate
-    weights[0, END], weights[0, TIME] = real[0, END, 0] * turn, time
+    time = ((q + freeze.s0) * real_weights[0, TIME, 0] + real_weights[0, END, 0] * turned_away) * per_rate
+    weights[0, END], weights[0, TIME] = real_weights[0, END, 0] * turn, time
     for n in range(1, freeze.terms):
         turn = turn * step
-        end = real[n, END, 0] * turn
+        end = real_weights[n, END, 0] * turn
         time = (q * time - end) * per_rate
-        weights[n, END], weights[n, TIME] = end, time * where_less(0.0, real[n, TIME, 0], 1.0, 0.0)
-    # Where |q + s| < q, rounding grows in that direction. From the term on where it outgrows the real weights, they are
-    # found from the last term backward.
-    slowing = ((q + s.real) * (q + s.real) + s.imag * s.imag) / (q * q)
-    if is_zero(where_less(slowing, 1.0, 1.0, 0.0)):
+        weights[n, END], weights[n, TIME] = end, time * where_less(0.0, real_weights[n, TIME, 0], 1.0, 0.0)
+    _redo_times_backward(q, s, real_weights[: freeze.terms], weights)
+
+
+@helper(inline=True)
+def _redo_times_backward(q: Lanes, s: Complex, real_weights: Floats, weights: Any) -> None:
+    """Where |q + s| < q, rounding grows from term to term. Once it outgrows the real weights, go the other way."""
+    ratio = ((q + s.real) * (q + s.real) + s.imag * s.imag) / (q * q)  # of the squares
+    if is_zero(where_less(ratio, 1.0, 1.0, 0.0)):
         return
-    time, per_q, later = Complex(0.0, 0.0), 1.0 / q, 0.0 * q
-    for n in range(freeze.terms - 1, -1, -1):
-        size = real[n, TIME, 0] * real[n, TIME, 0]
-        choice = where_less(slowing, 1.0, slowing * later - size, 0.0)
+    time, per_q, later_square = Complex(0.0, 0.0), 1.0 / q, 0.0 * q
+    for n in range(len(real_weights) - 1, -1, -1):
+        square = real_weights[n, TIME, 0] * real_weights[n, TIME, 0]
+        choice = where_less(ratio, 1.0, ratio * later_square - square, 0.0)
         weights[n, TIME] = where_negative(Complex(choice, 0.0), time, weights[n, TIME])
-        time, later = (weights[n, END] + (q + s) * time) * per_q, size
+        time, later_square = (weights[n, END] + (q + s) * time) * per_q, square
 
 
 @helper(inline=True)

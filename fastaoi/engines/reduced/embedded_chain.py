@@ -40,7 +40,7 @@ _BRIEF_WORK = 1e10  # powers times frequencies, in floats: some tens of millisec
 TINY_LEAK = 1e-150
 AT_THE_POLE = 1 + 1e-15
 """A -s within rounding of a state's rate out counts as equal to it, and makes the mgf infinite."""
-_MOST_KEPT = 20_000
+_MOST_KEPT = 20_000  # floats in the sojourn matrices of a workspace that is kept
 
 
 class Problems(NamedTuple):
@@ -52,7 +52,7 @@ class Problems(NamedTuple):
     s: Floats
     """Time t is weighted by exp(-st)."""
     cutoff: Floats
-    """A frequency for `_add_damping`, or 0 for every system."""
+    """A frequency for `_add_ripple_exits`, or 0 for every system."""
     initial: Floats
     """β, by start."""
     waiting: Floats
@@ -106,7 +106,7 @@ class _Workspace(NamedTuple):
     begins: Floats
     """By order."""
     vector: Floats
-    """The three parts from which a reward map reads."""
+    """By state: the time spent, and the sojourns that end and begin. `_factor` borrows the first part."""
     sums: Floats
 
 
@@ -156,7 +156,7 @@ class EmbeddedChain:
         fits_lanes = size >= _FEWEST_IN_LANES and len(embedded.pattern.reach) * (order + 1) <= _MOST_PAIRS_IN_LANES
         if not (is_large or fits_lanes):
             return self._one_by_one(problems, order, in_detail, is_brief=True, may_join=True)
-        terms = sojourn.series_length(self.most_events(*problems[:5]), problems.k, 0)
+        terms = sojourn.series_length(self.most_events(*problems[:4], more_rate=problems.cutoff), problems.k, 0)
         if is_large:
             sojourn.check_work(embedded, terms.max(), order)
         # Lanes have no space to join pieces, so the margin keeps out any series that rounding could make too long.
@@ -184,7 +184,7 @@ class EmbeddedChain:
             frequencies.reshape(shape[0] * copies, -1),
         )
         events = self.most_events(*problems[:3], np.minimum(problems.s, 0))
-        terms = int(1.12 * sojourn.series_length(events, problems.k, 0).max()) + 2
+        terms = int(1.12 * sojourn.series_length(events, problems.k, 0).max()) + 2  # as `Workspace` allows
         work, blocks = self._workspace(0, _empty_lanes, complex_lanes.empty), lanes.in_blocks(frequencies)
         series = _ComplexWorkspace(
             powers=_empty_lanes((self.embedded.through_sojourn.terms.shape[1], terms)),
@@ -321,7 +321,7 @@ def _solve_in_complex_lanes(
         negative = where_negative(real, real, 0.0)
         q = sojourn.uniformize(pattern, rates, exits, negative, crossing.leaving)
         terms = sojourn.fill_weights(q, length, k, negative, crossing.chances[: len(series.weights)], crossing.weights)
-        freeze = complex_sojourn.Crossing(q, length, k, negative, terms)
+        freeze = complex_sojourn.Uniformization(q, length, k, negative, terms)
         complex_sojourn.fill_powers(pattern, rates, freeze, crossing, series.powers)
         initial, waiting = problems.initial[block], problems.waiting[block]
         for place in range(series.frequencies.shape[1]):
@@ -355,7 +355,9 @@ def _solve_each(
             exits[state] += larger(s, 0.0)
         s = where_negative(s, s, 0.0)
         if not is_zero(problems.cutoff[system]):
-            _add_damping(structure.pattern, rates, exits, k / freeze, problems.cutoff[system], work.crossing.leaving)
+            _add_ripple_exits(
+                structure.pattern, rates, exits, k / freeze, problems.cutoff[system], work.crossing.leaving
+            )
         sojourn.cross(structure.pattern, rates, exits, freeze, k, s, work.crossing, extra, stop)
         found.diverges[system] = _factor(structure, rates, exits, s, work, stop)
         initial, waiting = problems.initial[system], problems.waiting[system]
@@ -381,7 +383,9 @@ def _fill_rates(structure: _Structure, base_rates: Floats, filled: Floats) -> tu
 
 
 @helper(inline=True)
-def _add_damping(pattern: Pattern, rates: Floats, exits: Floats, clock: float, cutoff: float, leaving: Floats) -> None:
+def _add_ripple_exits(
+    pattern: Pattern, rates: Floats, exits: Floats, clock: float, cutoff: float, leaving: Floats
+) -> None:
     """Make each state lose as much as it damps a wave of frequency ω >= `cutoff`, or less.
 
     A state that is left at the total rate ν passes ν/|ν + iω| of it, and |ν + iω| >= ν + ω²/(2ν + ω).
@@ -427,7 +431,7 @@ def _factor(structure: _Structure, rates: Floats, exits: Floats, s: Any, work: _
         if not structure.can_succeed[state]:
             factors.leaks[state] = 1.0
             clear(work.entries[pattern.indptr[state] : pattern.indptr[state + 1]])
-    for start in range(0, len(pattern.order), 64):
+    for start in range(0, len(pattern.order), 64):  # rows between looks at the flag
         if not stop[0]:
             fixed_lu.factor(pattern, work.entries, 1.0, factors, start, start + 64)
     for state in pattern.order:

@@ -1,15 +1,15 @@
 """Percentiles and violation probabilities of a batch, by inverting the Laplace transform L.
 
-Take a half period T a little below the age x, and s = σ + iπ(n + ½)/T for n < N. With u = exp(-2σT),
+Take a half period T a little below the age x, and s = σ + iπ(n + ½)/T for n < N. With r = exp(-2σT),
 
-    cdf(x) = u/(1 + u) + Σ filter[n]·Re(L(s)/s·exp(sx))/T
+    cdf(x) = r/(1 + r) + Σ filter[n]·Re(L(s)/s·exp(sx))/T
 
 The same terms serve all ages nearby, so the search for a percentile needs no new ones. An answer stands only if four
 errors together are within half of the contract. A system that fails gets nan, and is left to another method.
 
-    truncation   how far the sum has moved, at any phase, over the last third of its terms
+    truncation   how far the sum has moved, at any phase, over each of the last three tenths of its terms
     ripples      what lies at frequencies that no term has reached, as when a timer's tail ripples
-    aliasing     the sum also holds the tails at x + 2T, x + 4T..., times u, u²...
+    aliasing     the sum also holds the tails at x + 2T, x + 4T..., times r, r²...
     rounding     which exp(σx) magnifies
 """
 
@@ -36,9 +36,11 @@ _RELATIVE, _ABSOLUTE = 5e-7, 5e-10
 _LEAST_TAIL = 1e-16  # a smaller one need only be as accurate as this one
 _FAR_TAIL = 5e-4  # a smaller one would drown in rounding, unless Chernoff's bound allows a lower σ
 _COUNTS = (48, 64, 80, 112, 144, 192, 256, 352, 512, 768, 1024, 1536, 2048, 3072, 4096)
+"""The values of N, in turn. Each fills whole vectors of lanes, which the sums read with no check."""
 _SEEN = 0.6  # the share of the terms whose frequencies the check on truncation sees
 _LEAST_AGE, _BEST_AGE, _MOST_AGE = 0.9, 1.25, 1.5  # in half periods
 _ATTEMPTS = 3
+_TERMS_IN_TAIL, _TERMS_IN_BULK = 150, 400  # what an attempt costs on average, its failures included
 _NUMBER = 4  # the row of the filters that holds n + ½
 _EPSILON = 2.0**-53
 _REMAINDERS = np.array([[4.5, 2, 0.2], [10, 2, 0.2]])
@@ -65,19 +67,19 @@ class _Attempt(NamedTuple):
         return _Attempt(self.systems[rows], *(column[rows] for column in self[1:]))
 
 
-def quantiles(sources: Sequence[Solved], law: int, tail: float, is_upper: bool) -> Floats:
-    """For each system, the age at which the sf (if `is_upper`) or else the cdf of the sources' mixture is `tail`."""
+def quantiles(sources: Sequence[Solved], law: int, systems: Ints, tail: float, is_upper: bool) -> Floats:
+    """For some systems, the age at which the sf (if `is_upper`) or else the cdf of the sources' mixture is `tail`."""
     shape, scale = _gamma_fit(sources, law)
     ages = scale * _gamma_quantile(shape, tail, is_upper)
-    return _Inversion(sources, law, True, is_upper).solve(ages, np.full(len(ages), tail))[0]
+    return _Inversion(sources, law, True, is_upper).solve(systems, ages, np.full(len(ages), tail))[0, systems]
 
 
-def tails(sources: Sequence[Solved], law: int, ages: Floats) -> Floats:
-    """For each system, the sf of the sources' mixture at its age."""
+def tails(sources: Sequence[Solved], law: int, systems: Ints, ages: Floats) -> Floats:
+    """For some systems, the sf of the sources' mixture. `ages` is by system of the batch."""
     shape, scale = _gamma_fit(sources, law)
     with np.errstate(over="ignore"):
         guesses = np.clip(3 * special.gammaincc(shape, ages / scale), NEGLIGIBLE, 1)
-    return np.where(ages > 0, _Inversion(sources, law, False, True).solve(ages.copy(), guesses)[1], 1)
+    return np.where(ages > 0, _Inversion(sources, law, False, True).solve(systems, ages.copy(), guesses)[1], 1)[systems]
 
 
 def _gamma_fit(sources: Sequence[Solved], law: int) -> tuple[Floats, Floats]:
@@ -103,12 +105,11 @@ class _Inversion(NamedTuple):
     is_upper: bool
 
     @np.errstate(all="ignore")
-    def solve(self, ages: Floats, tails: Floats) -> Floats:
+    def solve(self, systems: Ints, ages: Floats, tails: Floats) -> Floats:
         """From guesses, the ages and their tails. A system whose guess was poor tries again from what it has found."""
-        answers = np.full((2, len(ages)), np.nan)
-        systems: Ints = np.flatnonzero((ages > 0) & (ages < math.inf))
+        answers, systems = np.full((2, len(ages)), np.nan), systems[(ages[systems] > 0) & (ages[systems] < math.inf)]
         # The bulk of a law lies among its kinks, so it takes more terms than the tail does.
-        likely_terms = np.where(self.is_upper & (tails[systems] < 0.05), 150, 400)
+        likely_terms = np.where(self.is_upper & (tails[systems] < 0.05), _TERMS_IN_TAIL, _TERMS_IN_BULK)
         systems = systems[self._terms_worth_the_march(systems, 0 * ages[systems]) >= likely_terms]
         for attempt in range(_ATTEMPTS):
             if not systems.size:
@@ -240,6 +241,7 @@ def _filters(count: int, law: int) -> Floats:
 
     The weights fall from 1 to 0 as a polynomial that is flat at both ends. That confines the harm of the kinks at
     multiples of the freeze to their neighbourhood. The later terms are small, so a long series can end more steeply.
+    The two orders of flatness were tuned for the fewest terms on two servers. The checks do not rest on them.
     """
     places, flatness = (np.arange(count) + 0.5) / count, max(16 * (48 / count) ** 0.6, 6)
     weights = np.array([special.betaincc(18, flatness, np.minimum(places / share, 1)) for share in (1, 0.9, 0.8, 0.7)])
@@ -253,10 +255,11 @@ def _sum_each(
     """Find each system's tail, or search for its age. Fill in the `errors` of truncation and of rounding."""
     for i in range(len(series.ages)):
         half_period, damping, x = series.half_period[i], series.damping[i], series.ages[i]
-        low, high, u = 0.5 * half_period, 1.8 * half_period, math.exp(-2 * damping * half_period)
+        # The search may stray a little past the ages at which an answer counts.
+        low, high, r = 0.5 * half_period, 1.8 * half_period, math.exp(-2 * damping * half_period)
         for step in range(12):
             pdf, part, errors[0, i], errors[1, i] = _sum_at(terms, i, filters, half_period, damping, x, phases)
-            tail, series.ages[i] = 1 / (1 + u) - part if is_upper else u / (1 + u) + part, x
+            tail, series.ages[i] = 1 / (1 + r) - part if is_upper else r / (1 + r) + part, x
             if not seeks_age:
                 series.tails[i] = tail
             if abs(tail - series.tails[i]) <= 1e-9 * abs(tail):

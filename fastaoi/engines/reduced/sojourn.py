@@ -251,7 +251,8 @@ def _sum_rows_alike(pattern: Pattern, row: int, terms: int, work: Workspace, ext
 def _sum_row(pattern: Pattern, row: int, terms: int, work: Workspace, mass: Floats, whole: Floats, offset: Any) -> None:
     """Sum one row of the series: add the `mass` to each sum with the weights of its term, and move it on by P.
 
-    `mass` holds this term's vector and the next one's, in turn. `whole` starts at the matrices' entry `offset`.
+    `mass` holds this term's vector and the next one's, in turn. The caller puts the row's 1 in the first, and both are
+    left zero. In lanes, each may be another row that is alike. `whole` starts at the matrices' entry `offset`.
     """
     first, end = pattern.reach_indptr[row], pattern.reach_indptr[row + 1]
     for j in range(whole.shape[1]):

@@ -54,6 +54,7 @@ def values_worth_the_march(solved: Solved, systems: Ints, s: Floats) -> Floats:
     """
     embedded = embedded_chain(solved.batch.skeleton, False).embedded
     powers = embedded.through_sojourn.terms.shape[1] * _series_length(solved, systems, np.minimum(s, 0))
+    # A march's cost for each node, in the time of one power at one s: fitted to timings, at a finite k and at k = inf.
     per_node = np.where(solved.batch.k[systems] < np.inf, 7e5, 0 if embedded.pattern.frozen.all() else 2.2e4)
     march = per_node * (embedded.pattern.nodes.sum() + 4)
     return np.where(powers <= _MOST_POWERS, march / (powers + 20 * embedded.embed.size), 0)

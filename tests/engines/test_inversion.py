@@ -125,6 +125,14 @@ def test_a_ripple_that_no_term_reaches_is_not_missed(eager, monkeypatch):
     assert np.abs(inversion.tails([solved], PEAK, np.arange(solved.size), np.full(8, 7.0)) - truth).max() > 1e-7
 
 
+def test_a_service_that_cancels_one_multiple_of_the_ripples_frequency(answered):
+    shape = fa.PhaseType([0.6] + [0] * 9 + [0.4], np.eye(11, k=1) - np.eye(11))
+    system = fa.System([fa.Server(5.58, 0.7, shape)], freeze=1, k=1500)
+    swept = fa.sweep(system, {"k": [1500]}, "aoi_sf@35")["aoi_sf@35"].item()
+    assert answered == {"embedded chain", "inversion"}
+    assert swept == pytest.approx(fa.solve(system).aoi.sf(35), rel=5e-7)
+
+
 def test_a_far_tail_that_rounding_would_spoil_is_declined(eager, monkeypatch):
     solved = solved_on(MAIN, {"k": [5, 50]})
     assert not np.isnan(inversion.quantiles([solved], AOI, np.arange(solved.size), 1e-12, True)).any()

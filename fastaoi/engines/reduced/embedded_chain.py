@@ -132,7 +132,7 @@ class EmbeddedChain:
         moves = csr_array((np.ones(len(graph.targets)), graph.targets, graph.indptr), (size, size))
         can_succeed = reached(moves.T, succeeds) if succeeds.any() else ~succeeds
         is_triangular = (factors.lower == factors.upper).all() and np.array_equal(factors.columns, factors.indices)
-        self._structure = _Structure(
+        self.structure = _Structure(
             embedded.pattern,
             starts.astype(np.uint32),
             *_joined_rate_maps(graph, reward_map),
@@ -192,7 +192,7 @@ class EmbeddedChain:
             frequencies=blocks,
             parts=_empty_lanes((len(blocks), 2, blocks.shape[1])),
         )
-        arguments = self._structure, Problems(*map(lanes.in_blocks, problems)), reward, work, series
+        arguments = self.structure, Problems(*map(lanes.in_blocks, problems)), reward, work, series
         is_brief = series.powers.size * blocks.size < _BRIEF_WORK
         interruptibly(partial(_solve_in_complex_lanes, *arguments), is_brief=is_brief)
         self._keep(work, 0, complex_lanes.empty)
@@ -209,14 +209,14 @@ class EmbeddedChain:
         work = self._workspace(order, np.empty, np.empty)
         extra = sojourn.FloatWorkspace.empty(self.embedded, work.crossing, may_join)
         found = Sums(*map(np.empty, self._shapes_of_sums(len(problems.k), order, in_detail)))
-        interruptibly(partial(_solve_in_floats, self._structure, problems, work, extra, found), is_brief=is_brief)
+        interruptibly(partial(_solve_in_floats, self.structure, problems, work, extra, found), is_brief=is_brief)
         self._keep(work, order, np.empty)
         return found
 
     def _in_lanes(self, problems: Problems, order: int, in_detail: bool) -> Sums:
         blocks, work = Problems(*map(lanes.in_blocks, problems)), self._workspace(order, _empty_lanes, _empty_lanes)
         found = Sums(*map(_empty_lanes, self._shapes_of_sums(len(blocks.k), order, in_detail)))
-        interruptibly(partial(_solve_in_lanes, self._structure, blocks, work, found), is_brief=True)
+        interruptibly(partial(_solve_in_lanes, self.structure, blocks, work, found), is_brief=True)
         self._keep(work, order, _empty_lanes)
         return Sums(*(lanes.in_rows(part, len(problems.k)) for part in found))
 
@@ -226,14 +226,14 @@ class EmbeddedChain:
             self._spare_workspaces[order, empty] = work
 
     def _shapes_of_sums(self, size: int, order: int, in_detail: bool) -> list[tuple[int, ...]]:
-        states, entries = (len(self._structure.can_succeed), self.embedded.embed.size) if in_detail else (0, 0)
+        states, entries = (len(self.structure.can_succeed), self.embedded.embed.size) if in_detail else (0, 0)
         return [(size, order + 1, self._reward_map.product.size), (size,), (size, states), (size, entries)]
 
     def _workspace(self, order: int, empty: sojourn.Allocator, empty_sums: sojourn.Allocator) -> _Workspace:
         """`empty_sums` makes the arrays that depend on s."""
         if spare := self._spare_workspaces.pop((order, empty_sums), None):
             return spare
-        structure, size = self._structure, len(self._structure.can_succeed)
+        structure, size = self.structure, len(self.structure.can_succeed)
         holding, leaks, leak_sizes, row = empty_sums((4, size))
         row.fill(0)
         entries = factors = empty_sums(structure.factors.indices.shape)

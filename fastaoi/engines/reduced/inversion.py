@@ -203,8 +203,10 @@ class _Inversion(NamedTuple):
         """The fewest terms that leave no ripple unseen, or inf past the `most`; and a bound on what they do leave.
 
         Sends are a freeze apart or more, so a ripple has a frequency of 2π/freeze or less, or that of a channel's
-        cycle. The terms must see it and its double. Or else the chain must be seen to damp all higher frequencies.
+        cycle. The terms must reach its first three multiples, so that the check sees two: a service's shape can cancel
+        one. A chain with no cycle has only a few kinks, and two will do. Or else all higher frequencies must be damped.
         """
+        multiples = 2 if all(map(transform.is_acyclic, self.sources)) else 3
         batch, cycles = self.sources[0].batch, np.full(len(most), np.inf)
         if batch.skeleton.rules.freezes:
             conditions = batch.skeleton.absorbing.blocks.conditions
@@ -212,7 +214,7 @@ class _Inversion(NamedTuple):
         fewest, ripples = np.full(len(most), np.inf), np.zeros(len(most))
         for count in _COUNTS:
             is_open = (fewest > count) & (count <= most)
-            fewest[is_open & (4 * cycles <= _SEEN * count)] = count
+            fewest[is_open & (2 * multiples * cycles <= _SEEN * count)] = count
             if not (rows := np.flatnonzero(is_open & (fewest > count))).size:
                 break
             part = series.take(rows)

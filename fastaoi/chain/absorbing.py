@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import block_diag, csr_array, diags_array, issparse
 
-from fastaoi.arrays import Floats
-from fastaoi.chain.builder import Chains, Labels, Phases, build
+from fastaoi.arrays import Flags, Floats, Ints
+from fastaoi.chain.builder import Chains, Phases, build
 from fastaoi.errors import InputError, InputTypeError
 from fastaoi.model import checks
 from fastaoi.model.hybrid import HybridSystem, table_rates
@@ -187,7 +188,33 @@ def build_chain(system: System | HybridSystem, source: int = 0) -> AbsorbingChai
     owners = others if rules.sources.count == sources else ["other:"]
     owners.insert(batch.skeleton.source, "")
     names = [describe(*graph.blocks.details(place), rules, by_speed(system), owners) for place in graph.kept]
-    return AbsorbingChain._trusted(chains, Labels(names, graph.frozen, Phases.of(graph, int(batch.k[0]))))
+    name_of = partial(_label, names, graph.frozen, Phases.of(graph, int(batch.k[0])).first)
+    return AbsorbingChain._trusted(chains, OnDemand("label", chains.initial.size, name_of))
+
+
+def _label(names: list[str], frozen: Flags, first_phases: Ints, row: int) -> str:
+    state = int(first_phases.searchsorted(row, "right")) - 1
+    return names[state] + (f" freeze@{row - first_phases[state] + 1}" if frozen[state] else "")
+
+
+class OnDemand(Sequence[Any]):
+    """Items that are made when they are asked for: a chain's millions of labels, or the solutions of sources."""
+
+    def __init__(self, noun: str, size: int, item: Callable[[int], Any], of_slice: Callable[..., Any] = list) -> None:
+        self._noun, self._size, self._item, self._of_slice = noun, size, item, of_slice
+
+    def __len__(self) -> int:
+        return self._size
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return self._of_slice(map(self._item, range(self._size)[index]))
+        if not -self._size <= index < self._size:
+            raise IndexError(f"there is no {self._noun} {index}: there are {self._size}, numbered from 0.")
+        return self._item(range(self._size)[index])
+
+    def __repr__(self) -> str:
+        return f"<{self._size} {self._noun}s>"
 
 
 def _chain_of_table(table: HybridSystem) -> AbsorbingChain:

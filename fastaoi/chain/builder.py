@@ -6,7 +6,6 @@ and the last phase takes the thaws at rate r.
 """
 
 import math
-from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -245,23 +244,3 @@ def _repeat(columns: Ints, weights: Floats, repeats: int, indices: Ints, values:
         for j in range(more * width):
             next_indices[j], next_values[j] = indices[j] + done, values[j]
         done += more
-
-
-class Labels(Sequence[str]):
-    """The names of a lifted chain's states. Each is made on demand, since there may be millions."""
-
-    def __init__(self, names: list[str], frozen: Flags, phases: Phases) -> None:
-        self._names, self._frozen, self._first = names, frozen, phases.first
-
-    def __len__(self) -> int:
-        return int(self._first[-1])
-
-    def __getitem__(self, index: int | slice) -> Any:
-        places = range(len(self))[index]
-        if isinstance(places, range):
-            return [self[place] for place in places]
-        state = int(self._first.searchsorted(places, "right")) - 1
-        return self._names[state] + (f" freeze@{places - self._first[state] + 1}" if self._frozen[state] else "")
-
-    def __repr__(self) -> str:
-        return f"<{len(self)} labels, from {self[0]!r}>"

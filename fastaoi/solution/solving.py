@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any
 
-from fastaoi.chain.absorbing import AbsorbingChain
+from fastaoi.chain.absorbing import AbsorbingChain, OnDemand
 from fastaoi.engines.plan import ENGINES, TRANSIENTS, first_answer, moment_methods
 from fastaoi.engines.protocols import LAWS, PEAK
 from fastaoi.engines.solved import Solved
@@ -89,7 +89,9 @@ class Solution(Printable):
     def sources(self) -> Sequence["SourceSolution | Solution"]:
         """The distributions and rates of each source."""
         laws = self.aoi._laws
-        return _SourceSolutions(laws, self.system) if isinstance(laws, Mixture) and self.system else (self,)
+        if isinstance(laws, Mixture) and self.system:
+            return OnDemand("source", laws.count, partial(_solution_of_source, laws, self.system), tuple)
+        return (self,)
 
 
 class _LazySolution(Solution):
@@ -103,25 +105,9 @@ class _LazySolution(Solution):
     copy_rate: Any = cached_property(lambda self: _rate(self.peak, "copy_rate"))
 
 
-class _SourceSolutions(Sequence[SourceSolution]):
-    """Each is solved when it is first asked for."""
-
-    def __init__(self, mixture: Mixture, system: System) -> None:
-        self._mixture, self._system = mixture, system
-
-    def __len__(self) -> int:
-        return self._mixture.count
-
-    def __getitem__(self, index: Any) -> Any:
-        if isinstance(index, slice):
-            return tuple(self[source] for source in range(len(self))[index])
-        if not -len(self) <= index < len(self):
-            raise IndexError(f"there is no source {index}: the system has {len(self)}, numbered from 0.")
-        aoi, peak = distributions(self._mixture[index % len(self)], fastest_rate(self._system))
-        return SourceSolution(aoi, peak, self._system, **{name: _rate(peak, name) for name in RATES})
-
-    def __repr__(self) -> str:
-        return f"<{len(self)} sources>"
+def _solution_of_source(mixture: Mixture, system: System, source: int) -> SourceSolution:
+    aoi, peak = distributions(mixture[source], fastest_rate(system))
+    return SourceSolution(aoi, peak, system, **{name: _rate(peak, name) for name in RATES})
 
 
 def solve(

@@ -66,10 +66,10 @@ class AbsorbingChain:
         self.initial = _check_vector("initial", initial, size)
         self.success = _check_vector("success", success, size)
         self.aoi_states = _check_vector("aoi_states", aoi_states, size)
-        given = None if failure is None else _check_vector("failure", failure, size)
+        stated_failure = None if failure is None else _check_vector("failure", failure, size)
         if (rounding := checks.rounding(generator, initial, success, failure)) > _ROUNDING:
-            self._add_up(4 * rounding, given)
-        self.failure = self._check_failure(given)
+            self._add_up(4 * rounding, stated_failure)
+        self.failure = self._check_failure(stated_failure)
         self.labels: Sequence[str] | None = None if labels is None else [str(label) for label in labels]
         if self.labels is not None and len(self.labels) != size:
             raise InputError(f"there are {len(self.labels)} labels for {size} states. Give one for each state.")

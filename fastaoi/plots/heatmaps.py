@@ -131,9 +131,13 @@ def _edges(centres: np.ndarray, axis: Axis) -> np.ndarray:
     return axis.get_transform().inverted().transform((padded[1:] + padded[:-1]) / 2)
 
 
-def _paint(ax: Axes, edges: tuple[Floats, Floats], data: xr.DataArray, label: str, given: dict[str, Any]) -> QuadMesh:
-    """What the user has `given` goes to `pcolormesh`, and overrides our choices."""
-    options: dict[str, Any] = {"rasterized": True} | {key: value for key, value in given.items() if value is not None}
+def _paint(
+    ax: Axes, edges: tuple[Floats, Floats], data: xr.DataArray, label: str, overrides: dict[str, Any]
+) -> QuadMesh:
+    """The user's `overrides` go to `pcolormesh`, in place of our choices."""
+    options: dict[str, Any] = {"rasterized": True} | {
+        key: value for key, value in overrides.items() if value is not None
+    }
     colours, values = matplotlib.colormaps.get_cmap(options.pop("cmap", None)), data.values
     is_log = options["norm"] == "log" if "norm" in options else _spans_decades(data, options)
     if variables.is_flag(data) and not options.keys() & {"norm", "vmin", "vmax"}:

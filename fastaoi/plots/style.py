@@ -86,11 +86,11 @@ def look(place: int) -> dict[str, Any]:
     return {"color": COLOURS[place % len(COLOURS)], "linestyle": _DASHES[place % len(_DASHES)]}
 
 
-def next_look(ax: Axes, given: dict[str, Any], marked: bool = False, joined: bool = True) -> dict[str, Any]:
-    """The look of the next curve on `ax`. What the user has `given` overrides it."""
+def next_look(ax: Axes, overrides: dict[str, Any], marked: bool = False, joined: bool = True) -> dict[str, Any]:
+    """The look of the next curve on `ax`, with the user's `overrides`."""
     place = len(ax.lines)
     marks = {"marker": _MARKERS[place % len(_MARKERS)], "markersize": 4 if joined else 6} if marked else {}
-    return look(place) | marks | ({} if joined else {"linestyle": "none"}) | normalize_kwargs(given, Line2D)
+    return look(place) | marks | ({} if joined else {"linestyle": "none"}) | normalize_kwargs(overrides, Line2D)
 
 
 def use_log_scale(ax: Axes) -> None:

@@ -1,1 +1,1 @@
-"""`solve`, and the laws that it returns, whichever engine made them."""
+"""`solve`, and the distributions that it returns, whichever engine made them."""

@@ -35,7 +35,7 @@ class Distribution:
     """An exact distribution. Functions of x take a scalar or an array of any shape, and return the same."""
 
     def __init__(self, laws: Laws, law: int, fastest: float, name: str = "") -> None:
-        """`laws` is a batch of one, whose unit of time is 1/`fastest`."""
+        """`laws` holds the distributions of one system, whose unit of time is 1/`fastest`."""
         self._laws, self._law, self._fastest, self._name = laws, law, fastest, name or ("AoI", "peak AoI")[law]
 
     def __repr__(self) -> str:
@@ -83,8 +83,8 @@ class Distribution:
             "s": lambda: self._standardised(3),
             "k": lambda: self._standardised(4) - 3,
         }
-        found = tuple(way() for letter, way in ways.items() if letter in moments)
-        return found if len(found) > 1 else found[0]
+        values = tuple(way() for letter, way in ways.items() if letter in moments)
+        return values if len(values) > 1 else values[0]
 
     def _standardised(self, order: int) -> float:
         mean = self._raw(1)
@@ -99,12 +99,12 @@ class Distribution:
 
     def mgf(self, a: ArrayLike) -> Any:
         """E[exp(aX)], exact from the transform. It is inf from the tail's rate of decay on."""
-        given = checks.floats("a", a)
-        rates = (given / self._fastest).ravel()
+        arguments = checks.floats("a", a)
+        rates = (arguments / self._fastest).ravel()
         values = np.where(rates == 0, 1.0, np.maximum(rates, 0))  # right at 0, at either infinity and at nan
         for place in np.flatnonzero(np.isfinite(rates) & (rates != 0)):
             (values[place],) = self._laws.mgf(self._law, np.zeros(1, int), rates[[place]])
-        return values.reshape(given.shape)[()]
+        return values.reshape(arguments.shape)[()]
 
     def expect(
         self,
@@ -214,14 +214,14 @@ class Distribution:
         return values.reshape(ages.shape)[()]
 
     def _invert(self, q: ArrayLike, from_top: bool) -> Any:
-        given = checks.probabilities("q", q)
-        flat = given.ravel()
+        levels = checks.probabilities("q", q)
+        flat = levels.ravel()
         tail, upper = np.minimum(flat, 1 - flat), (flat > 0.5) != from_top
         check_tail(tail)
         ages = np.where(tail == 0, np.where(upper, np.inf, 0.0), np.nan)
         for part in _in_blocks(tail > 0):
             ages[part] = self._laws.quantiles(self._law, tail[part], upper[part])
-        return ages.reshape(given.shape)[()] / self._fastest
+        return ages.reshape(levels.shape)[()] / self._fastest
 
 
 def distributions(laws: Laws, fastest: float) -> tuple[Distribution, Distribution]:

@@ -28,18 +28,21 @@ def check_distribution(law: Any) -> Any:
         least, variance = law.support()[0], law.var()
     except TypeError:
         raise InputTypeError(
-            "the law has no parameters. Freeze it, as in scipy.stats.lognorm(0.5, scale=20)."
+            "the distribution has no parameters. Freeze it, as in scipy.stats.lognorm(0.5, scale=20)."
         ) from None
     if np.ndim(least) or math.isnan(least):
-        raise InputError(f"the law's support starts at {least}. Give it one valid value for each parameter.")
+        raise InputError(f"the distribution's support starts at {least}. Give it one valid value for each parameter.")
     if least < 0:
-        raise InputError(f"the law's support starts at {least:g}, but no latency is negative. Shift or truncate it.")
+        raise InputError(
+            f"the distribution's support starts at {least:g}, but no latency is negative. Shift or truncate it."
+        )
     if not math.isfinite(variance):
         raise InputError(
-            f"the law's variance is {variance}, so the mean AoI would be infinite. Truncate it, or lighten its tail."
+            f"the distribution's variance is {variance}, so the mean AoI would be infinite. Truncate it, or "
+            "lighten its tail."
         )
     if not law.mean() > 0:
-        raise InputError("the law is always 0. Give one with a mean above 0.")
+        raise InputError("the distribution is always 0. Give one with a mean above 0.")
     return law
 
 
@@ -100,7 +103,9 @@ def as_floats(data: Any) -> Floats:
     values = values.ravel() if values.ndim == 2 and 1 in values.shape else values
     if values.ndim != 1:
         got = f"the shape {values.shape}" if values.ndim else f"{data!r:.100}"
-        raise InputTypeError(f"latencies must be one column of numbers or a frozen scipy.stats law, got {got}.")
+        raise InputTypeError(
+            f"latencies must be one column of numbers or a frozen scipy.stats distribution, got {got}."
+        )
     if values.dtype.kind in "iuf":
         return values.astype(float)
     if values.dtype.kind not in "OU":
@@ -118,15 +123,15 @@ def _as_float(row: int, cell: Any) -> float:
 
 
 def check_times(data: Any, count: int) -> Floats:
-    given = np.asarray(data)
-    if given.dtype.kind in "mM" or (given.size and hasattr(given.flat[0], "resolution")):
+    stamps = np.asarray(data)
+    if stamps.dtype.kind in "mM" or (stamps.size and hasattr(stamps.flat[0], "resolution")):
         raise InputTypeError(
-            f"the times are dates or durations, such as {given.flat[0]}, but the latencies' unit is unknown. Give "
+            f"the times are dates or durations, such as {stamps.flat[0]}, but the latencies' unit is unknown. Give "
             "numbers in that unit, as in (times - times[0]) / numpy.timedelta64(1, 'ms')."
         )
-    if given.size != count or count not in given.shape:
-        raise InputError(f"there are {count:,} latencies, but times has the shape {given.shape}. Give one for each.")
-    if given.dtype.kind == "b":
+    if stamps.size != count or count not in stamps.shape:
+        raise InputError(f"there are {count:,} latencies, but times has the shape {stamps.shape}. Give one for each.")
+    if stamps.dtype.kind == "b":
         raise InputTypeError("times must be numbers, got bool. Give the time at which each probe was sent.")
     with located("times"):
         times = as_floats(data)
@@ -149,7 +154,7 @@ def in_order(
     order = np.argsort(times, kind="stable")
     steps = np.diff(times[order])
     tick = steps[steps > 0].min() if (steps == 0).mean() > _MANY_TIES else 0.0
-    # A row is written no sooner than its reply came, or its probe was given up. By then those above it had been sent.
+    # A row is written no sooner than its reply came, or its probe was stamps up. By then those above it had been sent.
     latest = np.maximum.accumulate(times)
     if (row := checks.first(times + latencies + tick < latest)) is not None:
         raise InputError(

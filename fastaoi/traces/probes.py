@@ -74,7 +74,7 @@ class Probes:
 def times_of(trace: Probes) -> Floats:
     if trace.times is None:
         raise InputError(
-            "the log does not tell when its probes were sent, so it has no age of its own. Give their times, or "
+            "the log does not tell when its probes were sent, so it shows no age. Give their times, or "
             "their interval with --probe-interval (interval= in read_trace)."
         )
     return trace.times

@@ -38,7 +38,7 @@ class Measured(NamedTuple):
     mean: float
     p99: float
     x: Floats
-    sf: Callable[[Floats], Floats]
+    sf: Callable[[Floats], Any]
     """The ages at which to draw the tail, and the tail."""
 
 

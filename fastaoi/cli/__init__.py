@@ -40,9 +40,6 @@ def _say_interrupted() -> None:
 @contextmanager
 def prompt_interrupt() -> Iterator[None]:
     """End the process soon after Ctrl-C, even inside native code such as SuperLU. Every write is safe against that."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
     receiver, sender = socket.socketpair()
     sender.setblocking(False)
     unwound = threading.Event()

@@ -25,7 +25,7 @@ def to_number(text: str) -> float:
 
 
 NUMBER = click.types.FuncParamType(to_number)
-NUMBERS = click.types.FuncParamType(lambda text: [to_number(part) for part in text.split(",")])
+NUMBERS: click.ParamType = click.types.FuncParamType(lambda text: [*map(to_number, str(text).split(","))])
 NUMBER.name = "number"
 NUMBERS.name = "a,b,..."
 

@@ -69,8 +69,9 @@ def read_points(path: Path, names: Collection[str] | None = None) -> PointColumn
             example = ",".join(names or ("mu1", "mu2", "freeze", "k"))
             raise InputError(f"no header names a parameter. Start with a row such as {example}.")
         columns = [[cell.strip() if isinstance(cell, str) else cell for cell in as_list(column)] for column in cells]
-        comments = {row for row, first in enumerate(columns[0]) if _is_comment(first, columns, row, name_of(header[0]))}
-        if comments:
+        # A label may start like a comment, but then its row has other cells.
+        comments = {row for row, first in enumerate(columns[0]) if isinstance(first, str) and first.startswith("# ")}
+        if comments := {row for row in comments if name_of(header[0]) or not any(text_of(c[row]) for c in columns[1:])}:
             rows = [number for row, number in enumerate(rows) if row not in comments]
             columns = [[cell for row, cell in enumerate(column) if row not in comments] for column in columns]
         return _from_columns(header, columns, rows, mark, names)
@@ -91,12 +92,6 @@ def from_frame(frame: "pd.DataFrame", names: Collection[str] | None = None) -> P
             title = str(name) if name is not None else "index" if frame.index.nlevels == 1 else f"level_{level}"
             _add_label(table.labels, title, values if values.dtype.kind in "biufM" else _as_text(values))
     return table
-
-
-def _is_comment(first: object, columns: list[list[Any]], row: int, first_name: str | None) -> bool:
-    if not (isinstance(first, str) and first.startswith("# ")):
-        return False
-    return first_name is not None or not any(text_of(column[row]) for column in columns[1:])
 
 
 def _from_columns(

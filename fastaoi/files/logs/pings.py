@@ -5,7 +5,7 @@ A line is told by its form, not by its words, so every language reads alike.
 
 import math
 import re
-from collections import defaultdict
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from itertools import pairwise
@@ -95,17 +95,15 @@ class Grammar:
     """How one file writes a reply, learnt from some of its lines."""
 
     def __init__(self, sample: Iterable[str]) -> None:
-        values, marked = defaultdict(list), set()
-        for line in sample:
-            for field in _durations(line):
-                values[field[1]].append(field[3])
-                if _NUMBER.search(line) or _TTL.search(line):
-                    marked.add(field[1])
-        most = max(map(len, values.values()), default=0)
-        common = [key for key in values if 2 * len(values[key]) >= most]
+        fields = [field for line in sample for field in _durations(line)]
+        counts = Counter(field[1] for field in fields)
+        most = max(counts.values(), default=0)
         # Of several durations in each line, the latency is the one that varies.
-        self.key = max(common, key=lambda key: (key in _USUAL_KEYS, len(set(values[key]))), default=None)
-        self.is_bare = self.key not in marked
+        variety = Counter(key for key, _ in {field.group(1, 3) for field in fields})
+        common = [key for key, count in counts.items() if 2 * count >= most]
+        self.key = max(common, key=lambda key: (key in _USUAL_KEYS, variety[key]), default=None)
+        replies = [field.string for field in fields if field[1] == self.key]
+        self.is_bare = not any(_NUMBER.search(line) or _TTL.search(line) for line in replies)
         """Whether a reply has just its time, with no number and no TTL."""
         self.is_english = self.key in _USUAL_KEYS
 

@@ -154,6 +154,7 @@ def _marked_as_lost(columns: list[Column], values: Floats) -> Flags:
             progress.caution(
                 f"{len(rows):,} rows count as delivered, though their {column.title!r} may mark a loss, as does "
                 f"{column.texts[rows[0]].as_py()!r:.80} beside the latency {values[rows[0]]:g}. If so, write lost."
+                + (" If it is a running count, do so only where it rises." if _kind_of(column) is _OF_LOSS else "")
             )
     # With no flag at all, a lost probe may still have been given 0, or the timeout.
     left = values[is_left]

@@ -53,12 +53,13 @@ def solve(
         )
     system = None if chain else given.model()
     from fastaoi.solution.comparison import Comparison
+    from fastaoi.solution.solving import solve
 
     chosen = metrics_to_report(metrics, system)
     if chain and any(metric.law is None for metric in chosen):
         raise InputError("a chain does not tell how often packets are sent. Ask for aoi_ and peak_ metrics only.")
-    solution = fa.solve(system or load(str(chain)), engine, transient)
-    comparison = Comparison(solution, fa.solve, chosen)
+    solution = solve(system or load(str(chain)), engine, transient)
+    comparison = Comparison(solution, solve, chosen)
     # A refusal of what was asked for by name is an error. Otherwise the summary just has a gap.
     if comparison.refusal and (metrics or engine != "auto"):
         if not as_json:

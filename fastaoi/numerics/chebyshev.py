@@ -70,7 +70,7 @@ def add_to(array: Floats, index: Any, lanes: Lanes) -> None:
     store(array, index, load(array, index) + lanes)
 
 
-@helper
+@helper(inline=True)
 def clear_rows(rows: Floats, count: int) -> None:
     for row in range(count):
         store(rows, row, full(0.0))
@@ -107,7 +107,11 @@ def value_at(series: Floats, basis: Floats) -> float:
 @helper
 def panel_at(edges: Floats, panels: int, time: float) -> int:
     """The last panel that starts at or before `time`, or 0."""
-    return max(int(np.searchsorted(edges[:panels], time, "right")) - 1, 0)
+    low, high = 0, panels
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if edges[middle] <= time else (low, middle)
+    return low
 
 
 @helper

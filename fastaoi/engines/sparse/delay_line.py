@@ -25,7 +25,7 @@ from fastaoi.engines.solved import Solved
 from fastaoi.engines.sparse.uniformization import USE_REDUCED, Uniformized
 from fastaoi.errors import LimitError
 from fastaoi.jit import helper, kernel
-from fastaoi.jit.lanes import WIDTH, full, load, store
+from fastaoi.jit.lanes import WIDTH, full, load, store, total
 from fastaoi.numerics.chebyshev import add_to
 
 MAX_STEPS = 2e7
@@ -103,22 +103,10 @@ class DelayLine(Uniformized):
 
     def _next_slice(self, state: _Line, done: int) -> tuple[_Line, Floats, Floats]:
         masses = np.empty(min(1024 + self._k + done // 4, self._longest_slice))
-        column = _advance(self._equations.network, self._k, self._k + self._a, state, done, np.empty(WIDTH), masses)
-        line = state._replace(column=column)
-        return line, masses[None], np.array([self._remainder(line, done + len(masses))])
-
-    def _remainder(self, line: _Line, step: int) -> float:
-        """The sum of β·u/q from this step on, from the visits, as in `reduced.remainder`."""
-        network, (system, values, first_sojourn_density, taps, _, column) = self._equations.network, line
-        stays, freeze_ago = network.stays, column - self._k
-        in_stays = system.visits[stays] * values[stays, column] / system.leaving[network.states[stays]]
-        in_first_freeze = system.visits[network.frozen_nodes] * first_sojourn_density[:, step:].sum(axis=1)
-        # Tap j has yet to pass on the last k + j values of its exit target.
-        windows = values[network.exit_targets, freeze_ago : freeze_ago - taps.shape[1] : -1]
-        windows[:, 0] = values[network.exit_targets, freeze_ago:column].sum(axis=1)
-        through = np.einsum("fj,fj->f", taps, windows.cumsum(axis=1)[network.exit_places])
-        in_freezes = in_first_freeze.sum() + (system.visits[network.exit_origins] * through).sum()
-        return float(in_stays.sum() + in_freezes / (self._k + self._a))
+        network, q = self._equations.network, self._k + self._a
+        column = _advance(network, self._k, q, state, done, np.empty(WIDTH), masses)
+        left = _remainder(network, self._k, q, state, done + len(masses), column, np.empty(len(network.exit_targets)))
+        return state._replace(column=column), masses[None], np.array([left])
 
     def check_total(self, totals: Floats) -> None:
         if not abs(totals[0] - 1) <= AGREEMENT:
@@ -211,3 +199,32 @@ def _step_stays(
         for lane in range(count):
             # Rounding 1 - leak would change the stay's rate, by as much as k roundings.
             value = later[lane] = (value - leak * value) + inflows[lane]
+
+
+@kernel
+def _remainder(network: Network, k: int, q: float, line: _Line, step: int, column: int, latest: Floats) -> float:
+    """The sum of β·u/q from this step on, from the visits, as in `reduced.remainder`."""
+    system, values, in_stays, in_freezes = line.system, line.values, 0.0, 0.0
+    for node in network.stays:
+        in_stays += system.visits[node] * values[node, column] / system.leaving[network.states[node]]
+    for place, node in enumerate(network.frozen_nodes):
+        in_freezes += system.visits[node] * _sum(line.first_sojourn_density[place, step:])
+    for place, node in enumerate(network.exit_targets):
+        latest[place] = _sum(values[node, column - k : column])
+    for i, place in enumerate(network.exit_places):
+        window, through = latest[place], 0.0  # tap j has yet to pass on the last k + j values of its target
+        for j in range(line.lengths[i]):
+            through += line.taps[i, j] * window
+            window += values[network.exit_targets[place], column - k - j - 1]
+        in_freezes += system.visits[network.exit_origins[i]] * through
+    return in_stays + in_freezes / q
+
+
+@helper
+def _sum(values: Floats) -> float:
+    sums, rest, in_lanes = full(0.0), 0.0, len(values) - len(values) % WIDTH
+    for n in range(0, in_lanes, WIDTH):
+        sums += load(values, n)
+    for n in range(in_lanes, len(values)):
+        rest += values[n]
+    return total(sums) + rest

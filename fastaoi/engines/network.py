@@ -20,12 +20,9 @@ from fastaoi.arrays import Flags, Floats, Ints
 from fastaoi.engines.embedding import Pattern, embedding
 from fastaoi.engines.protocols import AOI, Moments
 from fastaoi.jit import helper
-from fastaoi.numerics.patterns import Product, row_numbers
+from fastaoi.numerics.patterns import FLUSH, Product, row_numbers
 from fastaoi.states.batch import Batch, Traffic
 from fastaoi.states.skeleton import Skeleton
-
-FLUSH = 1e-200
-"""Smaller values are dropped before they become denormal, and slow."""
 
 
 class Network(NamedTuple):

@@ -1,6 +1,7 @@
 """One source's chains for a batch of systems, with their moments solved by either engine."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -15,38 +16,28 @@ from fastaoi.states.batch import Batch, Traffic
 class Solved:
     """The moments, and all that the methods for distributions start from. A user's own chain has no `batch`."""
 
-    batch: Batch
-    traffic: Traffic
-
-    def __init__(self, moments: SparseMoments | ReducedMoments) -> None:
-        self.moments, self.size = moments, len(moments.success)
+    def __init__(self, moments: SparseMoments | ReducedMoments, batch: Any = None, traffic: Any = None) -> None:
+        self.moments, self.size, self.has_skeleton = moments, len(moments.success), batch is not None
+        self.batch: Batch = batch
+        self.traffic: Traffic = traffic
         self.engine = "reduced" if isinstance(moments, ReducedMoments) else "sparse"
 
     @classmethod
     def by_embedding(cls, batch: Batch, order: int = 1, for_curves: bool = True) -> "Solved":
         """`order` is the highest moment that is known to be needed."""
         moments = ReducedMoments(batch, order, for_curves)
-        solved = cls(moments)
-        solved.batch, solved.traffic = batch, moments.traffic
-        return solved
+        return cls(moments, batch, moments.traffic)
 
     @classmethod
     def by_lifting(cls, batch: Batch, order: int = 1, for_curves: bool = True) -> "Solved":
         """The systems must share their k. Its factors serve every order, and distributions too."""
         chains, traffic = builder.build(batch)
-        solved = cls(SparseMoments(chains))
-        solved.batch, solved.traffic = batch, traffic
-        return solved
-
-    @property
-    def has_skeleton(self) -> bool:
-        return hasattr(self, "batch")
+        return cls(SparseMoments(chains), batch, traffic)
 
     @cached_property
     def equations(self) -> Equations:
-        return Equations(
-            self.batch, self.moments, self.traffic, *self.moments.visits_and_chain(self.batch, self.traffic)
-        )
+        visits, entries = self.moments.visits_and_chain(self.batch, self.traffic)
+        return Equations(self.batch, self.moments, self.traffic, visits, entries)
 
     def lifted(self, system: int = 0) -> "Solved":
         """One system by the sparse engine."""

@@ -14,9 +14,8 @@ from fastaoi.arrays import Flags, Floats, Ints
 from fastaoi.jit import helper, kernel
 from fastaoi.jit.lanes import WIDTH, full, is_zero, load, store, total
 from fastaoi.jit.stopping import interruptibly
-from fastaoi.numerics.patterns import Rates
+from fastaoi.numerics.patterns import FLUSH_FLOW, Rates
 
-_NEGLIGIBLE = 1e-290  # smaller flows are dropped before they become denormal, and slow
 _BRIEF = 1e8  # multiply-adds for which Ctrl-C can wait
 
 
@@ -108,7 +107,7 @@ def _sweep(triangle: _Triangle, point: int, first_block: int, flow: Floats, powe
             _sweep_block(triangle, point, first, in_lanes, holding, flow, powers)
         for state in range(np.uint32(first + in_lanes), np.uint32(first + count)):
             if flow[state] != 0 and not triangle.on_border[state]:
-                time = flow[state] * holding if abs(flow[state]) > _NEGLIGIBLE else 0.0
+                time = flow[state] * holding if abs(flow[state]) > FLUSH_FLOW else 0.0
                 _pass_on(triangle, point, state, time, flow)
                 flow[state] = time
 
@@ -133,7 +132,7 @@ def _sweep_block(
             time += inflow[n] * load(powers, WIDTH - n)
         time += carried * load(powers, WIDTH)
         store(inflow, 0, time)
-        carried = inflow[WIDTH - 1] * onward if abs(inflow[WIDTH - 1]) > _NEGLIGIBLE else 0.0
+        carried = inflow[WIDTH - 1] * onward if abs(inflow[WIDTH - 1]) > FLUSH_FLOW else 0.0
         for e in edges:
             if indices[e] != first and indices[e] != first + 1:
                 store(flow, indices[e] + shift, load(flow, indices[e] + shift) + time * rates[e])

@@ -13,10 +13,9 @@ from fastaoi.arrays import Floats, Ints
 from fastaoi.errors import LimitError
 from fastaoi.jit import helper, kernel
 from fastaoi.jit.lanes import where_less
-from fastaoi.numerics.patterns import Rates, row_numbers
+from fastaoi.numerics.patterns import FLUSH_FLOW, Rates, row_numbers
 
 MAX_ENTRIES = 300_000_000
-_NEGLIGIBLE = 1e-290  # smaller flows are dropped before they become denormal, and slow
 _SLICE = 200_000  # entries in one call of a kernel, so that Ctrl-C is prompt
 
 
@@ -148,7 +147,7 @@ def forward(pattern: LUPattern, values: LUValues, y: Floats) -> None:
 
 @helper(inline=True)
 def _flushed(flow: float) -> float:
-    return where_less(abs(flow), _NEGLIGIBLE, 0.0, flow)
+    return where_less(abs(flow), FLUSH_FLOW, 0.0, flow)
 
 
 class FixedLU:

@@ -11,6 +11,11 @@ from fastaoi.arrays import Flags, Floats, Ints, sorted_union
 from fastaoi.jit import helper, kernel
 from fastaoi.jit.lanes import WIDTH, full, load, total
 
+FLUSH_FACTOR, FLUSH, FLUSH_FLOW = 1e-150, 1e-200, 1e-290
+"""Smaller values are dropped before they become denormal, and slow.
+
+The first is for probabilities that multiply each other, and the last for an elimination, whose leaks are tiny.
+"""
 _BLOCK = 2048
 
 

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from fastaoi.arrays import Floats, Ints, equal_sets
+from fastaoi.arrays import Floats, Ints
 from fastaoi.engines import plan
 from fastaoi.engines.protocols import LAWS, SMALLEST_TAIL
 from fastaoi.engines.reduced import inversion
@@ -64,13 +64,11 @@ def _measure_tails(laws: Sequence[SourceLaws], values: dict[Metric, Floats], fas
         if not (left := unanswered()).size:
             return
         marched = left[plan.is_marched(sources[0], engine)[left]]
-        seconds = sum(march_seconds(source.equations)[marched] for source in sources)
-        for group in (
-            equal_sets([np.minimum(seconds, _GROUP_SECONDS).cumsum() // _GROUP_SECONDS]) if marched.size else ()
-        ):
+        seconds = np.minimum(sum(march_seconds(source.equations)[marched] for source in sources), _GROUP_SECONDS)
+        for group in np.split(marched, np.flatnonzero(np.diff(seconds.cumsum() // _GROUP_SECONDS)) + 1):
             marches = [Marches(source, [_extent(list(values), law, fastest) for law in LAWS]) for source in sources]
             for metric in values:
-                fill(metric, partial(_by_march, marches, fastest), marched[group])
+                fill(metric, partial(_by_march, marches, fastest), group)
     for system in unanswered().tolist():
         if engine != "reduced" and sources[0].batch.k[system] < math.inf:
             alone = Mixture(len(sources), partial(_lifted, sources, system, engine))
@@ -123,10 +121,7 @@ def _value(sources: Mixture, fastest: Floats, metric: Metric, systems: Ints) -> 
     """A moment, a rate or the mgf."""
     if metric.kind == "utilization":
         return sources[0].solved.traffic.utilization[systems, int(metric.argument)]
-    laws, rate = (
-        sources if metric.source is None and sources.count > 1 else sources[metric.source or 0],
-        fastest[systems],
-    )
+    laws, rate = sources if metric.source is None else sources[metric.source], fastest[systems]
     with np.errstate(over="ignore"):
         if metric.law is None:
             return laws.rate(metric.kind)[systems] * rate

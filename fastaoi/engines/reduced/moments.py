@@ -62,11 +62,9 @@ def solve_traffic(batch: Batch) -> Traffic:
 def problems_of(batch: Batch, traffic: Traffic, s: Floats, cutoff: Floats | None = None) -> Problems:
     """The absorbing chains of a batch, with each time t weighted by exp(-st). `cutoff` is for `transform.bound`."""
     initial, waiting = traffic.initial.copy(), traffic.born_at_thaw - traffic.born_at_start
-    if (
-        waiting.size and cutoff is not None and cutoff.all()
-    ):  # the wait's transform is at most 1/cutoff, and a bound can have no signs
-        initial, waiting = initial + np.abs(waiting) / cutoff[:, None], 0 * waiting
     cutoff = np.zeros(len(s)) if cutoff is None else cutoff
+    if waiting.size and cutoff.all():  # the wait's transform is at most 1/cutoff, and a bound can have no signs
+        initial, waiting = initial + np.abs(waiting) / cutoff[:, None], 0 * waiting
     return Problems(batch.base_rates, batch.freeze, batch.k, s, cutoff, initial, waiting, batch.arrival_rate())
 
 

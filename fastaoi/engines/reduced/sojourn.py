@@ -29,6 +29,7 @@ from fastaoi.engines.embedding import Embedding, Pattern
 from fastaoi.errors import LimitError
 from fastaoi.jit import helper
 from fastaoi.jit.lanes import WIDTH, aligned, as_lanes, is_zero, larger, where_less
+from fastaoi.numerics.patterns import FLUSH_FACTOR
 
 Allocator = Callable[[tuple[int, ...]], Floats]
 END, TIME = 0, 1
@@ -36,7 +37,6 @@ MAX_WORK = 2e11
 _MAX_BYTES = 2e9
 _PIECE = 2.0  # mean events in a short piece
 _CUTOFF = 1e-18
-_FLUSH = 1e-150  # smaller probabilities are dropped before they become denormal, and slow
 _HUGE = 2.0**500
 _NO_LANES = np.empty((0, 0, WIDTH)), np.empty((0, 0, 0, WIDTH))
 
@@ -262,7 +262,7 @@ def _sum_row(pattern: Pattern, row: int, terms: int, work: Workspace, mass: Floa
         old, new, lowest_held = mass[n & 1], mass[1 - (n & 1)], len(pattern.lowest)
         for entry in range(first, end):
             state = pattern.reach[entry]
-            share, old[state] = where_less(old[state], _FLUSH, 0.0, old[state]), 0.0
+            share, old[state] = where_less(old[state], FLUSH_FACTOR, 0.0, old[state]), 0.0
             if is_zero(share):  # in a long Erlang service, that is all but a narrow front
                 continue
             for j in range(whole.shape[1]):
@@ -386,7 +386,7 @@ def _join(
             for j in range(whole.shape[1]):
                 for m in range(j + 1):
                     for entry in range(rows[i], rows[i + 1]):
-                        if whole[END, m, entry] > _FLUSH:
+                        if whole[END, m, entry] > FLUSH_FACTOR:
                             for e in range(rows[columns[entry]], rows[columns[entry] + 1]):
                                 sums[columns[e]] += whole[END, m, entry] * later[kind, j - m, e]
                 for entry in range(rows[i], rows[i + 1]):

@@ -7,7 +7,7 @@ import numpy as np
 
 from fastaoi.arrays import Flags, Floats, Ints
 from fastaoi.engines.reduced import sojourn
-from fastaoi.engines.reduced.embedded_chain import Problems, embedded_chain
+from fastaoi.engines.reduced.embedded_chain import embedded_chain
 from fastaoi.engines.reduced.moments import problems_of
 from fastaoi.engines.solved import Solved
 from fastaoi.errors import LimitError
@@ -18,33 +18,29 @@ _MOST_GROWTH = 250  # of -s·freeze. Past it, flows that the engine drops as neg
 _MOST_EVENTS = 300_000  # in a freeze, for a negative s. Each can add a rounding
 
 
-def transform(solved: Solved, law: int, systems: Ints, s: Floats, frequencies: Floats | None = None) -> Floats:
+def transform(
+    solved: Solved, law: int, systems: Ints, s: Floats, frequencies: Floats | None = None, cutoff: Floats | None = None
+) -> Floats:
     """The transform of some systems of a batch, each at its own real s. It is inf where it diverges.
 
     With a row of `frequencies` for each system, it is taken at each s + i·frequency, and comes as the real parts and
-    the imaginary ones. Each freeze must then fit one series.
+    the imaginary ones. Each freeze must then fit one series. `cutoff` is for `bound`.
     """
-    return _solve(solved, law, systems, problems_of(*solved.part(systems), s), frequencies)
+    chain, totals = embedded_chain(solved.batch.skeleton, False), solved.moments.totals[systems, law]
+    problems = problems_of(*solved.part(systems), s, cutoff)
+    if frequencies is not None:
+        return chain.solve_at_frequencies(problems, frequencies, law) * (1 / totals)[:, None]
+    sums, diverges, _, _ = chain.solve(problems, 0)
+    with np.errstate(over="ignore"):
+        return np.where((diverges > 0) | ~np.isfinite(sums[:, 0, law]), np.inf, sums[:, 0, law] / totals)
 
 
 def bound(solved: Solved, law: int, systems: Ints, a: Floats, cutoff: Floats) -> Floats:
     """A bound on the transform's modulus at -a + iω, for every ω past the `cutoff`. It is inf if it would be slow."""
     values = np.full(len(systems), np.inf)
     if (rows := np.flatnonzero(_series_length(solved, systems, -a, cutoff) < np.inf)).size:
-        values[rows] = _solve(
-            solved, law, systems[rows], problems_of(*solved.part(systems[rows]), -a[rows], cutoff[rows])
-        )
+        values[rows] = transform(solved, law, systems[rows], -a[rows], cutoff=cutoff[rows])
     return values
-
-
-def _solve(solved: Solved, law: int, systems: Ints, problems: Problems, frequencies: Floats | None = None) -> Floats:
-    chain, totals = embedded_chain(solved.batch.skeleton, False), solved.moments.totals[systems, law]
-    if frequencies is not None:
-        return chain.solve_at_frequencies(problems, frequencies, law) * (1 / totals)[:, None]
-    found = chain.solve(problems, 0)
-    sums = found.sums[:, 0, law]
-    with np.errstate(over="ignore"):
-        return np.where((found.diverges > 0) | ~np.isfinite(sums), np.inf, sums / totals)
 
 
 def is_acyclic(solved: Solved) -> bool:
@@ -89,7 +85,5 @@ def mgf(solved: Solved, law: int, systems: Ints, a: Floats) -> Floats:
         raise LimitError(f"a freeze spans {most:.3g} of the fastest services, too many for mgf. Use k <= 1000.")
     values = transform(solved, law, systems, s)
     if np.isfinite(values[growth > _MOST_GROWTH]).any():
-        raise LimitError(
-            f"a × freeze is {growth.max():.4g}, past the limit of {_MOST_GROWTH} for mgf. Use a smaller a."
-        )
+        raise LimitError(f"a × freeze is {growth.max():.4g}, past the limit of {_MOST_GROWTH}. Use a smaller a.")
     return values

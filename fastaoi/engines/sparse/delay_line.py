@@ -19,7 +19,7 @@ import numpy as np
 
 from fastaoi.arrays import Floats, Ints
 from fastaoi.engines.embedding import Pattern
-from fastaoi.engines.network import FLUSH, Coefficients, Equations, Network, fill_powers, row
+from fastaoi.engines.network import Coefficients, Equations, Network, fill_powers, row
 from fastaoi.engines.protocols import AGREEMENT
 from fastaoi.engines.solved import Solved
 from fastaoi.engines.sparse.uniformization import USE_REDUCED, Uniformized
@@ -27,6 +27,7 @@ from fastaoi.errors import LimitError
 from fastaoi.jit import helper, kernel
 from fastaoi.jit.lanes import WIDTH, full, load, store, total
 from fastaoi.numerics.chebyshev import add_to
+from fastaoi.numerics.patterns import FLUSH
 
 MAX_STEPS = 2e7
 """The sequence of one distribution takes 24 bytes a step."""

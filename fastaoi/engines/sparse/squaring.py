@@ -14,10 +14,9 @@ from fastaoi.arrays import Floats
 from fastaoi.engines.protocols import NEGLIGIBLE, Curves, Lock
 from fastaoi.engines.solved import Solved
 from fastaoi.engines.sparse.transient import Transient
-from fastaoi.numerics.patterns import with_diagonal
+from fastaoi.numerics.patterns import FLUSH_FACTOR, with_diagonal
 
 _TERMS = 24  # of the series for one step or less
-_FLUSH = 1e-150  # smaller probabilities are dropped before their products become denormal, and slow
 _AGES_AT_ONCE = 2048
 
 _Span = tuple[Floats, Floats]
@@ -74,7 +73,7 @@ class Squaring(Curves):
                 if spans:
                     moves, earned = moves @ moves, earned + moves @ earned
                 moves /= moves.sum(axis=1, keepdims=True) + earned[:, -1:]
-                moves[moves < _FLUSH] = 0
+                moves[moves < FLUSH_FACTOR] = 0
                 spans.append((moves, earned))
                 advance(1)
         return np.array(masses), spans, tails

@@ -7,7 +7,6 @@ from scipy.sparse.linalg import expm_multiply
 
 from fastaoi import progress
 from fastaoi.arrays import Flags, Floats, Ints
-from fastaoi.engines.network import FLUSH
 from fastaoi.engines.protocols import AOI, NEGLIGIBLE, PEAK
 from fastaoi.engines.solved import Solved
 from fastaoi.engines.sparse.uniformization import USE_REDUCED, Uniformized, check_steps
@@ -15,7 +14,7 @@ from fastaoi.errors import LimitError
 from fastaoi.jit import helper, kernel
 from fastaoi.jit.lanes import WIDTH, full, load, store, total, where_negative
 from fastaoi.jit.stopping import interruptibly
-from fastaoi.numerics.patterns import Rates, dot, row_numbers
+from fastaoi.numerics.patterns import FLUSH, Rates, dot, row_numbers
 
 MAX_STEPS = 5e6
 """Each step can lose one rounding of mass, so more could break the accuracy contract."""

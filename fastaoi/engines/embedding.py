@@ -28,8 +28,8 @@ class Pattern(NamedTuple):
     thaws: Flags
     frozen: Flags
     nodes: Flags
-    reach_indptr: Ints
-    reach: Ints
+    first_reachable: Ints
+    reachable: Ints
     """The states that a sojourn begun in each state can reach, in ascending order."""
     lowest: Ints
     """The lowest state that a freeze can reach from each state or any later one."""
@@ -81,12 +81,12 @@ def embedding(graph: Graph) -> Embedding:
     edges = np.flatnonzero(jumps)
     leaving = csr_array((np.ones(len(edges), bool), (sources[edges], edges)), (size, len(jumps) or 1))[ends].tocoo()
     keys, place = np.unique(starts[leaving.row] * size + graph.targets[leaving.col], return_inverse=True)
-    indptr, targets, reach_indptr, reached, alike = (
+    indptr, targets, first_reachable, reached, alike = (
         part.astype(np.uint32) for part in (graph.indptr, graph.targets, reachable.indptr, reachable.indices, to_next)
     )
-    lowest = np.minimum.accumulate(reached[reach_indptr[-2::-1]])[::-1].copy()
+    lowest = np.minimum.accumulate(reached[first_reachable[-2::-1]])[::-1].copy()
     return Embedding(
-        Pattern(indptr, targets, graph.thaws, graph.frozen, nodes, reach_indptr, reached, lowest, alike),
+        Pattern(indptr, targets, graph.thaws, graph.frozen, nodes, first_reachable, reached, lowest, alike),
         indptr=np.searchsorted(keys, np.arange(size + 1) * size).astype(np.int32),
         indices=(keys % size).astype(np.int32),
         through_sojourn=Product.of(starts, pairs, ends, size),

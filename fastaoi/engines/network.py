@@ -221,7 +221,7 @@ def _transition_powers(
         vectors[0, state] = vectors[1, state] = thawed[state] = 0.0
     for node in network.frozen_nodes:
         source = network.states[node]
-        reached = pattern.reach[pattern.reach_indptr[source] : pattern.reach_indptr[source + 1]]
+        reached = pattern.reachable[pattern.first_reachable[source] : pattern.first_reachable[source + 1]]
         vectors[0, source] = 1.0
         for n in range(count):
             old, new = n & 1, 1 - (n & 1)

@@ -159,7 +159,7 @@ def _sparse_seconds(solved: Solved) -> dict[CurveMethod, float]:
     if solved.has_skeleton and solved.batch.skeleton.rules.freezes:
         with suppress(LimitError):
             if (per_line_step := seconds_per_line_step(solved.equations)[0]) < math.inf:
-                seconds[DelayLine] = 2 * steps * per_line_step  # each law has a line of its own
+                seconds[DelayLine] = 2 * steps * per_line_step  # each distribution has its line
     seconds[Transient] = steps * per_step
     if states <= MAX_SQUARED:
         seconds[Squaring] = 0.01 + 5e-9 * states**3

@@ -40,7 +40,7 @@ class Moments(Protocol):
     """The probability that a packet is accepted."""
 
     def raw(self, order: int) -> Floats:
-        """E[X^order], for each law."""
+        """E[X^order], for AoI and for its peak."""
 
     def scaled(self, order: int, unit: float) -> Floats:
         """E[(X/unit)^order]/order!, which fits a float where the raw moment may not."""

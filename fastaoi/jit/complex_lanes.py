@@ -73,10 +73,10 @@ def empty(shape: tuple[int, ...]) -> np.ndarray:
 
 def as_complex_lanes(arrays: T) -> T:
     """As `lanes.as_lanes`, for the complex arrays alone."""
-    return lanes.view(arrays, complex, _Rows)
+    return lanes.view(arrays, complex, _ComplexRows)
 
 
-class _Rows(lanes.Rows):
+class _ComplexRows(lanes.Rows):
     def element(self, row: np.ndarray) -> Complex:
         return Complex(*row.view(float).reshape(2, WIDTH).copy())
 

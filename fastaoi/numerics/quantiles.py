@@ -1,4 +1,4 @@
-"""Quantiles of any law, by Newton's method on the logarithm of the nearer tail, kept inside a bracket."""
+"""Quantiles, by Newton's method on the logarithm of the nearer tail, kept inside a bracket."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -12,7 +12,7 @@ from fastaoi.jit import helper, kernel
 from fastaoi.jit.helpers import exp, log
 
 PDF, CDF, SF = range(3)
-"""The rows of a law's values."""
+"""The rows of a distribution's values."""
 _MAX_STEPS = 300
 _NEWTON_STEPS = 30
 _TOLERANCE = 1e-11

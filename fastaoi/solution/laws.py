@@ -1,4 +1,4 @@
-"""The two laws of each system of a batch, whichever methods the plan takes for them. Time is in the batch's unit.
+"""The two distributions of each system of a batch, by the plan's methods. Time is in the batch's unit.
 
 A sweep reads moments, rates and the mgf from a large batch. `solve` wraps a batch of one in `Distribution`s, and only
 that has `Curves`.
@@ -73,7 +73,7 @@ class SourceLaws(Curves):
 
 
 class Mixture(Curves):
-    """The equal mixture of the sources' laws, and the totals of their rates. A source is solved when first needed.
+    """The equal mixture of the sources' distributions, and the totals of their rates. Each is solved on first use.
 
     Sums run in the sources' order, so that no system's value depends on the size of its batch.
     """

@@ -1,4 +1,4 @@
-"""Reading metrics from the laws of a batch, as `Metric.of` reads them from one solution."""
+"""Reading metrics from a batch, as `Metric.of` reads them from one solution."""
 
 import math
 from collections.abc import Callable, Sequence

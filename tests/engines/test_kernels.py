@@ -75,10 +75,10 @@ def test_sojourns_are_matrix_functions(freeze, k):
     a, one = moves[np.ix_(frozen, frozen)], np.eye(len(frozen))
     big = np.block([[a, one, one], [0 * one, a, 0 * one], [0 * one] * 3]) * freeze
     top = expm(big) if k > 1e9 else np.linalg.matrix_power(np.linalg.inv(np.eye(len(big)) - big / k), k)
-    rows, place = row_numbers(pattern.reach_indptr), np.cumsum(graph.frozen) - 1
+    rows, place = row_numbers(pattern.first_reachable), np.cumsum(graph.frozen) - 1
     mask = (graph.frozen & pattern.nodes)[rows]
     for found, expected in zip((end[0], end[1], time[0]), np.hsplit(top[: len(a)], 3), strict=True):
-        np.testing.assert_allclose(found[mask], expected[place[rows[mask]], place[pattern.reach[mask]]], atol=1e-11)
+        np.testing.assert_allclose(found[mask], expected[place[rows[mask]], place[pattern.reachable[mask]]], atol=1e-11)
 
 
 def test_convolutions_are_integrals():

@@ -39,7 +39,7 @@ def fill_powers(pattern: Pattern, rates: Floats, freeze: Uniformization, work: W
     for row in range(len(pattern.frozen)):
         if not (pattern.nodes[row] and pattern.frozen[row]):
             continue
-        reachable = pattern.reach[pattern.reach_indptr[row] : pattern.reach_indptr[row + 1]]
+        reachable = pattern.reachable[pattern.first_reachable[row] : pattern.first_reachable[row + 1]]
         work.mass[0, row] = 1.0
         for n in range(freeze.terms):
             old, new = work.mass[n & 1], work.mass[1 - (n & 1)]
@@ -57,7 +57,7 @@ def cross(pattern: Pattern, freeze: Uniformization, powers: Floats, weights: Any
     place = 0
     for row in range(len(pattern.frozen)):
         if pattern.nodes[row] and pattern.frozen[row]:
-            for entry in range(pattern.reach_indptr[row], pattern.reach_indptr[row + 1]):
+            for entry in range(pattern.first_reachable[row], pattern.first_reachable[row + 1]):
                 end = time = Complex(0.0, 0.0)
                 for n in range(freeze.terms):
                     end, time = end + powers[place, n] * weights[n, END], time + powers[place, n] * weights[n, TIME]

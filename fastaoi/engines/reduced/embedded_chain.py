@@ -82,7 +82,7 @@ class _Structure(NamedTuple):
     starts: Ints
     rate_map: Ints
     rate_map_weights: Floats
-    """These two give `_Workspace.filled` from the base rates. Like the next five, the first is a `Product`'s terms."""
+    """These two give `filled` from the base rates. Like the next five, the first is a `Product`'s terms."""
     through_jump: Ints
     through_sojourn: Ints
     over_sojourn: Ints
@@ -94,10 +94,10 @@ class _Structure(NamedTuple):
     is_acyclic: bool
     """Whether I - K[0] is its own factor U."""
     is_recurrent: bool
-    """It has no exit, and gets a tiny leak. The time until then is in proportion to its stationary law."""
+    """It has no exit, and gets a tiny leak. The time until then is in proportion to its stationary distribution."""
 
 
-class _Workspace(NamedTuple):
+class _ChainWorkspace(NamedTuple):
     filled: Floats
     """The rates of the edges, then each state's exits, and then the rates of the reward map."""
     crossing: sojourn.Workspace
@@ -147,13 +147,13 @@ class EmbeddedChain:
             is_recurrent=not succeeds.any(),
         )
         self._bounds = _bounds_on_leaving(graph)
-        self._spare_workspaces: dict[tuple[int, sojourn.Allocator], _Workspace] = {}
+        self._spare_workspaces: dict[tuple[int, sojourn.Allocator], _ChainWorkspace] = {}
 
     def solve(self, problems: Problems, order: int, in_detail: bool = False) -> Sums:
         """Short series go in lanes, long ones go singly, and a mixed batch is split."""
         embedded, size = self.embedded, len(problems.k)
         is_large = embedded.step_cost > _LONG_CALL
-        fits_lanes = size >= _FEWEST_IN_LANES and len(embedded.pattern.reach) * (order + 1) <= _MOST_PAIRS_IN_LANES
+        fits_lanes = size >= _FEWEST_IN_LANES and len(embedded.pattern.reachable) * (order + 1) <= _MOST_PAIRS_IN_LANES
         if not (is_large or fits_lanes):
             return self._one_by_one(problems, order, in_detail, is_brief=True, may_join=True)
         terms = sojourn.series_length(self.most_events(*problems[:4], more_rate=problems.cutoff), problems.k, 0)
@@ -207,9 +207,9 @@ class EmbeddedChain:
 
     def _one_by_one(self, problems: Problems, order: int, in_detail: bool, is_brief: bool, may_join: bool) -> Sums:
         work = self._workspace(order, np.empty, np.empty)
-        extra = sojourn.FloatWorkspace.empty(self.embedded, work.crossing, may_join)
+        in_floats = sojourn.FloatWorkspace.empty(self.embedded, work.crossing, may_join)
         found = Sums(*map(np.empty, self._shapes_of_sums(len(problems.k), order, in_detail)))
-        interruptibly(partial(_solve_in_floats, self.structure, problems, work, extra, found), is_brief=is_brief)
+        interruptibly(partial(_solve_in_floats, self.structure, problems, work, in_floats, found), is_brief=is_brief)
         self._keep(work, order, np.empty)
         return found
 
@@ -220,7 +220,7 @@ class EmbeddedChain:
         self._keep(work, order, _empty_lanes)
         return Sums(*(lanes.in_rows(part, len(problems.k)) for part in found))
 
-    def _keep(self, work: _Workspace, order: int, empty: sojourn.Allocator) -> None:
+    def _keep(self, work: _ChainWorkspace, order: int, empty: sojourn.Allocator) -> None:
         """A small workspace serves again, since to make one takes as long as to solve."""
         if work.crossing.whole.size < _MOST_KEPT:
             self._spare_workspaces[order, empty] = work
@@ -229,7 +229,7 @@ class EmbeddedChain:
         states, entries = (len(self.structure.can_succeed), self.embedded.embed.size) if in_detail else (0, 0)
         return [(size, order + 1, self._reward_map.product.size), (size,), (size, states), (size, entries)]
 
-    def _workspace(self, order: int, empty: sojourn.Allocator, empty_sums: sojourn.Allocator) -> _Workspace:
+    def _workspace(self, order: int, empty: sojourn.Allocator, empty_sums: sojourn.Allocator) -> _ChainWorkspace:
         """`empty_sums` makes the arrays that depend on s."""
         if spare := self._spare_workspaces.pop((order, empty_sums), None):
             return spare
@@ -242,9 +242,9 @@ class EmbeddedChain:
         else:
             factors = empty_sums(structure.factors.columns.shape)
         crossing = sojourn.Workspace.empty(self.embedded, order, empty)
-        return _Workspace(
+        return _ChainWorkspace(
             filled=empty((len(structure.pattern.targets) + size + structure.reward_map.shape[1],)),
-            crossing=crossing._replace(whole=empty_sums((2, order + 1, len(structure.pattern.reach)))),
+            crossing=crossing._replace(whole=empty_sums((2, order + 1, len(structure.pattern.reachable)))),
             entries=entries,
             factors=LUValues(factors, holding, leaks, leak_sizes, row),
             begins=empty_sums((order + 1, size)),
@@ -290,16 +290,16 @@ def _bounds_on_leaving(graph: Graph) -> list[tuple[int, float]]:
 def _solve_in_floats(
     structure: _Structure,
     problems: Problems,
-    work: _Workspace,
-    extra: sojourn.FloatWorkspace,
+    work: _ChainWorkspace,
+    in_floats: sojourn.FloatWorkspace,
     found: Sums,
     stop: Flags,
 ) -> None:
-    _solve_each(structure, problems, work, extra, found, stop)
+    _solve_each(structure, problems, work, in_floats, found, stop)
 
 
 @kernel
-def _solve_in_lanes(structure: _Structure, problems: Problems, work: _Workspace, found: Sums, stop: Flags) -> None:
+def _solve_in_lanes(structure: _Structure, problems: Problems, work: _ChainWorkspace, found: Sums, stop: Flags) -> None:
     _solve_each(structure, as_lanes(problems), as_lanes(work), None, as_lanes(found), stop)
 
 
@@ -308,7 +308,7 @@ def _solve_in_complex_lanes(
     structure: _Structure,
     blocks: Problems,
     reward: int,
-    arrays: _Workspace,
+    arrays: _ChainWorkspace,
     more_arrays: _ComplexWorkspace,
     stop: Flags,
 ) -> None:
@@ -342,8 +342,8 @@ def _solve_in_complex_lanes(
 def _solve_each(
     structure: _Structure,
     problems: Problems,
-    work: _Workspace,
-    extra: sojourn.FloatWorkspace | None,
+    work: _ChainWorkspace,
+    in_floats: sojourn.FloatWorkspace | None,
     found: Sums,
     stop: Flags,
 ) -> None:
@@ -358,7 +358,7 @@ def _solve_each(
             _add_ripple_exits(
                 structure.pattern, rates, exits, k / freeze, problems.cutoff[system], work.crossing.leaving
             )
-        sojourn.cross(structure.pattern, rates, exits, freeze, k, s, work.crossing, extra, stop)
+        sojourn.cross(structure.pattern, rates, exits, freeze, k, s, work.crossing, in_floats, stop)
         found.diverges[system] = _factor(structure, rates, exits, s, work, stop)
         initial, waiting = problems.initial[system], problems.waiting[system]
         wait = power = 1.0 / (problems.arrival_rate[system] + problems.s[system])
@@ -408,7 +408,7 @@ def _fill_stays(structure: _Structure, s: Any, leaving: Floats, whole: Floats) -
         if structure.can_succeed[state]:
             holding = 1.0 / (where_less(0.0, rate, rate, 1.0) + s)
             diverges = where_negative(rate + s * AT_THE_POLE, 1.0, diverges)
-        power, entry = holding, pattern.reach_indptr[state]
+        power, entry = holding, pattern.first_reachable[state]
         for j in range(whole.shape[1]):
             whole[END, j, entry] = whole[TIME, j, entry] = power
             power = power * holding
@@ -416,7 +416,7 @@ def _fill_stays(structure: _Structure, s: Any, leaving: Floats, whole: Floats) -
 
 
 @helper(inline=True)
-def _factor(structure: _Structure, rates: Floats, exits: Floats, s: Any, work: _Workspace, stop: Flags) -> Any:
+def _factor(structure: _Structure, rates: Floats, exits: Floats, s: Any, work: _ChainWorkspace, stop: Flags) -> Any:
     """Factorise I - K[0], whose rows sum to R[0]·(exits + s). Returns 1 if a real s makes the sums diverge."""
     whole, factors, pattern = work.crossing.whole, work.factors, structure.factors
     diverges = _fill_stays(structure, s, work.crossing.leaving, whole)
@@ -448,7 +448,7 @@ def _solve_order(
     waiting: Floats,
     wait: Any,
     order: int,
-    work: _Workspace,
+    work: _ChainWorkspace,
 ) -> None:
     """Find y of one order from the lower ones, and read the `sums` from it. `wait` weighs `waiting` in this order."""
     whole, begins, size = work.crossing.whole, work.begins, len(structure.can_succeed)

@@ -62,7 +62,7 @@ class Sampler(NamedTuple):
     weights: Floats
     vectors: Floats
     crossing: sojourn.Workspace
-    extra: sojourn.FloatWorkspace
+    in_floats: sojourn.FloatWorkspace
     at_one_age: Floats
     """exp(As)·c for each frozen node, and then for a finite k exp(As)·E for each freeze exit."""
     trial: Mesh
@@ -75,7 +75,7 @@ class Sampler(NamedTuple):
             weights=poisson.workspace_for_weights(terms),
             vectors=np.empty((3, len(embedded.pattern.frozen))),
             crossing=crossing,
-            extra=sojourn.FloatWorkspace.empty(embedded, crossing),
+            in_floats=sojourn.FloatWorkspace.empty(embedded, crossing),
             at_one_age=np.empty(functions),
             trial=Mesh.empty(functions),
         )
@@ -181,13 +181,13 @@ def _exponential(
     if terms:
         poisson.mix(sampler.powers, terms, system.fastest_in_freeze * s, sampler.weights, out)
         return
-    sojourn.cross(pattern, system.rates, system.exits, s, math.inf, 0.0, sampler.crossing, sampler.extra, stop)
+    sojourn.cross(pattern, system.rates, system.exits, s, math.inf, 0.0, sampler.crossing, sampler.in_floats, stop)
     end, thawed, frozen_count = sampler.crossing.whole[sojourn.END, 0], sampler.vectors[2], len(network.frozen_nodes)
     clear(thawed)
     for place, node in enumerate(network.frozen_nodes):
         source, out[place] = network.states[node], 0.0
-        for entry in range(pattern.reach_indptr[source], pattern.reach_indptr[source + 1]):
-            state = pattern.reach[entry]
+        for entry in range(pattern.first_reachable[source], pattern.first_reachable[source + 1]):
+            state = pattern.reachable[entry]
             out[place] += end[entry] * system.rewards[state]
             for e in range(pattern.indptr[state], pattern.indptr[state + 1]):
                 if pattern.thaws[e]:

@@ -44,7 +44,7 @@ _TERMS_IN_TAIL, _TERMS_IN_BULK = 150, 400  # what an attempt costs on average, i
 _NUMBER = 4  # the row of the filters that holds n + ½
 _EPSILON = 2.0**-53
 _REMAINDERS = np.array([[4.5, 2, 0.2], [10, 2, 0.2]])
-"""By law: what the sum may still lack, in multiples of its move over each of the last three tenths of its terms.
+"""For AoI and its peak: what the sum may still lack, in its moves over each of the last three tenths.
 
 At a kink, the terms fall as 1/n³ for AoI and as 1/n² for its peak. The first factors are those series' remainders.
 """
@@ -83,7 +83,7 @@ def tails(sources: Sequence[Solved], law: int, systems: Ints, ages: Floats) -> F
 
 
 def _gamma_fit(sources: Sequence[Solved], law: int) -> tuple[Floats, Floats]:
-    """The shape and the scale of the gamma law with the same two moments, which gives the first guesses."""
+    """The shape and the scale of the gamma distribution with the same two moments, for the first guesses."""
     mean, square = (sum(one.moments.raw(order)[:, law] for one in sources) / len(sources) for order in (1, 2))
     scale = np.maximum(square / mean - mean, 1e-9 * mean)
     return mean / scale, scale
@@ -108,7 +108,7 @@ class _Inversion(NamedTuple):
     def solve(self, systems: Ints, ages: Floats, tails: Floats) -> Floats:
         """From guesses, the ages and their tails. A system whose guess was poor tries again from what it has found."""
         answers, systems = np.full((2, len(ages)), np.nan), systems[(ages[systems] > 0) & (ages[systems] < math.inf)]
-        # The bulk of a law lies among its kinks, so it takes more terms than the tail does.
+        # The bulk of a distribution lies among its kinks, so it takes more terms than the tail does.
         likely_terms = np.where(self.is_upper & (tails[systems] < 0.05), _TERMS_IN_TAIL, _TERMS_IN_BULK)
         systems = systems[self._terms_worth_the_march(systems, 0 * ages[systems]) >= likely_terms]
         for attempt in range(_ATTEMPTS):
@@ -134,7 +134,7 @@ class _Inversion(NamedTuple):
         if self.is_upper and (far := np.flatnonzero(tails < _FAR_TAIL)).size:
             decay[far], log_mgf[far] = self._chernoff(systems[far], ages[far], tails[far])
         has_bound = decay > 0
-        # The bound tends to be some fifty times a far tail, and is then a better guess than the gamma law's.
+        # The bound tends to be some fifty times a far tail, which is then a better guess than the gamma fit's.
         if is_first and self.seeks_age:
             ages = np.where(has_bound, (log_mgf - np.log(50 * tails)) / decay, ages)
         elif is_first:

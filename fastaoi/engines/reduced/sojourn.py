@@ -66,7 +66,7 @@ class Workspace(NamedTuple):
         mass = empty((2, size))
         mass.fill(0)
         by_term = empty((terms,)), empty((terms, 2, order + 1))
-        whole = empty((2, order + 1, len(pattern.reach)))
+        whole = empty((2, order + 1, len(pattern.reachable)))
         return cls(empty((size,)), empty((size,)), empty(pattern.targets.shape), mass, *by_term, whole)
 
 
@@ -102,7 +102,7 @@ def longest_series(embedded: Embedding) -> float:
 
 def check_work(embedded: Embedding, terms: float, order: int) -> None:
     """Refuse a freeze whose series would have so many `terms`, if neither that nor joining pieces will do."""
-    is_joined, pairs = terms > longest_series(embedded), len(embedded.pattern.reach)
+    is_joined, pairs = terms > longest_series(embedded), len(embedded.pattern.reachable)
     work = 15 * (order + 1) ** 2 * embedded.product_cost if is_joined else terms * embedded.step_cost / 20
     if 16 * (order + 1) * (pairs if is_joined else len(embedded.over_sojourn.left)) > _MAX_BYTES or work > MAX_WORK:
         raise LimitError(
@@ -120,20 +120,20 @@ def cross(
     k: float,
     s: float,
     work: Workspace,
-    extra: FloatWorkspace | None,
+    in_floats: FloatWorkspace | None,
     stop: Flags,
 ) -> None:
     """Leave the matrices in `work.whole`, in the rows of the frozen nodes. Time t is weighted by exp(-st).
 
-    Lanes have no `extra`, so each of their freezes must fit one series.
+    Lanes have no `in_floats`, so each of their freezes must fit one series.
     """
     q = uniformize(pattern, rates, exits, s, work.leaving)
-    if extra is not None:  # noqa: SIM102 - numba drops a branch only on a plain test for None
-        if series_length(q * freeze / (1 + s * freeze / k), k, 0) > extra.longest_series:
-            _join_pieces(pattern, rates, exits, q, freeze, k, s, work, extra, stop)
+    if in_floats is not None:  # noqa: SIM102 - numba drops a branch only on a plain test for None
+        if series_length(q * freeze / (1 + s * freeze / k), k, 0) > in_floats.longest_series:
+            _join_pieces(pattern, rates, exits, q, freeze, k, s, work, in_floats, stop)
             return
     terms = fill_weights(q, freeze, k, s, work.chances, work.weights)
-    _sum_series(pattern, pattern.nodes, rates, q, 0.0, terms, work, extra, stop)
+    _sum_series(pattern, pattern.nodes, rates, q, 0.0, terms, work, in_floats, stop)
 
 
 @helper
@@ -214,7 +214,7 @@ def _sum_series(
     clock: float,
     terms: int,
     work: Workspace,
-    extra: FloatWorkspace | None,
+    in_floats: FloatWorkspace | None,
     stop: Flags,
 ) -> None:
     """Sum the series for A - clock·I into `whole`, for the frozen states among `rows`."""
@@ -223,27 +223,29 @@ def _sum_series(
     for row in range(len(rows)):
         if row < done or not (rows[row] and pattern.frozen[row]) or stop[0]:
             continue
-        if extra is not None:  # noqa: SIM102
+        if in_floats is not None:  # noqa: SIM102
             if pattern.alike[row] > 1:
-                done = row + _sum_rows_alike(pattern, row, terms, work, extra)
+                done = row + _sum_rows_alike(pattern, row, terms, work, in_floats)
                 continue
         work.mass[0, row] = 1.0
         _sum_row(pattern, row, terms, work, work.mass, work.whole, np.uint32(0))
 
 
 @helper
-def _sum_rows_alike(pattern: Pattern, row: int, terms: int, work: Workspace, extra: FloatWorkspace) -> int:
-    """Rows with one reach are summed in lanes, which makes channels several times faster. Returns how many were."""
+def _sum_rows_alike(pattern: Pattern, row: int, terms: int, work: Workspace, in_floats: FloatWorkspace) -> int:
+    """Sum rows that reach the same states in lanes, which is several times faster for channels. Returns how many."""
     count = min(int(pattern.alike[row]), WIDTH)
     for lane in range(count):
-        extra.mass[0, row + lane, lane] = 1.0
-    _sum_row(pattern, row, terms, work, as_lanes(extra.mass), as_lanes(extra.rows), pattern.reach_indptr[row])
+        in_floats.mass[0, row + lane, lane] = 1.0
+    _sum_row(
+        pattern, row, terms, work, as_lanes(in_floats.mass), as_lanes(in_floats.rows), pattern.first_reachable[row]
+    )
     for kind in range(2):
         for j in range(work.whole.shape[1]):
             for lane in range(count):
-                first, end = pattern.reach_indptr[row + lane], pattern.reach_indptr[row + lane + 1]
+                first, end = pattern.first_reachable[row + lane], pattern.first_reachable[row + lane + 1]
                 for entry in range(first, end):
-                    work.whole[kind, j, entry] = extra.rows[kind, j, entry - first, lane]
+                    work.whole[kind, j, entry] = in_floats.rows[kind, j, entry - first, lane]
     return count
 
 
@@ -254,14 +256,14 @@ def _sum_row(pattern: Pattern, row: int, terms: int, work: Workspace, mass: Floa
     `mass` holds this term's vector and the next one's, in turn. The caller puts the row's 1 in the first, and both are
     left zero. In lanes, each may be another row that is alike. `whole` starts at the matrices' entry `offset`.
     """
-    first, end = pattern.reach_indptr[row], pattern.reach_indptr[row + 1]
+    first, end = pattern.first_reachable[row], pattern.first_reachable[row + 1]
     for j in range(whole.shape[1]):
         for entry in range(first, end):
             whole[END, j, entry - offset] = whole[TIME, j, entry - offset] = 0.0
     for n in range(terms):
         old, new, lowest_held = mass[n & 1], mass[1 - (n & 1)], len(pattern.lowest)
         for entry in range(first, end):
-            state = pattern.reach[entry]
+            state = pattern.reachable[entry]
             share, old[state] = where_less(old[state], FLUSH_FACTOR, 0.0, old[state]), 0.0
             if is_zero(share):  # in a long Erlang service, that is all but a narrow front
                 continue
@@ -271,10 +273,10 @@ def _sum_row(pattern: Pattern, row: int, terms: int, work: Workspace, mass: Floa
             move_on(pattern, work, state, share, new)
             lowest_held = min(lowest_held, pattern.lowest[state])
         # No mass can come back to the states behind that front.
-        while first < end and pattern.reach[first] < lowest_held:
+        while first < end and pattern.reachable[first] < lowest_held:
             first += np.uint32(1)
     for entry in range(first, end):
-        mass[terms & 1, pattern.reach[entry]] = 0.0
+        mass[terms & 1, pattern.reachable[entry]] = 0.0
 
 
 @helper(inline=True)
@@ -306,7 +308,7 @@ def _join_pieces(
     k: float,
     s: float,
     work: Workspace,
-    extra: FloatWorkspace,
+    in_floats: FloatWorkspace,
     stop: Flags,
 ) -> None:
     """Sum the series for a short piece, and double that. A later piece can begin in any frozen state."""
@@ -319,11 +321,11 @@ def _join_pieces(
         clock, s_in_piece, e_folds = k / freeze + s, 0.0, 50 + 4 * work.whole.shape[1]  # higher orders weigh more
         length, phases, doublings = _PIECE / (q + clock), math.inf, _doublings(e_folds * (q + clock) / clock)
     terms = fill_weights(q + clock, length, phases, s_in_piece, work.chances, work.weights)
-    _sum_series(pattern, pattern.frozen, rates, q + clock, clock, terms, work, extra, stop)
+    _sum_series(pattern, pattern.frozen, rates, q + clock, clock, terms, work, in_floats, stop)
     for _ in range(doublings):
-        _join(pattern, exits, clock, s_in_piece == 0, work.whole, work, extra, stop)
+        _join(pattern, exits, clock, s_in_piece == 0, work.whole, work, in_floats, stop)
     if clock:
-        _raise_phase(pattern, exits, k / freeze, k, s == 0, work, extra, stop)
+        _raise_phase(pattern, exits, k / freeze, k, s == 0, work, in_floats, stop)
 
 
 @helper(inline=True)
@@ -340,11 +342,11 @@ def _raise_phase(
     k: float,
     is_unweighted: bool,
     work: Workspace,
-    extra: FloatWorkspace,
+    in_floats: FloatWorkspace,
     stop: Flags,
 ) -> None:
     """Turn the time matrices of one phase, in `whole`, into both matrices of k phases."""
-    whole, phase = work.whole, extra.phase
+    whole, phase = work.whole, in_floats.phase
     for j in range(whole.shape[1]):
         for entry in range(whole.shape[2]):
             phase[TIME, j, entry] = whole[TIME, j, entry]
@@ -357,9 +359,9 @@ def _raise_phase(
     while count >> bits:
         bits += 1
     for bit in range(bits - 2, -1 - doublings, -1):
-        _join(pattern, exits, 0.0, is_unweighted, whole, work, extra, stop)
+        _join(pattern, exits, 0.0, is_unweighted, whole, work, in_floats, stop)
         if bit >= 0 and (count >> bit) & 1:
-            _join(pattern, exits, 0.0, is_unweighted, phase, work, extra, stop)
+            _join(pattern, exits, 0.0, is_unweighted, phase, work, in_floats, stop)
 
 
 @helper
@@ -370,15 +372,15 @@ def _join(
     is_unweighted: bool,
     later: Floats,
     work: Workspace,
-    extra: FloatWorkspace,
+    in_floats: FloatWorkspace,
     stop: Flags,
 ) -> None:
     """Extend `whole` by a `later` piece.
 
     end[j] becomes Σ end[m]·later.end[j - m], and time[j] gains Σ end[m]·later.time[j - m].
     """
-    rows, columns = pattern.reach_indptr, pattern.reach
-    whole, joined, sums = work.whole, extra.joined, work.mass[0]
+    rows, columns = pattern.first_reachable, pattern.reachable
+    whole, joined, sums = work.whole, in_floats.joined, work.mass[0]
     for i in range(len(pattern.frozen)):
         if stop[0] or not pattern.frozen[i]:
             continue

@@ -56,7 +56,7 @@ def _combine_in_numpy(coefficients: Floats, rows: Floats) -> Lanes:
     return np.add.reduce(coefficients[:, None] * rows)
 
 
-@helper(plain=_combine_in_numpy)
+@helper(inline=True, plain=_combine_in_numpy)
 def combine(coefficients: Floats, rows: Floats) -> Lanes:
     """Σ coefficients[n]·rows[n]."""
     sums = full(0.0)
@@ -98,13 +98,13 @@ def fill_basis(x: Lanes, scale: Lanes, basis: Floats) -> None:
         previous, current = current, twice * current - previous
 
 
-@helper
+@helper(inline=True)
 def value_at(series: Floats, basis: Floats) -> float:
     """A series at x, given a `basis` with that x in every lane."""
     return total(combine(series, basis)) / POINTS
 
 
-@helper
+@helper(inline=True)
 def panel_at(edges: Floats, panels: int, time: float) -> int:
     """The last panel that starts at or before `time`, or 0."""
     low, high = 0, panels

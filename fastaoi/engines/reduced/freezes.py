@@ -172,7 +172,7 @@ def series_terms(rate: Any, k: Any) -> Any:
     return poisson.last_term(rate * clock.longest(k))
 
 
-@helper
+@helper(inline=True)
 def _exponential(
     pattern: Pattern, network: Network, system: Coefficients, s: float, terms: int, sampler: Sampler, stop: Flags
 ) -> None:

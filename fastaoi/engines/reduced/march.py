@@ -146,7 +146,7 @@ def _restart(network: Network, system: Coefficients, freeze: FreezeTable, worksp
     return remainder.beyond(network, system, freeze, history, 0, trial.values, workspace.integrals.lag_bases)
 
 
-@helper
+@helper(inline=True)
 def _add_past(
     network: Network, freeze: FreezeTable, by_delays: bool, start: float, width: float, workspace: MarchWorkspace
 ) -> float:
@@ -178,7 +178,7 @@ def _add_exits(network: Network, chances: Floats, sampled: Floats, values: Float
         add_to(values, network.exit_origins[i], chances[i] * load(sampled, network.exit_places[i]))
 
 
-@helper
+@helper(inline=True)
 def _iterate(
     network: Network,
     system: Coefficients,

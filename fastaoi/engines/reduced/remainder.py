@@ -76,7 +76,7 @@ def prepare(network: Network, system: Coefficients, freeze: FreezeTable) -> None
             store(ahead, (panel, f), combine(ahead[panel, f], MEAN_AHEAD))
 
 
-@helper
+@helper(inline=True)
 def beyond(
     network: Network,
     system: Coefficients,
@@ -131,7 +131,7 @@ def asymptotes(equations: Equations) -> Floats:
     return found
 
 
-@helper
+@helper(inline=True)
 def is_on_asymptote(asymptote: Floats, start: float, width: float, pdf: Floats, sf: float) -> bool:
     """Whether the `pdf` at a panel's points, and the `sf` at its end, lie on the asymptote."""
     amplitude, rate = asymptote[AMPLITUDE], asymptote[RATE]

@@ -114,7 +114,7 @@ def begin(tables: Tables, point: int, first: int) -> None:
     tables.edges[first], tables.below[first], tables.above[first] = 0.0, 0.0, 1.0
 
 
-@helper
+@helper(inline=True)
 def append(tables: Tables, point: int, end: float, pdf: Floats, below: float, above: float) -> None:
     """Add the panel that ends at `end`, with the pdf's series on it, and the cdf and the sf at its end."""
     panel = tables.first[point] + tables.filled[point]

@@ -37,12 +37,12 @@ def _setting(variable: ContextVar[T], value: T) -> Iterator[None]:
         variable.reset(token)
 
 
-def compiling() -> None:
+def compiling(fate: str) -> None:
     """Explain the wait, once in a process."""
     if _reporting.get() is not False and not _has_announced.is_set():
         _has_announced.set()
         with reporting():
-            notice("Compiling kernels for this machine. It can take a minute, and is cached for later runs.")
+            notice(f"Compiling kernels for this machine. It can take a minute, and {fate}")
 
 
 def notice(message: str) -> None:

@@ -2,13 +2,13 @@
 
 numba's own has an index that names files, which a failed write can leave pointing at an older kernel. Here each kernel
 is one file, which appears whole or not at all. It starts with a checksum of its code, and of all that this code was
-made from: the source, the types of the arguments, the compiler and the processor. Any other file counts as none.
+made from: the package's source, the types of the arguments, the compiler and the processor. Any other file counts as
+none.
 """
 
 import hashlib
 import os
 import pickle
-import re
 import secrets
 import sys
 from collections.abc import Callable
@@ -23,7 +23,6 @@ from llvmlite import binding
 
 _PACKAGE = Path(__file__).parents[1]
 _BESIDE_PACKAGE = _PACKAGE / "__pycache__"
-_IMPORT = re.compile(rb"^ *from (fastaoi[\w.]*) import (\([^)]*|.*)", re.MULTILINE)
 _SETTINGS = ("CPU_NAME", "CPU_FEATURES", "ENABLE_AVX", "OPT", "BOUNDSCHECK")
 _CHECKSUM_BYTES = 32
 
@@ -37,11 +36,11 @@ class KernelCache:
     def __init__(self, function: Callable[..., Any]) -> None:
         self._name = f"{function.__module__}.{function.__name__}"
         self._file = Path(function.__code__.co_filename)
-        self._source = _source_stamp(self._file, _read_module_once)
+        self._source = _source_stamp(self._file, _package_stamp_at_start())
 
     @property
     def cache_path(self) -> str:
-        return str(folders()[0])
+        return str(writable_folder())
 
     def holds(self, signature: tuple[Any, ...]) -> bool:
         return self._read(signature) is not None
@@ -60,7 +59,7 @@ class KernelCache:
             from numba.core.serialize import dumps
 
             # After an upgrade, this process may run a mixture of both sources. Such code is not kept.
-            if self._source == _source_stamp(self._file, _read_module) and not compiled.library.has_dynamic_globals:
+            if self._source == _source_stamp(self._file, _package_stamp()) and not compiled.library.has_dynamic_globals:
                 self._write(signature, dumps(compiled._reduce()))
 
     def _file_name(self, signature: tuple[Any, ...]) -> str:
@@ -97,6 +96,8 @@ class KernelCache:
 
 def folders() -> list[Path]:
     """Kernels are read from any of these, so that a user can run what an image's builder has compiled."""
+    if not _PACKAGE.is_dir():  # as in a zip file, where the source cannot be checked
+        return []
     if numba.config.CACHE_DIR:
         return [Path(numba.config.CACHE_DIR) / "fastaoi"]
     home = os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME")
@@ -112,6 +113,13 @@ def writable_folder() -> Path | None:
     return None
 
 
+def why_not_kept() -> str:
+    """What to tell a user whose kernels cannot be kept."""
+    if not folders():
+        return "fastaoi is imported from a zip file. Install it to keep them."
+    return f"nothing can be written to {' or '.join(map(str, folders()))}. Name another folder in NUMBA_CACHE_DIR."
+
+
 @cache
 def _compiler() -> str:
     features = ""
@@ -122,27 +130,13 @@ def _compiler() -> str:
     return repr((sys.implementation.cache_tag, numba.__version__, llvmlite.__version__, processor, settings))
 
 
-def _source_stamp(path: Path, read: Callable[[Path], tuple[bytes, list[Path]]]) -> str:
-    """A hash of a module, and of all modules of this package that it imports as `from fastaoi... import`."""
-    files, stamp = [path], hashlib.sha256()
-    for file in files:
-        digest, imported = read(file)
-        stamp.update(digest)
-        files += [other for other in dict.fromkeys(imported) if other not in files]
-    return stamp.hexdigest()
+def _package_stamp() -> bytes:
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(_PACKAGE.rglob("*.py")))).digest()
 
 
-def _read_module(path: Path) -> tuple[bytes, list[Path]]:
-    """A hash of a module's source, and the modules of this package that it imports."""
-    source, imported = path.read_bytes(), []
-    for module, names in _IMPORT.findall(source):
-        place = _PACKAGE.parent.joinpath(*module.decode().split("."))
-        if not place.is_dir():
-            imported.append(place.with_suffix(".py"))
-            continue
-        for name in re.findall(r"\w+", names.decode()):
-            imported.append(place / f"{name}.py" if (place / f"{name}.py").is_file() else place / "__init__.py")
-    return hashlib.sha256(source).digest(), imported
+_package_stamp_at_start = cache(_package_stamp)
 
 
-_read_module_once = cache(_read_module)
+def _source_stamp(module: Path, package: bytes) -> str:
+    """The kernel's own module counts too, since it may lie outside the package."""
+    return hashlib.sha256(package + module.read_bytes()).hexdigest() if module.is_file() else ""

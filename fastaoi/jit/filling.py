@@ -37,10 +37,7 @@ def fill_cache(run_samples: Callable[[], None]) -> tuple[int, int, Path | None]:
             for _ in pool.imap_unordered(_compile, missing):
                 advance(1)
     if _not_cached(missing):
-        raise PathError(
-            f"the kernels could not be kept in {folder or caching.folders()[0]}. Make room there, or name a writable "
-            "folder in NUMBA_CACHE_DIR."
-        )
+        raise PathError(f"the kernels could not be kept: {caching.why_not_kept()}")
     return len(missing), len(variants), folder
 
 

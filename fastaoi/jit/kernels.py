@@ -24,7 +24,7 @@ import numpy as np
 
 from fastaoi import progress
 from fastaoi.arrays import Flags
-from fastaoi.jit.caching import KernelCache
+from fastaoi.jit.caching import KernelCache, why_not_kept, writable_folder
 from fastaoi.jit.helpers import OPTIONS
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -86,7 +86,8 @@ class Kernel:
         """Load the kernel from the cache, or else compile it. If this numba cannot, Python still gives the answer."""
         with _compiling, _no_garbage_collection():
             if not (signature in self.compiled.signatures or self.cache.holds(signature)):
-                progress.compiling()
+                fate = "is cached for later runs." if writable_folder() else f"cannot be cached: {why_not_kept()}"
+                progress.compiling(fate)
             try:
                 self.compiled.compile(signature)
                 self._is_native = True

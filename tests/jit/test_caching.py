@@ -61,7 +61,7 @@ def test_code_that_was_replaced_while_it_ran_is_not_kept(run):
     assert not kernel_files() and run() == "63 1.5 0"
 
 
-def test_a_change_in_an_imported_file_outdates_a_kernel_and_an_unwritable_cache_is_still_read(folder):
+def test_a_change_in_any_file_outdates_a_kernel_and_an_unwritable_cache_is_still_read(folder):
     shutil.copytree(Path(fa.__file__).parent, "fastaoi", ignore=shutil.ignore_patterns("__pycache__"))
     call = "import numpy as np, fastaoi.numerics.patterns as p; p.dot(*np.ones((2, 1, 10**7)))"
     call += "; print(len(p._dot.compiled.stats.cache_hits))"
@@ -69,6 +69,26 @@ def test_a_change_in_an_imported_file_outdates_a_kernel_and_an_unwritable_cache_
     options["env"]["XDG_CACHE_HOME"] = str(folder / "home")
     assert python(call, **options) == "0"
     assert python(f"import os; os.access = lambda *_: False; {call}", **options) == "1"
-    with (folder / "fastaoi" / "jit" / "lanes.py").open("a") as file:
+    with (folder / "fastaoi" / "errors.py").open("a") as file:
         file.write("# changed\n")
     assert python(call, **options) == "0" and len(list(folder.rglob("*.kernel"))) == 1
+
+
+LARGE_DOT = "import numpy as np, fastaoi.numerics.patterns as p; print(*p.dot(*np.ones((2, 1, 10**7))))"
+
+
+def test_from_a_zip_file_it_runs_uncached_and_says_so(folder):
+    archive = shutil.make_archive("package", "zip", Path(fa.__file__).parents[1], "fastaoi")
+    code = f"{LARGE_DOT}; import fastaoi as fa; print(fa.__file__, fa.solve(fa.System([2.0])).peak.mean())"
+    environment = os.environ | {"PYTHONPATH": archive, "NUMBA_CACHE_DIR": str(folder / "cache")}
+    done = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, text=True)
+    assert done.stdout.split() == ["10000000.0", str(Path(archive, "fastaoi", "__init__.py")), "1.0"], done.stderr
+    assert "cannot be cached: fastaoi is imported from a zip file" in done.stderr and not kernel_files()
+
+
+def test_with_no_usable_folder_it_says_why_nothing_is_kept(folder):
+    (folder / "file").touch()
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(folder / "file")}
+    done = subprocess.run([sys.executable, "-c", LARGE_DOT], env=environment, capture_output=True, text=True)
+    assert done.stdout == "10000000.0\n" and f"nothing can be written to {folder / 'file'}" in done.stderr
+    assert "later runs" not in done.stderr

@@ -28,7 +28,7 @@ from fastaoi.jit.caching import KernelCache, why_not_kept, writable_folder
 from fastaoi.jit.helpers import OPTIONS
 
 F = TypeVar("F", bound=Callable[..., Any])
-_PYTHON_SECONDS, _MOMENT = 5.0, 0.1
+_PYTHON_SECONDS, _MOMENT = 5.0, 0.05
 _ELEMENT_SECONDS = 1e-6  # of an inner loop in Python
 _compiling = threading.Lock()
 _is_large = ContextVar("is_large", default=False)

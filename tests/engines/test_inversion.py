@@ -2,6 +2,7 @@
 
 import math
 
+import mpmath as mp
 import numpy as np
 import pytest
 import xarray as xr
@@ -77,6 +78,21 @@ def test_the_transform_is_that_of_the_whole_chain(system, real):
         )
 
 
+@pytest.mark.parametrize("k", [10**6, 2**20 + 1, 10**7, 10**13, math.inf])
+def test_the_transform_at_a_huge_k(k):
+    """One server's peak is a service time, after the longer of a freeze and another service time."""
+    frequencies, solved = np.geomspace(0.01, 300, 16), Solved.by_embedding(Batch.single(fa.System([1], 2, k)))
+    real, imag = transform.transform(solved, PEAK, np.arange(1), np.array([0.5]), frequencies[None])[:, 0]
+
+    def of_freeze(s):
+        return mp.exp(-2 * s) if k == math.inf else (1 + 2 * s / k) ** -k
+
+    with mp.workdps(50):
+        points = [mp.mpc(0.5, frequency) for frequency in frequencies]
+        expected = [complex((of_freeze(s) - s / (1 + s) * of_freeze(s + 1)) / (1 + s)) for s in points]
+    np.testing.assert_allclose(real + 1j * imag, expected, rtol=0, atol=1e-13)
+
+
 @pytest.mark.parametrize("name", HARD)
 @pytest.mark.parametrize("law", [AOI, PEAK])
 def test_what_it_answers_keeps_the_contract(name, law, eager):
@@ -136,7 +152,7 @@ def test_a_service_that_cancels_one_multiple_of_the_ripples_frequency(answered):
 def test_a_far_tail_that_rounding_would_spoil_is_declined(eager, monkeypatch):
     solved = solved_on(MAIN, {"k": [5, 50]})
     assert not np.isnan(inversion.quantiles([solved], AOI, np.arange(solved.size), 1e-12, True)).any()
-    monkeypatch.setattr(inversion, "_FAR_TAIL", 0)  # with no bound on the later tails, σ must be large
+    monkeypatch.setattr(inversion, "_FINE_TOLERANCE", 0)  # with no bound on the later tails, σ must be large
     assert np.isnan(inversion.quantiles([solved], AOI, np.arange(solved.size), 1e-12, True)).all()
 
 

@@ -16,7 +16,7 @@ from fastaoi.jit import helper
 from fastaoi.jit.complex_lanes import Complex
 from fastaoi.jit.lanes import Lanes, is_zero, total, where_less, where_negative
 
-_MOST_PHASES = 2.0**44  # more would change no tail by 1e-8 of itself
+_MOST_SQUARED = 2.0**20  # phases. More are taken in so many equal groups
 _HUGE = 1e100
 
 
@@ -70,9 +70,12 @@ def fill_weights(freeze: Uniformization, s: Complex, real_weights: Floats, weigh
 
     The END weight of Pⁿ is the real one times the `turn`, (d(s₀)/d(s))^(k + n).
     """
-    q, phases = freeze.q, where_less(freeze.k, _MOST_PHASES, freeze.k, _MOST_PHASES)
-    change = (s - freeze.s0) * (freeze.length / (phases + (q + freeze.s0) * freeze.length))  # d(s)/d(s₀) - 1
-    step, growth = 1.0 / (1.0 + change), _power_less_one(change, phases)
+    q, groups = freeze.q, where_less(freeze.k, _MOST_SQUARED, freeze.k, _MOST_SQUARED)
+    # d(s)/d(s₀) is 1 + x·share. Its power for one group is a binomial series, which is just 1 + x for single phases.
+    share = groups / freeze.k
+    x = (s - freeze.s0) * (freeze.length / (groups + (q + freeze.s0) * freeze.length * share))
+    series = 1.0 + x * ((1.0 - share) / 2) * (1.0 + x * ((1.0 - 2 * share) / 3) * (1.0 + x * ((1.0 - 3 * share) / 4)))
+    step, growth = 1.0 / (1.0 + x * share), _power_less_one(x * series, groups)
     # Where the growth overflows, the freeze has no weight left. Where it is small, 1 - turn would lose its digits.
     turn, per_rate = where_less(abs(growth), _HUGE, 1.0 / (1.0 + growth), 0.0), 1.0 / (q + s)
     turned_away = where_less(abs(growth), 1.0, growth * turn, 1.0 - turn)
@@ -103,7 +106,7 @@ def _redo_times_backward(q: Lanes, s: Complex, real_weights: Floats, weights: An
 @helper(inline=True)
 def _power_less_one(x: Complex, power: Lanes) -> Complex:
     """(1 + x)^power - 1, bit by bit from the highest. Leaving out the 1 keeps the digits of a tiny x."""
-    result, bit = Complex(0.0, 0.0), min(math.ldexp(0.5, math.frexp(total(power))[1]), _MOST_PHASES)
+    result, bit = Complex(0.0, 0.0), min(math.ldexp(0.5, math.frexp(total(power))[1]), _MOST_SQUARED)
     while bit >= 1:
         result, is_set = result * (2.0 + result), where_less(power, bit, 0.0, 1.0)
         if not is_zero(is_set):

@@ -31,10 +31,10 @@ from fastaoi.jit.helpers import exp, log
 from fastaoi.jit.lanes import WIDTH, full, load, total
 from fastaoi.numerics.quantiles import refine
 
-_RELATIVE, _ABSOLUTE = 5e-7, 5e-10
-"""The error that is allowed in a tail. A percentile's has only the first limit."""
+_AT_PERCENTILE, _RELATIVE, _ABSOLUTE = 5e-7, 1e-7, 5e-10
+"""The error that is allowed in the tail at a percentile, as a share of it; and both limits for a tail at an age."""
 _LEAST_TAIL = 1e-16  # a smaller one need only be as accurate as this one
-_FAR_TAIL = 5e-4  # a smaller one would drown in rounding, unless Chernoff's bound allows a lower σ
+_FINE_TOLERANCE = 2.5e-10  # a finer one would drown in rounding, unless Chernoff's bound allows a lower σ
 _COUNTS = (48, 64, 80, 112, 144, 192, 256, 352, 512, 768, 1024, 1536, 2048, 3072, 4096)
 """The values of N, in turn. Each fills whole vectors of lanes, which the sums read with no check."""
 _SEEN = 0.6  # the share of the terms whose frequencies the check on truncation sees
@@ -125,13 +125,13 @@ class _Inversion(NamedTuple):
         return answers
 
     def _tolerance(self, tails: Floats) -> Floats:
-        relative = _RELATIVE * np.maximum(tails, _LEAST_TAIL)
-        return relative if self.seeks_age else np.minimum(relative, _ABSOLUTE)
+        tails = np.maximum(tails, _LEAST_TAIL)
+        return _AT_PERCENTILE * tails if self.seeks_age else np.minimum(_RELATIVE * tails, _ABSOLUTE)
 
     def _choose_series(self, systems: Ints, ages: Floats, tails: Floats, is_first: bool) -> _Attempt:
         """Take the least σ that keeps aliasing to a fifth of the tolerance: a larger one magnifies the other errors."""
         decay, log_mgf = np.zeros((2, len(systems)))
-        if self.is_upper and (far := np.flatnonzero(tails < _FAR_TAIL)).size:
+        if self.is_upper and (far := np.flatnonzero(self._tolerance(tails) < _FINE_TOLERANCE)).size:
             decay[far], log_mgf[far] = self._chernoff(systems[far], ages[far], tails[far])
         has_bound = decay > 0
         # The bound tends to be some fifty times a far tail, which is then a better guess than the gamma fit's.

@@ -66,7 +66,8 @@ def _measure_tails(laws: Sequence[SourceLaws], values: dict[Metric, Floats], fas
         marched = left[plan.is_marched(sources[0], engine)[left]]
         seconds = np.minimum(sum(march_seconds(source.equations)[marched] for source in sources), _GROUP_SECONDS)
         for group in np.split(marched, np.flatnonzero(np.diff(seconds.cumsum() // _GROUP_SECONDS)) + 1):
-            marches = [Marches(source, [_extent(list(values), law, fastest) for law in LAWS]) for source in sources]
+            lacking = [metric for metric, row in values.items() if np.isnan(row[group]).any()]
+            marches = [Marches(source, [_extent(lacking, law, fastest) for law in LAWS]) for source in sources]
             for metric in values:
                 fill(metric, partial(_by_march, marches, fastest), group)
     for system in unanswered().tolist():

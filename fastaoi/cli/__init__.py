@@ -26,7 +26,6 @@ from fastaoi.cli import figures, logs, options, solve, studies, sweep
 from fastaoi.errors import InputError, InputTypeError
 
 _INTERRUPTED = 130
-_GRACE_SECONDS = 0.7
 
 
 class _Refusal(click.ClickException):
@@ -48,7 +47,7 @@ def prompt_interrupt() -> Iterator[None]:
         with receiver:
             while signals := receiver.recv(16):
                 if signal.SIGINT in signals:
-                    time.sleep(_GRACE_SECONDS)
+                    time.sleep(0.7)  # the command may yet end by itself
                     if not unwound.is_set():
                         _say_interrupted()
                     os._exit(_INTERRUPTED)

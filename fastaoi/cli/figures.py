@@ -1,5 +1,6 @@
 """The commands that only draw: `plot` for a stored sweep, and `reproduce` for the paper's figures."""
 
+from functools import reduce
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -46,9 +47,7 @@ def plot(
     from fastaoi.plots.figures import save, sweep_figure
 
     out = check_output(out or result.with_suffix(".png"), force, options.PLOT_SUFFIXES)
-    data = load(result)
-    for choice in at:
-        data = _slice(data, choice)
+    data = reduce(_slice, at, load(result))
     save(sweep_figure(data, metrics, x), out, force)
     click.echo(f"Wrote {out}", err=True)
 

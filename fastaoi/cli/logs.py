@@ -26,7 +26,6 @@ if TYPE_CHECKING:
     Results = dict[float, list[Estimates]]
     """At each interval: for the links together, and then for each alone."""
 
-_TOO_SPARSE = 2  # resampled probes for each real one
 _WORDS = {
     "latency_mean": "mean latency",
     "latency_p99": "latency, percentile 99",
@@ -93,7 +92,7 @@ def measure(
             at: [estimates(timer.every(at), chosen), *(link.estimates_or_nan(at, chosen) for link in timer.alone)]
             for at in intervals
         }
-    if intervals and _TOO_SPARSE * min(intervals) * (len(logs) if alternate else 1) < sparsest:
+    if intervals and min(intervals) * (len(logs) if alternate else 1) < sparsest / 2:  # two ticks for each real probe
         progress.caution(
             f"A log has a probe every {sparsest:.6g}, so it misses what happens between them. The age at an interval "
             f"of {min(intervals):g} is a rough guide. To be sure, probe that often."
@@ -223,8 +222,10 @@ def _report_of_fit(place: int, link: FittedLink, compared: dict[str, list[float]
     if link.is_timed:
         lines += [*describe(link.log.trace), ("Fit", describe_server(link.server))]
     else:
-        lines.append(("Fit", f"rate {link.server.rate:.6g}, {link.server.service.order} phases"))
-        lines.append(("Correlation", f"{lag_one_correlation(samples):.2f} at lag 1"))
+        lines += [
+            ("Fit", f"rate {link.server.rate:.6g}, {link.server.service.order} phases"),
+            ("Correlation", f"{lag_one_correlation(samples):.2f} at lag 1"),
+        ]
         lines += [] if loss is None else [("Lost pings", f"{percent(loss)}, which suggests loss = {loss:.3g}")]
     rows = [
         [words, figure(measured, 5), figure(fitted, 5), percent(round(fitted / (measured or math.nan) - 1, 4))]

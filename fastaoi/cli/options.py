@@ -69,9 +69,7 @@ def caution_of_repeats(command: click.Command, arguments: list[str]) -> None:
     words = [
         word for argument in arguments for word in (argument.split("=", 1) if argument[:2] == "--" else [argument])
     ]
-    for option in command.params:
-        if not isinstance(option, click.Option) or option.multiple:
-            continue
+    for option in (one for one in command.params if isinstance(one, click.Option) and not one.multiple):
         flags = option.opts + option.secondary_opts
         given = [flag if option.is_flag else value for flag, value in pairwise([*words, ""]) if flag in flags]
         if len(set(given)) > 1:

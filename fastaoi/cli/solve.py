@@ -13,8 +13,6 @@ from fastaoi.model.dispatch import DEFAULT
 from fastaoi.model.metrics import metrics_to_report, with_sources
 from fastaoi.model.system import System, weights_of, zero_wait
 
-_FORMATS = {".npz": "npz", ".mtx": "mtx", ".tra": "storm", ".lab": "storm"}
-
 
 @system_command
 @click.option("--chain", type=options.FILE, help="Solve a .npz, .mtx or .tra chain in place of a system.")
@@ -60,10 +58,10 @@ def solve(
         raise InputError("a chain does not tell how often packets are sent. Ask for aoi_ and peak_ metrics only.")
     solution = solve(system or load(str(chain)), engine, transient)
     comparison = Comparison(solution, solve, chosen)
+    if not as_json:
+        output.print_report(comparison.report())
     # A refusal of what was asked for by name is an error. Otherwise the summary just has a gap.
     if comparison.refusal and (metrics or engine != "auto"):
-        if not as_json:
-            output.print_report(comparison.report())
         raise InputError(f"{comparison.refusal} To ask for moments alone, use --metric aoi_mean,peak_mean.")
     if as_json:
         baseline = {f"zero_wait_{name}": value for name, value in comparison.baseline.items()}
@@ -71,8 +69,6 @@ def solve(
             system,
             {"engine": solution.engine} | comparison.values | output.utilizations(solution.utilization) | baseline,
         )
-    else:
-        output.print_report(comparison.report())
     for note in comparison.notes:
         click.echo(note, err=True)
     if plot:
@@ -161,7 +157,7 @@ def export(given: SystemOptions, out: Path, form: str | None, source: int, force
     Example:
       fastaoi export --mu 0.5,0.1 --freeze 1 --k 1000 -o chain.npz
     """
-    by_suffix = _FORMATS.get(out.suffix.lower())
+    by_suffix = {".npz": "npz", ".mtx": "mtx", ".tra": "storm", ".lab": "storm"}.get(out.suffix.lower())
     if not (form := form or by_suffix):
         raise click.UsageError(
             f"cannot tell the format of {str(out)!r}. End it in .npz, .mtx or .tra, or give --format."

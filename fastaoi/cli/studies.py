@@ -126,14 +126,13 @@ def _required(system: System, tolerance: float, names: list[str], asked: list[st
     """A CDF distance that was not asked for by name may be out of reach, without that being an error."""
     from fastaoi.studies.convergence import DISTANCES, required_order
 
-    orders: dict[str, int | None] = {}
+    orders: dict[str, int | None] = dict.fromkeys(names)
     for name in names:
         try:
             orders[name] = required_order(system, tolerance, name)
         except LimitError as error:
             if name in asked or name not in DISTANCES:
                 raise
-            orders[name] = None
             click.echo(f"{name}: {error}", err=True)
     return orders
 

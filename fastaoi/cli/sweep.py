@@ -19,7 +19,6 @@ if TYPE_CHECKING:
 
 _FORMS = "Write NAME=START:STOP:COUNT, NAME=START:STOP:COUNT:log or NAME=A,B,C."
 _LONGEST_AXIS = 10**8
-_CONNECT_SECONDS = 15
 
 
 @system_command
@@ -159,4 +158,4 @@ def _connect(address: str) -> Any:
     from fastaoi.sweeps.workers import import_distributed
 
     with explained(f"cannot reach a Dask scheduler at {address!r}", "Check that it is running.", OSError, ValueError):
-        return import_distributed().Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        return import_distributed().Client(address, timeout="15s", set_as_default=False)

@@ -26,8 +26,6 @@ if TYPE_CHECKING:
     from fastaoi.files.logs import Log
     from fastaoi.traces.trace import Trace
 
-_MOST_RATIO_OF_MEANS = 300
-
 
 def _reading_option(flag: str, name: str, kind: Any, words: str) -> Option:
     return Option([flag, name], type=kind, multiple=True, help=f"{words}. Once for all files, or once for each.")
@@ -111,24 +109,21 @@ class FittedLink(NamedTuple):
 def read_logs(paths: Sequence[Path], given: Mapping[str, Any]) -> "list[Log]":
     from fastaoi.files.logs import Request, read_log
 
-    each = {name: _for_each(name, given[name], len(paths)) for name in _OF_READING if given.get(name)}
-    chosen = [{name: values[place] for name, values in each.items()} for place in range(len(paths))]
+    each = {name: given[name] for name in _OF_READING if given.get(name)}
+    for name, values in each.items():
+        if len(values) not in (1, len(paths)):
+            raise click.UsageError(
+                f"{_FLAGS[name]} is given {len(values)} times for {len(paths)} files. Give it once, or once for each."
+            )
+    chosen = [{name: values[place % len(values)] for name, values in each.items()} for place in range(len(paths))]
     timed = not given.get("independent")
     logs = [read_log(path, Request(timed=timed, **options)) for path, options in zip(paths, chosen, strict=True)]
     means = [log.samples.mean() for log in logs]
-    if max(means) > _MOST_RATIO_OF_MEANS * min(means) > 0:
+    if max(means) > 300 * min(means) > 0:
         progress.caution(
             f"The mean latencies differ {max(means) / min(means):,.0f}-fold. Check that they share a unit."
         )
     return logs
-
-
-def _for_each(name: str, values: Sequence[Any], files: int) -> list[Any]:
-    if len(values) not in (1, files):
-        raise click.UsageError(
-            f"{_FLAGS[name]} is given {len(values)} times for {files} files. Give it once, or once for each."
-        )
-    return list(values) * (files // len(values))
 
 
 def _fit_link(path: Path, log: "Log", loss: float | None, order: int | None) -> FittedLink:
@@ -192,10 +187,7 @@ class SystemOptions(dict[str, Any]):
         needs_one = ("policy" in self or self.get("periodic")) and not self.keys() & {"freeze", "freeze_rate"}
         stand_in = {"freeze": 1.0} if freezes and needs_one else {}
         system = self._build(swept, stand_in)
-        self._caution(system, swept, freezes, chooses_freeze)
-        return system
 
-    def _caution(self, system: System, swept: Collection[str], freezes: bool, chooses_freeze: bool) -> None:
         for name in (name for name in self if name in swept):
             progress.caution(f"{_FLAGS[name]} is ignored, since the points give it.")
         if self.keys() & {"freeze", "freeze_rate"}:
@@ -209,6 +201,7 @@ class SystemOptions(dict[str, Any]):
             progress.caution(
                 "A fit is not compared with its data under this policy. simulate --latencies uses the data."
             )
+        return system
 
     def _build(self, swept: Collection[str], stand_in: dict[str, float]) -> System:
         if "freeze" in self and "freeze_rate" in self:

@@ -16,13 +16,11 @@ from fastaoi.errors import InputError, LimitError, PathError, PathExistsError, l
 UNFINISHED = ".unfinished-"
 """How the name of a file starts while it is being written."""
 
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-]
+_MARKS = {
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+    "utf-8-sig": (codecs.BOM_UTF8,),
+}
 _FORMULA = re.compile(r"'*(?:[\t\r]|\s*[-=+@＝＋－＠])")
 _SIGNED_NUMBER = re.compile(r"[-+][0-9]*\.?[0-9]+")
 
@@ -47,7 +45,7 @@ def read_bytes(path: Path, most_bytes: float | None = None) -> bytes:
 
 def decode(data: bytes) -> str:
     """Go by the byte-order mark, or by the zero bytes of UTF-16. Otherwise try UTF-8, and then Windows' cp1252."""
-    encodings = [encoding for mark, encoding in _MARKS if data.startswith(mark)][:1]
+    encodings = [encoding for encoding, marks in _MARKS.items() if data.startswith(marks)][:1]
     if not encodings and b"\0" in data:
         if data.count(0) < len(data) / 4:  # in UTF-16, about every other byte of a table is 0
             line = data.count(b"\n", 0, data.index(0)) + 1

@@ -25,8 +25,6 @@ _NUMBER = re.compile(r"[-+]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:e[-+]?[0-9]+)?")
 _MAYBE_GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _WORDS = {re.sub(r"[\s_/-]", "", word): word for word in (*BUILT_IN, *POLICIES)}
 MISSING = ("", "nan", "na", "n/a", "#n/a", "#num!", "null")
-_MARK_NAMES = {",": "comma", ".": "point"}
-_SPELLINGS = {"lambda": "freeze_rate", "λ": "freeze_rate", "freezerate": "freeze_rate"}
 
 
 def parameter_of(header: object, names: Collection[str] | None = None) -> str | None:
@@ -38,8 +36,8 @@ def parameter_of(header: object, names: Collection[str] | None = None) -> str | 
     if names is not None:
         alike = [name for name in names if squeeze(name) == squeezed]
         return alike[0] if len(alike) == 1 else str(header) if header in alike else None
-    name = _SPELLINGS.get(squeezed) or re.sub("^serviceorder", "order", re.sub("^μ", "mu", squeezed))
-    name = re.sub("^arrival(?:s|rate)", "arrival", name)
+    name = re.sub("^serviceorder", "order", re.sub("^μ", "mu", squeezed))
+    name = re.sub("^arrival(?:s|rate)", "arrival", re.sub("^(?:lambda|λ|freezerate)$", "freeze_rate", name))
     return name if parameter_named(name) else None
 
 
@@ -108,7 +106,7 @@ def parse_number(cell: object, marks: set[str], allows_percent: bool = False) ->
         )
     if _MAYBE_GROUPED.fullmatch(text) and marks != {text[-4]}:
         raise InputError(
-            f"{cell!r} is ambiguous: its {_MARK_NAMES[text[-4]]} could mark decimals or thousands. Write "
+            f"{cell!r} is ambiguous: its {'comma' if ',' in text else 'point'} could mark decimals or thousands. Write "
             f"{text.replace(text[-4], '')} or {text}0."
         )
     text = text.replace(",", ".")

@@ -36,12 +36,11 @@ _Writer = Callable[[AbsorbingChain, Path], None]
 
 def read_npz(path: Path) -> AbsorbingChain:
     errors = ValueError, OSError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error
-    with explained("this is no readable .npz file", "Export it again.", *errors):
-        with zipfile.ZipFile(path) as archive:
-            if (unpacked := sum(part.file_size for part in archive.infolist())) > physical_memory() / 2:
-                raise LimitError(
-                    f"it unpacks to {unpacked / 1e9:,.1f} GB, past half this machine's memory. Use a smaller chain."
-                )
+    with explained("this is no readable .npz file", "Export it again.", *errors), zipfile.ZipFile(path) as archive:
+        if (unpacked := sum(part.file_size for part in archive.infolist())) > physical_memory() / 2:
+            raise LimitError(
+                f"it unpacks to {unpacked / 1e9:,.1f} GB, past half this machine's memory. Use a smaller chain."
+            )
         with np.load(path, allow_pickle=False) as file:
             arrays = dict(file)
     if lacking := [name for name in (*_MATRIX, *VECTORS, "format_version") if name not in arrays]:
@@ -131,8 +130,7 @@ def _read_states(matrix: Path) -> tuple[np.ndarray, dict[str, Any]]:
             progress.caution(
                 f"{path.name}: the columns {unused} are not read. The known ones are {', '.join(_COLUMNS)}."
             )
-        if formats.COLUMN in columns:
-            formats.newest_in(read_numbers(formats.COLUMN, columns[formats.COLUMN], rows), formats.CHAIN)
+        formats.newest_in(read_numbers(formats.COLUMN, columns.get(formats.COLUMN, []), rows), formats.CHAIN)
         numbers = read_numbers("state", columns["state"], rows) if "state" in columns else np.arange(len(rows))
         order = np.argsort(numbers)
         if (numbers % 1).any() or numbers.min() < 0 or not np.diff(numbers[order]).all():
@@ -165,14 +163,13 @@ def write_chain(chain: AbsorbingChain, files: dict[Path, _Writer], force: bool) 
 
 def _write_npz(chain: AbsorbingChain, path: Path) -> None:
     """The matrix is stored under the keys of `scipy.sparse.save_npz`, so `load_npz` reads it too."""
-    matrix = {name: getattr(chain.generator, name) for name in _MATRIX}
     np.savez_compressed(
         path,
         format_version=formats.CHAIN,
         format=b"csr",
         _is_array=True,
         labels=np.array([label.encode() for label in chain.labels or []], bytes),
-        **matrix,
+        **{name: getattr(chain.generator, name) for name in _MATRIX},
         **{name: getattr(chain, name) for name in VECTORS},
     )
 
@@ -187,7 +184,7 @@ def _write_states(chain: AbsorbingChain, path: Path) -> None:
     labels = chain.labels or [""] * len(chain.initial)
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(["state", *VECTORS, "label", formats.COLUMN])
+        writer.writerow(_COLUMNS)
         rows = zip(*(getattr(chain, name) for name in VECTORS), map(guard, labels), strict=True)
         writer.writerows([state, *row, formats.CHAIN] for state, row in enumerate(rows))
 
@@ -206,10 +203,9 @@ def _write_transitions(chain: AbsorbingChain, path: Path) -> None:
 
 
 def _write_labels(chain: AbsorbingChain, path: Path) -> None:
-    size = len(chain.initial)
+    size, marks = len(chain.initial), {"init": chain.initial, "aoi": chain.aoi_states}
     with path.open("w", encoding="ascii", newline="\n") as file:
         file.write("#DECLARATION\ninit aoi ok failed\n#END\n")
         for state in np.flatnonzero(chain.initial + chain.aoi_states):
-            labels = [label for label, marks in (("init", chain.initial), ("aoi", chain.aoi_states)) if marks[state]]
-            file.write(f"{state} {' '.join(labels)}\n")
+            print(state, *(label for label in marks if marks[label][state]), file=file)
         file.write(f"{size} ok\n{size + 1} failed\n")

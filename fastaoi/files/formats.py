@@ -8,7 +8,7 @@ A file is written in the first version that knows all that it holds, so that old
 """
 
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -17,9 +17,6 @@ from fastaoi.model.hybrid import TABLE, HybridSystem
 from fastaoi.model.metrics import parse_metric
 from fastaoi.model.parameters import parameter_named
 from fastaoi.model.system import System
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 RESULTS = CHECKPOINT = 4
 SYSTEM = 3
@@ -44,10 +41,6 @@ def is_result(name: str) -> bool:
 
 def is_metric(name: str) -> bool:
     return is_result(name) and name != BEST_FREEZE and not name.startswith(BINDS)
-
-
-def result_names(result: "xr.Dataset") -> list[str]:
-    return [str(name) for name in result.data_vars if is_result(str(name))]
 
 
 def is_reserved(name: str) -> bool:

@@ -44,7 +44,6 @@ _LOOKALIKES = re.compile(
     r"|(?:mean|no)?(?:freez|preempt).{0,8}"  # meanfreeze, freezetime, preemption
     r"|erlang(?:k|order)?|k(?:[0-9]+|k|val|value|order|phases)"  # erlangk, kvalue
 )
-_NEARLY = 0.78  # difflib's ratio, which "freze" passes and "size" does not
 _SUMMARY = re.compile(
     r"\s*((grand|sub) ?)?(totals?|totale|sum|summe|suma|somme|gesamt\w*|average|mean|итого|合計|合计)\b", re.I
 )
@@ -133,7 +132,7 @@ def _check_label(header: str, names: Collection[str] | None = None) -> None:
             raise InputError(f"column {header!r} is no parameter.{hint} To keep it as text, name it 'label'.")
         return
     squeezed, known = squeeze(bare), [*_EASILY_MISSPELT, "lambda"]
-    close = difflib.get_close_matches(squeezed, known, n=1, cutoff=_NEARLY) if squeezed != "order" else []
+    close = squeezed != "order" and difflib.get_close_matches(squeezed, known, cutoff=0.78)  # "freze", but not "size"
     if close or parameter_of(bare) or _LOOKALIKES.fullmatch(squeezed):
         if squeezed in PARAMETERS and PARAMETERS[squeezed].among:
             raise InputError(

@@ -84,8 +84,10 @@ class Contents(NamedTuple):
                     columns[ERROR] = [""] * (stop - start)
                 while waiting and waiting[0] < stop:
                     columns[ERROR][waiting[0] - start], waiting = waiting[1], next(failures, None)
-                for name, value in shown(layout.fixed, self.variables).items():
-                    columns[name] = np.full(stop - start, value, {str: object, bool: bool}.get(type(value), float))
+                columns |= {
+                    name: np.full(stop - start, value, {str: object, bool: bool}.get(type(value), float))
+                    for name, value in shown(layout.fixed, self.variables).items()
+                }
                 yield pa.table(columns)
                 advance(stop - start)
 
@@ -97,15 +99,15 @@ class Contents(NamedTuple):
             with path.open("wb") as file:
                 file.write(b"" if is_ascii else b"\xef\xbb\xbf")  # Excel needs this mark to read UTF-8
                 file.writelines(self.as_csv(chain([first], tables)))
-            return
-        import pyarrow.parquet as pq
+        else:
+            import pyarrow.parquet as pq
 
-        record = self.provenance | {"format_version": self.version, "shape": self.layout.shape}
-        schema = first.schema.with_metadata({"fastaoi": json.dumps(record)})
-        repeating = [name for name in schema.names if name not in (*self.variables, POINT)]
-        with pq.ParquetWriter(path, schema, use_dictionary=repeating) as writer:
-            for table in chain([first], tables):
-                writer.write_table(table)
+            record = self.provenance | {"format_version": self.version, "shape": self.layout.shape}
+            schema = first.schema.with_metadata({"fastaoi": json.dumps(record)})
+            repeating = [name for name in schema.names if name not in (*self.variables, POINT)]
+            with pq.ParquetWriter(path, schema, use_dictionary=repeating) as writer:
+                for table in chain([first], tables):
+                    writer.write_table(table)
 
     def as_csv(self, tables: "Iterable[pa.Table]") -> Iterator[bytes]:
         import pyarrow as pa
@@ -191,7 +193,10 @@ def read_csv(path: Path) -> "xr.Dataset":
     if formats.COLUMN not in ours:
         raise InputError(f"it has no column {formats.COLUMN}. To solve a table of points, pass it to sweep.")
     stated = read_numbers(formats.COLUMN, ours[formats.COLUMN], cells.rows, missing=True)
-    _check_last_row(stated, cells.rows)
+    # Each row states its version, so a row that a spreadsheet has added shows there.
+    is_sum = len(stated) > 2 and stated[-1] == stated[:-1].sum() and (stated[:-1] == stated[0]).all()
+    message = f"row {{row}} is no point of the sweep, as its {formats.COLUMN} shows. If it holds totals, remove it."
+    checks.refuse(np.isnan(stated) | (is_sum & (stated != stated[:1])), message, row=cells.rows)
     version = formats.newest_in(stated, formats.RESULTS)
     known, columns = _Format(version, as_list(ours.get(TABLE, [])) if version > 3 else ()), {}
     for name, column in _named_columns(cells, known).items():
@@ -206,13 +211,6 @@ def read_csv(path: Path) -> "xr.Dataset":
     # A goal that has come to vary, by a join, is a label like any other.
     goal = [name for name in GOAL_COLUMNS if version > 2 and name in columns and len(set(columns[name])) == 1]
     return _assemble(columns, known, {GOAL_COLUMNS[name]: columns.pop(name)[0] for name in goal})
-
-
-def _check_last_row(stated: np.ndarray, rows: Sequence[int]) -> None:
-    """Each row states its version, so a row that a spreadsheet has added shows there."""
-    is_sum = len(stated) > 2 and stated[-1] == stated[:-1].sum() and (stated[:-1] == stated[0]).all()
-    message = "row {row} is no point of the sweep, as its {column} shows. If it holds totals, remove it."
-    checks.refuse(np.isnan(stated) | (is_sum & (stated != stated[:1])), message, row=rows, column=formats.COLUMN)
 
 
 def _proper_name(title: str, names: list[str] | None = None) -> str | None:

@@ -26,20 +26,15 @@ from fastaoi.model.system import System
 _SCALAR_KEYS = tuple(kind for kind, parameter in PARAMETERS.items() if not parameter.among)
 _SOURCE_KEYS = ("arrivals", "shares", "schedule")
 _SYSTEM_KEYS = ("servers", *_SCALAR_KEYS, *_SOURCE_KEYS, "format_version")
-_MAX_BYTES, _MAX_TABLE_BYTES = 1e8, 2e7
 _SHAPE_KEYS = ("order", "scv", "initial", "generator")
-_SERVER_KEYS = ("rate", "loss", *_SHAPE_KEYS, "up", "down", "channel")
-_CHANNEL_KEYS = ("generator", "speeds", "losses")
 _SYNONYMS = {"mu": "rate", "lambda": "freeze_rate", "service": "order", "rule": "dispatch", "arrival_rates": "arrivals"}
 _COLUMNS = ("from", "to", "rate", "reset")
-_RESET = r"\w+ *= *(\w+|min\(.*\))"
-_SIGNS = str.maketrans("−×·\u00a0；", "-** ;")
-_LEAST = re.compile(r"min *\([\w ,]*\)", re.IGNORECASE)
 _COMMA = "\uff0c"  # hides the commas of min(x0, x1) from the CSV reader, since people type it with no quotes
+_SIGNS = str.maketrans(f"−×·\u00a0；{_COMMA}", "-** ;,")
 
 
 def read_toml(path: Path) -> System:
-    text = re.sub(r"\r\n?", "\n", decode(read_bytes(path, _MAX_BYTES)))
+    text = re.sub(r"\r\n?", "\n", decode(read_bytes(path, most_bytes=1e8)))
     with explained("this is not valid TOML", "Correct that line.", tomllib.TOMLDecodeError):
         data = tomllib.loads(text)
     _check_keys(data, _SYSTEM_KEYS, text)
@@ -93,7 +88,7 @@ def _fields_as_lists(part: Service | Channel) -> dict[str, Any]:
 
 
 def _server(entry: Mapping[str, Any], text: str) -> Server:
-    _check_keys(entry, _SERVER_KEYS, text)
+    _check_keys(entry, ("rate", "loss", *_SHAPE_KEYS, "up", "down", "channel"), text)
     if "rate" not in entry:
         raise InputError("rate is missing. Add a line such as rate = 1.0.")
     return Server(entry["rate"], entry.get("loss", 0.0), _service(entry), _channel(entry, text))
@@ -105,7 +100,7 @@ def _channel(entry: Mapping[str, Any], text: str) -> Channel | None:
     if (table := entry.get("channel")) is not None:
         if not isinstance(table, dict) or "generator" not in table:
             raise InputError("the channel has no generator. Give it one below a line [servers.channel].")
-        _check_keys(table, _CHANNEL_KEYS, text)
+        _check_keys(table, ("generator", "speeds", "losses"), text)
         channel = Channel(**table)
     up, down = (check_value(f"{key}1", entry[key]) if key in entry else None for key in ("up", "down"))
     return channel if up is None and down is None else rescaled(channel, up, down)
@@ -134,16 +129,16 @@ def _check_keys(data: Mapping[str, Any], known: tuple[str, ...], text: str) -> N
 
 def read_transitions(path: Path) -> dict[int, tuple[Any, ...]]:
     """The rows for `HybridSystem`, by their numbers in the file. Other columns are notes."""
-    cells = read_table(path, _column_of, _MAX_TABLE_BYTES, _as_csv)
+    cells = read_table(path, _column_of, most_bytes=2e7, mend=_as_csv)
     names = list(map(_column_of, cells.header))
     if faulty := [name for name in _COLUMNS if names.count(name) != 1]:
         raise InputError(f"it has no single column {faulty[0]!r}. Start with the header from,to,rate,resets.")
-    columns = [[*map(_text, as_list(column))] for column in cells.columns]
+    columns = [[text_of(cell).translate(_SIGNS) for cell in as_list(column)] for column in cells.columns]
     marks, rows = decimal_marks(columns[names.index("rate")], cells.mark), {}
     for number, *row in zip(cells.rows, *columns, strict=True):
         origin, target, rate, resets = (row[names.index(name)] for name in _COLUMNS)
         with located(f"row {number}"):
-            if any(re.fullmatch(_RESET, cell) for cell in row[names.index("reset") + 1 :]):
+            if any(re.fullmatch(r"\w+ *= *(\w+|min\(.*\))", cell) for cell in row[names.index("reset") + 1 :]):
                 raise InputError("a reset stands after the column of resets. Put quotes around all of the row's.")
             if not row[0].startswith("# "):
                 rows[number] = _state(origin), _state(target), _rate(rate, marks), resets.removeprefix("-")
@@ -152,16 +147,12 @@ def read_transitions(path: Path) -> dict[int, tuple[Any, ...]]:
 
 def _as_csv(text: str) -> str:
     """A table that was pasted from Markdown loses its fences."""
-    return _LEAST.sub(lambda least: least[0].replace(",", _COMMA), re.sub(FENCE, "", text))
+    return re.sub(r"(?i)min *\([\w ,]*\)", lambda least: least[0].replace(",", _COMMA), re.sub(FENCE, "", text))
 
 
 def _column_of(title: str) -> str | None:
     name = title.strip("\"' \u00a0").casefold().removesuffix("s")
     return name if name in _COLUMNS else None
-
-
-def _text(cell: object) -> str:
-    return text_of(cell).translate(_SIGNS).replace(_COMMA, ",")
 
 
 def _state(text: str) -> int | str:

@@ -10,7 +10,7 @@ from matplotlib.axis import Axis
 
 from fastaoi.arrays import Flags
 from fastaoi.errors import InputError, InputTypeError
-from fastaoi.files.formats import AT_MOST, BEST_FREEZE, BINDS, ERROR, OPTIMIZE, is_metric, is_result, result_names
+from fastaoi.files.formats import AT_MOST, BEST_FREEZE, BINDS, ERROR, OPTIMIZE, is_metric, is_result
 from fastaoi.model import checks
 from fastaoi.model.goal import Goal
 from fastaoi.model.hybrid import TABLE, parameters_in
@@ -44,7 +44,7 @@ def chosen(result: xr.Dataset | xr.DataArray, metric: str | None) -> xr.DataArra
 
 def results(result: xr.Dataset) -> list[str]:
     """What was optimised comes first."""
-    return sorted(result_names(result), key=lambda name: name != result.attrs.get(OPTIMIZE))
+    return sorted(filter(is_result, map(str, result.data_vars)), key=lambda name: name != result.attrs.get(OPTIMIZE))
 
 
 def goal_of(result: xr.Dataset | xr.DataArray) -> Goal | None:

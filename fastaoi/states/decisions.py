@@ -216,9 +216,10 @@ def _all_that_can_happen(rules: Rules) -> tuple[list[Occupancy], Ints]:
     """Every occupancy, and by edge: its origin, its target, and the source whose packet it delivers, or -1."""
     numbers, edges = Numbering(forget(rules, step.occupancy) for step in rules.first_steps()), []
     for origin, occupancy in enumerate(numbers.listed):
-        for step in rules.steps(occupancy):
-            accepts = step.accepted.source if step.accepted else -1
-            edges.append((origin, numbers[forget(rules, step.occupancy)], accepts))
+        edges += [
+            (origin, numbers[forget(rules, step.occupancy)], step.accepted.source if step.accepted else -1)
+            for step in rules.steps(occupancy)
+        ]
         sizes.check(len(numbers), len(edges), most=sizes.MAX_EXPLORED_TRANSITIONS)
     return numbers.listed, np.array(edges, int).reshape(-1, 3).T
 

@@ -11,8 +11,6 @@ from fastaoi.states.forgetting import NEWER, forget, tells_sources_apart
 from fastaoi.states.rules import BaseRate, Kind, Occupancy, Rules, Step
 from fastaoi.states.tagging import REPLACED, Outcome, Stage, State
 
-_ANY_RATE = BaseRate(Kind.PHASE)  # the fastest server's
-
 
 class Numbering(dict[Any, int]):
     """It gives each new key the next number. A loop over `listed` also meets the keys that are added on the way."""
@@ -64,7 +62,7 @@ def explore(rules: Rules, source: int) -> Explored:
         states, edges = Numbering(edge.target for edge in entries), []
         for state in states.listed:
             if state == REPLACED:
-                edges.append(Edge(state, Outcome.FAILURE, _ANY_RATE, 1.0))
+                edges.append(Edge(state, Outcome.FAILURE, BaseRate(Kind.PHASE), 1.0))  # any rate will do
                 continue
             for step in steps(state.occupancy, NEWER):
                 target = tagging.follow(rules, source, state.stage, step)

@@ -33,30 +33,29 @@ def _forget(preempt: bool, reads: frozenset[str], occupancy: Occupancy, tagged: 
 
     With preemption, packets born 7, 1000 and 3, of which the first is tagged, become TAGGED, NEWER and OLDER.
     """
-    held = list(occupancy.held)
-    ranks = _birth_ranks(held, tagged, preempt, reads)
+    ranks = _birth_ranks(occupancy, tagged, preempt, reads)
     turns = {server: turn for turn, server in enumerate(occupancy.busy)} if keeps_sendings(reads) else {}
-    for place, packet in enumerate(held):
-        if packet:
-            held[place] = packet._replace(born=ranks[packet.source, packet.born], sent=turns.get(place, 0))
+    held = [
+        packet._replace(born=ranks[packet.source, packet.born], sent=turns.get(place, 0)) if packet else None
+        for place, packet in enumerate(occupancy.held)
+    ]
     return occupancy.with_held(held)
 
 
 def _birth_ranks(
-    held: list[Packet | None], tagged: Packet | None, preempt: bool, reads: frozenset[str]
+    occupancy: Occupancy, tagged: Packet | None, preempt: bool, reads: frozenset[str]
 ) -> dict[tuple[int, int], int]:
     """The new `born`, by source and old `born`."""
     ranks, oldest_so_far = {}, dict[int, int]()
-    for source, born in sorted({(packet.source, packet.born) for packet in held if packet}, reverse=True):
+    for source, born in sorted({(packet.source, packet.born) for packet in occupancy.held if packet}, reverse=True):
         if tagged and source == tagged.source and born >= tagged.born:
-            rank = TAGGED if born == tagged.born else NEWER
+            ranks[source, born] = TAGGED if born == tagged.born else NEWER
         elif born == OBSOLETE and "obsolete" in reads:
-            rank = OBSOLETE
+            ranks[source, born] = OBSOLETE
         elif keeps_births(preempt, reads):
-            rank = oldest_so_far[source] = oldest_so_far.get(source, TAGGED) - 1
+            ranks[source, born] = oldest_so_far[source] = oldest_so_far.get(source, TAGGED) - 1
         else:
-            rank = OLDER
-        ranks[source, born] = rank
+            ranks[source, born] = OLDER
     return ranks
 
 

@@ -98,22 +98,18 @@ class Graph:
         moves, success, failure = (edges.leaving(kept) for edges in (moves, success, failure))
         frozen = np.array([state.occupancy.frozen for state in blocks.occupancies]).repeat(np.diff(blocks.first))[kept]
         moves, entries = moves._replace(targets=kept.searchsorted(moves.targets)), kept.searchsorted(entries)
-        edges = moves, success, failure
-        return cls._of_edges(
-            blocks, kept, frozen, kept // blocks.conditions, entries, is_thaw[moves.base_rates], *edges
-        )
+        groups = kept // blocks.conditions
+        return cls._of_edges(blocks, kept, frozen, groups, entries, is_thaw[moves.base_rates], moves, success, failure)
 
     @classmethod
     def plain(
         cls, groups: Ints, entries: Ints, moves: Edges = _NONE, success: Edges = _NONE, failure: Edges = _NONE
     ) -> "Graph":
         """A chain with no servers and no freeze."""
-        kept, frozen, is_thaw = (
-            np.arange(len(groups)),
-            np.zeros(len(groups), bool),
-            np.zeros(len(moves.base_rates), bool),
+        frozen, is_thaw = np.zeros(len(groups), bool), np.zeros(len(moves.base_rates), bool)
+        return cls._of_edges(
+            Blocks((), []), np.arange(len(groups)), frozen, groups, entries, is_thaw, moves, success, failure
         )
-        return cls._of_edges(Blocks((), []), kept, frozen, groups, entries, is_thaw, moves, success, failure)
 
     @classmethod
     def _of_edges(

@@ -286,10 +286,12 @@ class Rules:
         """All that can happen next. No offer follows the acceptance of a packet whose `born` is `ends_at`."""
         if occupancy.offering:
             return self._finish(self.sources.events(occupancy))
-        events: list[Step] = []
-        for server, packet in enumerate(occupancy.packets):
-            if packet is not None:
-                events += self._end_service(occupancy, server, packet, packet.born == ends_at)
+        events = [
+            step
+            for server, packet in enumerate(occupancy.packets)
+            if packet is not None
+            for step in self._end_service(occupancy, server, packet, packet.born == ends_at)
+        ]
         events += self.sources.events(occupancy)
         if occupancy.frozen:
             events += self._thaw(occupancy)
@@ -316,9 +318,8 @@ class Rules:
 
     def _send(self, step: Step, packet: Packet, servers: tuple[int, ...]) -> Step:
         """Put a copy on each server, and begin the freeze."""
-        packets, copy = list(step.occupancy.packets), packet._replace(sent=FRESH + len(step.sent))
-        for server in servers:
-            packets[server] = copy
+        copy = packet._replace(sent=FRESH + len(step.sent))
+        packets = [copy if server in servers else held for server, held in enumerate(step.occupancy.packets)]
         occupancy = step.occupancy._replace(packets=tuple(packets), frozen=self.freezes)
         sent, copies = (*step.sent, packet), step.copies + (packet,) * len(servers)
         return step._replace(occupancy=occupancy, sent=sent, copies=copies, started=step.started + servers, offer=None)
@@ -326,12 +327,11 @@ class Rules:
     def _end_service(self, occupancy: Occupancy, server: int, packet: Packet, is_last: bool) -> Iterator[Step]:
         link = self.links[server]
         freed = occupancy._replace(packets=(*occupancy.packets[:server], None, *occupancy.packets[server + 1 :]))
-        if link.delivers and packet.born == OBSOLETE:
-            yield from self.sources.after_service(Step(BaseRate(Kind.DELIVERY, server), 1.0, freed))
-        elif link.delivers:
+        if link.delivers and packet.born != OBSOLETE:
             accepted = Step(BaseRate(Kind.DELIVERY, server), 1.0, self._accept(freed, packet), accepted=packet)
             yield from [accepted] if is_last else self.sources.after_service(accepted)
-        for kind in link.losses:
+        in_vain = (Kind.DELIVERY, *link.losses) if link.delivers and packet.born == OBSOLETE else link.losses
+        for kind in in_vain:
             yield from self.sources.after_service(Step(BaseRate(kind, server), 1.0, freed))
 
     def _accept(self, occupancy: Occupancy, accepted: Packet) -> Occupancy:

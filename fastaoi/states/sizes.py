@@ -1,7 +1,7 @@
 """The limits on the size of a model. The default one is bounded ahead, and any other is forecast and counted."""
 
 import math
-from functools import lru_cache
+from functools import lru_cache, reduce
 
 import numpy as np
 
@@ -97,8 +97,7 @@ def _in_flight(orders: list[float], idle: int, preempt: bool) -> float:
     total = 0.0
     for tagged, its_phases in enumerate(orders):
         # ways[n] counts the states of the others in which n hold older packets. With preemption, their order matters.
-        ways = np.ones(1)
-        for order in orders[:tagged] + orders[tagged + 1 :]:
-            ways = np.convolve(ways, [idle + order, order])
+        others = orders[:tagged] + orders[tagged + 1 :]
+        ways = reduce(np.convolve, [[idle + order, order] for order in others], np.ones(1))
         total += its_phases * sum(count * (math.factorial(n) if preempt else 1) for n, count in enumerate(ways))
     return total

@@ -89,8 +89,9 @@ def _build(rules: Rules, source: int) -> Skeleton:
     explored, expander = exploring.explore(rules.without_phases(), source), Expander(rules.links)
     before, after = (Blocks(rules.links, chain.states) for chain in (explored.recurrent, explored.absorbing))
     recurrent = Graph.of(explored.recurrent, before, expander.expand(explored.starts, before, before).targets, expander)
-    sends = expander.expand(explored.sends, before, before).leaving(recurrent.kept)
-    copies = expander.expand(explored.copies, before, before).leaving(recurrent.kept)
+    sends, copies = (
+        expander.expand(edges, before, before).leaving(recurrent.kept) for edges in (explored.sends, explored.copies)
+    )
     births = expander.expand(explored.births, before, after).leaving(recurrent.kept)
     absorbing = Graph.of(explored.absorbing, after, births.targets, expander)
     births = births._replace(targets=absorbing.kept.searchsorted(births.targets))

@@ -4,7 +4,6 @@ The chain starts when the packet is born. It fails if the last copy is lost, rep
 the next packet of the same source is accepted after it.
 """
 
-from collections.abc import Iterator
 from enum import Enum, IntEnum
 from typing import NamedTuple
 
@@ -35,11 +34,10 @@ REPLACED = State(Stage.REPLACED, Occupancy(packets=()))
 rate does not matter. This spares the engines a failure that has a probability and no rate."""
 
 
-def births(rules: Rules, source: int, step: Step) -> Iterator[State]:
+def births(rules: Rules, source: int, step: Step) -> list[State]:
     """Where the absorbing chain starts, for each packet of `source` that is born in a step and outlives it."""
-    for packet in step.fresh:
-        if packet.source == source and _holds(step.occupancy, packet):
-            yield State(Stage.IN_FLIGHT, forget(rules, step.occupancy, packet))
+    kept = [packet for packet in step.fresh if packet.source == source and _holds(step.occupancy, packet)]
+    return [State(Stage.IN_FLIGHT, forget(rules, step.occupancy, packet)) for packet in kept]
 
 
 def follow(rules: Rules, source: int, stage: Stage, step: Step) -> State | Outcome:
@@ -70,10 +68,9 @@ def _clock_is_moot(rules: Rules, occupancy: Occupancy) -> bool:
     Only the default rule is known to do nothing until then. A periodic source sends in mid-freeze, and the engines
     cannot leave a freeze there.
     """
-    if isinstance(rules.sources, Periodic):
-        return False
+    only_waits = rules.dispatcher.is_default and not isinstance(rules.sources, Periodic)
     pairs = zip(occupancy.packets, rules.links, strict=True)
-    return rules.dispatcher.is_default and all(held and held.born == NEWER and not link.losses for held, link in pairs)
+    return only_waits and all(held and held.born == NEWER and not link.losses for held, link in pairs)
 
 
 def describe(state: State, details: list[str], rules: Rules, servers: list[int], sources: list[str]) -> str:
@@ -95,9 +92,8 @@ def describe(state: State, details: list[str], rules: Rules, servers: list[int],
 
     words = {}
     for number, packet, detail in zip(servers, state.occupancy.packets, details, strict=True):
-        words[number] = (role(packet) if packet else "idle") + detail
-        if packet and keeps_sendings(reads):
-            words[number] += f"#{packet.sent + 1}"
+        turn = f"#{packet.sent + 1}" if packet and keeps_sendings(reads) else ""
+        words[number] = (role(packet) if packet else "idle") + detail + turn
     parts = ["delivered" if delivered else "in-flight", *(f"S{number + 1}={words[number]}" for number in sorted(words))]
     if state.occupancy.waiting:
         parts.append(f"waiting={role(state.occupancy.waiting)}")

@@ -13,12 +13,12 @@ import json
 import secrets
 import shutil
 import sys
-import tempfile
 import zlib
 from collections.abc import Iterator
-from contextlib import ExitStack, suppress
+from contextlib import nullcontext, suppress
 from functools import partial
 from pathlib import Path
+from tempfile import TemporaryFile
 from typing import IO, Any
 
 import filelock
@@ -78,10 +78,8 @@ class Checkpoint:
 
     def mapped_values(self) -> Floats:
         """All values. They stay valid after `remove`, and take no memory until read."""
-        with ExitStack() as stack:
-            file: IO[bytes] = self._values
-            if not _CAN_DELETE_MAPPED:
-                file = stack.enter_context(tempfile.TemporaryFile(dir=self.folder.parent))
+        with nullcontext(self._values) if _CAN_DELETE_MAPPED else TemporaryFile(dir=self.folder.parent) as file:
+            if file is not self._values:
                 self._values.seek(0)
                 shutil.copyfileobj(self._values, file)
                 file.flush()
@@ -180,12 +178,11 @@ def _write_all(file: IO[bytes], data: bytes) -> None:
 
 def _describe(layout: Layout, job: Job) -> dict[str, Any]:
     """All that the values depend on."""
-    points = [[name, len(values), _digest(values)] for name, values in layout.columns.items()]
     return {
         "format_version": formats.version_for(layout.base, [*layout.columns, *layout.fixed, *job.variables]),
         "system": to_data(layout.base),
         "layout": "grid" if layout.is_grid else "table",
-        "points": points,
+        "points": [[name, len(values), _digest(values)] for name, values in layout.columns.items()],
         "results": job.variables,
         "engine": job.engine,
         "optimize": job.goal and job.goal.metric.name,

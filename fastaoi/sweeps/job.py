@@ -47,9 +47,7 @@ class Job:
 
     def systems_with_own_rules(self, points: Points) -> list[System]:
         """One system for each way in which a user's dispatch rule will be asked at some points."""
-        if isinstance(points.base, HybridSystem):
-            return []
-        if not (points.rules or (callable(points.base.dispatch) and "dispatch" not in points.columns)):
+        if not points.rules and ("dispatch" in points.columns or not callable(getattr(points.base, "dispatch", None))):
             return []
         variants = [points.with_policy_expanded()]
         if self.goal:  # it tries each point with a freeze, and without one unless it has a timer
@@ -118,6 +116,5 @@ def _seconds_per_point(system: System, metrics: Sequence[Metric], engine: str) -
     states = most_states(system) * sources ** min(len(system.servers), 3)
     phases = system.k if system.k < math.inf and engine == "sparse" else 0
     moments = sources * states * (2e-8 * phases + 1e-8 * math.sqrt(states))
-    if not any(metric.needs_curves for metric in metrics):
-        return moments
-    return moments + sources * states**1.5 * (4e-5 if engine == "sparse" else 2e-7)
+    curves = sources * states**1.5 * (4e-5 if engine == "sparse" else 2e-7)
+    return moments + curves if any(metric.needs_curves for metric in metrics) else moments

@@ -29,9 +29,9 @@ from fastaoi.model.metrics import parse_metrics
 from fastaoi.model.system import System, check_system
 from fastaoi.studies.evaluation import Results
 from fastaoi.studies.layout import Layout, check_axes, check_table
-from fastaoi.sweeps import workers as pools
 from fastaoi.sweeps.checkpoint import Checkpoint
 from fastaoi.sweeps.job import Job
+from fastaoi.sweeps.workers import on_cluster, on_threads
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -150,10 +150,11 @@ def solve_layout(
         raise InputError("both workers and a cluster are given. Leave workers out: the cluster has its own.")
 
     def compute(start: int, store: Callable[[int, Results], object], values: Floats | None = None) -> None:
-        if client is None:
-            chunks = pools.on_threads(job, layout, start, threads, values)
-        else:
-            chunks = pools.on_cluster(job, layout, start, client)
+        chunks = (
+            on_threads(job, layout, start, threads, values)
+            if client is None
+            else on_cluster(job, layout, start, client)
+        )
         with closing(chunks), progress_bars.bar("sweeping", layout.size - start, " points") as advance:
             for first, results in chunks:
                 store(first, results)

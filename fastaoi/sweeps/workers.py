@@ -19,9 +19,6 @@ from fastaoi.sweeps.job import Job
 
 Chunks = Generator[tuple[int, Results], None, None]
 
-_THREAD_SECONDS, _TASK_SECONDS = 0.05, 0.5
-_LARGE_SWEEP = 500  # points
-
 
 def import_distributed() -> ModuleType:
     try:
@@ -33,15 +30,15 @@ def import_distributed() -> ModuleType:
 
 def on_threads(job: Job, layout: Layout, start: int, workers: int, out: Floats | None) -> Chunks:
     def solve(first: int, stop: int) -> Results:
-        with kernels.large_job(layout.size - start >= _LARGE_SWEEP):
+        with kernels.large_job(is_large=layout.size - start >= 500):
             return job.solve(layout.points(first, stop), None if out is None else out[:, first:stop])
 
-    spans = _spans(start, layout.size, job.chunk_size(layout, _THREAD_SECONDS), workers)
+    spans = _spans(start, layout.size, job.chunk_size(layout, seconds=0.05), workers)
     if workers == 1:
         yield from ((first, solve(first, stop)) for first, stop in spans)
-        return
-    with stopping.thread_pool(workers) as submit:
-        yield from _in_order(partial(submit, solve), spans, lambda: workers, stopping.wait_for)
+    else:
+        with stopping.thread_pool(workers) as submit:
+            yield from _in_order(partial(submit, solve), spans, lambda: workers, stopping.wait_for)
 
 
 def on_cluster(job: Job, layout: Layout, start: int, client: Any) -> Chunks:
@@ -57,7 +54,7 @@ def on_cluster(job: Job, layout: Layout, start: int, client: Any) -> Chunks:
     if not isinstance(client, distributed.Client):
         raise InputTypeError(f"client must be a dask.distributed.Client, got {client!r}. Pass Client(address).")
     try:
-        spans = _spans(start, layout.size, job.chunk_size(layout, _TASK_SECONDS), threads())
+        spans = _spans(start, layout.size, job.chunk_size(layout, seconds=0.5), threads())
         yield from _in_order(submit, spans, threads, partial(_wait_for_task, client))
     except distributed.KilledWorker as error:
         raise ConnectionError(f"the cluster lost a task for good ({error})") from None

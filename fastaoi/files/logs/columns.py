@@ -36,11 +36,8 @@ SENT = {"sent", "send", "sending", "tx", "start", "departure", "pub"}
 RECEIVED = {"received", "receive", "recv", "rcvd", "receipt", "rx", "end", "arrival", "arrived", "sub"}
 _CLOCK = {"time", "timestamp", "stamp", "ts", "t", "date", "datetime", "epoch", "unix", "elapsed", "zeit", "tiempo"}
 _SAMPLE = 200  # cells that tell what a column holds
-_WITH_UNIT = re.compile(r"(.*[\d.])\s?([^\W\d]+)")
 # A bare 10:00 could be minutes and seconds, and 00:11:22:33 is an address.
 _DATE = re.compile(rf"(?<![\w:])\d\d?:\d\d:\d\d(?!:)|{clocks.DAY}.{{1,3}}?\d:\d\d", re.IGNORECASE)
-_DAY = re.compile(rf"{clocks.DAY}(?: 00:00:00)?", re.IGNORECASE)
-_PLAIN_NUMBER = re.compile(r"-?\d+\.?\d*(?:[eE][-+]?\d+)?")
 _LIST_SEPARATOR = re.compile(r"\s*;\s*|,?\s+")  # leaves the decimal commas in "1,5; 2,5" and "1,5 2,5"
 _SEVERAL_CELLS = re.compile(r"[\s;]|,.*[,.]|\..*,")  # "1 12", "1,12,13" or "1,12.5", but not "12,5"
 _MISTYPED_NUMBER = re.compile(r"[\d.,]+\D?[\d.]*")  # "12o.5"
@@ -48,7 +45,6 @@ _TOTAL = (
     r"^[^\pL\d]*(?:grand |sub)?(?:totals?|totale|sum|summe|gesamt|mean|average|avg|mittelwert|moyenne|promedio|median"
     r"|min|minimum|max|maximum|std|stdev|stddev|count|итого|合計|合计|平均)(?: \pL+)?[^\pL]*(?:ms)?$"
 )
-_MOST_TOTALS = 10
 NO_HEADER = "there are several columns and no header. Add a first row of names, such as seq,rtt_ms."
 
 
@@ -102,11 +98,11 @@ class Column:
         ends = self.texts[:_SAMPLE].to_pylist() + self.texts[-_SAMPLE:].to_pylist()
         filled = [text for text in ends if text.casefold() not in MISSING and not says_lost(text)]
         self.holds_dates = _mostly(_DATE.search, filled)
-        self.holds_days = _mostly(_DAY.fullmatch, filled)
+        self.holds_days = _mostly(re.compile(rf"{clocks.DAY}(?: 00:00:00)?", re.IGNORECASE).fullmatch, filled)
         self.holds_numbers = _mostly(is_number, filled) and not self.holds_days
 
         first = (text.replace(",", ".") for text in self.texts[: 10 * _SAMPLE].to_pylist())
-        self._start = np.array([float(text) for text in first if _PLAIN_NUMBER.fullmatch(text)])
+        self._start = np.array([float(text) for text in first if re.fullmatch(r"-?\d+\.?\d*([eE][-+]?\d+)?", text)])
         """Roughly, its first numbers."""
         self.epoch_unit = _epoch_unit(self._start[0]) if len(self._start) else None
 
@@ -194,8 +190,8 @@ class Column:
             return values, np.zeros(len(values), bool), self.unit
         texts, which = self.distinct
         lost = np.array([says_lost(text) for text in texts])[which]
-        matches = filter(None, map(_WITH_UNIT.fullmatch, texts))
-        split = {match[0]: (match[1], unit) for match in matches if (unit := clocks.unit_named(match[2]))}
+        with_unit = filter(None, map(re.compile(r"(.*[\d.])\s?([^\W\d]+)").fullmatch, texts))
+        split = {match[0]: (match[1], unit) for match in with_unit if (unit := clocks.unit_named(match[2]))}
         target = self.unit or ("ms" if split else None)
         marks = decimal_marks({split.get(text, [text])[0] for text in texts}, self.mark)
         is_mixed = not self.unit and any(unit != "ms" for _, unit in split.values())
@@ -271,10 +267,9 @@ def _without_totals(columns: list[Column]) -> list[Column]:
     for column in columns:
         labels = column.matches(_TOTAL)
         at_end = np.logical_and.accumulate(labels[::-1])[::-1]
-        if labels.any() and (column.holds_numbers or column.holds_dates):
+        are_last_few = at_end.sum() <= 10 and (labels == at_end).all() and not labels.all()
+        if column.holds_numbers or column.holds_dates or are_last_few:
             totals |= labels
-        elif at_end.sum() <= _MOST_TOTALS and (labels == at_end).all() and not labels.all():
-            totals |= at_end
     leave_out([rows[place] for place in np.flatnonzero(totals).tolist()], "a total or another summary")
     return select(columns, np.flatnonzero(~(totals | comments)))
 

@@ -116,10 +116,9 @@ class Grammar:
         return (self._fping(body) or self._probe(body) or _frame(body))._replace(stamp=stamp)
 
     def _fping(self, body: str) -> LineLayout | None:
-        for kind, rest in _FPING.items() if " : " in body else ():
-            if (match := re.search(rf"(?<!\S)(?P<host>\S+) +: {rest}", body)) and not (kind == "list" and self.key):
-                return _layout(kind, match)
-        return None
+        kinds = [kind for kind in _FPING if " : " in body and not (kind == "list" and self.key)]
+        matches = ((kind, re.search(rf"(?<!\S)(?P<host>\S+) +: {_FPING[kind]}", body)) for kind in kinds)
+        return next((_layout(kind, match) for kind, match in matches if match), None)
 
     def _probe(self, body: str) -> LineLayout | None:
         number, has_ttl, fields = _span(_NUMBER.search(body)), _TTL.search(body), _durations(body)

@@ -67,10 +67,9 @@ def cgroup_limits(membership: Path, root: Path) -> Iterator[int]:
     with suppress(OSError):
         lines += membership.read_text().splitlines()
     for _, controllers, path in (line.split(":", 2) for line in lines):
-        if controllers and "memory" not in controllers.split(","):
-            continue
-        top, name = (root / "memory", "memory.limit_in_bytes") if controllers else (root, "memory.max")
-        group = Path(path.lstrip("/"))
-        for folder in (group, *group.parents):
-            with suppress(ValueError, OSError):  # "max", or no such file
-                yield int((top / folder / name).read_text())
+        if not controllers or "memory" in controllers.split(","):
+            top, name = (root / "memory", "memory.limit_in_bytes") if controllers else (root, "memory.max")
+            group = Path(path.lstrip("/"))
+            for folder in (group, *group.parents):
+                with suppress(ValueError, OSError):  # "max", or no such file
+                    yield int((top / folder / name).read_text())

@@ -80,7 +80,16 @@ class AbsorbingChain:
             "aoi_states[{at}] is {mark}. Mark each state with 0 or 1.",
             mark=self.aoi_states,
         )
-        self._check_paths()
+        moves = self.generator > 0
+        checks.refuse(
+            ~reached(moves.T, self.success + self.failure > 0),
+            "the chain never absorbs from state {at}. Leave absorbing states out of generator, and "
+            "give every state a path to a row that sums to less than 0.",
+        )
+        visited = reached(moves, self.initial > 0)
+        for name, marks in (("success", self.success), ("aoi_states", self.aoi_states)):
+            if not marks[visited].any():
+                raise InputError(f"{name} is 0 in every state that the chain can reach. Check {name} and initial.")
 
     def __repr__(self) -> str:
         return f"<AbsorbingChain with {self.generator.shape[0]:,} states and {self.generator.nnz:,} non-zeros>"
@@ -141,18 +150,6 @@ class AbsorbingChain:
             rest=rest,
         )
         return failure
-
-    def _check_paths(self) -> None:
-        moves = self.generator > 0
-        checks.refuse(
-            ~reached(moves.T, self.success + self.failure > 0),
-            "the chain never absorbs from state {at}. Leave absorbing states out of generator, and "
-            "give every state a path to a row that sums to less than 0.",
-        )
-        visited = reached(moves, self.initial > 0)
-        for name, marks in (("success", self.success), ("aoi_states", self.aoi_states)):
-            if not marks[visited].any():
-                raise InputError(f"{name} is 0 in every state that the chain can reach. Check {name} and initial.")
 
 
 def build_chain(system: System | HybridSystem, source: int = 0) -> AbsorbingChain:
@@ -223,11 +220,11 @@ def _chain_of_table(table: HybridSystem) -> AbsorbingChain:
     That form reads the age's density from the chance of being in a marked state, and not from the rate of success. So
     each state of the age's chain is marked on entry, with a chance in proportion to that rate.
     """
-    rates, parts = table_rates(table, {}), []
-    for tables in (TableSystems(table, rates, "aoi"), TableSystems(table, rates, "peak")):
-        chains, explored = build(tables.batch())[0], tables.explore()
-        parts.append(AbsorbingChain._trusted(chains, [f"{tables.law} {label}" for label in explored.labels()]))
-    age, peak = parts
+    rates = table_rates(table, {})
+    age, peak = (
+        AbsorbingChain._trusted(build(one.batch())[0], [f"{one.law} {label}" for label in one.explore().labels()])
+        for one in (TableSystems(table, rates, "aoi"), TableSystems(table, rates, "peak"))
+    )
     marking = age.success / age.success.max()
     chances = np.column_stack((1 - marking, marking)).ravel()
     kept = np.flatnonzero(chances)

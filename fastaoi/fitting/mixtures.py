@@ -9,7 +9,7 @@ The tables below were chosen by trial, and none is derived. A change to them is 
 and by the time of `test_fit` in the benchmarks.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Any, NamedTuple
@@ -24,7 +24,6 @@ _BIN_WIDTH = 0.02  # in the logarithm of a latency
 _LEAST_BINNED = 1e-6  # of the mean
 # Cuts of a branch into slices, as chances of exceeding each: even through the bulk, and shrinking through the tail.
 _SLICES = np.concatenate((np.linspace(1, 0.1, 19), np.geomspace(0.1, 1e-4, 14)[1:], [0]))
-_RESIDUAL_POINTS = 160
 
 
 @dataclass(frozen=True)
@@ -110,7 +109,7 @@ class Erlangs(NamedTuple):
 
     def aoi_sf(self, ages: Floats) -> Floats:
         """For latencies of mean 1, to about three digits: P(R > age - S), averaged over slices of S."""
-        grid = np.append(0, np.geomspace(0.05 * min(ages[0], 1), ages[-1], _RESIDUAL_POINTS))
+        grid = np.append(0, np.geomspace(0.05 * min(ages[0], 1), ages[-1], num=160))
         slices = np.concatenate(
             [mean * _slice_means(order) for order, mean in zip(self.orders, self.means, strict=True)]
         )
@@ -156,10 +155,10 @@ _LEVELS = np.concatenate((np.linspace(0.97, 0.3, 9), np.geomspace(0.24, 0.008, 2
 """The chances of exceeding the ages at which the two tails are compared."""
 _FAR_LEVELS, _FAR_WEIGHTS = np.array([1e-3, 1e-4]), np.array([0.3, 0.1])
 """The samples say little so far out, but a fit must not invent a tail there."""
-_TAIL_BRANCHES = [(1,), (2,), (4,), (8,), (1, 1), (2, 1), (2, 2), (4, 2), (6, 4), (1, 1, 1), (2, 2, 2)]
-_TAIL_BRANCHES += [(4, 2, 1), (4, 4, 4), (8, 4, 2)]
-_SHARES_OF_MODES = [(1, 1), (1, 3), (3, 1), (1, 7), (1, 1, 1), (9, 9, 2), (4, 14, 2), (14, 4, 2)]
-_SHARES_OF_MODES += [(1, 1, 1, 1), (7, 7, 4, 2)]
+_TAIL_BRANCHES = [(1,), (2,), (4,), (8,), (1, 1), (2, 1), (2, 2), (4, 2), (6, 4),
+                  (1, 1, 1), (2, 2, 2), (4, 2, 1), (4, 4, 4), (8, 4, 2)]  # fmt: skip
+_SHARES_OF_MODES = [(1, 1), (1, 3), (3, 1), (1, 7), (1, 1, 1), (9, 9, 2), (4, 14, 2), (14, 4, 2),
+                    (1, 1, 1, 1), (7, 7, 4, 2)]  # fmt: skip
 _CUTS: dict[int, list[tuple[float, ...]]] = {
     2: [(0.15,), (0.6,), (0.95,)],
     3: [(0.15, 0.7), (0.5, 0.85), (0.85, 0.98)],
@@ -190,29 +189,25 @@ def fit_latencies(latencies: Atoms, order: int) -> Erlangs:
     def cost(fit: Erlangs) -> float:
         return float(np.sqrt(np.mean(errors(fit) ** 2)) + _COST_OF_A_PHASE * fit.orders.sum())
 
-    layouts = list(_layouts(atoms, order))
+    layouts = _layouts(atoms, order)
     starts = sorted(progress.mapped("fitting", lambda layout: _maximise_likelihood(atoms, *layout), layouts), key=cost)
     single = next(start for start in starts if len(start.orders) == 1)
     if cost(single) < _GOOD_ENOUGH:
         return single
-    promising: dict[tuple[int, ...], Erlangs] = {}
-    for start in starts:
-        promising.setdefault(tuple(sorted(start.orders)), start)
+    kinds = [tuple(sorted(start.orders)) for start in starts]
+    best = [starts[kinds.index(kind)] for kind in dict.fromkeys(kinds)][:_REFINED]  # one of each kind
     # The unit mean settles the first branch.
-    best = list(promising.values())[:_REFINED]
     refined = progress.mapped("refining a fit", lambda start: _refine(start, errors, fixed=1, bound=3, steps=14), best)
     return min(refined, key=cost).with_unit_mean()
 
 
-def _layouts(atoms: Atoms, order: int) -> Iterator[tuple[Ints, tuple[float, ...]]]:
+def _layouts(atoms: Atoms, order: int) -> list[tuple[Ints, tuple[float, ...]]]:
     """The orders of the branches, and the cuts between them: one branch, a bulk with a tail, or several modes."""
     matching = int(1 / max(float(atoms.weights @ (atoms.values - 1) ** 2), 1 / order))
     layouts: set[tuple[int, ...]] = {(1,), (matching,), (min(matching + 1, order),), (order,)}
     layouts |= {((order - sum(tail)) // part, *tail) for tail in _TAIL_BRANCHES for part in (1, 2, 4, 8, 16)}
     layouts |= {tuple(order * share // sum(shares) for share in shares) for shares in _SHARES_OF_MODES}
-    for orders in sorted(layouts):
-        if min(orders) > 0:
-            yield from ((np.array(orders), cuts) for cuts in _CUTS.get(len(orders), [()]))
+    return [(np.array(one), cuts) for one in sorted(layouts) if min(one) > 0 for cuts in _CUTS.get(len(one), [()])]
 
 
 def _maximise_likelihood(atoms: Atoms, orders: Ints, cuts: tuple[float, ...]) -> Erlangs:

@@ -70,11 +70,11 @@ def distributions(data: Trace | Floats, server: Server) -> dict[str, Sides]:
 
 def compare(data: Trace | Floats, server: Server) -> dict[str, list[float]]:
     """Measured and fitted values, under names such as aoi_mean and latency_p99."""
-    values = {}
-    for name, (measured, fitted) in distributions(data, server).items():
-        values[f"{name}_mean"] = [measured.mean, fitted.mean()]
-        values[f"{name}_p99"] = [measured.p99, float(fitted.isf(0.01))]
-    return values
+    return {
+        f"{name}_{kind}": pair
+        for name, (measured, fitted) in distributions(data, server).items()
+        for kind, pair in (("mean", [measured.mean, fitted.mean()]), ("p99", [measured.p99, float(fitted.isf(0.01))]))
+    }
 
 
 def check_against_replay(trace: Trace, server: Server, is_sparse: bool) -> None:

@@ -19,7 +19,6 @@ from fastaoi.traces.trace import Trace, is_timed, samples_of, without_lost_probe
 MAX_ORDER = 1000
 _BUDGET = 700
 """Of conditions² × phases^1.5, by default. A pair of links takes time in its square, and is optimised in seconds."""
-_FEW_OUTAGES = 5
 _DENSE, _SPARSE = 1.5, 5  # median latencies between probes
 
 
@@ -47,12 +46,9 @@ def fit_server(data: Any, order: int | None = None, loss: float | None = None) -
     >>> round(1 / server.rate, 3), server.service.order <= 40
     (19.065, True)
     """
-    if order is not None:
-        order = checks.count("order", order, cure=f"The default is {DEFAULT_ORDER}.")
-        if order > MAX_ORDER:
-            raise LimitError(
-                f"order={order:,} is past the limit of {MAX_ORDER:,} phases. The default is {DEFAULT_ORDER}."
-            )
+    order = None if order is None else checks.count("order", order, cure=f"The default is {DEFAULT_ORDER}.")
+    if order and order > MAX_ORDER:
+        raise LimitError(f"order={order:,} is past the limit of {MAX_ORDER:,} phases. The default is {DEFAULT_ORDER}.")
     loss = None if loss is None else checks.loss("loss", loss)
     if is_timed(data):
         return _fit_timed(data, order, loss)
@@ -95,7 +91,7 @@ def _fit_timed(trace: Trace, order: int | None, loss: float | None) -> Server:
     # Few phases spread more than real latencies do. A slightly higher rate makes up for that in the mean age.
     server = Server((1 + fit.excess_integral()) / usual.aoi_mean(), loss or 0.0, _as_service(fit), channel)
 
-    if outages < _FEW_OUTAGES:
+    if outages < 5:
         progress.caution(
             f"The log has {outages or 'no'} outage{'' if outages == 1 else 's'}, too few to tell how often they come "
             "or how long they last. The far tail may be much worse. Measure for longer."

@@ -15,7 +15,6 @@ from fastaoi.errors import InputError, InputTypeError, NoLongRunError, did_you_m
 from fastaoi.model.dispatch import BUILT_IN, Rule, View
 
 FIELDS = tuple(field.name for field in fields(View))
-_REPEATS = 2
 _FIRST_REPEATS, _THOROUGH_REPEATS = 60, 10_000  # over all views
 
 
@@ -51,7 +50,7 @@ def name_of(dispatch: str | Rule) -> str:
     return dispatch if isinstance(dispatch, str) else f"user:{getattr(dispatch, '__name__', type(dispatch).__name__)}"
 
 
-def ask(dispatch: str | Rule, view: View, repeats: int = _REPEATS) -> Answer:
+def ask(dispatch: str | Rule, view: View, repeats: int = 2) -> Answer:
     """A user's rule is then asked `repeats` more times, in case it is random."""
     rule, reads = BUILT_IN[dispatch] if isinstance(dispatch, str) else dispatch, set[str]()
     watched = _Watched(*(getattr(view, field) for field in FIELDS))

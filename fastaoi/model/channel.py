@@ -55,8 +55,9 @@ class Channel:
                 f"this channel never serves: it has speeds={paces.tolist()} and losses={chances.tolist()}. Give some "
                 "condition a speed above 0 and a loss below 1."
             )
-        rows = tuple(map(tuple, rates.tolist()))
-        vars(self).update(generator=rows, speeds=tuple(paces.tolist()), losses=tuple(chances.tolist()))  # it is frozen
+        vars(self).update(  # it is frozen
+            generator=tuple(map(tuple, rates.tolist())), speeds=tuple(paces.tolist()), losses=tuple(chances.tolist())
+        )
 
     def __repr__(self) -> str:
         whole = f"Channel({self.generator}, speeds={self.speeds}, losses={self.losses})" if len(self.speeds) < 4 else ""
@@ -70,9 +71,8 @@ class Channel:
     @cached_property
     def _times_away(self) -> Floats:
         """The mean time in each condition after the first, between leaving the first and coming back."""
-        moves = self._moves
-        rates = np.column_stack((moves[1:, 1:], moves[1:, 0]))
-        return moves[0, 1:] / moves[0].sum() @ rewards_to_come(rates, np.eye(len(rates)))
+        rates = np.column_stack((self._moves[1:, 1:], self._moves[1:, 0]))
+        return self._moves[0, 1:] / self._moves[0].sum() @ rewards_to_come(rates, np.eye(len(rates)))
 
 
 def outages(up: float, down: float, order: int = 1, speed: float = 0.0, loss: float = 0.0) -> Channel:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Collection
+from contextlib import suppress
 from decimal import Decimal
 from numbers import Integral, Real
 from typing import Any
@@ -107,12 +108,10 @@ def choice(name: str, value: Any, options: Collection[str]) -> str:
 
 def floats(name: str, value: Any) -> Floats:
     """A new float array of any shape."""
-    try:
+    with suppress(TypeError, ValueError):
         array = np.asarray(value)
         if array.dtype.kind in "biufO" and not (array.dtype.kind == "O" and None in array):
             return array.astype(np.float64)
-    except (TypeError, ValueError):
-        pass
     raise InputTypeError(f"{name} must be a real number or a rectangular array of them, got {value!r:.200}.")
 
 

@@ -26,8 +26,7 @@ class Goal(NamedTuple):
 
     @classmethod
     def parse(cls, metric: str, at_most: Any, system: System) -> "Goal":
-        (objective,) = parse_metrics([metric], system)
-        return cls(objective, parse_limits(at_most, system))
+        return cls(parse_metrics([metric], system)[0], parse_limits(at_most, system))
 
     @property
     def sign(self) -> int:
@@ -71,9 +70,8 @@ def parse_limits(at_most: Any, system: System | None = None) -> tuple[tuple[Metr
         raise InputTypeError(
             f"at_most must map metrics to their limits, got {at_most!r:.200}. Write {{'aoi_p99': 100}}."
         )
-    cure = "For no limit, leave it out."
     return tuple(
-        (parse_metrics([name], system)[0], checks.positive(f"the limit on {name}", most, cure))
+        (parse_metrics([name], system)[0], checks.positive(f"the limit on {name}", most, "For no limit, leave it out."))
         for name, most in (at_most or {}).items()
     )
 

@@ -212,9 +212,8 @@ def _check_ages(rows: Mapping[int, Transition], monitor: str) -> None:
     if monitor not in ages:
         raise InputError(f"no row sets the monitor {monitor!r}.{did_you_mean(monitor, ages, 0.5)} Set it in one.")
     copies = [(number, source, age) for number, age, sources in resets for source in sources]
-    for number, source, _ in copies:
-        if source not in ages:
-            raise InputError(f"row {number} reads {source!r}, which is never set.{did_you_mean(source, ages, 0.5)}")
+    for number, source in ((number, source) for number, source, _ in copies if source not in ages):
+        raise InputError(f"row {number} reads {source!r}, which is never set.{did_you_mean(source, ages, 0.5)}")
     zeroed = (age for _, age, sources in resets if not sources)
     for age in _unreached(sorted(ages), (copy[1:] for copy in copies), zeroed):
         raise InputError(f"row {ages[age]}: the age {age!r} never leads back to a 0. Set it, or its source, to 0.")

@@ -14,7 +14,6 @@ from fastaoi.model.system import System, weights_of
 SMALLEST_SF = 1e-15
 """The floor below which a violation probability has no relative accuracy, and cannot be ranked."""
 
-DEFAULT_METRICS = ("aoi_mean", "peak_mean")
 _SUMMARY = [f"{law}_{kind}" for law in ("aoi", "peak") for kind in ("mean", "std", "p50", "p90", "p99", "p99.9")]
 RATES = ["generation_rate", "delivery_rate", "copy_rate"]
 _NUMBER = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
@@ -146,7 +145,7 @@ def parse_metric(name: str) -> Metric:
 def parse_metrics(names: str | Iterable[str] | None, system: System | HybridSystem | None = None) -> list[Metric]:
     """Parse one name or several, without repeats, for a `system` or a chain. None stands for the default metrics."""
     if names is None:
-        names = DEFAULT_METRICS
+        names = ("aoi_mean", "peak_mean")
     listed = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
     if not listed:
         raise InputError("metrics is empty. Name at least one, such as 'aoi_mean'.")
@@ -162,10 +161,9 @@ def parse_metrics(names: str | Iterable[str] | None, system: System | HybridSyst
 
 def metrics_to_report(names: list[str] | None, system: System | HybridSystem | None) -> list[Metric]:
     """A bare chain, which has no system, has no rates. Copies are counted where the rule is to send them."""
-    if isinstance(system, HybridSystem):
-        return parse_metrics(names or [*_SUMMARY, "delivery_rate"], system)
-    rates = [name for name in RATES if system and (name != "copy_rate" or system.dispatch == "replicate")]
-    return parse_metrics(names or _SUMMARY + rates, system)
+    copies = isinstance(system, System) and system.dispatch == "replicate"
+    shown = {"generation_rate": isinstance(system, System), "delivery_rate": system is not None, "copy_rate": copies}
+    return parse_metrics(names or _SUMMARY + [name for name in RATES if shown[name]], system)
 
 
 def with_sources(metrics: list[Metric], sources: int) -> list[Metric]:

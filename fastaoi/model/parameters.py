@@ -66,11 +66,6 @@ def _check_scv(name: str, value: Any) -> float:
     return checks.number(name, value)
 
 
-def _never(system: object) -> bool:
-    """For another spelling of a parameter that is stated."""
-    return False
-
-
 _TABLE = [
     Parameter(
         kind="mu",
@@ -116,7 +111,7 @@ _TABLE = [
         among="servers",
         changes_states=True,
         version=2,
-        is_stated=_never,
+        is_stated=lambda _: False,  # another spelling of the service's shape
         read=lambda server: server.service.scv,
         write=lambda server, scv: replace(server, service=fit_service(scv)),
     ),
@@ -153,7 +148,7 @@ _TABLE = [
         option="--freeze-rate",
         help="The paper's λ = 1/freeze, in place of --freeze.",
         words="freeze rate $\\lambda$",
-        is_stated=_never,
+        is_stated=lambda _: False,  # another spelling of the freeze
     ),
     Parameter(
         kind="k",
@@ -181,7 +176,7 @@ _TABLE = [
         words="policy",
         changes_states=True,
         version=2,
-        is_stated=_never,
+        is_stated=lambda _: False,  # another spelling of the freeze and preempt
     ),
     Parameter(
         kind="dispatch",

@@ -62,11 +62,9 @@ class Points:
         keys = [_kind_of_loss(column) if kind_of(name) == "loss" else column for name, column in shaping.items()]
         # A timer needs a freeze, even in a base whose points all give their own.
         stand_in = {"freeze": 1.0} if "periodic" in shaping and self.columns.keys() & {"freeze", "freeze_rate"} else {}
-        families: list[tuple[Ints | range, Points]] = []
-        for rows in equal_sets(keys):
-            base = self.base_with(stand_in | {name: column[rows[0]] for name, column in shaping.items()})
-            families.append((rows, replace(self.take(rows), base=base)))
-        return families
+        sets = equal_sets(keys)
+        bases = (self.base_with(stand_in | {name: shaping[name][rows[0]] for name in shaping}) for rows in sets)
+        return [(rows, replace(self.take(rows), base=base)) for rows, base in zip(sets, bases, strict=True)]
 
     def by_skeleton(self) -> list[Ints]:
         """Split a family's rows into sets that have one skeleton and one order of servers."""

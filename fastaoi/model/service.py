@@ -72,7 +72,15 @@ class PhaseType:
         if start.ndim == 2 and 1 in start.shape:
             start = start.ravel()
         epsilon = checks.rounding(initial, generator)
-        _check_phase_type(start, rates, max(_ROUNDING, 4 * epsilon))
+        if start.ndim != 1 or not start.size or rates.shape != (start.size, start.size):
+            raise InputError(
+                f"initial has shape {start.shape} and generator {rates.shape}. Give n probabilities and an n × n "
+                "matrix."
+            )
+        if not (start >= 0).all() or abs(start.sum() - 1) > max(1e-9, 4 * epsilon):
+            raise InputError(f"initial must hold probabilities that sum to 1, got {start.tolist()}. Rescale it.")
+        checks.rates_of_generator(rates)
+        checks.rows_of_sub_generator(rates.sum(axis=1), rates.diagonal(), max(_ROUNDING, 4 * epsilon), "phase")
         if epsilon > np.finfo(float).eps:
             # Coarse floats add up only to their own rounding. As doubles, a row would seem to leak that much.
             sums = rates.sum(axis=1)
@@ -162,17 +170,6 @@ def fit_service(scv: float) -> Service:
     order = math.ceil(1 / scv)
     skip = (order * scv - math.sqrt(order * (1 + scv - order * scv))) / (1 + scv)
     return PhaseType([1 - skip, skip] + [0] * (order - 2), np.eye(order, k=1) - np.eye(order))
-
-
-def _check_phase_type(start: Floats, rates: Floats, rounding: float) -> None:
-    if start.ndim != 1 or not start.size or rates.shape != (start.size, start.size):
-        raise InputError(
-            f"initial has shape {start.shape} and generator {rates.shape}. Give n probabilities and an n × n matrix."
-        )
-    if not (start >= 0).all() or abs(start.sum() - 1) > max(1e-9, rounding):
-        raise InputError(f"initial must hold probabilities that sum to 1, got {start.tolist()}. Rescale it.")
-    checks.rates_of_generator(rates)
-    checks.rows_of_sub_generator(rates.sum(axis=1), rates.diagonal(), rounding, "phase")
 
 
 def _exits(generator: Floats) -> Floats:

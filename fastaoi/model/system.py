@@ -17,7 +17,6 @@ from fastaoi.model.parameters import with_parameters
 from fastaoi.model.server import Server
 
 NO_PERIOD = "periodic=True needs a freeze above 0, which is its period. Give one, such as freeze=1 (--freeze 1)."
-_MOST_SHOWN = 6  # servers or sources in a repr
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -169,19 +168,15 @@ def check_system(system: object) -> System:
 
 
 def _abridged(value: object) -> str:
-    if isinstance(value, tuple) and len(value) > _MOST_SHOWN:
+    if isinstance(value, tuple) and len(value) > 6:
         return f"({value[0]!r}, {value[1]!r}, ... {len(value) - 2:,} more)"
     return repr(value)
 
 
-def _is_ordered(values: object) -> bool:
-    is_flat = isinstance(values, Iterable) and getattr(values, "ndim", 1) == 1
-    return is_flat and not isinstance(values, str | bytes | Mapping | Set)
-
-
 def _listed(name: str, values: Any, items: str, example: str, alternative: str = "") -> tuple[Any, ...]:
     """The items of a list that has an order, and is not empty."""
-    if not (type(values) in (list, tuple) or _is_ordered(values)):
+    is_flat = type(values) in (list, tuple) or (isinstance(values, Iterable) and getattr(values, "ndim", 1) == 1)
+    if not is_flat or isinstance(values, (str, bytes, Mapping, Set)):
         raise InputTypeError(f"{name} must be a sequence of {items}, got {values!r:.200}. Write {example}.")
     if not (listed := tuple(values)):
         raise InputError(f"{name} is empty. Give at least one, as in {name}={example}{alternative}.")

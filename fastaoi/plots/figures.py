@@ -23,9 +23,6 @@ from fastaoi.traces.trace import Timer, Trace
 if TYPE_CHECKING:
     import xarray as xr
 
-_MOST_SOURCES = 5
-_FEW_CURVES = 6
-_MANY = 5000  # marks, above which they are drawn as pixels so that a PDF stays small
 _POINTS, _BEYOND = 17, 3  # of a curve of age, and the factor by which it passes the marked intervals
 
 
@@ -49,7 +46,7 @@ def laws_figure(results: Mapping[str, Any], run: Any = None) -> Figure:
 
 def by_source(result: Any) -> dict[str, Any]:
     """The sources of a solution by name, if there are several and few enough to draw."""
-    sources = result.sources if 1 < len(result.sources) <= _MOST_SOURCES else ()
+    sources = result.sources if 1 < len(result.sources) <= 5 else ()
     return {f"source {place}": source for place, source in enumerate(sources, 1)}
 
 
@@ -61,7 +58,7 @@ def check_sweep(shape: tuple[int, ...]) -> str:
             f"a grid of shape {shape} would need {curves} curves, past the limit of {sweeps.MAX_CURVES}. Write "
             "it with -o, and draw slices of it, as with fastaoi plot RESULT --at NAME=VALUE."
         )
-    return "heatmap" if long_axes == 2 and curves > _FEW_CURVES else "curves"
+    return "heatmap" if long_axes == 2 and curves > 6 else "curves"
 
 
 def sweep_figure(result: "xr.Dataset", metrics: list[str] | None = None, x: str | None = None) -> Figure:
@@ -156,24 +153,22 @@ def draw_log(trace: Trace, ax: Axes, name: str) -> Axes:
     """Latency against time, with the outages shaded and the lost probes along the top. With no times, by number."""
     ax, latencies = style.axes(ax), trace.latencies
     x = np.arange(1.0, len(latencies) + 1) if trace.times is None else timeline(trace)
-    lost, is_dense, edge = np.isnan(latencies), len(x) > _MANY, ax.get_xaxis_transform()
+    # Dense marks are drawn as pixels, so that a PDF stays small.
+    lost, is_dense, edge = np.isnan(latencies), len(x) > 5000, ax.get_xaxis_transform()
     size = 1 if is_dense else 2.5
     ax.plot(x, latencies, ".", color=style.COLOURS[0], markersize=size, rasterized=is_dense, label="probe")
     if trace.times is not None and (outages := find_outages(trace)).starts.size:
         spans = list(zip(outages.starts, outages.lengths, strict=True))
         # An edge keeps a short outage visible, but the edges of very many would fill the plot.
-        look: dict[str, Any] = {
-            "color": style.COLOURS[4],
-            "alpha": 0.4,
-            "linewidth": min(0.6, 60 / len(spans)),
-            "zorder": 1,
-        }
-        ax.broken_barh(spans, (0, 1), transform=edge, rasterized=is_dense, label=f"outage ({len(spans):,})", **look)
+        ax.broken_barh(
+            spans, (0, 1), transform=edge, rasterized=is_dense, label=f"outage ({len(spans):,})",
+            color=style.COLOURS[4], alpha=0.4, linewidth=min(0.6, 60 / len(spans)), zorder=1,
+        )  # fmt: skip
     if count := int(lost.sum()):
-        look = {"color": style.COLOURS[1], "markersize": 7, "markeredgewidth": min(1.0, 200 / count)}
         ax.plot(
-            x[lost], np.full(count, 0.97), "|", transform=edge, rasterized=is_dense, label=f"lost ({count:,})", **look
-        )
+            x[lost], np.full(count, 0.97), "|", transform=edge, rasterized=is_dense, label=f"lost ({count:,})",
+            color=style.COLOURS[1], markersize=7, markeredgewidth=min(1.0, 200 / count),
+        )  # fmt: skip
     if trace.times is not None and trace._pauses.size:
         ax.vlines(x[trace._pauses], 0, 1, "0.3", ":", transform=edge, linewidth=1, label="pause, cut out")
     ax.margins(x=0.01, y=0.1)

@@ -24,10 +24,8 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _PIXELS = 1200  # along one axis
-_OUTLINE = withStroke(linewidth=3, foreground="black")
 _DOT = style.STAR | {"marker": "o", "markersize": 6}
 _TIE = 1e-6  # values so near each other are equally good
-_GREY = "0.8"
 _UNDER_ANY_SCALE = 1e-300
 _WIDE = 20  # the ratio of the largest value to the least
 
@@ -82,13 +80,8 @@ def _legend_place(ax: Axes) -> dict[str, Any]:
     ticks = ax.get_xticklabels()
     if not ax.figure.get_constrained_layout() or any(tick.get_rotation() for tick in ticks):
         return {"loc": "upper left"}
-    more_lines = max((tick.get_text().count("\n") for tick in ticks), default=0)
-    return {
-        "loc": "upper center",
-        "bbox_to_anchor": (0.5, 0),
-        "borderaxespad": 4.6 + 1.6 * more_lines,
-        "frameon": False,
-    }
+    padding = 4.6 + 1.6 * max((tick.get_text().count("\n") for tick in ticks), default=0)
+    return {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": padding, "frameon": False}
 
 
 def _draw_ridge(ax: Axes, data: xr.DataArray, cost: Floats, places: tuple[Floats, Floats], clock: str) -> None:
@@ -99,7 +92,9 @@ def _draw_ridge(ax: Axes, data: xr.DataArray, cost: Floats, places: tuple[Floats
     is_joined = data[data.dims[1]].dtype.kind in "iuf"
     look: dict[str, Any] = {} if is_joined else {"linestyle": "none", "marker": "_", "markersize": 20}
     ridge = np.where(ranked, places[1][rows], np.nan)
-    ax.plot(places[0], ridge, color="white", path_effects=[_OUTLINE], label=label, **look)
+    ax.plot(
+        places[0], ridge, color="white", path_effects=[withStroke(linewidth=3, foreground="k")], label=label, **look
+    )
 
 
 def _mark_best(ax: Axes, data: xr.DataArray, cost: Floats, places: tuple[Floats, Floats], clock: str) -> None:
@@ -135,9 +130,7 @@ def _paint(
     ax: Axes, edges: tuple[Floats, Floats], data: xr.DataArray, label: str, overrides: dict[str, Any]
 ) -> QuadMesh:
     """The user's `overrides` go to `pcolormesh`, in place of our choices."""
-    options: dict[str, Any] = {"rasterized": True} | {
-        key: value for key, value in overrides.items() if value is not None
-    }
+    options: dict[str, Any] = {"rasterized": True, **{key: one for key, one in overrides.items() if one is not None}}
     colours, values = matplotlib.colormaps.get_cmap(options.pop("cmap", None)), data.values
     is_log = options["norm"] == "log" if "norm" in options else _spans_decades(data, options)
     if variables.is_flag(data) and not options.keys() & {"norm", "vmin", "vmax"}:
@@ -151,7 +144,7 @@ def _paint(
 
     is_grey = variables.below_floor(data) | (values == 0) if isinstance(options.get("norm"), LogNorm) else np.False_
     if is_grey.any():
-        values, colours = np.where(is_grey, _UNDER_ANY_SCALE, values), colours.with_extremes(under=_GREY)
+        values, colours = np.where(is_grey, _UNDER_ANY_SCALE, values), colours.with_extremes(under="0.8")
         if options["norm"].vmin is None:  # it would start at the stand-in
             options["norm"].vmin = _log_norm(data, None, None).vmin
     mesh = ax.pcolormesh(*edges, values, cmap=colours, **options)
@@ -181,9 +174,8 @@ def _spans_decades(data: xr.DataArray, options: dict[str, Any]) -> bool:
     positive = _positive(data)
     if options.get("vmin", 1) <= 0 or (data.values < 0).any():
         return False
-    if variables.is_violation(data) or variables.wants_log_scale(data):
-        return True
-    return bool(positive.size and positive.max() > max(_WIDE * positive.min(), 4 * np.median(positive)))
+    is_wide = positive.size and positive.max() > max(_WIDE * positive.min(), 4 * np.median(positive))
+    return bool(is_wide or variables.is_violation(data) or variables.wants_log_scale(data))
 
 
 def _log_norm(data: xr.DataArray, low: float | None, high: float | None) -> LogNorm:

@@ -13,7 +13,6 @@ from fastaoi.plots import style, words
 from fastaoi.traces.trace import Trace
 
 _BULK = 2e-3  # the tail that a plot of the bulk leaves out
-_MOST_CORNERS = 100
 
 
 def cdf(result: Any, ax: Axes | None = None, law: str | None = None, label: str = "", **line: Any) -> Axes:
@@ -155,5 +154,5 @@ def _draw(
 
 def _ages(freeze: float, stop: float) -> np.ndarray:
     """An even grid, and both sides of the corners and jumps that a deterministic freeze makes at its multiples."""
-    corners = np.outer(freeze * np.arange(1, _MOST_CORNERS + 1), [1 - 1e-9, 1 + 1e-12])
+    corners = np.outer(freeze * np.arange(1, 101), [1 - 1e-9, 1 + 1e-12])
     return np.union1d(np.linspace(0, stop, 600), corners[corners < stop])

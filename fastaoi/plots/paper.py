@@ -76,9 +76,10 @@ def _optima() -> Any:
     best = sweep(base, {"k": _ORDERS, "mu2": _MU2}, "aoi_mean", optimize="aoi_mean")
     plain = sweep(base, {"preempt": [False, True], "mu2": _MU2}, "aoi_mean")["aoi_mean"]
     zero_wait, preempt_only = (plain.sel(preempt=flag, drop=True) for flag in (False, True))
-    best["reduction_percent"] = 100 * (1 - best["aoi_mean"] / zero_wait)
-    best["preempt_only_reduction_percent"] = 100 * (1 - preempt_only / zero_wait)
-    return best
+    return best.assign(
+        reduction_percent=100 * (1 - best["aoi_mean"] / zero_wait),
+        preempt_only_reduction_percent=100 * (1 - preempt_only / zero_wait),
+    )
 
 
 def _against_mu2(variable: str, ylabel: str, *preempt_only: str) -> tuple[Figure, pd.DataFrame]:

@@ -26,7 +26,6 @@ if TYPE_CHECKING:
     import xarray as xr
 
 MAX_CURVES = 12
-_MOST_MARKED = 25  # points of a curve
 _IN_VIEW = 4  # times the optimum's value
 
 
@@ -67,13 +66,9 @@ def curves(
     data, fixed = variables.chosen(result, metric), variables.fixed(result)
     if not data.ndim:
         raise InputError("this is a single value, with no axis to draw it along. Select fewer coordinates.")
-    if f"{words.OF_TABLE}{x}" in data.coords:
-        x = f"{words.OF_TABLE}{x}"
-    x = (
-        _default_x(data)
-        if x is None
-        else checks.choice("x", x, [str(name) for name in data.coords if data[name].ndim == 1])
-    )
+    x = f"{words.OF_TABLE}{x}" if f"{words.OF_TABLE}{x}" in data.coords else x
+    possible = [str(name) for name in data.coords if data[name].ndim == 1]
+    x = _default_x(data) if x is None else checks.choice("x", x, possible)
     others = [str(dim) for dim in data.dims if dim not in data[x].dims]
     if (count := data.size // data[x].size) > MAX_CURVES:
         raise InputError(f"that would be {count} curves, past the limit of {MAX_CURVES}. Select some, or use heatmap.")
@@ -83,7 +78,7 @@ def curves(
     subject = words.label(variables.name_of(data), fixed)
     for chosen in product(*(range(data.sizes[dim]) for dim in others)):
         curve = data.isel(dict(zip(others, chosen, strict=True)))
-        look = style.next_look(ax, line, marked=len(positions) <= _MOST_MARKED or not is_joined, joined=is_joined)
+        look = style.next_look(ax, line, marked=len(positions) <= 25 or not is_joined, joined=is_joined)
         (drawn,) = ax.plot(positions, curve.values, **look)
         varied = {dim: curve[dim].item() for dim in others}
         curve_label = label and ", ".join([label, *words.phrases(varied)])
@@ -149,8 +144,8 @@ def optimum(best: Optimum, ax: Axes | None = None) -> Axes:
     metrics = [x, y, *best.at_most] if best.at_most else [y]
     grid = sweep(best.system, {"freeze": _freezes_around(best)}, metrics)
     across, up, at_best = variables.above_floor(grid[x]), variables.above_floor(grid[y]), grid.sel(freeze=best.freeze)
-    is_allowed = np.all([grid[name] <= most for name, most in best.at_most.items()], axis=0)
-    is_allowed = is_allowed | (grid["freeze"].values == best.freeze)
+    within_limits = [grid[name] <= most for name, most in best.at_most.items()]
+    is_allowed = np.all(within_limits, axis=0) | (grid["freeze"].values == best.freeze)
 
     clock, policy = words.clock(settings), settings.get("policy", words.choice("periodic", True))
     (drawn,) = ax.plot(across, up.where(is_allowed), linewidth=2, **style.next_look(ax, {}))
@@ -190,9 +185,8 @@ def _default_x(data: xr.DataArray) -> str:
     columns = [str(name) for name in data.coords if name != POINT and data[name].dims == (POINT,)]
     labels = [name for name in columns if not parameter_named(name)]
     varied = [name for name in columns if len(np.unique(data[name].values)) > 1]
-    if labels:
-        return max(labels, key=lambda name: len(np.unique(data[name].values)))
-    return varied[0] if len(varied) == 1 else POINT
+    candidates = labels or (varied if len(varied) == 1 else [])
+    return max(candidates, key=lambda name: len(np.unique(data[name].values)), default=POINT)
 
 
 def _traded(best: Optimum) -> tuple[str, str]:

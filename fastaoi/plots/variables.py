@@ -21,7 +21,6 @@ from fastaoi.plots import style, words
 if TYPE_CHECKING:
     import xarray as xr
 
-_MOST_NAMED_TICKS = 30
 _LETTERS_BESIDE = 18  # in one line of a tick on a y axis
 
 
@@ -99,7 +98,7 @@ def lay_out(axis: Axis, coordinate: xr.DataArray, settings: words.Settings, shar
         return values
 
     places = {value: place for place, value in enumerate(dict.fromkeys(values.tolist()))}
-    named = np.linspace(0, len(places) - 1, 9 if values.dtype.kind == "f" else _MOST_NAMED_TICKS).round()
+    named = np.linspace(0, len(places) - 1, 9 if values.dtype.kind == "f" else 30).round()
     ticks = {
         place: words.number(value) if isinstance(value, float) else str(value)
         for value, place in places.items()

@@ -178,10 +178,8 @@ def _channel(link: Channel, server: int) -> str:
 
 
 def of_system(system: System | HybridSystem | None, varied: Iterable[str] = ()) -> Settings:
-    if system is None:
-        return {}
-    if isinstance(system, HybridSystem):
-        return {OF_TABLE + name: value for name, value in system.parameters.items()}
+    if not isinstance(system, System):
+        return {OF_TABLE + name: value for name, value in system.parameters.items()} if system else {}
     settings = parameters_of(system) | _untold(to_data(system))
     return tidy({name: value for name, value in settings.items() if name not in varied})
 
@@ -241,9 +239,8 @@ def write_captions(ax: Axes, names_subject: bool = False, **legend: Any) -> None
     taken: list[str] = []
     for artist, (subject, settings, label) in noted.items():
         distinct = phrases({name: value for name, value in settings.items() if name not in shared})
-        text = label or ", ".join(filter(None, [subject if names_subject else "", *distinct]))
-        if not text and len(noted) > 1:
-            text = subject
+        is_named = names_subject or (len(noted) > 1 and not any(distinct))
+        text = label or ", ".join(filter(None, [subject if is_named else "", *distinct]))
         artist.set_label(f"{text} ({taken.count(text) + 1})" if text in taken else text)
         taken.append(text)
     if ax.get_legend_handles_labels()[0]:

@@ -52,15 +52,15 @@ class Answers(NamedTuple):
         first = self.counts[_CHOICES] + 1
         if (reads > self.reads).any() or 2 * first > len(self.keys):
             self.reads[reads], self.first_choice[:], self.counts[_CHOICES] = True, 0, 0
-            return
-        if 2 * len(answer.choices) > len(self.keys):
+        elif 2 * len(answer.choices) > len(self.keys):
             raise LimitError(f"the dispatch rule has {len(answer.choices):,} answers to one view. Give it fewer.")
-        slot, total = self.counts[_MISSED], 0.0
-        self.keys[slot], self.first_choice[slot] = self.key, first
-        for choice, (servers, chance) in enumerate(answer.choices, first):
-            self.chosen[choice], self.chances[choice] = False, (total := total + chance)
-            self.chosen[choice, list(servers)] = True
-        self.chances[choice], self.counts[_CHOICES] = 1.0, choice
+        else:
+            slot, total = self.counts[_MISSED], 0.0
+            self.keys[slot], self.first_choice[slot] = self.key, first
+            for choice, (servers, chance) in enumerate(answer.choices, first):
+                self.chosen[choice], self.chances[choice] = False, (total := total + chance)
+                self.chosen[choice, list(servers)] = True
+            self.chances[choice], self.counts[_CHOICES] = 1.0, choice
 
 
 @helper(inline=True)

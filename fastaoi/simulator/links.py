@@ -24,7 +24,6 @@ from fastaoi.traces.probes import loss_of, timeline
 from fastaoi.traces.trace import Trace, is_timed, samples_of, without_lost_probes
 
 _MAX_STEPS = 1e7
-_POOL = 16384
 _STEADY = Channel([[0]])
 
 Sampler = Callable[[int, np.random.Generator], Floats]
@@ -108,7 +107,7 @@ class Services(NamedTuple):
             scale=1 / (np.array([server.rate for server in system.servers]) * unit * means),
             order=np.array([shape.order if isinstance(shape, Erlang) else 0 for shape in shapes], float),
             phases=_padded(tables, at_start=True).cumsum(axis=2),
-            pools=np.zeros((len(shapes), _POOL if pooled else 0)),
+            pools=np.zeros((len(shapes), 16384 if pooled else 0)),
             left=np.array([0 if server in pooled else -1 for server in range(len(shapes))]),
         )
 

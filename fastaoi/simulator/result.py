@@ -55,9 +55,9 @@ class Run(Printable):
         self._accepted = np.array([np.count_nonzero(of_batch >= 0) for of_batch in sources], float)
         self._busy, self._durations = np.transpose(busy), np.array(durations)
         self.updates = int(self._accepted.sum())
-        self.generation_rate = float(self._sent.sum() / self._durations.sum() / unit)
-        self.copy_rate = float(self._copies.sum() / self._durations.sum() / unit)
-        self.delivery_rate = float(self.updates / self._durations.sum() / unit)
+        self.generation_rate, self.copy_rate, self.delivery_rate = (
+            float(counts.sum() / self._durations.sum() / unit) for counts in (self._sent, self._copies, self._accepted)
+        )
         self.utilization = tuple(np.minimum(self._busy.sum(axis=1) / self._durations.sum(), 1).tolist())
 
     def __repr__(self) -> str:

@@ -21,18 +21,14 @@ from fastaoi.simulator.result import Run, Tally
 
 MIN_UPDATES, MAX_UPDATES = 100, 100_000_000
 _BATCHES = 40
-_LEAST_CYCLES = 10  # of each source
 _SLICE = 20_000_000  # events times servers in one call of the kernel, so that Ctrl-C is prompt
 _EVENT_OVERHEAD = 4  # what an event costs beside its look at each server, in servers
 _FIRST_SLICE = 20_000  # events
-_LONG_RUN = 50_000  # updates
 _LEAST_WARM_UP = 1000  # updates
 _MOST_PASSES, _WARM_UP_OF_A_PASS = 400, 50  # the second is in updates of each source
-_FEW_OUTAGES = 200
 _NOTABLE_DROPS = 0.001  # so few can set a far percentile
 _MAX_WORK = 1e11
 _TIE = 1e-12
-_VIEWS_CHECKED = 100
 _BAD_LUCK = 20  # no gap between updates is taken to be more than so many times the mean
 
 
@@ -76,7 +72,12 @@ def simulate(system: System, updates: int = 1_000_000, seed: Any = 0, *, latenci
         "replayed on the given logs" if replays else "served from the given latencies" if simulation.samplers else ""
     )
     run = Run(system, seed, batches, simulation.unit, origin)
-    _check_served([source.updates for source in run.sources], updates)
+    for place, source in enumerate(run.sources):
+        if source.updates < 10:
+            raise LimitError(
+                f"source {place + 1} (view.source = {place}) had {source.updates} of the {updates:,} updates, too few "
+                "for an estimate. Use more updates, or check that the dispatch rule ever serves it."
+            )
     if origin and system.periodic:
         _caution_of_dropped_ticks(run)
     return run
@@ -152,13 +153,13 @@ class _Simulation:
         """Call the event loop, and do for it what only Python can. Returns the rows that it filled, and its work."""
         # Slices start short, so that a kernel which begins as Python is soon compiled.
         most_work = min(_FIRST_SLICE + self._events, _SLICE // (len(self.system.servers) + _EVENT_OVERHEAD))
-        with large_job(self.updates >= _LONG_RUN):
+        with large_job(self.updates >= 50_000):
             outcome, filled, work = events.event_loop(
                 self.setup, self._answers, self._state, self._random, cycles, sources, until, most_work
             )
         if outcome == events.MUST_ASK:
             self._answers.add(asking.ask(self.system.dispatch, view := view_of(self._state)))
-            if len(self.first_views) < _VIEWS_CHECKED:
+            if len(self.first_views) < 100:
                 self.first_views.append(view)
         elif outcome == events.MUST_REFILL:
             pools, left = self.setup.services.pools, self.setup.services.left
@@ -211,7 +212,7 @@ def _replay(simulation: _Simulation) -> list[Tally]:
 
 def _caution_of_few_outages(channels: links.Channels) -> None:
     has_outages = channels.moves.any(axis=(1, 2))
-    for server in np.flatnonzero(has_outages & (channels.returns < _FEW_OUTAGES)).tolist():
+    for server in np.flatnonzero(has_outages & (channels.returns < 200)).tolist():
         progress.caution(
             f"The run saw only {channels.returns[server]} outages of server {server + 1}, so its intervals "
             "may be too narrow. Use more updates, or solve."
@@ -225,12 +226,4 @@ def _caution_of_dropped_ticks(run: Run) -> None:
         progress.caution(
             f"{100 * dropped:.3g} % of the timer's ticks were dropped, since a link carries one packet at a time, and "
             "was busy. If your packets can overlap, use fastaoi measure --every (Trace.every) instead."
-        )
-
-
-def _check_served(cycles: list[int], updates: int) -> None:
-    if (source := checks.first(np.array(cycles) < _LEAST_CYCLES)) is not None:
-        raise LimitError(
-            f"source {source + 1} (view.source = {source}) had {cycles[source]} of the {updates:,} updates, too few "
-            "for an estimate. Use more updates, or check that the dispatch rule ever serves it."
         )

@@ -21,23 +21,18 @@ class Comparison:
         self.reference: Any = None
         self.baseline: _Values = {}
         self.notes = [f"Some metrics are left out: {self.refusal}"] if self.refusal else []
-        if not isinstance(solution.system, System):
-            return
-        try:
-            self.reference = solve(zero_wait(solution.system))
-            self.baseline, refusal = _measure(self.reference, self.metrics)
-            self.notes += [f"Some of zero wait's metrics are left out: {refusal}"] if refusal else []
-        except LimitError as error:
-            self.notes.append(f"Zero wait is left out: {error}")
+        if isinstance(solution.system, System):
+            try:
+                self.reference = solve(zero_wait(solution.system))
+                self.baseline, refusal = _measure(self.reference, self.metrics)
+                self.notes += [f"Some of zero wait's metrics are left out: {refusal}"] if refusal else []
+            except LimitError as error:
+                self.notes.append(f"Zero wait is left out: {error}")
 
     def report(self) -> Report:
-        solution, lines = self.solution, []
-        if solution.system:
-            lines = [
-                *reports.describe(solution.system),
-                ("Engine", solution.engine),
-                *([reports.busy(solution.utilization)] if solution.utilization else []),
-            ]
+        solution = self.solution
+        lines = [*reports.describe(solution.system), ("Engine", solution.engine)] if solution.system else []
+        lines += [reports.busy(solution.utilization)] if solution.utilization else []
         by_source = len(solution.sources) > 1 and any(metric.is_over_sources for metric in self.metrics)
         sources = range(len(solution.sources) if by_source else 0)
         header = ["metric", *(f"source {source + 1}" for source in sources), "all" if sources else "value"]

@@ -5,7 +5,7 @@ that has `Curves`.
 """
 
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import TypeVar
 
 import numpy as np
@@ -116,8 +116,7 @@ class Mixture(Curves):
         return self._total(lambda source: source.mgf(law, systems, a)) / self.count
 
     def _total(self, value_of: Callable[[SourceLaws], Floats]) -> Floats:
-        first, *others = map(value_of, self)
-        return sum(others, first)
+        return reduce(np.add, map(value_of, self))
 
 
 Laws = SourceLaws | Mixture

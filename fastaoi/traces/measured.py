@@ -12,10 +12,8 @@ from fastaoi.errors import InputError, InputTypeError, located
 from fastaoi.model import checks
 
 LEAST_TO_FIT = 20
-_NOTABLE_CORRELATION = 0.2
 _MANY_TIES = 0.02  # of the probes. Fewer are probes that did leave together
 _MANY_IN_FLIGHT, _TOO_MANY_IN_FLIGHT = 10, 100
-_REMOVE_IT = "remove it, and give the server a loss"
 _SPARSE = 1e5  # latencies in an interval
 
 
@@ -60,7 +58,7 @@ def check_samples(data: Any, least: int) -> Floats:
     return samples
 
 
-def as_latencies(data: Any, cure: str = _REMOVE_IT) -> Floats:
+def as_latencies(data: Any, cure: str = "remove it, and give the server a loss") -> Floats:
     """With nan for a missing one. `cure` says what to do with another mark for that."""
     latencies = as_floats(data)
     if (row := checks.first((latencies < 0) | np.isinf(latencies))) is not None:
@@ -68,7 +66,7 @@ def as_latencies(data: Any, cure: str = _REMOVE_IT) -> Floats:
     return latencies
 
 
-def bad_latency(value: float, cure: str = _REMOVE_IT) -> str:
+def bad_latency(value: float, cure: str) -> str:
     kind = "negative" if value < 0 else "infinite"
     return f"the latency {value:g} is {kind}. If it marks a lost packet, {cure}."
 
@@ -79,7 +77,7 @@ def caution_before_fit(samples: Floats) -> None:
             f"{zeros:,} of {samples.size:,} latencies are 0, as from a coarse clock. They count as 0 in the mean."
         )
     correlation = lag_one_correlation(samples)
-    if abs(correlation) > max(_NOTABLE_CORRELATION, 3 / math.sqrt(samples.size)):
+    if abs(correlation) > max(0.2, 3 / math.sqrt(samples.size)):
         progress.caution(
             f"Successive latencies are correlated (lag-1 correlation {correlation:.2f}), but the model draws them "
             "independently. The real link's ages can differ, most of all in the tail."

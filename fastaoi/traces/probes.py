@@ -50,18 +50,17 @@ class Probes:
             raise InputError(f"all {latencies.size:,} probes were lost. Check the link, and measure again.")
         if times is None:
             self._keep(latencies, None)
-            return
-        latencies, times = measured.in_order(latencies, measured.check_times(times, len(latencies)))
-        measured.check_unit(latencies, times)
-        self._keep(latencies, times, find_pauses(latencies, times))
+        else:
+            latencies, times = measured.in_order(latencies, measured.check_times(times, len(latencies)))
+            measured.check_unit(latencies, times)
+            self._keep(latencies, times, find_pauses(latencies, times))
         if pauses := describe_pauses(self):
             progress.caution(f"Logging paused {pauses}, it is assumed. If that was an outage, give its probes as nan.")
 
     def _keep(self, latencies: Floats, times: Floats | None, pauses: Ints | None = None) -> None:
         self.latencies, self.times, self._pauses = latencies, times, np.zeros(0, int) if pauses is None else pauses
-        for array in (latencies, times):
-            if array is not None:
-                array.flags.writeable = False
+        for array in [latencies] if times is None else [latencies, times]:
+            array.flags.writeable = False
 
     def _with(self, latencies: Floats, times: Floats, pauses: Ints | None = None) -> Self:
         """Other probes on the same clock. They are in order, so they need no check."""
@@ -174,12 +173,11 @@ def facts(trace: Probes) -> dict[str, Any]:
         "latency_p99": float(np.quantile(delivered, 0.99)),
         "latency_max": float(delivered.max()),
     }
-    if trace.times is None:
-        return known
-    known |= {"interval": interval_of(trace), "duration": float(timeline(trace)[-1]), "pauses": len(trace._pauses)}
-    for name, spells in (("outage", find_outages(trace)), ("lost_run", lost_spells(trace))):
-        lengths = spells.lengths if spells.starts.size else np.array([math.nan])
-        known |= {f"{name}s": len(spells.starts), f"{name}_mean": lengths.mean(), f"{name}_max": lengths.max()}
+    if trace.times is not None:
+        known |= {"interval": interval_of(trace), "duration": float(timeline(trace)[-1]), "pauses": len(trace._pauses)}
+        for name, spells in (("outage", find_outages(trace)), ("lost_run", lost_spells(trace))):
+            lengths = spells.lengths if spells.starts.size else np.array([math.nan])
+            known |= {f"{name}s": len(spells.starts), f"{name}_mean": lengths.mean(), f"{name}_max": lengths.max()}
     return known
 
 

@@ -25,11 +25,11 @@ _has_announced = threading.Event()
 
 def reporting(enabled: bool = True) -> AbstractContextManager[None]:
     """Turn progress and notices on or off for the work done inside the block, in this thread."""
-    return _setting(_reporting, enabled)
+    return setting(_reporting, enabled)
 
 
 @contextmanager
-def _setting(variable: ContextVar[T], value: T) -> Iterator[None]:
+def setting(variable: ContextVar[T], value: T) -> Iterator[None]:
     token = variable.set(value)
     try:
         yield
@@ -68,7 +68,7 @@ def bar(description: str, total: float | None, unit: str) -> Iterator["_Task"]:
     status = (_status.get() if _reporting.get() is not False else None) or _Status()
     status.steps.append(step := _Task(status, description, total, unit))
     try:
-        with _setting(_status, status):
+        with setting(_status, status):
             yield step
     finally:
         status.steps.remove(step)
@@ -95,7 +95,7 @@ def watching(command: str) -> Iterator[None]:
         while not ended.wait(_REDRAW_SECONDS):
             status.report()
 
-    with _setting(_status, status):
+    with setting(_status, status):
         threading.Thread(target=copy_context().run, args=[watch], daemon=True).start()
         try:
             yield

@@ -19,7 +19,7 @@ from functools import lru_cache
 import numpy as np
 
 from fastaoi.arrays import Floats
-from fastaoi.errors import LimitError
+from fastaoi.errors import LimitError, or_refusal
 from fastaoi.jit import helper, kernel
 from fastaoi.jit.helpers import vectorised
 from fastaoi.model.dispatch import DEFAULT
@@ -46,20 +46,16 @@ _EXPM1 = tuple(1 / math.factorial(n) for n in range(2, 14))
 
 
 def accepts(family: Points, metrics: Sequence[Metric]) -> bool:
-    system = family.base
     are_means = all(metric.name in METRICS for metric in metrics)
     # The base tells of all parameters that change the states. Of the others, the formula must know each.
     are_known = all(changes_states(name) or name in _PARAMETERS for name in family.columns)
-    return are_means and are_known and system.dispatch == DEFAULT and _has_its_rules(system)
+    return are_means and are_known and family.base.dispatch == DEFAULT and _has_its_rules(family.base)
 
 
 @lru_cache(maxsize=16)
 def _has_its_rules(system: System) -> bool:
     """A search for the best freeze asks again in each of its rounds."""
-    try:
-        return rules_of(system) in _RULES
-    except LimitError:
-        return False
+    return or_refusal(rules_of, system) in _RULES
 
 
 def measure(family: Points, metrics: Sequence[Metric], out: Floats) -> None:

@@ -11,7 +11,7 @@ freeze to the node that follows it, its *exit target*. It has the *transition de
 mean freezes, if there is a freeze.
 """
 
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -147,11 +147,7 @@ def _network_of(skeleton: Skeleton) -> Network:
         origins, targets = np.append(0 * skeleton.starts, origins + 1), np.append(number[skeleton.starts], targets) + 1
     freeze_exits, every = np.flatnonzero(frozen[origins]), np.arange(len(states) + 1)
     exit_targets, places = np.unique(targets[freeze_exits], return_inverse=True)
-
-    def unsigned(indices: Ints) -> Ints:
-        """Unsigned indices spare the transition densities a test for negative ones."""
-        return indices.astype(np.uint32)
-
+    unsigned = partial(np.array, dtype=np.uint32)  # which spares the kernels a test for negative indices
     return Network(
         unsigned(states),
         frozen,

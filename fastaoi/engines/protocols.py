@@ -57,7 +57,7 @@ class Curves(ABC):
 
     def bracket(self, law: int, tail: Floats, upper: Flags) -> Brackets:
         """Where to search for the ages at which the sf (where `upper`) or else the cdf equals `tail`."""
-        return Brackets.around(np.full(len(tail), self.moments.raw(1)[0, law]))
+        return Brackets(*(np.full(len(tail), age) for age in (self.moments.raw(1)[0, law], 0.0, np.inf)))
 
     def quantiles(self, law: int, tail: Floats, upper: Flags) -> Floats:
         return search(lambda _, x: self.evaluate(law, x), self.bracket(law, tail, upper), tail, upper)
@@ -68,17 +68,8 @@ class Curves(ABC):
         return self.quantiles(law, np.minimum(uniform, 1 - uniform), uniform > 0.5)
 
 
-class Lock:
+class Lock(threading.Condition):  # which is a reentrant lock that can be subclassed
     """Guards work that a solution extends on demand. A copy is a new lock, so that the solution can be pickled."""
-
-    def __init__(self) -> None:
-        self._lock = threading.RLock()
-
-    def __enter__(self) -> None:
-        self._lock.acquire()
-
-    def __exit__(self, *error: object) -> None:
-        self._lock.release()
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return Lock, ()

@@ -6,6 +6,7 @@ write the instructions, so both give the same bits. NumPy's own complex product 
 
 import operator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -100,14 +101,7 @@ class _ComplexType(types.Type):
 
 
 _COMPLEX = _ComplexType("ComplexLanes")
-
-
-@register_model(_ComplexType)
-class _ComplexModel(models.StructModel):
-    def __init__(self, manager: Any, kind: types.Type) -> None:
-        super().__init__(manager, kind, [("real", LANES), ("imag", LANES)])
-
-
+register_model(_ComplexType)(partial(models.StructModel, members=[("real", LANES), ("imag", LANES)]))
 make_attribute_wrapper(_ComplexType, "real", "real")
 make_attribute_wrapper(_ComplexType, "imag", "imag")
 

@@ -16,7 +16,6 @@ from fastaoi.jit.stopping import cores
 
 _Variant = tuple[Kernel, tuple[Any, ...]]
 """A kernel, and the types of its arguments."""
-_MOST_PROCESSES = 4  # the march alone takes a third of the time
 
 
 def fill_cache(run_samples: Callable[[], None]) -> tuple[int, int, Path | None]:
@@ -27,7 +26,7 @@ def fill_cache(run_samples: Callable[[], None]) -> tuple[int, int, Path | None]:
     missing = sorted(_not_cached(variants), key=lambda variant: -len(str(variant[1])))  # the long ones take long
     folder = caching.writable_folder()
     if missing and folder:
-        processes = min(cores(), _MOST_PROCESSES, len(missing))
+        processes = min(cores(), 4, len(missing))  # more would idle: the march alone takes a third of the time
         progress.notice(f"Kernels to compile: {len(missing)}.")
         with (
             multiprocessing.get_context("spawn").Pool(processes) as pool,

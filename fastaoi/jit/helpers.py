@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any, TypeVar, overload
 
@@ -12,13 +13,11 @@ _LARGEST_EXPONENT = 709.0
 
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 """For all compiled code."""
-try:
+with suppress(ImportError):
     from numba.core.cpu import CPUTargetOptions
 
     if hasattr(CPUTargetOptions, "_nrt"):
         OPTIONS["_nrt"] = False  # code that counts no references to arrays compiles and runs faster
-except ImportError:
-    pass
 
 
 def _register_publicly(name: Callable[..., Any], body: Callable[..., Any], inline: bool) -> None:

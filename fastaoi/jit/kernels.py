@@ -14,7 +14,7 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
 from functools import update_wrapper
 from typing import Any, ClassVar, TypeVar, cast
@@ -34,13 +34,8 @@ _compiling = threading.Lock()
 _is_large = ContextVar("is_large", default=False)
 
 
-@contextmanager
-def large_job(is_large: bool = True) -> Iterator[None]:
-    token = _is_large.set(is_large or _is_large.get())
-    try:
-        yield
-    finally:
-        _is_large.reset(token)
+def large_job(is_large: bool = True) -> AbstractContextManager[None]:
+    return progress.setting(_is_large, is_large or _is_large.get())
 
 
 def kernel(function: F) -> F:

@@ -155,13 +155,7 @@ class LanesType(types.Type):
 
 LANES, _VECTOR = LanesType("Lanes"), ir.VectorType(ir.DoubleType(), WIDTH)
 _FIRST = ir.IntType(32)(0)
-
-
-@register_model(LanesType)
-class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: types.Type) -> None:
-        super().__init__(manager, kind, _VECTOR)
-
+register_model(LanesType)(partial(models.PrimitiveModel, be_type=_VECTOR))
 
 # To call a type, as in LANES(types.float64), is to make a signature that returns it.
 type_callable(full)(lambda context: lambda value: LANES(LANES))

@@ -48,9 +48,7 @@ def interruptibly(
 
     try:
         threading.Thread(target=copy_context().run, args=[run], daemon=True).start()
-        while not wait([outcome], _POLL_SECONDS).done:
-            meanwhile()
-        return outcome.result()
+        return wait_for(outcome, meanwhile)
     finally:
         stop[0] = True
 
@@ -72,10 +70,10 @@ def thread_pool(threads: int) -> Iterator[Callable[..., Future[Any]]]:
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def wait_for(future: Future[T]) -> T:
+def wait_for(future: Future[T], meanwhile: Callable[[], object] = lambda: None) -> T:
     """On Windows, a wait with no timeout ignores Ctrl-C."""
     while not wait([future], _POLL_SECONDS).done:
-        pass
+        meanwhile()
     return future.result()
 
 

@@ -42,8 +42,7 @@ def minimize(
         if not left:
             break
         _accept(state, problems, trials, function(problems, trials))
-    converged = np.ones(len(state), bool)
-    converged[problems] = False
+    converged = np.bincount(problems, minlength=len(state)) == 0
     return state[:, _BEST], state[:, _F_BEST], converged
 
 

@@ -47,9 +47,7 @@ class Piecewise(NamedTuple):
 
     @classmethod
     def empty(cls, panels: int, functions: int) -> "Piecewise":
-        edges = np.empty(panels + 1)
-        edges[0] = 0
-        return cls(edges, aligned(panels, functions, POINTS), np.zeros(1, np.int64))
+        return cls(np.zeros(panels + 1), aligned(panels, functions, POINTS), np.zeros(1, np.int64))
 
 
 def _combine_in_numpy(coefficients: Floats, rows: Floats) -> Lanes:

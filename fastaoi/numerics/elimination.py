@@ -16,8 +16,6 @@ from fastaoi.jit.lanes import WIDTH, full, is_zero, load, store, total
 from fastaoi.jit.stopping import interruptibly
 from fastaoi.numerics.patterns import FLUSH_FLOW, Rates
 
-_BRIEF = 1e8  # multiply-adds for which Ctrl-C can wait
-
 
 class _Triangle(NamedTuple):
     indptr: Ints
@@ -53,7 +51,7 @@ class Elimination:
         self._dense = np.zeros((systems, len(border), len(border) + 1))
         interruptibly(
             partial(_factor_rows, self._triangle, self._dense, np.zeros(len(on_border)), np.zeros(2 * WIDTH)),
-            is_brief=len(border) * (len(rates.indices) + len(border) ** 2) < _BRIEF,
+            is_brief=len(border) * (len(rates.indices) + len(border) ** 2) < 1e8,  # multiply-adds
         )
 
     def forward(self, b: Floats) -> Floats:

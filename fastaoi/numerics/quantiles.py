@@ -26,10 +26,6 @@ class Brackets(NamedTuple):
     high: Floats
 
     @classmethod
-    def around(cls, guess: Floats) -> "Brackets":
-        return cls(guess, np.zeros(len(guess)), np.full(len(guess), np.inf))
-
-    @classmethod
     def of_mixture(cls, parts: Sequence["Brackets"], upper: Flags) -> "Brackets":
         """A mixture's quantile lies between those of its parts. The search starts from the one that rules that tail."""
         guesses, lows, highs = np.stack(parts, axis=1)

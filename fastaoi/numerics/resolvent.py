@@ -15,7 +15,6 @@ MAX_BORDER = 5000
 _MAX_BORDER_WORK = 1e11
 _MAX_SUPERLU_ENTRIES = 20_000_000
 _SAFE_STATES = 100_000  # elimination loses at most about one rounding per state on a path
-_REFINEMENTS = 12
 _REFINED = 1e-8  # each refinement squares the error, roughly
 _GTH_LEAK, _SUPERLU_LEAK = 1e-150, 1e-11
 
@@ -29,9 +28,8 @@ class Resolvent:
     def __init__(self, rates: Rates, exits: Floats, groups: Ints | None = None, border: Flags | None = None) -> None:
         """`groups` numbers the states so that nearly all cycles lie within a group, where that is known."""
         self._rates, self._exits = rates, exits
-        self.factors: FixedLU | Elimination | SuperLU
         if groups is not None:
-            self.factors = FixedLU(rates, exits, groups)
+            self.factors: FixedLU | Elimination | SuperLU = FixedLU(rates, exits, groups)
         elif is_thin(rates, border := find_border(rates) if border is None else border):
             self.factors = Elimination(rates, exits, border)
         else:
@@ -44,7 +42,7 @@ class Resolvent:
         if not self.needs_refining:
             return y
         open_ = np.ones(len(b), bool)
-        for _ in range(_REFINEMENTS):
+        for _ in range(12):
             residual = b.copy()
             _add_residual(*self._rates[:3], self._exits, y, residual, np.zeros(b.shape))
             correction = self.factors.forward(residual)
@@ -126,11 +124,11 @@ class SuperLU:
         self._factors = [_factorise(rates.matrix(system), leaks) for system, leaks in enumerate(exits)]
 
     def forward(self, b: Floats) -> Floats:
-        y = np.empty(b.shape)
-        for system, (lower, upper, rows, columns) in enumerate(self._factors):
-            halfway = spsolve_triangular(lower, b[system, rows])
-            y[system] = spsolve_triangular(upper, halfway, lower=False)[columns]
-        return y
+        y = [
+            spsolve_triangular(upper, spsolve_triangular(lower, flow[rows]), lower=False)[columns]
+            for flow, (lower, upper, rows, columns) in zip(b, self._factors, strict=True)
+        ]
+        return np.array(y)
 
 
 def _factorise(moves: csr_array, exits: Floats) -> tuple[csr_array, csr_array, Ints, Ints]:

@@ -169,8 +169,7 @@ def _distances(system: System, ks: list[int], engine: str) -> dict[str, Floats]:
         return [cdf_distance(solution, limit, name) for name in DISTANCES]
 
     limit = solve(replace(system, k=math.inf))
-    rows = progress.mapped("comparing CDFs", at_order, ks)
-    return dict(zip(DISTANCES, np.array(rows).T, strict=True))
+    return dict(zip(DISTANCES, np.array(progress.mapped("comparing CDFs", at_order, ks)).T, strict=True))
 
 
 def _range_of(metric: str) -> tuple[int, float]:
@@ -187,10 +186,10 @@ def _check_orders(orders: Iterable[int]) -> list[int]:
     return ks
 
 
+@np.errstate(all="ignore")
 def _rates(ks: list[int], errors: Floats, metric: str) -> Floats:
     _, least = _range_of(metric)
-    with np.errstate(all="ignore"):
-        return np.append(np.nan, -np.diff(np.log(np.where(errors > least / 10, errors, np.nan))) / np.diff(np.log(ks)))
+    return np.append(np.nan, -np.diff(np.log(np.where(errors > least / 10, errors, np.nan))) / np.diff(np.log(ks)))
 
 
 def _error_function(system: System, metric: str) -> Callable[[int], float]:

@@ -54,9 +54,9 @@ def evaluate(points: Points, metrics: Sequence[Metric], engine: str, out: Floats
     families = points.families()
     if len(families) == 1:  # in place, since a copy would cost the closed form a tenth of its time
         _evaluate_family(families[0][1], metrics, engine, results)
-        return results
-    for rows, family in families:
-        results.put(np.asarray(rows), evaluate(family, metrics, engine))
+    else:
+        for rows, family in families:
+            results.put(np.asarray(rows), evaluate(family, metrics, engine))
     return results
 
 
@@ -97,10 +97,9 @@ def _evaluate_alike(points: Points, metrics: Sequence[Metric], engine: str) -> R
         systems.skeleton(0)
     except LimitError as refusal:
         results.fail(dict.fromkeys(every.tolist(), refusal))
-        return results
-    order = by_speed(points.system(0))
-    metrics = [metric.for_servers(order) for metric in metrics]
-    _solve_in_halves(systems, every, metrics, engine, results)
+    else:
+        order = by_speed(points.system(0))
+        _solve_in_halves(systems, every, [metric.for_servers(order) for metric in metrics], engine, results)
     return results
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from fastaoi import progress
 from fastaoi.arrays import Flags, Floats, Ints
-from fastaoi.errors import LimitError, NoLongRunError
+from fastaoi.errors import NoLongRunError, or_refusal
 from fastaoi.jit import kernel
 from fastaoi.jit.stopping import thread_pool, wait_for
 from fastaoi.model.dispatch import DEFAULT
@@ -34,10 +34,6 @@ _LONG = 8  # such times. Up to here, the tails of the default rule are never slo
 _NEAR = 1.3  # a freeze that loses by less than this factor is still solved, since it may bracket the winner
 _MOST_DOUBLINGS = 40
 _CLIFF = np.finfo(float).max / 4  # what a refused value counts as: so high that any dip at its foot could win
-_AT_THE_END = (
-    "{} still improves at freeze={:.6g}, the end of the range, so its optimum is not attained. Try a mean, or put a "
-    "limit on the age."
-)
 _TINY = (
     "{} still improves as the freeze shrinks to {:.3g}, and this timer or dispatch rule needs some freeze, so its "
     "optimum is not attained. Use the shortest freeze that you can afford, or a budget that binds, as in "
@@ -219,7 +215,11 @@ class Search:
         )
         last = np.bincount(scanned.rows).cumsum() - 1
         for row in self.every[~ties & (scanned.costs[last] <= as_good) & (scanned.excesses[last] <= 0)]:
-            self._fail([row], _AT_THE_END.format(name, scanned.freezes[last[row]]))
+            self._fail(
+                [row],
+                f"{name} still improves at freeze={scanned.freezes[last[row]]:.6g}, the end of the range, so its "
+                "optimum is not attained. Try a mean, or put a limit on the age.",
+            )
         is_tiny = self.best < 2 * _RESOLUTION * self.between_services
         for row in self.every[is_tiny & (self.needs_freeze | np.isnan(none.costs))]:
             self._fail([row], _TINY.format(name, self.best[row]) if self.needs_freeze[row] else self.refusals[row])
@@ -233,9 +233,9 @@ class Search:
         nearby = np.where(trials.rows[nearby] == rows, nearby, lows)
         widths = np.diff(trials.freezes[nearby], axis=0)
 
+        @np.errstate(all="ignore")
         def lowest(values: Floats) -> Floats:
-            with np.errstate(all="ignore"):
-                falls = np.minimum(np.abs(np.diff(values, axis=0)) * (widths[1] / widths), _CLIFF)
+            falls = np.minimum(np.abs(np.diff(values, axis=0)) * (widths[1] / widths), _CLIFF)
             steepest = falls.max(axis=0, where=(widths > 0) & (np.maximum(values[1:], values[:-1]) < np.inf), initial=0)
             return np.fmin(values[1], values[2]) - steepest * (1.5 if self.may_replace else 0.5)
 
@@ -362,8 +362,5 @@ def _needs_freeze(points: Points) -> Flags:
     if "dispatch" in points.columns or points.base.dispatch != DEFAULT:
         others = np.flatnonzero(~needs)
         for rows, system in points.take(others).with_freeze(np.zeros(len(others))).samples() if others.size else ():
-            try:
-                rules_of(system)
-            except LimitError as refusal:
-                needs[others[rows]] = isinstance(refusal, NoLongRunError)
+            needs[others[rows]] = isinstance(or_refusal(rules_of, system), NoLongRunError)
     return needs

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from fastaoi import progress
-from fastaoi.errors import InputError, LimitError, located
+from fastaoi.engines.plan import first_answer
+from fastaoi.errors import InputError, located
 from fastaoi.jit import kernel
 from fastaoi.model import checks
 from fastaoi.model.asking import name_of
@@ -97,10 +98,7 @@ class Layout:
     def fixed(self) -> dict[str, Any]:
         """The parameters that are the same at every point."""
         sets = {"freeze_rate": "freeze", "scv": "order", "policy": "preempt"} if isinstance(self.base, System) else {}
-        varied = {
-            *self.columns,
-            *(as_kind(name, sets[kind_of(name)]) for name in self.columns if kind_of(name) in sets),
-        }
+        varied = {*self.columns, *(as_kind(one, sets[kind_of(one)]) for one in self.columns if kind_of(one) in sets)}
         return {name: value for name, value in parameters_of(self.base).items() if name not in varied}
 
     def values(self, name: str) -> np.ndarray:
@@ -238,6 +236,7 @@ def _check_some_point_fits(layout: Layout) -> None:
     """Refuse a sweep whose points would all be too large. Only fewer service phases are sure to help."""
     columns = layout.columns
     tried: dict[str, set[Any]] = {"freeze": set(np.unique(layout.values("freeze") > 0).astype(float))}
+    no_outage = {"down": 0.0, "up": math.inf}
     for name, values in columns.items():
         if name in ("preempt", "dispatch"):
             tried[name] = set(values.tolist())
@@ -245,22 +244,15 @@ def _check_some_point_fits(layout: Layout) -> None:
             tried[name] = {values.min()}
         elif kind_of(name) == "scv":
             tried[as_kind(name, "order")] = {math.floor(1 / min(values.max(), 1))}
-        elif kind_of(name) == "down" and values.min() == 0:
-            tried[name] = {0.0}
-        elif kind_of(name) == "up" and values.max() == math.inf:
-            tried[name] = {math.inf}
+        elif kind_of(name) in no_outage and no_outage[kind_of(name)] in values:
+            tried[name] = {no_outage[kind_of(name)]}
     if "policy" in columns:
         freezes, preempts = policy_flags(columns["policy"])
         tried["freeze"], tried["preempt"] = set(freezes.astype(float).tolist()), set(preempts.tolist())
     if layout.base.periodic:
         tried["freeze"] = {1.0}
-    refusals = []
-    for chosen in product(*map(sorted, tried.values())):
-        try:
-            return check_ahead(layout.points(0, 1).base_with(dict(zip(tried, chosen, strict=True))))
-        except LimitError as refusal:
-            refusals.append(refusal)
-    raise refusals[0]
+    choices = (dict(zip(tried, chosen, strict=True)) for chosen in product(*map(sorted, tried.values())))
+    first_answer(choices, lambda choice: check_ahead(layout.points(0, 1).base_with(choice)))
 
 
 def _caution_of_needless_axes(layout: Layout, optimizes: bool) -> None:

@@ -45,9 +45,12 @@ def measure(sources: Mixture, metrics: Sequence[Metric], fastest: Floats) -> tup
     for laws in dict.fromkeys(needed.values()):
         if tails := {metric: row for metric, row in values.items() if metric.needs_curves and needed[metric] == laws}:
             _measure_tails(laws, tails, fastest, fill)
-    failures: dict[int, str] = {}
-    for metric, refused in refusals.items():
-        failures = {system: str(why) for system, why in refused.items() if np.isnan(values[metric][system])} | failures
+    failures = {
+        system: str(why)
+        for metric in reversed(refusals)  # so that the first metric's refusal stands
+        for system, why in refusals[metric].items()
+        if np.isnan(values[metric][system])
+    }
     return np.array([values[metric] for metric in metrics]), failures
 
 
@@ -118,23 +121,23 @@ def _extent(metrics: Sequence[Metric], law: str, fastest: Floats) -> Extent:
     return extent._replace(age=_in_batch_unit(max(ages), fastest)) if ages else extent
 
 
+@np.errstate(over="ignore")
 def _value(sources: Mixture, fastest: Floats, metric: Metric, systems: Ints) -> Floats:
     """A moment, a rate or the mgf."""
     if metric.kind == "utilization":
         return sources[0].solved.traffic.utilization[systems, int(metric.argument)]
     laws, rate = sources if metric.source is None else sources[metric.source], fastest[systems]
-    with np.errstate(over="ignore"):
-        if metric.law is None:
-            return laws.rate(metric.kind)[systems] * rate
-        law = LAWS.index(metric.law)
-        if metric.kind == "mean":
-            return representable("moment 1", laws.raw(1)[systems, law] / rate)
-        if metric.order == 2:
-            std = standard_deviation(laws.raw(1)[systems, law], laws.raw(2)[systems, law]) / rate
-            return std if metric.kind == "std" else representable("the variance", std * std)
-        return laws.mgf(law, systems, metric.argument / fastest)
+    if metric.law is None:
+        return laws.rate(metric.kind)[systems] * rate
+    law = LAWS.index(metric.law)
+    if metric.kind == "mean":
+        return representable("moment 1", laws.raw(1)[systems, law] / rate)
+    if metric.order == 2:
+        std = standard_deviation(laws.raw(1)[systems, law], laws.raw(2)[systems, law]) / rate
+        return std if metric.kind == "std" else representable("the variance", std * std)
+    return laws.mgf(law, systems, metric.argument / fastest)
 
 
+@np.errstate(over="ignore")
 def _in_batch_unit(age: float, fastest: Floats) -> Floats:
-    with np.errstate(over="ignore"):
-        return np.minimum(age * fastest, np.finfo(float).max)
+    return np.minimum(age * fastest, np.finfo(float).max)

@@ -20,7 +20,6 @@ from fastaoi.studies.evaluation import evaluate
 from fastaoi.studies.freeze_search import Search
 
 METHODS = ("brent", "golden")
-_SLIGHT_GAIN = 5e-5  # it would print as 0.00 %
 
 
 @dataclass(frozen=True, repr=False)
@@ -64,7 +63,7 @@ class Optimum(Printable):
         if not self.freeze:
             return "0 is best: do not wait after a send"
         length = f"{self.freeze:.6g}" + (f" on average (Erlang-{self.system.k})" if self.system.k < math.inf else "")
-        if self.gain_vs_no_freeze < _SLIGHT_GAIN and not self.binding:
+        if self.gain_vs_no_freeze < 5e-5 and not self.binding:  # it would print as 0.00 %
             return f"no freeze helps to speak of: the best, {length}, gains under 0.005 %"
         action = f"offer a packet every {length}" if self.system.periodic else f"wait {length} after each send"
         return f"{self.freeze:.6g} is best: {action}"

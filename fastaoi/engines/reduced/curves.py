@@ -33,7 +33,6 @@ _PANELS = (256, 8192, 262_144)
 _TYPICAL_PANELS = 64
 _MAX_BYTES = 1e9  # of each array of panels
 _MAX_POWERS = 1e8
-_BRIEF_SECONDS = 0.05
 _E_FOLDS = -math.log(NEGLIGIBLE)  # by so much the sf falls in a whole distribution
 _OLDEST = 1e300
 _REFUSALS = {
@@ -99,9 +98,9 @@ class Marches(Curves):
         low, high = tables.edges[panels] * unit, tables.edges[panels + 1] * unit
         return Brackets((low + high) / 2, low, high)
 
+    @np.errstate(over="ignore")
     def _in_unit(self, x: Floats, systems: Ints | slice) -> Floats:
-        with np.errstate(over="ignore"):
-            return np.minimum(x / self.equations.unit[systems], _OLDEST)
+        return np.minimum(x / self.equations.unit[systems], _OLDEST)
 
     def _cover(self, law: int, wanted: Extent) -> Tables:
         """Tables that go as far as `wanted`. A system whose march has failed is not marched again."""
@@ -163,14 +162,14 @@ class Marches(Curves):
             interruptibly(
                 partial(_march_each, *arguments),
                 lambda: advance(_e_folds_so_far(tables, systems[0]) - advance.done),
-                is_brief=capacity == _PANELS[0] and self._seconds[systems].sum() < _BRIEF_SECONDS,
+                is_brief=capacity == _PANELS[0] and self._seconds[systems].sum() < 0.05,
             )
 
+    @np.errstate(over="ignore")
     def _least_work(self, law: int, extent: Extent) -> Floats:
         """Under heavy loss, each cycle until the mass has fallen far enough takes some passes over the network."""
         equations = self.equations
-        with np.errstate(over="ignore"):
-            e_folds = np.maximum(extent.age / equations.means[:, law], -np.log(np.minimum(extent.sf, 1 - extent.cdf)))
+        e_folds = np.maximum(extent.age / equations.means[:, law], -np.log(np.minimum(extent.sf, 1 - extent.cdf)))
         cycles = np.where(np.isnan(self._asymptotes[law, :, remainder.RATE]), equations.cycles, 0)
         return np.minimum(e_folds, _E_FOLDS) * cycles * len(equations.network.states) * POINTS * 20
 

@@ -29,18 +29,16 @@ from fastaoi.jit.lanes import WIDTH, as_lanes, is_zero, larger, where_less, wher
 from fastaoi.jit.stopping import interruptibly
 from fastaoi.numerics import fixed_lu
 from fastaoi.numerics.fixed_lu import LUPattern, LUValues
-from fastaoi.numerics.patterns import Product, apply, clear, reached
+from fastaoi.numerics.patterns import Product, apply, clear, reached, row_numbers
 from fastaoi.states.graph import Graph, RewardMap
 from fastaoi.states.skeleton import Skeleton
 
 _FEWEST_IN_LANES = 4
 _MOST_PAIRS_IN_LANES = 20_000  # more would not stay in the cache
 _LONG_CALL = 1e5  # multiply-adds in one term of a series
-_BRIEF_WORK = 1e10  # powers times frequencies, in floats: some tens of milliseconds
 TINY_LEAK = 1e-150
 AT_THE_POLE = 1 + 1e-15
 """A -s within rounding of a state's rate out counts as equal to it, and makes the mgf infinite."""
-_MOST_KEPT = 20_000  # floats in the sojourn matrices of a workspace that is kept
 
 
 class Problems(NamedTuple):
@@ -179,13 +177,11 @@ class EmbeddedChain:
         # A few systems would leave lanes idle, so each takes several, with a share of its frequencies in each.
         shape = frequencies.shape
         copies = math.gcd(shape[1] // WIDTH, WIDTH) if shape[0] < 4 * WIDTH else 1
-        problems, frequencies = (
-            problems.take(np.arange(shape[0]).repeat(copies)),
-            frequencies.reshape(shape[0] * copies, -1),
-        )
+        problems = problems.take(np.arange(shape[0]).repeat(copies))
         events = self.most_events(*problems[:3], np.minimum(problems.s, 0))
         terms = int(1.12 * sojourn.series_length(events, problems.k, 0).max()) + 2  # as `Workspace` allows
-        work, blocks = self._workspace(0, _empty_lanes, complex_lanes.empty), lanes.in_blocks(frequencies)
+        work = self._workspace(0, _empty_lanes, complex_lanes.empty)
+        blocks = lanes.in_blocks(frequencies.reshape(shape[0] * copies, -1))
         series = _ComplexWorkspace(
             powers=_empty_lanes((self.embedded.through_sojourn.terms.shape[1], terms)),
             weights=complex_lanes.empty((terms, 2)),
@@ -193,16 +189,14 @@ class EmbeddedChain:
             parts=_empty_lanes((len(blocks), 2, blocks.shape[1])),
         )
         arguments = self.structure, Problems(*map(lanes.in_blocks, problems)), reward, work, series
-        is_brief = series.powers.size * blocks.size < _BRIEF_WORK
+        is_brief = series.powers.size * blocks.size < 1e10  # some tens of milliseconds
         interruptibly(partial(_solve_in_complex_lanes, *arguments), is_brief=is_brief)
         self._keep(work, 0, complex_lanes.empty)
         return series.parts.transpose(1, 0, 3, 2).reshape(2, -1)[:, : frequencies.size].reshape(2, *shape)
 
     def most_events(self, base_rates: Floats, freeze: Floats, k: Floats, s: Floats, more_rate: Any = 0) -> Floats:
         """A bound on how many events of the servers a freeze holds."""
-        rate = np.abs(s) + more_rate
-        for base_rate, weight in self._bounds:
-            rate = rate + weight * base_rates[:, base_rate]
+        rate = sum((weight * base_rates[:, base_rate] for base_rate, weight in self._bounds), np.abs(s) + more_rate)
         return rate * freeze / (1 + np.minimum(s, 0) * freeze / k)
 
     def _one_by_one(self, problems: Problems, order: int, in_detail: bool, is_brief: bool, may_join: bool) -> Sums:
@@ -222,7 +216,7 @@ class EmbeddedChain:
 
     def _keep(self, work: _ChainWorkspace, order: int, empty: sojourn.Allocator) -> None:
         """A small workspace serves again, since to make one takes as long as to solve."""
-        if work.crossing.whole.size < _MOST_KEPT:
+        if work.crossing.whole.size < 20_000:
             self._spare_workspaces[order, empty] = work
 
     def _shapes_of_sums(self, size: int, order: int, in_detail: bool) -> list[tuple[int, ...]]:
@@ -275,7 +269,7 @@ def _joined_rate_maps(graph: Graph, reward_map: RewardMap) -> tuple[Ints, Floats
 
 def _bounds_on_leaving(graph: Graph) -> list[tuple[int, float]]:
     """For each base rate, the most that it can add to a frozen state's rate out."""
-    edges = np.repeat(np.arange(len(graph.frozen)), np.diff(graph.indptr))[graph.rates.product.into]
+    edges = row_numbers(graph.indptr)[graph.rates.product.into]
     moves = np.where(graph.thaws[graph.rates.product.into], 0, graph.rates.weights[0])
     states = np.concatenate((edges, graph.success.product.into, graph.failure.product.into))
     base_rates = np.concatenate([rate_map.product.left for rate_map in (graph.rates, graph.success, graph.failure)])

@@ -24,6 +24,7 @@ from scipy import special
 from fastaoi.arrays import Flags, Floats, Ints
 from fastaoi.engines.protocols import AOI, NEGLIGIBLE
 from fastaoi.engines.reduced import transform
+from fastaoi.engines.reduced.embedded_chain import embedded_chain
 from fastaoi.engines.solved import Solved
 from fastaoi.jit import helper, kernel
 from fastaoi.jit.complex_lanes import Complex
@@ -74,11 +75,11 @@ def quantiles(sources: Sequence[Solved], law: int, systems: Ints, tail: float, i
     return _Inversion(sources, law, True, is_upper).solve(systems, ages, np.full(len(ages), tail))[0, systems]
 
 
+@np.errstate(over="ignore")
 def tails(sources: Sequence[Solved], law: int, systems: Ints, ages: Floats) -> Floats:
     """For some systems, the sf of the sources' mixture. `ages` is by system of the batch."""
     shape, scale = _gamma_fit(sources, law)
-    with np.errstate(over="ignore"):
-        guesses = np.clip(3 * special.gammaincc(shape, ages / scale), NEGLIGIBLE, 1)
+    guesses = np.clip(3 * special.gammaincc(shape, ages / scale), NEGLIGIBLE, 1)
     return np.where(ages > 0, _Inversion(sources, law, False, True).solve(systems, ages.copy(), guesses)[1], 1)[systems]
 
 
@@ -206,7 +207,7 @@ class _Inversion(NamedTuple):
         cycle. The terms must reach its first three multiples, so that the check sees two: a service's shape can cancel
         one. A chain with no cycle has only a few kinks, and two will do. Or else all higher frequencies must be damped.
         """
-        multiples = 2 if all(map(transform.is_acyclic, self.sources)) else 3
+        multiples = 2 if all(embedded_chain(s.batch.skeleton, False).structure.is_acyclic for s in self.sources) else 3
         batch, cycles = self.sources[0].batch, np.full(len(most), np.inf)
         if batch.skeleton.rules.freezes:
             conditions = batch.skeleton.absorbing.blocks.conditions

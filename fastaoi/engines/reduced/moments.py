@@ -37,7 +37,10 @@ class ReducedMoments:
             return self._sums[order] / self.totals * float(math.factorial(order))
 
     def scaled(self, order: int, unit: float) -> Floats:
-        sums = _solve(self.batch, self.traffic, order, unit).sums
+        batch, traffic = self.batch, self.traffic
+        base_rates = batch.base_rates * np.where(batch.skeleton.is_thaw, 1, unit)
+        traffic = traffic._replace(born_at_thaw=unit * traffic.born_at_thaw, born_at_start=unit * traffic.born_at_start)
+        sums = _solve(batch._replace(base_rates=base_rates, freeze=batch.freeze / unit), traffic, order).sums
         return sums[:, order] / sums[:, 0]
 
     def visits_and_chain(self, batch: Batch, traffic: Traffic) -> tuple[Floats, Floats]:
@@ -68,11 +71,6 @@ def problems_of(batch: Batch, traffic: Traffic, s: Floats, cutoff: Floats | None
     return Problems(batch.base_rates, batch.freeze, batch.k, s, cutoff, initial, waiting, batch.arrival_rate())
 
 
-def _solve(batch: Batch, traffic: Traffic, order: int, unit: float = 1.0, in_detail: bool = False) -> Sums:
-    """Time is in multiples of `unit`."""
-    if unit != 1:
-        base_rates = batch.base_rates * np.where(batch.skeleton.is_thaw, 1, unit)
-        batch = batch._replace(base_rates=base_rates, freeze=batch.freeze / unit)
-        traffic = traffic._replace(born_at_thaw=unit * traffic.born_at_thaw, born_at_start=unit * traffic.born_at_start)
+def _solve(batch: Batch, traffic: Traffic, order: int, in_detail: bool = False) -> Sums:
     problems = problems_of(batch, traffic, np.zeros(len(batch.k)))
     return embedded_chain(batch.skeleton, False).solve(problems, order, in_detail)

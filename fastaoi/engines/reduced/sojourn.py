@@ -352,12 +352,10 @@ def _raise_phase(
             phase[TIME, j, entry] = whole[TIME, j, entry]
             phase[END, j, entry] = whole[END, j, entry] = clock * whole[TIME, j, entry]
     # k = count·2ⁿ, where the count fits an integer. Square and multiply, from its highest bit down.
-    bits, doublings = 1, 0
+    doublings = 0
     while k > 2.0**53:
         k, doublings = k / 2, doublings + 1
-    count = int(k)
-    while count >> bits:
-        bits += 1
+    count, bits = int(k), math.frexp(k)[1]
     for bit in range(bits - 2, -1 - doublings, -1):
         _join(pattern, exits, 0.0, is_unweighted, whole, work, in_floats, stop)
         if bit >= 0 and (count >> bit) & 1:

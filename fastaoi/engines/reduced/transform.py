@@ -43,10 +43,6 @@ def bound(solved: Solved, law: int, systems: Ints, a: Floats, cutoff: Floats) ->
     return values
 
 
-def is_acyclic(solved: Solved) -> bool:
-    return embedded_chain(solved.batch.skeleton, False).structure.is_acyclic
-
-
 def values_worth_the_march(solved: Solved, systems: Ints, s: Floats) -> Floats:
     """How many complex values, with the real part s, take about as long as a march, whose work grows with the nodes.
 

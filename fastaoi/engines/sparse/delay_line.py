@@ -40,13 +40,13 @@ _LEAST_SPARE = 256
 _PLACES = np.arange(float(WIDTH))
 
 
+@np.errstate(invalid="ignore")
 def seconds_per_line_step(equations: Equations) -> Floats:
     """For each system. It is inf unless k is finite, the freeze is short enough and the line fits in memory."""
     network, (k, a) = equations.network, equations.jump_rates()
-    with np.errstate(invalid="ignore"):
-        freeze_exits, taps = len(network.exit_edges), _most_taps(a, np.maximum(k, 1.0))
-        floats = 3 * len(network.states) * (k + taps + 100) + freeze_exits * taps
-        fits = (k < math.inf) & ((k == 0) | (a <= _LONGEST_FREEZE)) & (8 * floats <= _MAX_BYTES)
+    freeze_exits, taps = len(network.exit_edges), _most_taps(a, np.maximum(k, 1.0))
+    floats = 3 * len(network.states) * (k + taps + 100) + freeze_exits * taps
+    fits = (k < math.inf) & ((k == 0) | (a <= _LONGEST_FREEZE)) & (8 * floats <= _MAX_BYTES)
     filtering = freeze_exits * taps / 3 / np.clip(k, 1, WIDTH)
     return np.where(fits, 1.5e-9 * (filtering + len(network.stays) + len(network.targets) - freeze_exits + 3), math.inf)
 

@@ -36,15 +36,13 @@ class SparseMoments:
         self._lock = Lock()
         self._state: tuple[Floats, Floats, list[Floats]] = time, self.totals, []
 
+    @np.errstate(over="ignore")
     def raw(self, order: int) -> Floats:
-        with np.errstate(over="ignore"):
-            return math.prod(
-                (n * ratio for n, ratio in enumerate(self._ratios(order), 1)), start=np.ones_like(self.totals)
-            )
+        return math.prod((n * ratio for n, ratio in enumerate(self._ratios(order), 1)), start=np.ones_like(self.totals))
 
+    @np.errstate(over="ignore")
     def scaled(self, order: int, unit: float) -> Floats:
-        with np.errstate(over="ignore"):
-            return math.prod((ratio / unit for ratio in self._ratios(order)), start=np.ones_like(self.totals))
+        return math.prod((ratio / unit for ratio in self._ratios(order)), start=np.ones_like(self.totals))
 
     def _ratios(self, order: int) -> list[Floats]:
         """E[Xⁿ]/n! over the same for n - 1, for n from 1 to `order`."""

@@ -15,6 +15,7 @@ from fastaoi.jit import helper, kernel
 from fastaoi.jit.lanes import WIDTH, full, load, store, total, where_negative
 from fastaoi.jit.stopping import interruptibly
 from fastaoi.numerics.patterns import FLUSH, Rates, dot, row_numbers
+from fastaoi.numerics.quantiles import CDF
 
 MAX_STEPS = 5e6
 """Each step can lose one rounding of mass, so more could break the accuracy contract."""
@@ -34,8 +35,6 @@ _LEAST_SLICE = 500  # steps, which hide the cost of the solve after them
 _STRIDE = 30  # jumps in one call. The norm then stays under 63, where SciPy would start to draw global random numbers
 _COST = 30  # of one jump, in steps of uniformization
 _OVERHEAD = 1000  # of a step that is taken from Python, in entries
-_SMALL_CDF = 1e-5
-_CHECKPOINTS = 24
 
 
 class Stepper:
@@ -187,7 +186,7 @@ class Exponential(Transient):
                 self._visit(unknown)
             pdf, sf = np.array([self._known[age][:, law] for age in ages]).reshape(-1, 2).T
         values[:, live] = np.maximum(pdf, 0), np.clip(1 - sf, 0, 1), np.clip(sf, 0, 1)
-        if (early := values[1] < _SMALL_CDF).any():
+        if (early := values[CDF] < 1e-5).any():
             values[:, early] = super().evaluate(law, x[early])
         return values
 
@@ -210,6 +209,6 @@ class Exponential(Transient):
     def _save(self, now: float, mass: Floats) -> None:
         """Keep a few states, spread evenly in time, from which later calls can start."""
         self._checkpoints[now] = mass
-        if len(self._checkpoints) > _CHECKPOINTS:
+        if len(self._checkpoints) > 24:
             times = np.array(sorted(self._checkpoints))
             del self._checkpoints[times[1 + np.argmin(times[2:] - times[:-2])]]

@@ -22,7 +22,6 @@ from fastaoi.numerics.quantiles import CDF, PDF, SF
 MASS, BELOW, ABOVE = range(3)
 """The rows of a sequence's terms: the mass β·Pⁿ·rewards/q of each step, and the mass below and above it."""
 USE_REDUCED = "Use engine='reduced', a lower k, or freeze=0 in place of a tiny freeze."
-_BOUNDING_ORDERS = 40
 
 
 class Uniformized(Curves):
@@ -57,12 +56,12 @@ class Uniformized(Curves):
         return x <= (np.inf if x.max() < 12 * self.moments.raw(1).max() else self._horizon)
 
     @cached_property
+    @np.errstate(over="ignore")
     def _horizon(self) -> float:
         """An age past which both tails are negligible, by Markov's bound P(X > x) <= E[Xⁿ]/xⁿ."""
-        orders = np.arange(_BOUNDING_ORDERS, 0, -1)
+        orders = np.arange(40, 0, -1)
         raw = np.array([self.moments.raw(order).max() for order in orders.tolist()])
-        with np.errstate(over="ignore"):
-            return float(np.min((raw / NEGLIGIBLE) ** (1 / orders), where=raw > 0, initial=np.inf))
+        return float(np.min((raw / NEGLIGIBLE) ** (1 / orders), where=raw > 0, initial=np.inf))
 
     def sequence(self, law: int, steps: float) -> Floats:
         """A distribution's terms. They run past `steps`, or to the end of the mass."""
